@@ -1,0 +1,84 @@
+"""Reduced-order models from simulation snapshots larger than memory.
+
+The names in ``__all__`` are the public interface; the modules behind them are private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dask_rom._version import __version__
+from dask_rom.errors import DaskRomError, DaskRomWarning
+
+if TYPE_CHECKING:
+    from dask_rom.pde.study import Study
+    from dask_rom.report.figures import (
+        plot_comparison,
+        plot_error_over_parameters,
+        plot_error_over_time,
+        plot_singular_values,
+    )
+    from dask_rom.report.page import write_report
+    from dask_rom.rom.fit import fit
+    from dask_rom.rom.interpolation.settings import Interpolation
+    from dask_rom.rom.model import Model, load
+    from dask_rom.store.snapshots import open_snapshots
+    from dask_rom.tensor.decompose import hosvd, sthosvd
+    from dask_rom.tensor.tucker import Tucker
+    from dask_rom.workflows.ingest import ingest
+    from dask_rom.workflows.refine import refine
+    from dask_rom.workflows.simulate import simulate
+
+__all__ = [
+    "DaskRomError",
+    "DaskRomWarning",
+    "Interpolation",
+    "Model",
+    "Study",
+    "Tucker",
+    "__version__",
+    "fit",
+    "hosvd",
+    "ingest",
+    "load",
+    "open_snapshots",
+    "plot_comparison",
+    "plot_error_over_parameters",
+    "plot_error_over_time",
+    "plot_singular_values",
+    "refine",
+    "simulate",
+    "sthosvd",
+    "write_report",
+]
+
+# Imported on first use, so that `dask-rom --help` does not wait for dask and xarray.
+_HOMES = {
+    "Interpolation": "rom.interpolation.settings",
+    "Model": "rom.model",
+    "Study": "pde.study",
+    "Tucker": "tensor.tucker",
+    "fit": "rom.fit",
+    "hosvd": "tensor.decompose",
+    "ingest": "workflows.ingest",
+    "load": "rom.model",
+    "open_snapshots": "store.snapshots",
+    "plot_comparison": "report.figures",
+    "plot_error_over_parameters": "report.figures",
+    "plot_error_over_time": "report.figures",
+    "plot_singular_values": "report.figures",
+    "refine": "workflows.refine",
+    "simulate": "workflows.simulate",
+    "sthosvd": "tensor.decompose",
+    "write_report": "report.page",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dask_rom' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"dask_rom.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""What we ask of dask: task graphs, memory, and checks on the workers."""

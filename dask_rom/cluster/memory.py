@@ -1,0 +1,79 @@
+"""How much memory a task may use, and the blocks that follow from it."""
+
+import math
+from dataclasses import dataclass
+
+from dask_rom.cluster.workers import current_client
+from dask_rom.errors import ResourceError, format_bytes
+
+#: A worker's size with our libraries loaded and no data.
+_IDLE_WORKER_BYTES = 200e6
+#: Dask pauses a worker at this share of its limit.
+_USABLE_SHARE = 0.8
+#: Larger blocks are no faster.
+LARGEST_BLOCK_BYTES = 32 * 2**20
+_SMALLEST_BLOCK_BYTES = 2**20
+#: Room for a block's working copies, and for the results that wait beside it.
+_BLOCKS_PER_TASK = 12
+
+
+@dataclass(frozen=True)
+class Memory:
+    """The memory of the tightest worker, or of this process when there is no cluster."""
+
+    limit: float
+    threads: int
+    holder: str
+
+    @classmethod
+    def of_client(cls, threads: int = 1) -> "Memory":
+        """Return this process's limit, control groups included."""
+        from distributed.system import MEMORY_LIMIT
+
+        return cls(MEMORY_LIMIT, threads, "this process")
+
+    @classmethod
+    def of_workers(cls) -> "Memory":
+        """Return the limit under which tasks will run."""
+        from dask.system import CPU_COUNT
+
+        client = current_client()
+        workers = client.scheduler_info(n_workers=-1)["workers"].values() if client else ()
+        limited = [
+            cls(worker["memory_limit"], worker["nthreads"], "a worker")
+            for worker in workers
+            if worker["memory_limit"]
+        ]
+        return min(limited, key=lambda memory: memory.per_task, default=cls.of_client(CPU_COUNT))
+
+    @property
+    def per_task(self) -> float:
+        """Bytes that each of the tasks running at once may use."""
+        return (self.limit * _USABLE_SHARE - _IDLE_WORKER_BYTES) / self.threads
+
+    @property
+    def block_bytes(self) -> int:
+        """The size of block to aim for."""
+        fitting = self.per_task / _BLOCKS_PER_TASK
+        return int(min(LARGEST_BLOCK_BYTES, max(_SMALLEST_BLOCK_BYTES, fitting)))
+
+    def require(self, task_bytes: float, purpose: str, remedy: str) -> None:
+        """Raise unless every thread can run a task of `task_bytes` at once."""
+        if task_bytes > self.per_task:
+            needed = (task_bytes * self.threads + _IDLE_WORKER_BYTES) / _USABLE_SHARE
+            raise ResourceError(
+                f"{purpose} needs {format_bytes(needed)}, and {self.holder} has "
+                f"{format_bytes(self.limit)}. Try {remedy}, or more memory (--memory-limit)."
+            )
+
+
+def block_shape(shape: tuple[int, ...], elements: int, *, leading: int = 1) -> tuple[int, ...]:
+    """Return a block of about `elements` at most, cut along the earliest axes and evenly.
+
+    The block keeps `leading` steps of the first axis if cutting later axes allows it.
+    """
+    if not shape:
+        return ()
+    steps = min(shape[0], max(leading, elements // math.prod(shape[1:])), max(elements, 1))
+    steps = math.ceil(shape[0] / math.ceil(shape[0] / steps))
+    return (steps, *block_shape(shape[1:], elements // steps))

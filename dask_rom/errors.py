@@ -1,0 +1,77 @@
+"""Errors and warnings, and the phrases they share."""
+
+import difflib
+import importlib
+import warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from sys import _getframe
+from types import FrameType, ModuleType
+
+
+class DaskRomError(Exception):
+    """Base class of every error that a user can cause or mend."""
+
+
+class InputError(DaskRomError, ValueError):
+    """An argument, study or data set cannot be used as given."""
+
+
+class StoreError(DaskRomError):
+    """A store is unreachable, damaged, incomplete or in use."""
+
+
+class SimulationError(DaskRomError):
+    """A run diverged, or its solver failed."""
+
+
+class ResourceError(DaskRomError):
+    """The machine or cluster lacks the memory or software for the job."""
+
+
+class DaskRomWarning(UserWarning):
+    """An answer was given, but deserves less trust than usual."""
+
+
+def warn(message: str) -> None:
+    """Issue a `DaskRomWarning` that points at the first caller outside this package."""
+    package = str(Path(__file__).parent)
+    frame: FrameType | None = _getframe()
+    level = 1
+    while frame and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DaskRomWarning, stacklevel=level)
+
+
+def unknown(what: str, name: object, known: Iterable[object]) -> InputError:
+    """Return the error for a name that is not among the known ones, with the likely fix."""
+    names = {str(item).lower(): str(item) for item in known}
+    close = difflib.get_close_matches(str(name).lower(), names, n=1)
+    hint = f" Did you mean {names[close[0]]!r}?" if close else ""
+    choices = ", ".join(map(str, known)) or "none"
+    return InputError(f"Unknown {what} {name!r}.{hint} Known: {choices}.")
+
+
+def require_module(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or name the extra that provides it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise ResourceError(
+            f"{purpose} needs the package {module}, from dask_rom's extra {extra!r}. "
+            f'In a checkout: pip install ".[{extra}]"'
+        ) from None
+
+
+def format_point(point: Mapping[str, float]) -> str:
+    """Return parameter values as messages show them: ``a=1, b=0.5``."""
+    return ", ".join(f"{name}={value:.10g}" for name, value in point.items())
+
+
+def format_bytes(count: float) -> str:
+    """Return a size in decimal units, as ``--memory-limit`` takes them."""
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} PB"
