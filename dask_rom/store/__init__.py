@@ -1,0 +1,1 @@
+"""URLs, snapshot stores, and other formats."""

@@ -1,0 +1,270 @@
+"""A place on disk or in object storage: the one path by which our stores are read and written."""
+
+import errno
+import hashlib
+import os
+import re
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path, PurePath
+from typing import IO, Any, TypeVar
+from uuid import uuid4
+
+import fsspec
+
+from dask_rom.errors import DaskRomError, InputError, StoreError, require_module
+
+T = TypeVar("T")
+Url = str | os.PathLike[str]
+StorageOptions = Mapping[str, Any] | None
+
+_BUCKET_DRIVERS = {
+    "s3": ("s3fs", "s3"),
+    "gs": ("gcsfs", "gcs"),
+    "gcs": ("gcsfs", "gcs"),
+    "az": ("adlfs", "azure"),
+    "abfs": ("adlfs", "azure"),
+}
+_SECRET_NAME = re.compile("key|secret|token|passw|credential|connection_string|sas", re.IGNORECASE)
+_CREDENTIALS_IN_URL = re.compile(r"(?<=://)[^/@\s]*:[^@\s]*@|\?[^\s\"']*=[^\s\"']*")
+_PARTIAL = ".partial"
+
+
+@dataclass(frozen=True)
+class Location:
+    """A URL with its storage options. Neither its text nor its errors show a credential."""
+
+    url: str
+    options: Mapping[str, Any] = field(default_factory=dict)
+    #: Seconds for which a failing remote request is tried again.
+    patience: float = 60
+
+    @classmethod
+    def of(cls, url: "Url | Location", storage_options: StorageOptions = None) -> "Location":
+        """Return the location of a URL or path. Paths become absolute, for workers' sake."""
+        if isinstance(url, Location):
+            return url
+        if not isinstance(url, str | os.PathLike) or not os.fspath(url):
+            raise InputError(f"Expected a path or URL, not {type(url).__name__} {url!r:.60}.")
+        text = os.fspath(url).removeprefix("file://")
+        if "://" not in text:
+            return cls(str(Path(text).expanduser().resolve()))
+        return cls(text.rstrip("/"), dict(storage_options or {}))
+
+    def __truediv__(self, key: str) -> "Location":
+        return replace(self, url=f"{self.url}/{key}")
+
+    def __repr__(self) -> str:
+        return _CREDENTIALS_IN_URL.sub("", self.url)
+
+    @property
+    def name(self) -> str:
+        """The last part of the path."""
+        return PurePath(str(self)).name
+
+    @property
+    def suffix(self) -> str:
+        """The extension, in lower case."""
+        return PurePath(self.name).suffix.lower()
+
+    def sibling(self, name: str) -> "Location":
+        """Return another name in the same folder."""
+        return replace(self, url=self.url.removesuffix(self.name) + name)
+
+    @property
+    def is_local(self) -> bool:
+        """Whether this is a path in the file system."""
+        return "://" not in self.url
+
+    @property
+    def impatient(self) -> "Location":
+        """This location for a first contact, where a failure is a mistake and not an outage."""
+        return replace(self, patience=0)
+
+    def filesystem(self) -> tuple[fsspec.AbstractFileSystem, str]:
+        """Return the fsspec file system, and the path in it."""
+        protocol = self.url.partition("://")[0]
+        if protocol in _BUCKET_DRIVERS:
+            require_module(*_BUCKET_DRIVERS[protocol], f"A {protocol}:// URL")
+        try:
+            return fsspec.core.url_to_fs(self.url, **self.options)
+        except (ImportError, TypeError, ValueError) as error:
+            raise StoreError(f"Cannot open {self}: {self.redact(str(error))}") from None
+
+    def read(self) -> bytes | None:
+        """Return this object's content, or None if there is none."""
+
+        def fetch(fs: fsspec.AbstractFileSystem, path: str) -> bytes | None:
+            with suppress(FileNotFoundError, NotADirectoryError):
+                return fs.cat_file(path)
+            return None
+
+        return self.attempt("read", fetch)
+
+    def open(self) -> IO[bytes]:
+        """Open this file for reading parts of it."""
+        if self.is_local:
+            return self.attempt("read", lambda _, path: Path(path).open("rb"))
+        return self.attempt("read", lambda fs, path: fs.open(path, "rb"))
+
+    def glob(self) -> list["Location"]:
+        """Return the files and folders that this pattern matches."""
+
+        def search(fs: fsspec.AbstractFileSystem, path: str) -> list[str]:
+            fs.invalidate_cache()
+            return [name if self.is_local else fs.unstrip_protocol(name) for name in fs.glob(path)]
+
+        return [replace(self, url=url) for url in self.impatient.attempt("list", search)]
+
+    def write(self, *parts: bytes, durable: bool = False) -> None:
+        """Replace this object by the joined parts, all or nothing.
+
+        A `durable` file also survives a power cut, at the cost of waiting for the disk.
+        """
+        if self.is_local:
+            self.attempt("write", lambda _, path: _write_file(Path(path), parts, durable))
+        else:
+            self.attempt("write", lambda fs, path: fs.pipe_file(path, b"".join(parts)))
+
+    def names(self) -> list[str]:
+        """Return the names directly inside this folder; a file contains its own name."""
+
+        def listing(fs: fsspec.AbstractFileSystem, path: str) -> list[str]:
+            fs.invalidate_cache()
+            with suppress(FileNotFoundError):
+                entries = [entry for entry in fs.ls(path, detail=False) if entry != f"{path}/"]
+                return sorted({entry.rstrip("/").rpartition("/")[2] for entry in entries})
+            return []
+
+        return [name for name in self.attempt("list", listing) if not name.endswith(_PARTIAL)]
+
+    def remove(self, *, recursive: bool = False) -> None:
+        """Delete this object, or with `recursive` this folder, if it exists."""
+
+        def delete(fs: fsspec.AbstractFileSystem, path: str) -> None:
+            fs.invalidate_cache()
+            with suppress(FileNotFoundError):
+                if recursive and self.is_local:
+                    fs.rm(path, recursive=True)
+                    return
+                # Not `rm`, which would take brackets in a name for a pattern.
+                for name in fs.find(path) if recursive else [path]:
+                    fs.rm_file(name)
+
+        self.attempt("delete", delete)
+
+    def version(self) -> str:
+        """Return a token that changes whenever this file, or a file in this folder, does."""
+
+        def describe(fs: fsspec.AbstractFileSystem, path: str) -> str:
+            fs.invalidate_cache()
+            stamps = ("size", "mtime", "ETag", "etag", "LastModified", "last_modified")
+            files = sorted(fs.find(path, detail=True).items())
+            return repr([(name, *map(info.get, stamps)) for name, info in files])
+
+        return hashlib.sha256(self.attempt("list", describe).encode()).hexdigest()[:32]
+
+    @contextmanager
+    def staged(self) -> Iterator[Path]:
+        """Yield a local path to write, which replaces this file only if all goes well."""
+        folder = Path(self.url).parent if self.is_local else None
+        try:
+            if folder:
+                folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(_PARTIAL, dir=folder) as scratch:
+                yield (file := Path(scratch, self.name))
+                if self.is_local:
+                    file.replace(self.url)
+                else:
+                    self.attempt("write", lambda fs, path: fs.put_file(str(file), path))
+        except OSError as error:
+            raise StoreError(f"Cannot write {self}: {error.strerror or error}.") from None
+
+    def check_vacant(self, *, overwrite: bool) -> None:
+        """Raise unless a file may be written here."""
+        if not self.impatient.names():
+            self.check_bucket()
+        elif not self.attempt("reach", lambda fs, path: fs.isfile(path)):
+            raise StoreError(f"{self} is a folder, so it is never replaced by a file.")
+        elif not overwrite:
+            raise StoreError(f"{self} exists. Replace it with --overwrite (overwrite=True).")
+
+    def discard_partial_writes(self) -> None:
+        """Delete the temporary files that killed writers left below this folder."""
+        if self.is_local:
+            for leftover in Path(self.url).rglob(f"*{_PARTIAL}"):
+                leftover.unlink(missing_ok=True)
+
+    def check_bucket(self) -> None:
+        """Raise if this URL's bucket does not exist; some servers would silently create it."""
+
+        def look_up(fs: fsspec.AbstractFileSystem, path: str) -> None:
+            bucket = path.partition("/")[0]
+            try:
+                fs.info(bucket)
+            except FileNotFoundError:
+                raise StoreError(f"The bucket {bucket!r} of {self} does not exist.") from None
+            except PermissionError:
+                pass  # access may be limited to a prefix
+
+        if self.url.partition("://")[0] in _BUCKET_DRIVERS:
+            self.impatient.attempt("reach", look_up)
+
+    def attempt(self, verb: str, action: Callable[[fsspec.AbstractFileSystem, str], T]) -> T:
+        """Run ``action(filesystem, path)``, riding out outages and explaining failures."""
+        deadline = time.monotonic() + (0 if self.is_local else self.patience)
+        while True:
+            try:
+                return action(*self.filesystem())
+            except DaskRomError:
+                raise
+            except Exception as error:  # each driver has its own family of errors
+                advice = _advice(error, self.is_local)
+                if advice or time.monotonic() >= deadline:
+                    reason = self.redact(str(error) or type(error).__name__).rstrip(".")
+                    raise StoreError(f"Cannot {verb} {self}: {reason}.{advice}") from None
+            time.sleep(1)
+
+    def redact(self, text: str) -> str:
+        """Return `text` without the credentials in this location or in the environment."""
+        for secret in (*_secrets(self.options), *_secrets(os.environ)):
+            text = text.replace(secret, "***")
+        return _CREDENTIALS_IN_URL.sub("", text)
+
+
+def _write_file(path: Path, parts: tuple[bytes, ...], durable: bool) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f"{path.name}.{uuid4().hex[:8]}{_PARTIAL}")
+    try:
+        with temporary.open("wb") as file:
+            file.writelines(parts)
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _advice(error: Exception, is_local: bool) -> str:
+    """Say what to do about a failure that waiting will not mend."""
+    if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+        return " Free some space and run the same command again; finished work is kept."
+    if is_local:
+        return ""
+    if isinstance(error, PermissionError) or "Credential" in type(error).__name__:
+        return " Check the credentials."
+    if isinstance(error, TypeError | ValueError):
+        return " Check the URL and the storage options."
+    return ""
+
+
+def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
+    for name, value in options.items():
+        if isinstance(value, Mapping):
+            yield from _secrets(value)
+        elif isinstance(value, str) and len(value) > 5 and _SECRET_NAME.search(name):
+            yield value

@@ -1,0 +1,218 @@
+"""Telling our stores from other folders, and keeping each to one writing command."""
+
+import json
+import os
+import random
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, Literal
+from uuid import uuid4
+
+import psutil
+
+from dask_rom.errors import StoreError
+from dask_rom.store.location import Location
+
+Kind = Literal["snapshots", "model", "checkpoint", "prediction"]
+
+FORMAT_VERSION = 1
+#: The subgroup that marks a store as ours, and holds its bookkeeping.
+PRIVATE = "_dask_rom"
+#: Root attributes with this prefix are ours; the rest are the user's.
+ATTRIBUTE_PREFIX = "dask_rom_"
+
+_NOUNS = {
+    "snapshots": "snapshot store",
+    "model": "model",
+    "checkpoint": "checkpoint",
+    "prediction": "prediction",
+}
+_RENEW_SECONDS = 10
+_EXPIRE_SECONDS = 90
+
+
+def read_json(location: Location) -> Any:
+    """Return a JSON object's value, or None if it is absent."""
+    data = location.read()
+    try:
+        return None if data is None else json.loads(data)
+    except ValueError:
+        raise StoreError(f"{location} is damaged: it is not valid JSON.") from None
+
+
+def format_attributes(kind: Kind) -> dict[str, Any]:
+    """Return the root attributes that name a store's format."""
+    return {"dask_rom_format": kind, "dask_rom_format_version": FORMAT_VERSION}
+
+
+def write_attributes(group: Location, attributes: dict[str, Any]) -> None:
+    """Make `group` a Zarr group with just these attributes, in one atomic write."""
+    document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    (group / "zarr.json").write(json.dumps(document, indent=2).encode(), durable=True)
+
+
+def kind_of(location: Location) -> Kind | None:
+    """Return which of our stores this is, or None if it is not ours."""
+    marker = read_json(location.impatient / PRIVATE / "zarr.json")
+    return marker and marker.get("attributes", {}).get("dask_rom_format")
+
+
+def read_root(location: Location, kind: Kind) -> dict[str, Any]:
+    """Return the root metadata of a store, having checked its kind and format version."""
+    found = kind_of(location)
+    if found is None:
+        if location.impatient.names():
+            raise StoreError(f"{location} is not a dask_rom {_NOUNS[kind]}.")
+        location.check_bucket()
+        raise StoreError(f"There is no {_NOUNS[kind]} at {location}.")
+    if found != kind:
+        raise StoreError(f"{location} is a {_NOUNS.get(found, found)}, not a {_NOUNS[kind]}.")
+    root = read_json(location / "zarr.json") or {"attributes": format_attributes(kind)}
+    version = root.get("attributes", {}).get("dask_rom_format_version")
+    if not isinstance(version, int):
+        raise StoreError(f"{location / 'zarr.json'} is damaged: it names no format version.")
+    if version > FORMAT_VERSION:
+        raise StoreError(
+            f"{location} has format version {version}, and this dask_rom reads up to version "
+            f"{FORMAT_VERSION}. Upgrade dask_rom."
+        )
+    return root
+
+
+def check_writable(location: Location, kind: Kind) -> bool:
+    """Raise unless the location is vacant or our store of this kind; return whether one is there."""
+    if kind_of(location) not in (None, kind):
+        read_root(location, kind)
+    names = location.impatient.names()
+    if not names:
+        location.check_bucket()
+    elif names != [PRIVATE] and kind_of(location) is None:
+        raise StoreError(
+            f"{location} exists and is not a dask_rom {_NOUNS[kind]}, so it is never replaced. "
+            "Choose another path."
+        )
+    return "zarr.json" in names
+
+
+def check_replaceable(location: Location, kind: Kind, *, overwrite: bool) -> None:
+    """Raise unless a whole new store of this kind may be written here."""
+    if check_writable(location, kind) and not overwrite:
+        raise StoreError(f"{location} exists. Replace it with --overwrite (overwrite=True).")
+
+
+def check_same_recipe(location: Location, stored: Any, wanted: Any) -> None:
+    """Raise, naming the differences, unless a store was made the way that is wanted now."""
+    if changes := list(_differences(*json.loads(json.dumps([stored, wanted])))):
+        raise StoreError(
+            f"{location} was made differently: {'; '.join(changes[:5])}. "
+            "Use another path, or replace it with --overwrite (overwrite=True)."
+        )
+
+
+def _differences(old: Any, new: Any, path: str = "") -> Iterator[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in {**old, **new}:
+            yield from _differences(old.get(key), new.get(key), f"{path}.{key}".lstrip("."))
+    elif old != new:
+        was, now = ("not set" if value is None else f"{value!r:.80}" for value in (old, new))
+        yield f"{path} was {was} and is now {now}"
+
+
+class Claim:
+    """The right to write a store, held as a small object inside it.
+
+    Each writer posts its claim and then looks for others, so of two writers at least one sees
+    the other. That needs no atomic operation, which some object stores lack.
+    """
+
+    def __init__(self, store: Location) -> None:
+        self._store = store
+        self._folder = store / PRIVATE / "claims"
+        self._name = uuid4().hex
+
+    def check_visible(self) -> None:
+        """Raise unless this process sees the store that the claim's holder sees."""
+        if (self._folder.impatient / self._name).read() is None:
+            raise StoreError(
+                f"{self._store} is not the place that the client writes to. A cluster of several "
+                "machines needs a shared file system, or object storage such as s3://."
+            )
+
+    def _post(self) -> None:
+        holder = {"host": socket.gethostname(), "pid": os.getpid(), "space": _pid_space()}
+        (self._folder / self._name).write(json.dumps(holder | {"renewed": time.time()}).encode())
+
+    def _withdraw(self) -> None:
+        with suppress(StoreError):  # a claim that stays behind expires
+            (self._folder.impatient / self._name).remove()
+
+    def _acquire(self) -> None:
+        for _ in range(3):
+            self._post()
+            rival = self._live_rival()
+            if rival is None:
+                return
+            self._withdraw()
+            time.sleep(random.uniform(0.02, 0.3))  # two that arrived together both withdrew
+        raise StoreError(
+            f"{self._store} is being written by process {rival['pid']} on {rival['host']}. Wait "
+            f"for it; if it has died, its claim ends within {_EXPIRE_SECONDS} seconds."
+        )
+
+    def _live_rival(self) -> Any:
+        for name in set(self._folder.names()) - {self._name}:
+            with suppress(TypeError, ValueError):  # withdrawn, or emptied by a power cut
+                holder = json.loads((self._folder / name).read() or b"")
+                if _is_live(holder):
+                    return holder
+            (self._folder / name).remove()
+        return None
+
+    def _renew_until(self, released: threading.Event) -> None:
+        while not released.wait(_RENEW_SECONDS):
+            with suppress(StoreError):
+                self._post()
+
+
+@contextmanager
+def claim(location: Location, kind: Kind) -> Iterator[Claim]:
+    """Hold the sole right to write a store, creating its folder if need be."""
+    check_writable(location, kind)
+    if kind_of(location) is None:
+        write_attributes(location.impatient / PRIVATE, {"dask_rom_format": kind})
+    held, released = Claim(location), threading.Event()
+    held._acquire()
+    renewer = threading.Thread(target=held._renew_until, args=(released,), daemon=True)
+    renewer.start()
+    try:
+        yield held
+    finally:
+        released.set()
+        renewer.join(timeout=1)
+        held._withdraw()
+
+
+def _pid_space() -> str:
+    """Name the set of processes among which our process id means something."""
+    with suppress(OSError):
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{boot} {Path('/proc/self/ns/pid').readlink()}"
+    return socket.gethostname()
+
+
+def _is_live(holder: dict[str, Any]) -> bool:
+    if holder["space"] != _pid_space():
+        return time.time() - holder["renewed"] < _EXPIRE_SECONDS
+    try:
+        process = psutil.Process(holder["pid"])
+        # A process that started after the last renewal has merely inherited the id.
+        return (
+            process.status() != psutil.STATUS_ZOMBIE
+            and process.create_time() < holder["renewed"] + _RENEW_SECONDS
+        )
+    except psutil.NoSuchProcess:
+        return False

@@ -1,0 +1,99 @@
+"""Writing a lazy Dataset in the format that its file's extension names, a block at a time."""
+
+import json
+import zipfile
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+
+from dask_rom.cluster.memory import LARGEST_BLOCK_BYTES, block_shape
+from dask_rom.errors import InputError, require_module
+from dask_rom.store.arrays import ArraySpec
+from dask_rom.store.groups import write_group
+from dask_rom.store.location import Location
+from dask_rom.store.ownership import PRIVATE, check_replaceable, claim, format_attributes
+from dask_rom.store.writers.vtk import write_vtk
+
+
+def write_dataset(dataset: xr.Dataset, location: Location, *, overwrite: bool) -> Location:
+    """Write a Dataset, and return the file to open."""
+    if location.suffix in (".vtk", ".vtu", ".pvd"):
+        return write_vtk(dataset, location, overwrite=overwrite)
+    if location.suffix == ".zarr":
+        _write_zarr(dataset, location, overwrite)
+        return location
+    writers: dict[str, Callable[[xr.Dataset, str], None]] = {
+        ".nc": _write_netcdf,
+        ".npz": _write_npz,
+    }
+    if location.suffix not in writers:
+        raise InputError(
+            f"Cannot tell a format from {location}. Use .zarr, .nc, .npz, .vtu, .vtk or .pvd."
+        )
+    location.check_vacant(overwrite=overwrite)
+    with location.staged() as path:
+        writers[location.suffix](dataset, str(path))
+    return location
+
+
+def _spec(variable: xr.Variable) -> ArraySpec:
+    chunks = block_shape(variable.shape, LARGEST_BLOCK_BYTES // 8)
+    return ArraySpec(tuple(map(str, variable.dims)), variable.shape, chunks, attrs=variable.attrs)
+
+
+def _write_zarr(dataset: xr.Dataset, location: Location, overwrite: bool) -> None:
+    fields = {str(name): array.variable for name, array in dataset.data_vars.items()}
+    specs = {name: _spec(variable) for name, variable in fields.items()}
+    with claim(location, "prediction"):
+        check_replaceable(location, "prediction", overwrite=overwrite)
+        for name in ("zarr.json", *set(location.names()) - {PRIVATE}):
+            (location / name).remove(recursive=True)
+        attributes = format_attributes("prediction")
+        write_group(location, dataset.drop_vars(fields), specs, attributes, fields, durable=False)
+
+
+def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
+    require_module("netCDF4", "netcdf", "Writing NetCDF")
+    dataset = dataset.copy()
+    for name, variable in list(dataset.variables.items()):
+        if variable.dtype.kind == "T":
+            dataset.coords[name] = variable.astype(object)
+    for item in (dataset, *dataset.variables.values()):
+        item.attrs = {name: _netcdf_value(value) for name, value in item.attrs.items()}
+    if dataset.nbytes <= LARGEST_BLOCK_BYTES:
+        dataset.to_netcdf(path, engine="netcdf4")
+        return
+    for name, array in dataset.data_vars.items():
+        dataset[name] = array.variable.chunk(
+            dict(zip(array.dims, _spec(array.variable).chunks, strict=True))
+        )
+    dataset.to_netcdf(path, engine="netcdf4", compute=False).compute(scheduler="sync")
+
+
+def _netcdf_value(value: object) -> object:
+    """Return an attribute as NetCDF can hold it: text, a number, or a list of numbers."""
+    items = value if isinstance(value, list) else [value]
+    is_numeric = bool(items) and all(type(item) in (int, float) for item in items)
+    return value if is_numeric or isinstance(value, str) else json.dumps(value)
+
+
+def _write_npz(dataset: xr.Dataset, path: str) -> None:
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, variable in dataset.variables.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                if name in dataset.coords:
+                    values = variable.values
+                    is_plain = values.dtype.kind not in "OT"  # objects would be pickled
+                    texts = (
+                        values
+                        if is_plain
+                        else np.reshape([str(v) for v in values.flat], values.shape)
+                    )
+                    np.lib.format.write_array(file, texts, allow_pickle=False)
+                    continue
+                header = {"descr": "<f8", "fortran_order": False, "shape": variable.shape}
+                np.lib.format.write_array_header_2_0(file, header)
+                spec = _spec(variable)  # its blocks are cut along the earliest axes, so in C order
+                for index in np.ndindex(spec.grid):
+                    file.write(np.ascontiguousarray(variable[spec.region(index)], "<f8").data)
