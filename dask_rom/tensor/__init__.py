@@ -1,0 +1,1 @@
+"""Tucker decompositions of arrays in memory and in blocks."""

@@ -1,0 +1,210 @@
+"""The public decompositions: arguments checked, data scaled, and a route chosen."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import get_args
+
+import dask.array as da
+import numpy as np
+
+from dask_rom.cluster.graph import TaskGraph
+from dask_rom.cluster.memory import LARGEST_BLOCK_BYTES, Memory
+from dask_rom.errors import InputError, unknown
+from dask_rom.tensor.kernels import Kernel
+from dask_rom.tensor.matrices import Array
+from dask_rom.tensor.pieces import compress_block, merge, merge_grid, shrink
+from dask_rom.tensor.scaling import common_exponent, rescale, shift
+from dask_rom.tensor.truncate import at_ranks, truncate, within_budget
+from dask_rom.tensor.tucker import Tucker
+
+#: Below this, rounding in float64 could break the guarantee.
+SMALLEST_TOL = 1e-13
+#: The part of a tolerance that may be spent; the rest is left for rounding.
+SPENDABLE = 0.98
+
+
+def sthosvd(
+    array: Array,
+    *,
+    tol: float | None = None,
+    ranks: int | Sequence[int] | None = None,
+    order: Sequence[int] | None = None,
+    svd: Kernel = "auto",
+    seed: int = 0,
+) -> Tucker:
+    """Compute the sequentially truncated higher-order SVD.
+
+    Each mode is truncated before the next is decomposed, so the work shrinks as it goes.
+
+    Parameters
+    ----------
+    array : numpy.ndarray or dask.array.Array
+        Real and finite, of any order and chunking. The work is done in float64.
+    tol : float, optional
+        Guarantees ``norm(array - result) <= tol * norm(array)`` in the Frobenius norm.
+    ranks : int or sequence of int, optional
+        The core's shape. Give either this or `tol`.
+    order : sequence of int, optional
+        The order of the modes; by default first to last.
+    svd : {"auto", "tsqr", "randomized", "gram"}
+        The kernel. "gram" turns to QR where the tolerance asks for more than it resolves. With
+        "auto" and `tol`, a dask array above 128 MiB is read just once; its singular values are
+        then exact to within a quarter of ``tol * norm(array)``.
+    seed : int
+        Seeds the random sketches.
+
+    Returns
+    -------
+    Tucker
+        With ``core``, ``factors`` and ``singular_values``, all in memory.
+
+    See Also
+    --------
+    hosvd : Decomposes every mode of the original array.
+    """
+    return _decompose(array, tol, ranks, order, svd, seed, sequential=True)
+
+
+def hosvd(
+    array: Array,
+    *,
+    tol: float | None = None,
+    ranks: int | Sequence[int] | None = None,
+    svd: Kernel = "auto",
+    seed: int = 0,
+) -> Tucker:
+    """Compute the truncated higher-order SVD (T-HOSVD).
+
+    Each factor holds the leading left singular vectors of that mode's unfolding of `array`.
+
+    Parameters
+    ----------
+    array, tol, ranks, svd, seed
+        As for `sthosvd`. A dask array is read at least once per mode.
+
+    Returns
+    -------
+    Tucker
+        With ``core``, ``factors`` and ``singular_values``, all in memory.
+    """
+    return _decompose(array, tol, ranks, None, svd, seed, sequential=False)
+
+
+def check_tolerance(tol: object, name: str = "tol") -> float:
+    """Return a relative tolerance that can be kept, or raise."""
+    if not isinstance(tol, Real) or not SMALLEST_TOL <= float(tol) < 1:
+        raise InputError(f"{name} must be at least {SMALLEST_TOL} and below 1, not {tol!r}.")
+    return float(tol)
+
+
+def check_real(dtype: np.dtype, what: str) -> None:
+    """Raise unless values of this type can be taken as real numbers."""
+    if dtype.kind == "c":
+        raise InputError(f"{what} is complex. Give its real and imaginary parts separately.")
+    if dtype.kind not in "fiub":
+        raise InputError(f"{what} has type {dtype}, which is not numeric.")
+
+
+def scaled(array: Array) -> tuple[Array, float, int]:
+    """Return `rescale` of an array in memory or, in one pass, of a dask array."""
+    if isinstance(array, np.ndarray):
+        return rescale(array, (0,) * array.ndim)
+    graph = TaskGraph("Measuring")
+    blocks = graph.compute(list(graph.map_blocks(_measure, array).flat))
+    exponent = common_exponent(blocks)
+    energy = sum(math.ldexp(part, 2 * (own - exponent)) for part, own in blocks)
+    return shift(array.astype(np.float64), -exponent), energy, exponent
+
+
+def _measure(block: np.ndarray, start: tuple[int, ...]) -> tuple[float, int]:
+    return rescale(block, start)[1:]
+
+
+def _decompose(
+    array: Array,
+    tol: float | None,
+    ranks: int | Sequence[int] | None,
+    order: Sequence[int] | None,
+    svd: Kernel,
+    seed: int,
+    *,
+    sequential: bool,
+) -> Tucker:
+    array = _checked_array(array)
+    modes = list(range(array.ndim))
+    order = modes if order is None else list(order)
+    if sorted(order) != modes:
+        raise InputError(f"order must list each of the modes {modes} once, not {order}.")
+    if svd not in get_args(Kernel):
+        raise unknown("svd kernel", svd, get_args(Kernel))
+    if (tol is None) == (ranks is None):
+        raise InputError("Give either tol or ranks.")
+    if ranks is not None:
+        rule = at_ranks(_checked_ranks(ranks, array.shape))
+        array, energy, exponent = scaled(array)
+    else:
+        tol = SPENDABLE * check_tolerance(tol)
+        is_large = isinstance(array, da.Array) and array.nbytes > 4 * LARGEST_BLOCK_BYTES
+        if sequential and svd == "auto" and is_large:
+            return _in_one_pass(array, tol, order)
+        array, energy, exponent = scaled(array)
+        rule = within_budget(tol**2 * energy)
+    core, splits = truncate(
+        array, energy, rule, order, sequential=sequential, kernel=svd, seed=seed
+    )
+    factors, values = [splits[m].basis for m in modes], [splits[m].values for m in modes]
+    return _finish(np.asarray(core), factors, values, exponent)
+
+
+def _in_one_pass(array: da.Array, tol: float, order: list[int]) -> Tucker:
+    graph, memory = TaskGraph("Compressing"), Memory.of_workers()
+    root = merge_grid(
+        graph.map_blocks(compress_block, array, tol),
+        array.chunksize[0],
+        lambda group, axis, share: graph.add(merge, group, axis, tol, share, memory),
+    )
+    [piece] = graph.compute([root])
+    piece, values = shrink(piece, tol * piece.norm - piece.error, order)
+    return _finish(piece.core, list(piece.factors), values, piece.exponent)
+
+
+def _finish(
+    core: np.ndarray, factors: list[np.ndarray], values: list[np.ndarray], exponent: int
+) -> Tucker:
+    """Undo the scaling, and make each vector's largest entry positive."""
+    if math.frexp(max(mode[0] for mode in values))[1] + exponent > np.finfo(float).maxexp:
+        raise InputError("The array's norm exceeds the range of float64. Scale it down.")
+    for mode, factor in enumerate(factors):
+        signs = np.sign(factor[np.abs(factor).argmax(axis=0), np.arange(factor.shape[1])])
+        factors[mode] = factor * signs
+        core = core * signs.reshape(-1, *[1] * (core.ndim - mode - 1))
+    core = np.ascontiguousarray(shift(core, exponent))
+    return Tucker(core, tuple(factors), tuple(shift(mode, exponent) for mode in values))
+
+
+def _checked_array(array: Array) -> Array:
+    if hasattr(array, "dims"):
+        array = array.data
+    if np.ma.isMaskedArray(array):
+        array = array.astype(np.result_type(array, float)).filled(np.nan)
+    if not isinstance(array, da.Array):
+        array = np.asarray(array)
+    check_real(array.dtype, "The array")
+    if any(math.isnan(length) for length in array.shape):
+        raise InputError("The array's chunk sizes are unknown. Call compute_chunk_sizes() first.")
+    if array.ndim == 0 or array.size == 0:
+        raise InputError(f"Cannot decompose an array of shape {array.shape}.")
+    if isinstance(array, da.Array):
+        return array.rechunk([tuple(filter(None, sizes)) for sizes in array.chunks])
+    return array
+
+
+def _checked_ranks(ranks: int | Sequence[int], shape: tuple[int, ...]) -> list[int]:
+    listed = np.atleast_1d(np.array(ranks, object)).tolist() * (1 if np.ndim(ranks) else len(shape))
+    if len(listed) != len(shape) or not all(isinstance(rank, Integral) for rank in listed):
+        raise InputError(f"ranks must be one whole number, or {len(shape)} of them, not {ranks!r}.")
+    for mode, (rank, length) in enumerate(zip(listed, shape, strict=True)):
+        if not 1 <= rank <= length:
+            raise InputError(f"Mode {mode} has length {length}, so its rank cannot be {rank}.")
+    return [int(rank) for rank in listed]

@@ -1,0 +1,52 @@
+"""Norms that neither overflow nor underflow."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from dask_rom.errors import InputError
+
+#: Between these, a squared norm and its smallest useful fraction are both ordinary floats.
+_SAFE_ENERGY = 1e-200, 1e200
+
+
+class NotFiniteError(InputError):
+    """A tensor holds NaN or infinity at `index`."""
+
+    def __init__(self, index: tuple[int, ...], value: float) -> None:
+        super().__init__(index, value)
+        self.index, self.value = index, value
+
+    def __str__(self) -> str:
+        return f"The array holds {self.value} at index {self.index}."
+
+
+def rescale(block: np.ndarray, start: tuple[int, ...]) -> tuple[np.ndarray, float, int]:
+    """Return ``(scaled, energy, exponent)``, where ``block == scaled * 2**exponent``.
+
+    `energy` is the squared norm of `scaled`, which is float64 and contiguous. `start` is the
+    index of the block's first element, for the error if one is not finite.
+    """
+    block = np.ascontiguousarray(block, np.float64)
+    with np.errstate(all="ignore"):
+        energy = float(np.vdot(block, block))
+    if _SAFE_ENERGY[0] < energy < _SAFE_ENERGY[1]:
+        return block, energy, 0
+    largest = max(block.max(), -block.min())
+    if not math.isfinite(largest):
+        index = np.unravel_index(np.argmin(np.isfinite(block)), block.shape)
+        raise NotFiniteError(tuple(np.add(index, start).tolist()), float(block[index]))
+    exponent = math.frexp(largest)[1]
+    block = np.ldexp(block, -exponent)
+    return block, float(np.vdot(block, block)), exponent
+
+
+def common_exponent(scaled: Iterable[tuple[float, int]]) -> int:
+    """Return the exponent in which to combine quantities given as ``(size, exponent)``."""
+    return max((exponent for size, exponent in scaled if size), default=0)
+
+
+def shift(values: np.ndarray, exponent: int) -> np.ndarray:
+    """Return ``values * 2**exponent``, exactly, and without a copy in the usual case."""
+    return np.ldexp(values, exponent) if exponent else values
