@@ -1,0 +1,1 @@
+"""Studies of cross-diffusion systems, and their solver."""
