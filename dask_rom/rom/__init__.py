@@ -1,0 +1,1 @@
+"""Reduced models: fit, interpolate, predict, validate, save."""

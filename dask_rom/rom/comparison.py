@@ -1,0 +1,140 @@
+"""Comparing a model with snapshots, block by block on the cluster."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from dask_rom.cluster.graph import TaskGraph
+from dask_rom.errors import InputError, unknown
+from dask_rom.rom import masks, trust
+from dask_rom.rom.field import Compression
+from dask_rom.rom.layout import FieldLayout, Layout, Sampling
+from dask_rom.rom.source import Source
+from dask_rom.rom.surrogate import Surrogate
+from dask_rom.rom.validation import CURVES, Errors, over_time
+from dask_rom.tensor.scaling import shift
+
+#: Per snapshot: the weight of its cells, its weighted sum, its energy about its own mean, its
+#: energy, and the energy of the miss of the model, the nearest run and the mean of the runs.
+_WEIGHT, _SUM, _PATTERN, _ENERGY, _MISSES = 0, 1, 2, 3, slice(4, 7)
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    field: FieldLayout
+    compression: Compression
+    sampling: Sampling
+    #: Coefficients ``(run, predictor, rank)``.
+    predictions: np.ndarray
+
+
+def compare(
+    surrogates: Mapping[str, Surrogate], layout: Layout, snapshots: xr.Dataset, sampling: Sampling
+) -> dict[str, Errors]:
+    """Return the errors of each field that both the model and the snapshots have."""
+    common = {name: one for name, one in surrogates.items() if name in snapshots.data_vars}
+    if not common:
+        raise InputError(f"The snapshots have none of the model's fields: {', '.join(surrogates)}.")
+    for surrogate in common.values():
+        check_same_grid(surrogate.field, layout, snapshots)
+    source = Source.of(snapshots, [surrogate.field for surrogate in common.values()])
+    graph, grids, estimates = TaskGraph("Validating", local=source.is_local), {}, {}
+    for name, surrogate in common.items():
+        predicted, estimates[name], _ = surrogate.evaluate(sampling.points)
+        centred = surrogate.interpolant.chart.centred(sampling.points)
+        guesses = np.stack(
+            [predicted, *trust.trivial_predictions(surrogate.interpolant, centred)], 1
+        )
+        job = graph.share(_Job(surrogate.field, surrogate.compression, sampling, guesses))
+        grid = graph.map_blocks(_compare_block, source.arrays[name], job)
+        slabs = grid.reshape(*grid.shape[:2], -1)
+        grids[name] = [
+            graph.add(_summarise, [graph.add(_join_space, list(slab)) for slab in runs])
+            for runs in slabs
+        ]
+    results = graph.compute([graph.add(np.vstack, groups) for groups in grids.values()])
+    measures = ("error", "nearest_run_error", "mean_run_error", "pattern_error")
+    return {
+        name: dict(zip(measures, table.T, strict=False))
+        | {CURVES: table[:, len(measures) :], "estimated_error": estimates[name]}
+        for name, table in zip(common, results, strict=True)
+    }
+
+
+def check_same_grid(field: FieldLayout, layout: Layout, snapshots: xr.Dataset) -> None:
+    """Raise unless the snapshots hold a field at the model's times and places."""
+    if field.name not in snapshots.data_vars:
+        raise unknown("field in the snapshots:", field.name, snapshots.data_vars)
+    array = snapshots[field.name]
+    sizes = {dim: n for dim, n in array.sizes.items() if dim != "run"}
+    expected = dict(zip(field.dims, field.shape, strict=True))
+    if sizes != expected or "run" not in array.dims or array.dtype.kind not in "fiub":
+        raise InputError(
+            f"{field.name!r} is {array.dtype} with sizes {dict(array.sizes)} in the snapshots, but "
+            f"the model has real runs of {expected}."
+        )
+    for name, theirs in array.coords.items():
+        ours = layout.coordinates.variables.get(name)
+        if (
+            ours is None
+            or not theirs.dims
+            or set(ours.dims) != set(theirs.dims)
+            or "run" in ours.dims
+        ):
+            continue
+        given = theirs.variable.transpose(*ours.dims)
+        if ours.dtype.kind == "f" and given.dtype.kind in "fiu":
+            slack = 1e-6 * (np.nanmax(ours.values) - np.nanmin(ours.values))
+            agree = np.allclose(given.values, ours.values, rtol=0, atol=slack, equal_nan=True)
+        else:
+            agree = given.values.tolist() == ours.values.tolist() or given.equals(ours)
+        if not agree:
+            raise InputError(f"The snapshots' coordinate {name!r} differs from the model's.")
+
+
+def _compare_block(block: np.ndarray, start: tuple[int, ...], job: _Job) -> np.ndarray:
+    field, compression = job.field, job.compression
+    region = masks.region(start, block.shape)[1:]
+    model_mask = None if compression.mask is None else compression.mask[region[1:]]
+    weights = field.root_weights_at(region[1:])
+    uniform = np.ones(block.shape[2:]) * (1 if weights is None else weights)
+    uniform = np.ravel(uniform if model_mask is None else uniform * ~model_mask)
+    sums = np.empty((*block.shape[:2], 7))
+    for run, (values, out) in enumerate(zip(block, sums, strict=True), start[0]):
+        label = job.sampling.label(run)
+        truth, mask = masks.prepare_block(values, start[1:], field, label)
+        masks.check_block(field, label, truth, start[1:], (mask, model_mask), "the training runs")
+        truth = shift(truth, -compression.exponent).reshape(len(truth), -1)
+        out[:, _WEIGHT], out[:, _SUM] = uniform @ uniform, truth @ uniform
+        out[:, _ENERGY] = np.vecdot(truth, truth)
+        work = np.outer(out[:, _SUM] / (uniform @ uniform or 1), uniform)
+        out[:, _PATTERN] = np.vecdot(np.subtract(truth, work, out=work), work)
+        for i, coefficients in enumerate(job.predictions[run]):
+            work = compression.expand(coefficients[None], region).reshape(truth.shape)
+            work -= truth
+            if model_mask is not None:
+                work[:, model_mask.ravel()] = 0
+            out[:, _MISSES.start + i] = np.vecdot(work, work)
+    return sums
+
+
+def _join_space(blocks: list[np.ndarray]) -> np.ndarray:
+    total = np.sum(blocks, axis=0)
+    mean = total[..., _SUM] / total[..., _WEIGHT]
+    for block in blocks:  # each block measured its pattern about its own mean
+        own_mean = trust.relative(block[..., _SUM], block[..., _WEIGHT])
+        total[..., _PATTERN] += block[..., _WEIGHT] * (own_mean - mean) ** 2
+    return total
+
+
+def _summarise(times: list[np.ndarray]) -> np.ndarray:
+    rows = []
+    for sums in np.concatenate(times, axis=1):
+        total = sums.sum(axis=0)
+        errors = np.sqrt(trust.relative(total[_MISSES], total[_ENERGY]))
+        is_flat = total[_PATTERN] <= 1e-26 * total[_ENERGY]
+        pattern = np.nan if is_flat else np.sqrt(total[_MISSES.start] / total[_PATTERN])
+        rows.append([*errors, pattern, *over_time(sums[:, _MISSES.start], sums[:, _ENERGY])])
+    return np.array(rows)

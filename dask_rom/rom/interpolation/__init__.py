@@ -1,0 +1,1 @@
+"""Interpolation of the runs' coefficients over the parameters."""

@@ -1,0 +1,80 @@
+"""Piecewise linear and shape-preserving cubic interpolation on a grid of any dimension.
+
+SciPy has both, but importing it would take longer than all the rest of `dask-rom predict`.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Points that form a full grid: the levels of each axis, and the run at each node."""
+
+    levels: list[np.ndarray]
+    runs: np.ndarray
+
+    @classmethod
+    def of(cls, points: np.ndarray) -> "Grid | None":
+        """Return the grid that distinct points form, or None if they form none."""
+        axes = [np.unique(column, return_inverse=True) for column in points.T]
+        if not axes or math.prod(len(levels) for levels, _ in axes) != len(points):
+            return None
+        runs = np.empty([len(levels) for levels, _ in axes], int)
+        runs[tuple(index for _, index in axes)] = np.arange(len(points))
+        return cls([levels for levels, _ in axes], runs)
+
+    def interpolate(self, values: np.ndarray, point: np.ndarray, kind: str) -> np.ndarray:
+        """Return the interpolant of the runs' values at a point, one axis after another."""
+        windows = [_window(levels, x) for levels, x in zip(self.levels, point, strict=True)]
+        local = values[self.runs[tuple(windows)]]
+        for levels, window, x in zip(self.levels, windows, point, strict=True):
+            local = _along_line(levels[window], local, x, kind)
+        return local
+
+    def leave_one_out(self, values: np.ndarray, kind: str) -> np.ndarray:
+        """Return each value minus the mean of its predictions along the grid lines through it."""
+        predicted = np.zeros_like(values)
+        for axis, levels in enumerate(self.levels):
+            planes = np.moveaxis(self.runs, axis, 0)
+            for i, x in enumerate(levels):
+                near = [j for j in range(max(0, i - 2), min(len(levels), i + 3)) if j != i]
+                predicted[planes[i]] += _along_line(levels[near], values[planes[near]], x, kind)
+        return values - predicted / len(self.levels)
+
+
+def _window(levels: np.ndarray, x: float) -> slice:
+    right = min(max(int(np.searchsorted(levels, x)), 1), len(levels) - 1)
+    return slice(max(0, right - 2), right + 2)
+
+
+def _along_line(nodes: np.ndarray, values: np.ndarray, x: float, kind: str) -> np.ndarray:
+    """Interpolate along the first axis of `values`; beyond the ends, continue the last chord."""
+    if len(nodes) == 1:
+        return values[0]
+    left = min(max(int(np.searchsorted(nodes, x)) - 1, 0), len(nodes) - 2)
+    width = nodes[left + 1] - nodes[left]
+    s, rise = (x - nodes[left]) / width, values[left + 1] - values[left]
+    chord = values[left] + s * rise
+    if kind == "linear" or len(nodes) == 2 or not 0 < s < 1:
+        return chord
+    widths = np.diff(nodes)
+    slopes = [(values[i + 1] - values[i]) / widths[i] for i in range(len(widths))]
+    start, end = (width * _tangent(widths, slopes, node) - rise for node in (left, left + 1))
+    return chord + s * (1 - s) * ((1 - s) * start - s * end)
+
+
+def _tangent(widths: np.ndarray, slopes: list[np.ndarray], node: int) -> np.ndarray:
+    """Return Fritsch and Butland's derivative, which never makes the cubic overshoot."""
+    if 0 < node < len(widths):
+        before, after = slopes[node - 1], slopes[node]
+        a, b = 2 * widths[node] + widths[node - 1], widths[node] + 2 * widths[node - 1]
+        agree = before * after > 0
+        return agree * (a + b) * before * after / np.where(agree, a * after + b * before, 1)
+    near, far = (0, 1) if node == 0 else (-1, -2)
+    tangent = slopes[near] + (slopes[near] - slopes[far]) * widths[near] / (
+        widths[near] + widths[far]
+    )
+    return np.clip(tangent, np.minimum(0, 3 * slopes[near]), np.maximum(0, 3 * slopes[near]))

@@ -1,0 +1,56 @@
+"""Solving for a radial basis interpolant, and its leave-one-out errors in closed form."""
+
+import numpy as np
+
+from dask_rom.rom.interpolation.kernels import KERNELS, distances, monomials
+
+_EPSILON = float(np.finfo(float).eps)
+
+
+class RbfSystem:
+    """The interpolation equations, diagonalised once so that any ridge is cheap.
+
+    The kernel matrix is restricted to the weights that the tail allows. A tail term that the
+    points cannot determine, as on a line in a plane, is left out.
+    """
+
+    def __init__(self, nodes: np.ndarray, centred: np.ndarray, kind: str, degree: int) -> None:
+        """Take the points as the kernel sees them (`nodes`) and as the tail does (`centred`)."""
+        self._kernel = kernel = KERNELS[kind].function(distances(nodes, nodes))
+        self.norm = float(np.linalg.norm(kernel)) or 1.0
+        span, values, rows = np.linalg.svd(monomials(centred, degree), full_matrices=False)
+        rank = int((values > 1e-7 * values[:1]).sum())
+        span = span[:, :rank]
+        self._tail_solver = rows[:rank].T / values[:rank] @ span.T
+        # Project the tail out, and give its directions the lowest eigenvalues, to be dropped.
+        image = kernel @ span
+        image -= span @ (span.T @ image - self.norm * np.eye(rank)) / 2
+        eigenvalues, vectors = np.linalg.eigh(kernel - image @ span.T - span @ image.T)
+        self._eigenvalues, self._vectors = eigenvalues[rank:].clip(0), vectors[:, rank:]
+        self._squares = self._vectors**2
+
+    @property
+    def can_leave_out(self) -> bool:
+        """Whether the tail is still determined with any one point gone."""
+        return bool(self._squares.sum(axis=1).min() > 1e-8)
+
+    def solve(self, values: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the kernels' weights and the tail's coefficients."""
+        weights = self._vectors @ (self._gains(ridge)[:, None] * (self._vectors.T @ values))
+        return weights, self._tail_solver @ (values - self._kernel @ weights)
+
+    def leave_one_out(
+        self, values: np.ndarray, ridges: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return, per ridge, each value minus its prediction from the rest (Rippa's formula).
+
+        Also returns the rounding error of a prediction, which that formula does not see.
+        """
+        gains = self._gains(ridges[:, None])
+        weights = self._vectors @ (gains[:, :, None] * (self._vectors.T @ values))
+        diagonals = np.maximum(gains @ self._squares.T, 1e-300)
+        rounding = _EPSILON * self.norm / len(values) * np.linalg.norm(weights, axis=(1, 2))
+        return weights / diagonals[:, :, None], rounding
+
+    def _gains(self, ridge: float | np.ndarray) -> np.ndarray:
+        return 1 / np.maximum(self._eigenvalues + ridge * self.norm, _EPSILON * self.norm)

@@ -1,0 +1,195 @@
+"""Choosing an interpolator by its leave-one-out error."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from dask_rom.errors import InputError, unknown
+from dask_rom.rom.interpolation.interpolant import Chart, Interpolant
+from dask_rom.rom.interpolation.kernels import KERNELS
+from dask_rom.rom.interpolation.piecewise import Grid
+from dask_rom.rom.interpolation.rbf import RbfSystem
+from dask_rom.rom.interpolation.settings import PIECEWISE, Interpolation
+from dask_rom.rom.layout import Sampling
+
+#: Largest first, so that a tie goes to the more stable.
+_RIDGES = np.array([*10.0 ** np.arange(-2, -16, -1), 0])
+_WIDTHS = (0.25, 1.0, 4.0)
+#: A later candidate must lower the error by this factor; with few runs, small gains are chance.
+_CLEAR_GAIN = 0.9
+#: Kernels are compared on at most this many runs and columns, as each trial is cubic in the runs.
+_TRIAL_RUNS = 400
+_TRIAL_COLUMNS = 24
+_RUNS_PER_LENGTH_SCALE = 5
+_DECADES_FOR_LOG = 1
+
+Trial = tuple[float, Interpolation]
+
+
+def check_settings(fixed: Interpolation, sampling: Sampling) -> None:
+    """Raise if the fixed choices cannot apply to these runs."""
+    for name in (*(fixed.log or ()), *(fixed.length_scales or ())):
+        if name not in sampling.names:
+            raise unknown("parameter", name, sampling.names)
+    centred = Chart(sampling, fixed).centred(sampling.points)
+    if fixed.kind in PIECEWISE and len(centred) > 1 and Grid.of(centred) is None:
+        raise InputError(f"{fixed.kind!r} interpolation needs one parameter, or a full grid.")
+
+
+def fit_interpolant(sampling: Sampling, values: np.ndarray, fixed: Interpolation) -> Interpolant:
+    """Choose what `fixed` leaves open, and fit. `values` has a row per run."""
+    if len(values) == 1:
+        settings = Interpolation("linear", log=())
+        return Interpolant(sampling, values, settings, values[:0], np.full_like(values, np.nan))
+    order = sampling.order()
+    search = _Search(Sampling(sampling.names, sampling.points[order]), values[order], fixed)
+    settings = search.best()
+    chart = Chart(sampling, settings)
+    centred = chart.centred(sampling.points)
+    if settings.kind in PIECEWISE and (grid := Grid.of(centred)):
+        return Interpolant(
+            sampling, values, settings, values[:0], grid.leave_one_out(values, settings.kind)
+        )
+    system = _system(chart, centred, settings)
+    if len(values) > _TRIAL_RUNS:  # the best ridge depends on how dense the runs are
+        _, settings = search.with_ridge(system, settings, _condensed(values))
+    ridge = settings.ridge or 0.0
+    [residuals], _ = system.leave_one_out(values, np.array([ridge]))
+    if not system.can_leave_out:
+        residuals = np.full_like(values, np.nan)
+    return Interpolant(
+        sampling, values, settings, np.vstack(system.solve(values, ridge)), residuals
+    )
+
+
+class _Search:
+    """Tries a few widths of every kind, then improves the best kernels one scale at a time."""
+
+    def __init__(self, sampling: Sampling, values: np.ndarray, fixed: Interpolation) -> None:
+        self._sampling, self._values, self._fixed = sampling, _condensed(values), fixed
+        self._names = Chart(sampling, fixed).names
+        self._trial_runs = np.sort(np.random.default_rng(0).permutation(len(values))[:_TRIAL_RUNS])
+
+    def best(self) -> Interpolation:
+        fixed = self._fixed
+        start = replace(fixed, log=fixed.log or ())
+        pieces = [
+            self._try_logs(self._trial(replace(start, kind=kind)))
+            for kind in self._piecewise_kinds()
+        ]
+        kernels = [
+            _clear_best(map(self._trial, self._starts(start, kind)))
+            for kind in self._kernel_kinds()
+        ]
+        for i in np.argsort([error for error, _ in kernels], kind="stable")[:2]:
+            kernels[i] = self._try_scales(self._try_logs(kernels[i]))
+        return _clear_best(pieces + kernels)[1]
+
+    def with_ridge(self, system: RbfSystem, settings: Interpolation, values: np.ndarray) -> Trial:
+        ridges = _RIDGES if self._fixed.ridge is None else np.array([self._fixed.ridge], float)
+        if not system.can_leave_out:
+            return math.inf, replace(settings, ridge=float(ridges[-1]))
+        residuals, rounding = system.leave_one_out(values, ridges)
+        errors = _mean_error(np.linalg.norm(residuals, axis=2) + rounding[:, None], values)
+        best = int(np.argmax(errors <= 1.02 * errors.min()))
+        return float(errors[best]), replace(settings, ridge=float(ridges[best]))
+
+    def _piecewise_kinds(self) -> list[str]:
+        fixed, points = self._fixed, self._sampling.points
+        if fixed._sets_kernel_options or not Grid.of(Chart(self._sampling, fixed).centred(points)):
+            return []
+        return [kind for kind in PIECEWISE if fixed.kind in (None, kind)]
+
+    def _kernel_kinds(self) -> list[str]:
+        highest = 2 if self._fixed.degree is None else self._fixed.degree
+        solvable = [kind for kind, kernel in KERNELS.items() if kernel.lowest_degree <= highest]
+        return [kind for kind in solvable if self._fixed.kind in (None, kind)]
+
+    def _starts(self, start: Interpolation, kind: str) -> Iterator[Interpolation]:
+        kernel, dimension = KERNELS[kind], len(self._names)
+        degree = start.degree
+        if degree is None:
+            degree = max(kernel.lowest_degree, 1 if len(self._values) > 2 * (dimension + 1) else 0)
+        unit = (
+            math.sqrt(dimension) if start.normalize else np.ptp(self._sampling.points, axis=0).max()
+        )
+        is_open = kernel.has_width and set(self._names) - set(start.length_scales or ())
+        for width in np.multiply(_WIDTHS, unit).tolist() if is_open else [1.0]:
+            scales = dict.fromkeys(self._names, width) | dict(start.length_scales or {})
+            yield replace(start, kind=kind, degree=degree, length_scales=scales)
+
+    def _try_logs(self, best: Trial) -> Trial:
+        if self._fixed.log is not None or not self._fixed.normalize:
+            return best
+        for name, column in zip(self._sampling.names, self._sampling.points.T, strict=True):
+            if 0 < column.min() * 10**_DECADES_FOR_LOG * (1 - 1e-9) <= column.max():
+                logged = replace(best[1], log=(*(best[1].log or ()), name))
+                best = _clear_best([best, self._trial(logged)])
+        return best
+
+    def _try_scales(self, best: Trial) -> Trial:
+        free = [name for name in self._names if name not in (self._fixed.length_scales or ())]
+        moves = [free] if free and KERNELS[str(best[1].kind)].has_width else []
+        has_runs = len(self._values) >= _RUNS_PER_LENGTH_SCALE * len(self._names)
+        if self._fixed.normalize and len(self._names) > 1 and has_runs:
+            moves += [[name] for name in free]
+        for factor in (3.0, 1.5) if len(moves) <= 6 else (3.0,):
+            for names in moves:
+                best = self._descend(best, names, factor)
+        return best
+
+    def _descend(self, best: Trial, names: list[str], factor: float) -> Trial:
+        """Scale some lengths up, or else down, for as long as that helps."""
+        for step in (factor, 1 / factor):
+            start = best
+            for _ in range(4):
+                lengths = (best[1].length_scales or {}).items()
+                scales = {name: value * step if name in names else value for name, value in lengths}
+                trial = self._trial(replace(best[1], length_scales=scales))
+                if not trial[0] < 0.99 * best[0]:
+                    break
+                best = trial
+            if best is not start:
+                break
+        return best
+
+    def _trial(self, settings: Interpolation) -> Trial:
+        chart, runs = Chart(self._sampling, settings), self._trial_runs
+        centred = chart.centred(self._sampling.points)
+        if settings.kind in PIECEWISE and (grid := Grid.of(centred[runs]) or Grid.of(centred)):
+            values = self._values[runs] if grid.runs.size == len(runs) else self._values
+            misses = np.linalg.norm(grid.leave_one_out(values, settings.kind), axis=1)
+            return float(_mean_error(misses, values)), settings
+        return self.with_ridge(
+            _system(chart, centred[runs], settings), settings, self._values[runs]
+        )
+
+
+def _system(chart: Chart, centred: np.ndarray, settings: Interpolation) -> RbfSystem:
+    return RbfSystem(centred * chart.stretch, centred, str(settings.kind), settings.degree or 0)
+
+
+def _clear_best(trials: Iterable[Trial]) -> Trial:
+    """Return the first trial that is not clearly worse than the best."""
+    listed = list(trials)
+    lowest = min(error for error, _ in listed)
+    return next(trial for trial in listed if _CLEAR_GAIN * trial[0] <= lowest + 1e-14)
+
+
+def _mean_error(misses: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the mean relative error; a run near zero must not outweigh all the others."""
+    norms = np.linalg.norm(values, axis=1)
+    return (misses / np.maximum(norms, 1e-2 * np.median(norms) or norms.max() or 1.0)).mean(axis=-1)
+
+
+def _condensed(values: np.ndarray) -> np.ndarray:
+    """Keep the leading columns, and a random projection of the rest that preserves their norm."""
+    if values.shape[1] <= _TRIAL_COLUMNS:
+        return values
+    half = _TRIAL_COLUMNS // 2
+    rest = values[:, half:]
+    signs = np.sign(rest[np.abs(rest).argmax(axis=0), np.arange(rest.shape[1])])
+    mixer = np.random.default_rng(0).standard_normal((rest.shape[1], half)) / math.sqrt(half)
+    return np.hstack([values[:, :half], (rest * signs) @ mixer])

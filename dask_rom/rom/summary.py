@@ -1,0 +1,77 @@
+"""A model in words: its facts, and the verdict on its accuracy."""
+
+import html
+import math
+
+import numpy as np
+
+from dask_rom.errors import format_bytes
+from dask_rom.rom.model_file import Contents
+
+TRIVIAL = "no better than a trivial predictor (the nearest run, or the mean of the runs)"
+
+
+def trivial_warning(contents: Contents) -> str | None:
+    """Say so if some field's model is, on the whole, not worth having."""
+    names = [name for name, surrogate in contents.surrogates.items() if surrogate.is_trivial]
+    if not names:
+        return None
+    return (
+        f"By leave-one-out, the model of {' and '.join(names)} is {TRIVIAL}. The runs are too "
+        "far apart for how fast the fields change; add some where suggest() or refine says."
+    )
+
+
+def sizes(contents: Contents) -> tuple[int, int]:
+    """Return the bytes of the model, and of its training snapshots as float64."""
+    surrogates, runs = contents.surrogates.values(), len(contents.layout.sampling.points)
+    raw = sum(8 * runs * math.prod(one.field.shape) for one in surrogates)
+    return sum(one.compression.nbytes for one in surrogates), raw
+
+
+def facts(contents: Contents) -> list[tuple[str, str]]:
+    """Return a model's description as labelled lines."""
+    sampling = contents.layout.sampling
+    columns = zip(sampling.names, sampling.points.T, strict=True)
+    ranges = [f"{name} {column.min():.6g} to {column.max():.6g}" for name, column in columns]
+    size, raw = sizes(contents)
+    lines = [
+        ("method", contents.method + (f", tol {contents.tol:g}" if contents.tol else "")),
+        ("runs", "; ".join([str(len(sampling.points)), *ranges])),
+        ("size", f"{format_bytes(size)}, from {format_bytes(raw)} of snapshots"),
+    ]
+    for name, surrogate in contents.surrogates.items():
+        field, errors = surrogate.field, surrogate.evidence.model
+        modes = zip(field.dims, surrogate.ranks.values(), field.shape, strict=True)
+        ranks = [f"run {len(surrogate.compression.core)}/{len(errors)}"]
+        lines.append((name, "ranks " + ", ".join(ranks + [f"{d} {r}/{n}" for d, r, n in modes])))
+        if len(errors) > 1:
+            lines.append(("", str(surrogate.interpolant.settings)))
+            lines.append(
+                (
+                    "",
+                    f"leave-one-out error: median {np.median(errors):.1e}, worst {errors.max():.1e}",
+                )
+            )
+    if warning := trivial_warning(contents):
+        lines.append(("warning", warning))
+    return lines
+
+
+def as_text(contents: Contents) -> str:
+    """Return the facts for a terminal."""
+    lines = facts(contents)
+    width = max(len(label) for label, _ in lines)
+    return "\n".join(
+        ["<dask_rom.Model>", *(f"  {label:<{width}}  {text}" for label, text in lines)]
+    )
+
+
+def as_html(contents: Contents) -> str:
+    """Return the facts for a notebook."""
+    left = 'style="text-align: left"'
+    rows = "".join(
+        f"<tr><th {left}>{html.escape(label)}</th><td {left}>{html.escape(text)}</td></tr>"
+        for label, text in facts(contents)
+    )
+    return f"<table><caption {left}>dask_rom.Model</caption>{rows}</table>"

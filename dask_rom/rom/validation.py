@@ -1,0 +1,134 @@
+"""Errors per run and field: by leave-one-out from the cores, or against given snapshots."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from dask_rom.errors import InputError
+from dask_rom.rom import trust
+from dask_rom.rom.layout import Layout, Sampling
+from dask_rom.rom.surrogate import Surrogate
+from dask_rom.tensor.tucker import multiply
+
+MEANINGS = {
+    "error": "relative Frobenius error of the run",
+    "time_averaged_error": "mean of the snapshots' relative errors",
+    "pattern_error": "error relative to the run minus each snapshot's spatial mean",
+    "nearest_run_error": "error of using the nearest training run",
+    "mean_run_error": "error of using the mean of the training runs",
+    "estimated_error": "the model's own estimate of the error",
+    "interpolation_error": "the part of the error that more runs would lower",
+    "compression_error": "bound on the part of the error that a smaller tol would lower",
+    "compression_factor": "size of a run with full factors over that of its core with the bases",
+    "memory_saved": "share of the training snapshots' size that the model does without",
+}
+#: A field's measures, each with a row per run; under CURVES, each snapshot's relative error.
+Errors = dict[str, np.ndarray]
+CURVES = "over_time"
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """A validation's result, with what the report shows beyond it."""
+
+    errors: xr.Dataset
+    sampling: Sampling
+    curves: dict[str, np.ndarray]
+    #: The true runs; None for leave-one-out.
+    snapshots: xr.Dataset | None
+    #: Which of the runs the model did not see.
+    is_unseen: np.ndarray
+    warning: str | None
+
+
+def leave_one_out(surrogate: Surrogate) -> Errors:
+    """Return the errors of predicting each run from the others, using no snapshot."""
+    interpolant, compression = surrogate.interpolant, surrogate.compression
+    values = interpolant.values
+    if len(values) < 2:
+        raise InputError("Leave-one-out needs two runs or more. Validate against snapshots.")
+    norms, misses = (np.linalg.norm(rows, axis=1) for rows in (values, interpolant.residuals))
+    nearest, mean = (
+        trust.relative(np.linalg.norm(values - guess, axis=1), norms)
+        for guess in trust.trivial_predictions(interpolant)
+    )
+    curves = [
+        over_time(_snapshot_energies(surrogate, miss), _snapshot_energies(surrogate, row))
+        for miss, row in zip(interpolant.residuals, values, strict=True)
+    ]
+    patterns = np.sqrt((norms**2 - _mean_energies(surrogate)).clip(0))
+    is_flat = patterns <= np.maximum(compression.errors, 1e-7) * norms
+    total = np.hypot(misses, compression.errors * norms)
+    return {
+        "error": trust.relative(total, norms),
+        CURVES: np.array(curves),
+        "pattern_error": total / np.where(is_flat, np.nan, patterns),
+        "nearest_run_error": nearest,
+        "mean_run_error": mean,
+        "interpolation_error": trust.relative(misses, norms),
+        "compression_error": compression.errors,
+    }
+
+
+def over_time(miss_energies: np.ndarray, energies: np.ndarray) -> np.ndarray:
+    """Return each snapshot's relative error; NaN for a snapshot that is zero."""
+    counted = energies > 1e-24 * energies.max()
+    return np.sqrt(miss_energies / np.where(counted, energies, np.nan))
+
+
+def as_dataset(
+    errors: Mapping[str, Errors],
+    surrogates: Mapping[str, Surrogate],
+    layout: Layout,
+    sampling: Sampling,
+) -> xr.Dataset:
+    """Label each field's errors, and add its compression."""
+    result = xr.Dataset(coords={"field": list(errors)})
+    for name, column in zip(sampling.names, sampling.points.T, strict=True):
+        # A parameter may be called "error", or "field".
+        label = f"{name}_parameter" if name in (*MEANINGS, "field") else name
+        result.coords[label] = ("run", column, layout.coordinates[name].attrs)
+    tables = [one | {"time_averaged_error": _time_average(one)} for one in errors.values()]
+    for measure in (measure for measure in MEANINGS if measure in tables[0]):
+        result[measure] = (("run", "field"), np.transpose([table[measure] for table in tables]))
+    for measure in ("compression_factor", "memory_saved"):
+        result[measure] = ("field", [getattr(surrogates[name], measure) for name in errors])
+    for name, variable in result.data_vars.items():
+        variable.attrs["long_name"] = MEANINGS[str(name)]
+    return result
+
+
+def trivial_runs(errors: xr.Dataset, tol: float | None) -> np.ndarray:
+    """Return for each run whether some field's error matters, and a trivial predictor matches it."""
+    trivial = np.minimum(errors["nearest_run_error"].values, errors["mean_run_error"].values)
+    model = errors["error"].values
+    matters = model > trust.NOISE_FACTOR * (tol or 1e-6)
+    return (matters & (model >= trust.TRIVIAL_SHARE * trivial)).any(axis=1)
+
+
+def _time_average(errors: Errors) -> np.ndarray:
+    counted = ~np.isnan(errors[CURVES])
+    mean = errors[CURVES].sum(axis=1, where=counted) / counted.sum(axis=1).clip(1)
+    return np.where(counted.any(axis=1), mean, errors["error"])
+
+
+def _snapshot_energies(surrogate: Surrogate, coefficients: np.ndarray) -> np.ndarray:
+    core, times = surrogate.compression.core, surrogate.compression.factors[0]
+    rows = (coefficients @ core.reshape(len(core), -1)).reshape(core.shape[1], -1)
+    return ((times @ (rows @ rows.T)) * times).sum(axis=1).clip(0)
+
+
+def _mean_energies(surrogate: Surrogate) -> np.ndarray:
+    """Return the energy of each run's spatial means, as the projection on a uniform field."""
+    compression, field = surrogate.compression, surrogate.field
+    uniform = np.ones(field.tensor_shape[1:]) * (
+        1 if field.root_weights is None else field.root_weights
+    )
+    if compression.mask is not None:
+        uniform = uniform * ~compression.mask
+    uniform = np.asarray(uniform / np.linalg.norm(uniform))
+    direction = multiply(uniform, [factor.T for factor in compression.factors[1:]])
+    means = compression.core.reshape(*compression.core.shape[:2], -1) @ direction.ravel()
+    return np.square(compression.coefficients @ means).sum(axis=1)
