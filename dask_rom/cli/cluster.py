@@ -1,0 +1,77 @@
+"""Starting or joining the cluster that a command runs on."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+from distributed import Client, LocalCluster
+from distributed.system import MEMORY_LIMIT
+
+from dask_rom.cli.progress import progress_bars
+from dask_rom.errors import InputError, ResourceError
+
+_CONNECT_SECONDS = 10
+_SMALLEST_DEFAULT_WORKER = 1e9
+
+
+@contextmanager
+def cluster(workers: int | None, memory_limit: str | None, scheduler: str | None) -> Iterator[None]:
+    """Make a cluster current, with progress bars, and stop whatever was started afterwards."""
+    if scheduler and (workers is not None or memory_limit):
+        raise InputError(
+            "--workers and --memory-limit describe a local cluster, not --scheduler's."
+        )
+    if workers == 0 and memory_limit:
+        raise InputError("--memory-limit needs workers.")
+    with ExitStack() as stack:
+        status = stack.enter_context(progress_bars())
+        if scheduler:
+            client = stack.enter_context(_join(scheduler))
+            with status("Waiting for a worker"):
+                client.wait_for_workers(1)
+        elif workers != 0:
+            with status("Starting workers"):
+                local = stack.enter_context(_start(workers, memory_limit))
+                stack.enter_context(Client(local))
+        try:
+            yield
+        except KeyboardInterrupt:
+            logging.disable()  # the workers got the signal too, and dask would report each
+            raise
+
+
+def _start(workers: int | None, memory_limit: str | None) -> LocalCluster:
+    try:
+        limit = parse_bytes(memory_limit) if memory_limit else None
+    except ValueError:
+        raise InputError(
+            f"--memory-limit must be a size such as 2GB, not {memory_limit!r}."
+        ) from None
+    if limit is not None and limit < 3e8:
+        raise ResourceError(f"A worker needs 300 MB to start, and has {memory_limit}. Try 1GB.")
+    fitting = int(MEMORY_LIMIT // (limit or _SMALLEST_DEFAULT_WORKER))
+    count = workers or max(1, min(CPU_COUNT, fitting))
+    return LocalCluster(
+        n_workers=count,
+        threads_per_worker=1,
+        memory_limit=limit or MEMORY_LIMIT // count,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        silence_logs=logging.CRITICAL,  # a task's error is reported once, by us
+    )
+
+
+def _join(scheduler: str) -> Client:
+    try:
+        if Path(scheduler).is_file():
+            return Client(scheduler_file=scheduler, timeout=_CONNECT_SECONDS)
+        if ":" not in scheduler:
+            raise InputError(f"--scheduler {scheduler} is neither a file nor an address HOST:PORT.")
+        return Client(scheduler, timeout=_CONNECT_SECONDS)
+    except InputError:
+        raise
+    except (OSError, TypeError, ValueError) as error:
+        raise ResourceError(f"Cannot join the scheduler {scheduler}: {error}") from None

@@ -1,0 +1,117 @@
+"""The commands that take in and describe data."""
+
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from dask_rom.cli import options as opt
+from dask_rom.cli import output
+from dask_rom.errors import InputError
+
+
+def ingest(
+    paths: Annotated[
+        list[str],
+        Argument(
+            metavar="SOURCE... STORE",
+            help="Files, quoted globs or patterns like 'run_Re{Re}.h5'; then the store.",
+        ),
+    ],
+    parameters: Annotated[
+        str | None, Option(metavar="TABLE", help="CSV, TSV or .npy, with a row per run.")
+    ] = None,
+    names: Annotated[
+        str | None,
+        Option(
+            metavar="A,B", help="The table's columns to use, or their names if it has no header."
+        ),
+    ] = None,
+    attribute: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="A parameter that each file holds. Repeatable."),
+    ] = None,
+    variable: Annotated[
+        list[str] | None,
+        Option(
+            metavar="[NAME=]PATH", help="A field, such as flow/u or 'vx=data[:, :100]'. Repeatable."
+        ),
+    ] = None,
+    dims: Annotated[
+        list[str] | None,
+        Option(
+            metavar="[FIELD=]A,B",
+            help="The axes of an array in a file, such as run,time,node. Repeatable.",
+        ),
+    ] = None,
+    coord: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=SOURCE",
+            help="A coordinate: a variable, or a file like 'coords.npy[0]'. Repeatable.",
+        ),
+    ] = None,
+    each_file: Annotated[
+        str | None, Option(metavar="run|time", help="What a file is, if nothing else says.")
+    ] = None,
+    resample: Annotated[
+        bool, Option("--resample", help="Interpolate all runs onto the first one's times.")
+    ] = False,
+    workers: opt.Workers = None,
+    memory_limit: opt.MemoryLimit = None,
+    scheduler: opt.Scheduler = None,
+    storage_option: opt.StorageOption = None,
+    overwrite: opt.Overwrite = False,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Stream another solver's files into a snapshot store."""
+    import dask_rom
+    from dask_rom.cli.cluster import cluster
+    from dask_rom.store.location import Location
+    from dask_rom.workflows.ingestion.files import natural_key
+    from dask_rom.workflows.ingestion.selection import field_name
+
+    *sources, store = paths
+    if not sources:
+        raise InputError("Give the files to ingest, and then the store to write.")
+    if sources == sorted(sources):  # as a shell expands a glob, with run10 before run2
+        sources.sort(key=natural_key)
+    storage = opt.nested_options(storage_option)
+    choices: dict[str, Any] = {
+        "variables": opt.pairs(
+            [v if "=" in v else f"{field_name(v)}={v}" for v in variable or ()], "--variable"
+        ),
+        "dims": dict(item.rpartition("=")[::2] for item in dims or ()),
+        "coords": opt.pairs(coord, "--coord"),
+        "each_file": each_file,
+    }
+    with cluster(workers, memory_limit, scheduler):
+        snapshots = dask_rom.ingest(
+            sources,
+            store,
+            parameters=parameters,
+            names=opt.names(names),
+            attributes=attribute or (),
+            resample=resample,
+            overwrite=overwrite,
+            storage_options=storage,
+            **choices,
+        )
+    output.show(
+        output.describe_snapshots(snapshots),
+        output.files(snapshots=Location.of(store)),
+        as_json=as_json,
+    )
+
+
+def info(
+    source: Annotated[str, Argument(metavar="STUDY|STORE|MODEL|FILE", help="What to describe.")],
+    suggest: Annotated[
+        int, Option(min=0, metavar="N", help="For a model, also name N points to simulate next.")
+    ] = 0,
+    storage_option: opt.StorageOption = None,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Describe a study, a store, a model or a data file."""
+    from dask_rom.cli.describing import describe
+
+    output.show(*describe(source, opt.nested_options(storage_option), suggest), as_json=as_json)

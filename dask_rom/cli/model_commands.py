@@ -1,0 +1,205 @@
+"""The commands that make and use a model."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from dask_rom.cli import options as opt
+from dask_rom.cli import output
+from dask_rom.errors import InputError, warn
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def fit(
+    store: Annotated[
+        str, Argument(metavar="STORE", help="A snapshot store, or a Zarr or NetCDF Dataset.")
+    ],
+    model: opt.ModelUrl,
+    tol: opt.Tol = None,
+    method: opt.Method = "one-pass",
+    parameters: Annotated[
+        str | None, Option(metavar="A,B", help="By default, the numeric coordinates along run.")
+    ] = None,
+    weights: Annotated[
+        str | None, Option(metavar="NAME", help="A variable of cell sizes, which define the norm.")
+    ] = None,
+    interpolation: opt.InterpolationOption = None,
+    no_checkpoint: Annotated[
+        bool,
+        Option(
+            "--no-checkpoint", help="Keep no compressed runs beside MODEL; the fit cannot resume."
+        ),
+    ] = False,
+    skip_failed: opt.SkipFailed = False,
+    workers: opt.Workers = None,
+    memory_limit: opt.MemoryLimit = None,
+    scheduler: opt.Scheduler = None,
+    storage_option: opt.StorageOption = None,
+    overwrite: opt.Overwrite = False,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Compress snapshots into a model; run it again to resume."""
+    import dask_rom
+    from dask_rom.cli.cluster import cluster
+    from dask_rom.rom.fit import checked_tolerance
+    from dask_rom.store.location import Location
+    from dask_rom.store.ownership import check_replaceable
+    from dask_rom.store.readers.formats import open_dataset
+
+    storage = opt.nested_options(storage_option)
+    target, fixed = Location.of(model, storage), opt.interpolation_settings(interpolation)
+    can_resume = checked_tolerance(tol, method) is not None and not no_checkpoint
+    checkpoint = (
+        target.sibling(f"{target.name.removesuffix('.zarr')}.checkpoint") if can_resume else None
+    )
+    snapshots = open_dataset(Location.of(store, storage), skip_failed=skip_failed)
+    check_replaceable(target, "model", overwrite=overwrite)
+    with cluster(workers, memory_limit, scheduler):
+        fitted = dask_rom.fit(
+            snapshots,
+            tol=tol,
+            method=method,  # type: ignore[arg-type]
+            parameters=opt.names(parameters),
+            weights=weights,
+            interpolation=fixed,
+            checkpoint=checkpoint,
+        )
+        fitted.save(target, overwrite=overwrite)
+    output.show(
+        output.describe_model(fitted),
+        output.files(model=target, checkpoint=checkpoint),
+        as_json=as_json,
+    )
+
+
+def predict(
+    model: opt.ModelUrl,
+    values: Annotated[
+        list[str] | None, Argument(metavar="[NAME=VALUE]...", help="A value for each parameter.")
+    ] = None,
+    out: Annotated[
+        str | None,
+        Option(
+            metavar="FILE",
+            help=".zarr, .nc, .npz, .vtu, .vtk or .pvd. Without it, only the estimated error is shown.",
+        ),
+    ] = None,
+    points: Annotated[
+        str | None, Option(metavar="TABLE", help="A table with a row per point.")
+    ] = None,
+    time: Annotated[
+        list[str] | None,
+        Option(
+            metavar="T", help="Only the snapshot nearest this time or date, or 'last'. Repeatable."
+        ),
+    ] = None,
+    field: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Only this field. Repeatable.")
+    ] = None,
+    storage_option: opt.StorageOption = None,
+    overwrite: opt.Overwrite = False,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Predict the fields at one parameter point, or a table of them."""
+    from dask_rom.cli.choosing import choose, describe_prediction
+    from dask_rom.rom.model import load
+    from dask_rom.store.location import Location
+    from dask_rom.store.readers.tables import read_table
+    from dask_rom.store.writers.formats import write_dataset
+
+    storage = opt.nested_options(storage_option)
+    loaded = load(model, storage_options=storage)
+    point: dict[str, Any] = {
+        name: _number(name, text) for name, text in opt.pairs(values, "parameter value").items()
+    }
+    if points:
+        point |= read_table(
+            Location.of(points, storage), [n for n in loaded.parameters if n not in point]
+        ).columns
+    fields = choose(loaded.predict(point), field, time)
+    results = [describe_prediction(fields, loaded.parameters)]
+    if out:
+        results.append(
+            output.files(
+                prediction=write_dataset(fields, Location.of(out, storage), overwrite=overwrite)
+            )
+        )
+    output.show(*results, as_json=as_json)
+
+
+def validate(
+    model: opt.ModelUrl,
+    store: opt.Truth = None,
+    skip_failed: opt.SkipFailed = False,
+    workers: opt.Workers = None,
+    memory_limit: opt.MemoryLimit = None,
+    scheduler: opt.Scheduler = None,
+    storage_option: opt.StorageOption = None,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Measure a model's errors, per run and field."""
+    from dask_rom.rom.model import load
+
+    storage = opt.nested_options(storage_option)
+    loaded = load(model, storage_options=storage)
+    with _truth(store, storage, skip_failed, (workers, memory_limit, scheduler)) as snapshots:
+        assessment = loaded._assess(snapshots)
+    if assessment.warning:
+        warn(assessment.warning)
+    output.show(output.describe_errors(assessment), as_json=as_json)
+
+
+def report(
+    model: opt.ModelUrl,
+    out: Annotated[str, Option(metavar="FILE", help="The HTML page to write.")],
+    store: opt.Truth = None,
+    skip_failed: opt.SkipFailed = False,
+    workers: opt.Workers = None,
+    memory_limit: opt.MemoryLimit = None,
+    scheduler: opt.Scheduler = None,
+    storage_option: opt.StorageOption = None,
+    overwrite: opt.Overwrite = False,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Write a self-contained HTML page about a model."""
+    import dask_rom
+    from dask_rom.store.location import Location
+
+    storage = opt.nested_options(storage_option)
+    loaded, page = dask_rom.load(model, storage_options=storage), Location.of(out, storage)
+    with _truth(store, storage, skip_failed, (workers, memory_limit, scheduler)) as snapshots:
+        dask_rom.write_report(loaded, page, snapshots, overwrite=overwrite)
+    output.show(output.files(report=page), as_json=as_json)
+
+
+@contextmanager
+def _truth(
+    store: str | None,
+    storage: dict[str, Any],
+    skip_failed: bool,
+    where: tuple[int | None, str | None, str | None],
+) -> Iterator["xr.Dataset | None"]:
+    """Yield the true runs, with a cluster to read them on; or None, which needs no cluster."""
+    if store is None:
+        yield None
+        return
+    from dask_rom.cli.cluster import cluster
+    from dask_rom.store.location import Location
+    from dask_rom.store.readers.formats import open_dataset
+
+    snapshots = open_dataset(Location.of(store, storage), skip_failed=skip_failed)
+    with cluster(*where):
+        yield snapshots
+
+
+def _number(name: str, text: str) -> float:
+    try:
+        return float(text.lower().replace("d", "e"))
+    except ValueError:
+        raise InputError(
+            f"{name}={text} is not one number. Write decimals with a point; for several, use --points."
+        ) from None

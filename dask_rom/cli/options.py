@@ -1,0 +1,119 @@
+"""Options that several commands share, and the parsing of their values."""
+
+import json
+from contextlib import suppress
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from dask_rom.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from dask_rom.rom.interpolation.settings import Interpolation
+
+StudyName = Annotated[
+    str,
+    Argument(
+        metavar="STUDY", help="A TOML file, or demo, schnakenberg, brusselator or gray-scott."
+    ),
+]
+ModelUrl = Annotated[str, Argument(metavar="MODEL", help="The model's path or URL.")]
+StoreUrl = Annotated[str, Argument(metavar="STORE", help="The snapshot store's path or URL.")]
+Truth = Annotated[
+    str | None,
+    Argument(metavar="[STORE]", help="True runs to compare with; without them, leave-one-out."),
+]
+Folder = Annotated[str, Option("--out", metavar="DIR", help="The folder or URL for the results.")]
+
+Workers = Annotated[
+    int | None,
+    Option(
+        "--workers",
+        min=0,
+        metavar="N",
+        help="Local worker processes; by default one per core. 0 starts no cluster.",
+    ),
+]
+MemoryLimit = Annotated[
+    str | None, Option("--memory-limit", metavar="SIZE", help="For each local worker, such as 1GB.")
+]
+Scheduler = Annotated[
+    str | None,
+    Option(
+        "--scheduler", metavar="ADDRESS|FILE", help="Join this cluster instead of starting one."
+    ),
+]
+StorageOption = Annotated[
+    list[str] | None,
+    Option(
+        "--storage-option",
+        metavar="KEY=VALUE",
+        help="For fsspec, such as endpoint_url=URL. Repeatable.",
+    ),
+]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace what exists.")]
+SkipFailed = Annotated[bool, Option("--skip-failed", help="Go on without the runs that diverged.")]
+AsJson = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+Tol = Annotated[
+    float | None,
+    Option(
+        "--tol",
+        metavar="T",
+        help="Relative error guaranteed for each training run; by default 1e-4.",
+    ),
+]
+Method = Annotated[str, Option("--method", metavar="one-pass|paper", help="How to compress.")]
+InterpolationOption = Annotated[
+    list[str] | None,
+    Option(
+        "--interpolation",
+        metavar="KIND|KEY=VALUE",
+        help="Fix a choice: a kind such as pchip or thin_plate; or degree, ridge, log, normalize "
+        "or length_scales.NAME, as in ridge=0. Repeatable.",
+    ),
+]
+
+
+def pairs(items: list[str] | None, option: str) -> dict[str, str]:
+    """Parse ``KEY=VALUE`` items. A malformed one is not echoed, since it may be a secret."""
+    parsed = dict(item.split("=", 1) for item in items or () if "=" in item[1:])
+    if len(parsed) < len(items or ()):
+        raise InputError(f"Each {option} must be KEY=VALUE, with a key of its own.")
+    return {key.strip(): value.strip() for key, value in parsed.items()}
+
+
+def nested_options(items: list[str] | None, option: str = "--storage-option") -> dict[str, Any]:
+    """Parse ``a.b=VALUE`` items into nested dicts. Values are JSON where they can be."""
+    options: dict[str, Any] = {}
+    for path, text in pairs(items, option).items():
+        value: Any = text
+        if not path.endswith(("key", "secret", "password", "name")):  # digits, but not a number
+            with suppress(ValueError):
+                value = json.loads(text.lower() if text in ("True", "False") else text)
+        *parents, key = path.split(".")
+        table = options
+        for parent in parents:
+            table = table.setdefault(parent, {})
+            if not isinstance(table, dict):
+                raise InputError(f"{option} {parent} is given twice.")
+        table[key] = value
+    return options
+
+
+def interpolation_settings(items: list[str] | None) -> "Interpolation | None":
+    """Parse the ``--interpolation`` options."""
+    from dask_rom.rom.interpolation.settings import Interpolation
+
+    if not items:
+        return None
+    settings = nested_options([i if "=" in i else f"kind={i}" for i in items], "--interpolation")
+    for key in settings.keys() - Interpolation.__dataclass_fields__.keys():
+        raise unknown("interpolation setting", key, Interpolation.__dataclass_fields__)
+    if "log" in settings:
+        settings["log"] = names(str(settings["log"])) or ()
+    return Interpolation(**settings)
+
+
+def names(text: str | None) -> list[str] | None:
+    """Parse a comma-separated list."""
+    return [name.strip() for name in text.split(",")] if text else None

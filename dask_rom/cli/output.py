@@ -1,0 +1,146 @@
+"""Results on stdout: as text for people, or as JSON for scripts."""
+
+import json
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from dask_rom.errors import format_bytes
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from dask_rom.rom.model import Model
+    from dask_rom.rom.validation import Assessment
+
+#: A result, as data for JSON and as lines of text.
+Result = tuple[dict[str, Any], list[str]]
+
+_MOST_ROWS = 40
+_COLUMNS = {
+    "error": "error",
+    "time_averaged_error": "time-averaged",
+    "pattern_error": "pattern",
+    "nearest_run_error": "nearest run",
+    "mean_run_error": "mean of runs",
+    "estimated_error": "estimated",
+    "compression_error": "compression",
+}
+
+
+def show(*results: Result, as_json: bool) -> None:
+    """Print results as one JSON object, or as paragraphs."""
+    if as_json:
+        merged = {key: value for data, _ in results for key, value in data.items()}
+        print(json.dumps(_finite(merged), indent=2, default=str))
+    else:
+        print("\n\n".join("\n".join(lines) for _, lines in results))
+
+
+def table(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Return rows as aligned lines."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def files(**locations: object) -> Result:
+    """Say where things were written."""
+    paths = {name: str(location) for name, location in locations.items() if location}
+    return {"files": paths}, table(list(paths.items()))
+
+
+def describe_snapshots(snapshots: "xr.Dataset") -> Result:
+    """Describe a Dataset of runs."""
+    from dask_rom.rom.layout import read_sampling
+
+    sampling = read_sampling(snapshots, None)
+    columns = dict(zip(sampling.names, sampling.points.T, strict=True))
+    fields = {str(name): dict(array.sizes) for name, array in snapshots.data_vars.items()}
+    rows = [("runs", f"{len(sampling.points)}, {format_bytes(snapshots.nbytes)} uncompressed")]
+    rows += [
+        (name, f"{values.min():.6g} to {values.max():.6g}") for name, values in columns.items()
+    ]
+    rows += [
+        (name, ", ".join(f"{d} {n}" for d, n in sizes.items())) for name, sizes in fields.items()
+    ]
+    data = {
+        "runs": len(sampling.points),
+        "bytes": snapshots.nbytes,
+        "parameters": {name: values.tolist() for name, values in columns.items()},
+        "fields": fields,
+    }
+    return {"snapshots": data}, table(rows)
+
+
+def describe_model(model: "Model") -> Result:
+    """Describe a model."""
+    from dataclasses import asdict
+
+    from dask_rom.rom import summary
+
+    size, raw = summary.sizes(model._contents)
+    data = {
+        "method": model._contents.method,
+        "tol": model.tol,
+        "points": model.points,
+        "ranks": model.ranks,
+        "interpolation": {name: asdict(chosen) for name, chosen in model.interpolation.items()},
+        "bytes": size,
+        "snapshot_bytes": raw,
+        "warning": summary.trivial_warning(model._contents),
+    }
+    return {"model": data}, table(summary.facts(model._contents))
+
+
+def describe_errors(assessment: "Assessment") -> Result:
+    """Tabulate a validation; of many runs, the worst."""
+    errors, sampling = assessment.errors, assessment.sampling
+    measures = {name: errors[name].values for name in _COLUMNS if name in errors}
+    fields = errors["field"].values.tolist()
+    records = [
+        {"run": run, "parameters": sampling.point(run), "field": field}
+        | {
+            str(name): float(array.values[run, i])
+            for name, array in errors.items()
+            if array.ndim == 2
+        }
+        for run in range(len(sampling.points))
+        for i, field in enumerate(fields)
+    ]
+    shown = (
+        records if len(records) <= _MOST_ROWS else sorted(records, key=lambda r: -r["error"])[:10]
+    )
+    rows = [[*sampling.names, "field", *(_COLUMNS[name] for name in measures)]]
+    for record in shown:
+        point = [f"{value:.6g}" for value in record["parameters"].values()]
+        rows.append([*point, record["field"], *(_error(record[name]) for name in measures)])
+    kind = "leave-one-out" if assessment.snapshots is None else "against snapshots"
+    lines = [
+        f"Relative errors, {kind}{'' if shown is records else '; the 10 worst'}:",
+        *table(rows),
+    ]
+    by_field = {}
+    for field in fields:
+        one = errors.sel(field=field)
+        mean, factor, saved = (
+            float(one[name].mean()) for name in ("error", "compression_factor", "memory_saved")
+        )
+        by_field[field] = {"mean_error": mean, "compression_factor": factor, "memory_saved": saved}
+        lines.append(
+            f"{field}: mean error {mean:.2e}; compression factor {factor:.3g}; {saved:.1%} of the memory saved"
+        )
+    data = {"kind": kind, "runs": records, "fields": by_field, "warning": assessment.warning}
+    return {"validation": data}, lines
+
+
+def _error(value: float) -> str:
+    return "-" if math.isnan(value) else f"{value:.2e}"
+
+
+def _finite(value: Any) -> Any:
+    """Replace NaN and infinity, which JSON lacks, by null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,164 @@
+"""The commands that solve a study."""
+
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from dask_rom.cli import options as opt
+from dask_rom.cli import output
+from dask_rom.errors import warn
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from dask_rom.pde.study import Study
+    from dask_rom.rom.model import Model
+    from dask_rom.workflows.folder import StudyFolder
+
+
+def run(
+    source: opt.StudyName,
+    out: opt.Folder,
+    tol: opt.Tol = None,
+    method: opt.Method = "one-pass",
+    interpolation: opt.InterpolationOption = None,
+    no_snapshots: Annotated[
+        bool,
+        Option("--no-snapshots", help="Compress blocks as they are solved; store no raw field."),
+    ] = False,
+    skip_failed: opt.SkipFailed = False,
+    workers: opt.Workers = None,
+    memory_limit: opt.MemoryLimit = None,
+    scheduler: opt.Scheduler = None,
+    storage_option: opt.StorageOption = None,
+    overwrite: opt.Overwrite = False,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Simulate, fit, validate and report; run it again to resume."""
+    from dask_rom.cli.cluster import cluster
+    from dask_rom.workflows.run import run_study
+
+    study, folder = _open(source, out, storage_option, overwrite)
+    fixed = opt.interpolation_settings(interpolation)
+    with cluster(workers, memory_limit, scheduler):
+        outcome = run_study(
+            study,
+            folder,
+            tol=tol,
+            method=method,
+            interpolation=fixed,
+            keep_snapshots=not no_snapshots,
+            overwrite=overwrite,
+            skip_failed=skip_failed,
+        )
+        results = _conclude(study, folder, outcome.model, outcome.test)
+    output.show(*results, as_json=as_json)
+
+
+def simulate(
+    source: opt.StudyName,
+    store: opt.StoreUrl,
+    test: Annotated[bool, Option("--test", help="Solve the [test] points, not the sweep.")] = False,
+    skip_failed: opt.SkipFailed = False,
+    workers: opt.Workers = None,
+    memory_limit: opt.MemoryLimit = None,
+    scheduler: opt.Scheduler = None,
+    storage_option: opt.StorageOption = None,
+    overwrite: opt.Overwrite = False,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Solve a study into a snapshot store; run it again to resume."""
+    import dask_rom
+    from dask_rom.cli.cluster import cluster
+    from dask_rom.errors import InputError
+    from dask_rom.store.location import Location
+
+    study = dask_rom.Study.load(source)
+    location = Location.of(store, opt.nested_options(storage_option))
+    if test and not study.test:
+        raise InputError(f"{source} has no [test] table.")
+    points = study.test_points if test else None
+    with cluster(workers, memory_limit, scheduler):
+        snapshots = dask_rom.simulate(
+            study, location, points=points, overwrite=overwrite, skip_failed=skip_failed
+        )
+    output.show(
+        output.describe_snapshots(snapshots), output.files(snapshots=location), as_json=as_json
+    )
+
+
+def refine(
+    source: opt.StudyName,
+    out: opt.Folder,
+    max_runs: Annotated[int, Option(metavar="N", help="The budget, the sweep's runs included.")],
+    target_error: Annotated[
+        float | None, Option(metavar="E", help="Stop once no estimated error is above this.")
+    ] = None,
+    batch: Annotated[
+        int | None, Option(metavar="N", help="Runs per round; by default one per worker.")
+    ] = None,
+    tol: opt.Tol = None,
+    interpolation: opt.InterpolationOption = None,
+    workers: opt.Workers = None,
+    memory_limit: opt.MemoryLimit = None,
+    scheduler: opt.Scheduler = None,
+    storage_option: opt.StorageOption = None,
+    overwrite: opt.Overwrite = False,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Add runs where the model needs them; run it again to resume."""
+    import dask_rom
+    from dask_rom.cli.cluster import cluster
+    from dask_rom.workflows.run import simulate_test
+
+    study, folder = _open(source, out, storage_option, overwrite)
+    fixed = opt.interpolation_settings(interpolation)
+    with cluster(workers, memory_limit, scheduler):
+        model = dask_rom.refine(
+            study,
+            folder.location,
+            max_runs=max_runs,
+            target_error=target_error,
+            tol=tol,
+            interpolation=fixed,
+            batch=batch,
+            overwrite=overwrite,
+        )
+        test = simulate_test(study, folder, overwrite=overwrite, skip_failed=True)
+        results = _conclude(study, folder, model, test)
+    output.show(*results, as_json=as_json)
+
+
+def _open(
+    source: str, out: str, storage_option: list[str] | None, overwrite: bool
+) -> tuple["Study", "StudyFolder"]:
+    from dask_rom.pde.study import Study
+    from dask_rom.store.location import Location
+    from dask_rom.workflows.folder import StudyFolder
+
+    study = Study.load(source)
+    folder = StudyFolder(Location.of(out, opt.nested_options(storage_option)))
+    for file in (folder.report, folder.picture):
+        file.check_vacant(overwrite=overwrite or folder.is_begun)
+    return study, folder
+
+
+def _conclude(
+    study: "Study", folder: "StudyFolder", model: "Model", test: "xr.Dataset | None"
+) -> list[output.Result]:
+    """Validate the model, write its report and picture, and return what to print."""
+    from dask_rom.report.page import write_page, write_picture
+    from dask_rom.workflows.run import solver_seconds
+
+    results = [output.describe_model(model)]
+    assessment = None if test is None and len(model.points) == 1 else model._assess(test)
+    if assessment:
+        results.append(output.describe_errors(assessment))
+        if test is not None and assessment.warning:
+            warn(assessment.warning)
+    write_page(model, assessment, folder.report, solver_seconds(study, model.points[0]))
+    write_picture(model, assessment, folder.picture)
+    return [
+        *results,
+        output.files(model=folder.model, report=folder.report, picture=folder.picture),
+    ]

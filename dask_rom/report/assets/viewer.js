@@ -1,0 +1,147 @@
+"use strict";
+// Draws the report's frames. Users' text reaches the page only by textContent and fillText.
+
+const { fields, palettes } = JSON.parse(document.getElementById("data").textContent);
+const byId = (id) => document.getElementById(id);
+const short = (x) => {
+  const size = Math.abs(x);
+  return size && (size < 1e-3 || size >= 1e5) ? x.toExponential(1) : String(+x.toPrecision(4));
+};
+const bytesOf = (text) => Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer;
+
+function unpack({ low, step, data }) {
+  return Float64Array.from(new Uint16Array(bytesOf(data)), (n) => (n === 65535 ? NaN : low + n * step));
+}
+
+function rangeOf(...frames) {
+  let [low, high] = [Infinity, -Infinity];
+  for (const frame of frames) {
+    for (const x of frame) if (!Number.isNaN(x)) [low, high] = [Math.min(low, x), Math.max(high, x)];
+  }
+  if (low < high) return [low, high];
+  const middle = Number.isFinite(low) ? low : 0;
+  return [middle - (Math.abs(middle) || 1) / 100, middle + (Math.abs(middle) || 1) / 100];
+}
+
+function draw(id, title, field, frame, [low, high], palette, width = 376) {
+  const [across, up] = field.axes.map((axis) => axis.positions);
+  const span = (positions) => positions.at(-1) - positions[0];
+  const box = { left: 62, top: 26, width: width - (up ? 142 : 76) };
+  box.height = Math.round(box.width * (up ? Math.min(1.2, Math.max(0.4, span(up) / span(across))) : 0.7));
+  const [canvas, height, scale] = [byId(id), box.height + 70, window.devicePixelRatio || 1];
+  Object.assign(canvas, { width: width * scale, height: height * scale });
+  canvas.style.width = `${width}px`;
+  const pen = canvas.getContext("2d");
+  pen.scale(scale, scale);
+  const write = (text, x, y, align, font = "12px system-ui") => {
+    Object.assign(pen, { font, textAlign: align, fillStyle: "#1c2330" });
+    pen.fillText(text, x, y);
+  };
+  const share = (x) => (x - low) / (high - low);
+  const [right, bottom] = [box.left + box.width, box.top + box.height];
+
+  if (up) {
+    paint(pen, frame, across.length, up.length, share, palette, box);
+    const ramp = Float64Array.from(palette, (_, i) => i / 255);
+    paint(pen, ramp, 1, 256, (x) => x, palette, { ...box, left: right + 8, width: 10 });
+    write(short(high), right + 22, box.top + 10, "left");
+    write(short(low), right + 22, bottom, "left");
+  } else {
+    Object.assign(pen, { strokeStyle: "#1f6fb4", lineWidth: 2, lineCap: "round" });
+    frame.forEach((value, i) => {
+      const x = box.left + box.width * (span(across) ? (across[i] - across[0]) / span(across) : 0.5);
+      const y = bottom - box.height * share(value);
+      if (i === 0 || Number.isNaN(frame[i - 1])) pen.moveTo(x - 1, y);
+      pen.lineTo(x, y);
+    });
+    pen.stroke();
+  }
+  Object.assign(pen, { strokeStyle: "#566074", lineWidth: 1 });
+  pen.strokeRect(box.left, box.top, box.width, box.height);
+  write(title, box.left + box.width / 2, 16, "center", "600 14px system-ui");
+  write(short(across[0]), box.left, bottom + 16, "left");
+  write(short(across.at(-1)), right, bottom + 16, "right");
+  write(field.axes[0].label, box.left + box.width / 2, bottom + 32, "center");
+  write(short(up ? up[0] : low), box.left - 4, bottom, "right");
+  write(short(up ? up.at(-1) : high), box.left - 4, box.top + 10, "right");
+  pen.rotate(-Math.PI / 2);
+  write(up ? field.axes[1].label : field.quantity, -box.top - box.height / 2, 16, "center");
+}
+
+function paint(pen, frame, columns, rows, share, palette, box) {
+  const image = new ImageData(columns, rows);
+  frame.forEach((value, i) => {
+    const colour = Number.isNaN(value) ? [217, 217, 217, 255] : palette[Math.round(255 * share(value))];
+    image.data.set(colour, 4 * ((rows - 1 - (i % rows)) * columns + Math.floor(i / rows)));
+  });
+  const buffer = Object.assign(document.createElement("canvas"), { width: columns, height: rows });
+  buffer.getContext("2d").putImageData(image, 0, 0);
+  pen.drawImage(buffer, box.left, box.top, box.width, box.height);
+}
+
+// Adds a slider over `texts`, and returns a function that gives its position.
+function slider(parent, name, texts, position, redraw) {
+  if (texts.length === 1 && !texts[0]) return () => 0;
+  const [row, title, input, shown] = ["label", "span", "input", "output"].map((tag) => document.createElement(tag));
+  Object.assign(input, { type: "range", min: 0, max: texts.length - 1, value: position });
+  input.disabled = texts.length === 1;
+  title.textContent = name;
+  shown.textContent = texts[position];
+  input.addEventListener("input", () => {
+    shown.textContent = texts[input.value];
+    redraw();
+  });
+  row.append(title, input, shown);
+  parent.append(row);
+  return () => Number(input.value);
+}
+
+function timeSlider(parent, field, redraw) {
+  const texts = field.times.length > 1 ? field.times.map(short) : [""];
+  return slider(parent, field.timeLabel, texts, texts.length - 1, redraw);
+}
+
+function compare(field) {
+  const controls = byId("compare-controls");
+  controls.replaceChildren();
+  const run = slider(controls, "parameters", field.runs.map((one) => one.label), field.runs.length >> 1, redraw);
+  const time = timeSlider(controls, field, redraw);
+  function redraw() {
+    const [truth, difference] = ["truth", "difference"].map((key) => unpack(field.runs[run()][key][time()]));
+    const predicted = truth.map((value, i) => value + difference[i]);
+    const [shared, reach] = [rangeOf(truth, predicted), Math.max(...rangeOf(difference).map(Math.abs))];
+    draw("simulation", `simulated ${field.quantity}`, field, truth, shared, palettes.values);
+    draw("prediction", "prediction", field, predicted, shared, palettes.values);
+    draw("difference", "difference", field, difference, [-reach, reach], palettes.difference);
+  }
+  byId("caption").textContent = field.caption && `Shown at ${field.caption}.`;
+  redraw();
+}
+
+function explore(field) {
+  const controls = byId("explore-controls");
+  controls.replaceChildren();
+  const positions = field.sliders.map(({ label, values }) =>
+    slider(controls, label, values.map(short), values.length >> 1, redraw));
+  const time = timeSlider(controls, field, redraw);
+  const coefficients = new Float32Array(bytesOf(field.coefficients));
+  function redraw() {
+    const point = positions.reduce((index, position, i) => index * field.sliders[i].values.length + position(), 0);
+    const terms = field.modes.map((frames, mode) =>
+      unpack(frames[time()]).map((value) => value * coefficients[point * field.modes.length + mode]));
+    const frame = terms.reduce((total, term) => total.map((value, i) => value + term[i]));
+    draw("explore", `predicted ${field.quantity}`, field, frame, rangeOf(frame), palettes.values, 500);
+    byId("estimate").textContent = `Estimated relative error here: ${field.errors[point]}. ` +
+      "The picture is a preview, from the model's leading modes.";
+  }
+  redraw();
+}
+
+function show() {
+  compare(fields[byId("field").selectedIndex]);
+  explore(fields[byId("field").selectedIndex]);
+}
+
+byId("field").append(...fields.map((field) => new Option(field.name)));
+byId("field").addEventListener("change", show);
+show();

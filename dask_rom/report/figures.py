@@ -1,0 +1,312 @@
+"""The report's figures. They are made without pyplot, so they need no display."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from dask_rom.errors import InputError, format_point, unknown
+from dask_rom.report.frames import Scene
+from dask_rom.report.views import Axis, label, spread
+from dask_rom.rom.comparison import check_same_grid
+from dask_rom.rom.layout import Sampling, read_sampling, with_run_dim
+from dask_rom.rom.model import Model
+from dask_rom.rom.validation import Assessment
+
+_MOST_PANELS = 6
+_MOST_CURVES = 8
+_FLOOR = 1e-16
+
+
+def plot_comparison(
+    model: Model,
+    snapshots: xr.Dataset | None = None,
+    *,
+    field: str | None = None,
+    run: int = 0,
+    step: int = -1,
+) -> Figure:
+    """Draw a simulation, its prediction on the same colour scale, and their difference.
+
+    Parameters
+    ----------
+    model : Model
+    snapshots : xarray.Dataset, optional
+        True runs. Without them, a training run is shown beside its prediction from the others.
+    field : str, optional
+        By default, the first.
+    run, step : int
+        The positions of the run and of the snapshot.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A volume is shown by its middle slice, and a vector by its first component.
+    """
+    name = model.fields[0] if field is None else field
+    if name not in model.fields:
+        raise unknown("field", name, model.fields)
+    scene, sampling = Scene.of(model._surrogates[name], model._layout, 256), model._sampling
+    if snapshots is not None:
+        snapshots = with_run_dim(snapshots, model.parameters)
+        check_same_grid(scene.surrogate.field, model._layout, snapshots)
+        sampling = read_sampling(snapshots, model.parameters)
+    runs, times = len(sampling.points), len(scene.time.positions)
+    if not (-runs <= run < runs and -times <= step < times):
+        raise InputError(
+            f"There are {runs} runs of {times} snapshots; run={run}, step={step} is not one."
+        )
+    steps = np.arange(times) if scene.is_series else np.array([step % times])
+    truth, predicted = scene.pair(snapshots, sampling, run % runs, steps)
+    moment = (
+        ""
+        if scene.is_series or times == 1
+        else f"{scene.time.label} = {scene.time.positions[step]:.6g}"
+    )
+    title = ", ".join(filter(None, [format_point(sampling.point(run)), moment, scene.view.caption]))
+    quantity = label(name, scene.surrogate.field.attrs)
+    prediction = (
+        "prediction" if snapshots is not None or runs == 1 else "prediction from the other runs"
+    )
+    if len(scene.view.axes) == 2:
+        figure = _pictures(scene.view.axes, truth[0], predicted[0], quantity, prediction)
+    else:
+        axis = scene.time if scene.is_series else scene.view.axes[0]
+        figure = _lines(axis, truth.ravel(), predicted.ravel(), quantity, prediction)
+    figure.suptitle(title or name)
+    return _as_plain_text(figure)
+
+
+def plot_error_over_time(model: Model, snapshots: xr.Dataset | None = None) -> Figure:
+    """Draw each snapshot's relative error, for each field that has time.
+
+    Parameters
+    ----------
+    model : Model
+    snapshots : xarray.Dataset, optional
+        True runs, which are read once. Without them, leave-one-out errors are drawn.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    figure = error_over_time(model, model._assess(snapshots))
+    if figure is None:
+        raise InputError("The fields are steady, so there is no error over time.")
+    return figure
+
+
+def plot_error_over_parameters(model: Model, snapshots: xr.Dataset | None = None) -> Figure:
+    """Draw errors against each parameter, with the training runs marked.
+
+    Parameters
+    ----------
+    model : Model
+    snapshots : xarray.Dataset, optional
+        True runs, whose errors are added to the estimated and leave-one-out ones.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if len(model.points) < 2:
+        raise InputError("A model of one run has no error over parameters.")
+    return error_over_parameters(model, None if snapshots is None else model._assess(snapshots))
+
+
+def plot_singular_values(model: Model) -> Figure:
+    """Draw the decay of each mode's singular values, with its rank marked.
+
+    Parameters
+    ----------
+    model : Model
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    figure, panels = _panels(model.fields)
+    for name, axes in panels:
+        surrogate = model._surrogates[name]
+        compression, field = surrogate.compression, surrogate.field
+        dims = ["run", None if field.is_steady else "time", *(d for d in field.dims if d != "time")]
+        for dim, values, rank in zip(
+            dims, compression.singular_values, compression.core.shape, strict=True
+        ):
+            if dim is not None:
+                shares = (values / (values[0] or 1)).clip(_FLOOR)
+                numbers = np.arange(1, len(values) + 1)
+                [line] = axes.semilogy(
+                    numbers, shares, ".-", markersize=3, label=f"{dim}: rank {rank}"
+                )
+                axes.plot(
+                    rank,
+                    shares[rank - 1],
+                    "o",
+                    color=line.get_color(),
+                    fillstyle="none",
+                    markersize=9,
+                )
+        axes.set(title=name, xlabel="number", ylabel="singular value / largest")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.legend(fontsize="small")
+    return _as_plain_text(figure)
+
+
+def error_over_time(model: Model, assessment: Assessment) -> Figure | None:
+    """Draw an assessment's curves: of many runs, those from best to worst."""
+    names = [name for name in assessment.curves if not model._layout.fields[name].is_steady]
+    if not names:
+        return None
+    figure, panels = _panels(names)
+    for name, axes in panels:
+        time, curves = (
+            Scene.of(model._surrogates[name], model._layout, 16).time,
+            assessment.curves[name],
+        )
+        ranked = np.argsort(assessment.errors["error"].sel(field=name).values)
+        steps = spread(len(time.positions), 1000)
+        for run in np.sort(ranked[spread(len(ranked), _MOST_CURVES)]):
+            point = ", ".join(
+                f"{k}={v:.4g}" for k, v in list(assessment.sampling.point(run).items())[:3]
+            )
+            axes.semilogy(
+                time.positions[steps], curves[run, steps].clip(_FLOOR), label=point or "the run"
+            )
+        axes.set(title=name, xlabel=time.label, ylabel="relative error of the snapshot")
+        axes.legend(fontsize="x-small")
+    return _as_plain_text(figure)
+
+
+def error_over_parameters(model: Model, assessment: Assessment | None) -> Figure:
+    """Draw the errors of the worst field, in a panel per parameter."""
+    sampling, surrogates = model._sampling, model._surrogates.values()
+    varying = [
+        name
+        for name, column in zip(sampling.names, sampling.points.T, strict=True)
+        if np.ptp(column)
+    ]
+    left_out = np.max([one.evidence.model for one in surrogates], axis=0).clip(_FLOOR)
+    figure, panels = _panels(varying)
+    for name, axes in panels:
+        i = sampling.names.index(name)
+        line = _line_through(
+            sampling, i, is_log := name in (model.interpolation[model.fields[0]].log or ())
+        )
+        estimates = np.max([one.evaluate(line)[1] for one in surrogates], axis=0).clip(_FLOOR)
+        where = "estimated" if len(varying) == 1 else "estimated, others at their median"
+        axes.semilogy(line[:, i], estimates, label=where)
+        size = 6 if len(left_out) < 50 else 2.5
+        axes.plot(
+            sampling.points[:, i], left_out, "o", markersize=size, label="training run, left out"
+        )
+        if assessment and assessment.snapshots is not None:
+            errors = assessment.errors["error"].max("field").values.clip(_FLOOR)
+            axes.plot(
+                assessment.sampling.points[:, i],
+                errors,
+                "*",
+                markersize=1.8 * size,
+                label="measured",
+            )
+        axes.plot(
+            sampling.points[:, i],
+            0 * left_out,
+            "k|",
+            transform=axes.get_xaxis_transform(),
+            markersize=12,
+        )
+        axes.set(
+            xlabel=label(name, model._layout.coordinates[name].attrs),
+            ylabel="relative error, worst field",
+        )
+        axes.set_xscale("log" if is_log else "linear")
+    figure.legend(
+        *figure.axes[0].get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=3,
+        fontsize="small",
+    )
+    return _as_plain_text(figure)
+
+
+def _line_through(sampling: Sampling, parameter: int, is_log: bool) -> np.ndarray:
+    column = sampling.points[:, parameter]
+    values = (np.geomspace if is_log else np.linspace)(column.min(), column.max(), 241)
+    line = np.tile(np.median(sampling.points, axis=0), (len(values), 1))
+    line[:, parameter] = values
+    return line
+
+
+def _panels(names: Iterable[str]) -> tuple[Figure, Iterator[tuple[str, Axes]]]:
+    shown = list(names)[:_MOST_PANELS]
+    columns = min(len(shown), 2 if len(shown) == 4 else 3)
+    rows = -(-len(shown) // columns)
+    figure = Figure(figsize=(max(7, 4.6 * columns), 3.6 * rows), layout="constrained")
+    panels = [figure.add_subplot(rows, columns, i + 1) for i in range(len(shown))]
+    for axes in panels:
+        axes.grid(alpha=0.3)
+    return figure, zip(shown, panels, strict=True)
+
+
+def _pictures(
+    axes: tuple[Axis, ...], truth: np.ndarray, predicted: np.ndarray, quantity: str, prediction: str
+) -> Figure:
+    x, y = axes
+    ratio = np.ptp(y.positions) / np.ptp(x.positions)
+    figure = Figure(figsize=(12, 1.3 + 2.7 * float(np.clip(ratio, 0.4, 1.2))), layout="constrained")
+    panels = figure.subplots(1, 3, sharey=True)
+    both = np.ma.masked_invalid([truth, predicted])
+    shared = {"vmin": both.min(), "vmax": both.max(), "cmap": "viridis"}
+    reach = np.abs(both[1] - both[0]).max() or 1.0
+    contents = [
+        ("simulation", truth, shared),
+        (prediction, predicted, shared),
+        ("difference", predicted - truth, {"vmin": -reach, "vmax": reach, "cmap": "RdBu_r"}),
+    ]
+    extent = (*x.positions[[0, -1]], *y.positions[[0, -1]])
+    images = []
+    for panel, (title, values, colours) in zip(panels, contents, strict=True):
+        aspect = "equal" if 0.4 <= ratio <= 1.2 else "auto"
+        images.append(
+            panel.imshow(values.T, origin="lower", extent=extent, aspect=aspect, **colours)
+        )
+        panel.set(title=title, xlabel=x.label, facecolor="0.85")
+    panels[0].set_ylabel(y.label)
+    figure.colorbar(images[0], ax=panels[:2], label=quantity)
+    figure.colorbar(images[2], ax=panels[2])
+    return figure
+
+
+def _lines(
+    axis: Axis, truth: np.ndarray, predicted: np.ndarray, quantity: str, prediction: str
+) -> Figure:
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    both, difference = figure.subplots(1, 2)
+    marker = "o" if len(truth) < 20 else ""
+    both.plot(axis.positions, truth, marker=marker, label="simulation")
+    both.plot(axis.positions, predicted, "--", marker=marker, label=prediction)
+    both.set(xlabel=axis.label, ylabel=quantity)
+    both.legend()
+    difference.plot(axis.positions, predicted - truth, marker=marker, color="C3")
+    difference.set(xlabel=axis.label, title="difference")
+    return figure
+
+
+def _as_plain_text(figure: Figure) -> Figure:
+    """Keep a dollar sign in a user's name from starting a formula."""
+    for axes in figure.axes:
+        legend = axes.get_legend()
+        for text in (
+            axes.title,
+            axes.xaxis.label,
+            axes.yaxis.label,
+            *(legend.get_texts() if legend else ()),
+        ):
+            text.set_parse_math(False)
+    for text in figure.texts:
+        text.set_parse_math(False)
+    return figure

@@ -1,0 +1,62 @@
+"""Simulated and predicted snapshots, as a view shows them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from dask_rom.report.views import Axis, View, axis_of, view_of
+from dask_rom.rom.layout import Layout, Sampling
+from dask_rom.rom.surrogate import Surrogate
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """One field seen through a view. A field without space is drawn as a line over time."""
+
+    surrogate: Surrogate
+    view: View
+    time: Axis
+
+    @classmethod
+    def of(cls, surrogate: Surrogate, layout: Layout, pixels: int) -> "Scene":
+        """Choose the field's view."""
+        field = surrogate.field
+        time = (
+            axis_of(layout.coordinates, "time", field.shape[0])
+            if not field.is_steady
+            else Axis("", np.zeros(1))
+        )
+        return cls(surrogate, view_of(field, layout.coordinates, pixels), time)
+
+    @property
+    def is_series(self) -> bool:
+        """Whether a snapshot is a single number."""
+        return not self.view.axes
+
+    def expand(self, coefficients: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Return the frames that one row of coefficients stands for."""
+        key = [steps, *self.view.indices.values()]
+        [values] = self.surrogate.compression.values(coefficients[None], key, self.surrogate.field)
+        return self.view.draw(values)
+
+    def pair(
+        self, snapshots: xr.Dataset | None, sampling: Sampling, run: int, steps: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return a run's simulated and predicted frames.
+
+        Without snapshots, they are the compressed run and its prediction from the other runs.
+        """
+        field, interpolant = self.surrogate.field, self.surrogate.interpolant
+        if snapshots is None:
+            own = interpolant.values[run]
+            return self.expand(own, steps), self.expand(
+                own - np.nan_to_num(interpolant.residuals[run]), steps
+            )
+        array = snapshots[field.name].variable.isel(run=run)
+        picked = array.isel(self.view.indices | ({} if field.is_steady else {"time": steps}))
+        values = picked.transpose(*field.dims).values.astype(float)
+        [coefficients], _, _ = self.surrogate.evaluate(sampling.points[run : run + 1])
+        return self.view.draw(values[None] if field.is_steady else values), self.expand(
+            coefficients, steps
+        )

@@ -1,0 +1,101 @@
+"""The self-contained HTML report."""
+
+import base64
+import io
+from importlib.resources import files
+
+import jinja2
+import matplotlib
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from dask_rom.report import figures
+from dask_rom.report.verdict import verdict
+from dask_rom.report.viewer_data import viewer_data
+from dask_rom.rom import summary
+from dask_rom.rom.model import Model
+from dask_rom.rom.validation import Assessment
+from dask_rom.store.location import Location, StorageOptions, Url
+
+_ASSETS = files("dask_rom.report") / "assets"
+
+
+def write_report(
+    model: Model,
+    path: Url | Location,
+    snapshots: xr.Dataset | None = None,
+    *,
+    overwrite: bool = False,
+    storage_options: StorageOptions = None,
+) -> None:
+    """Write one HTML page about a model. It works offline, and stays under 10 MB.
+
+    Parameters
+    ----------
+    model : Model
+    path : str or path
+        A path or fsspec URL.
+    snapshots : xarray.Dataset, optional
+        True runs to compare with. Without them, each run is predicted from the others.
+    overwrite : bool
+        Replace an existing file.
+    storage_options : mapping, optional
+        Passed to fsspec.
+    """
+    location = Location.of(path, storage_options)
+    location.check_vacant(overwrite=overwrite)
+    can_assess = snapshots is not None or len(model.points) > 1
+    write_page(model, model._assess(snapshots) if can_assess else None, location, None)
+
+
+def write_page(
+    model: Model, assessment: Assessment | None, location: Location, solver_seconds: float | None
+) -> None:
+    """Write the report of a validation that is already made."""
+    plots = {
+        "Error over the parameters": figures.error_over_parameters(model, assessment)
+        if len(model.points) > 1
+        else None,
+        "Error over time": figures.error_over_time(model, assessment) if assessment else None,
+        "Singular values and ranks": figures.plot_singular_values(model),
+    }
+    warnings = (assessment and assessment.warning, summary.trivial_warning(model._contents))
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    page = environment.from_string((_ASSETS / "page.html").read_text("utf-8")).render(
+        fields=model.fields,
+        warning=next(filter(None, warnings), None),
+        verdict=verdict(model, assessment, solver_seconds),
+        is_left_out=assessment is not None and assessment.snapshots is None,
+        plots={
+            title: base64.b64encode(_png(plot)).decode() for title, plot in plots.items() if plot
+        },
+        facts=summary.facts(model._contents),
+        data={"fields": viewer_data(model, assessment), "palettes": _palettes()},
+        script=(_ASSETS / "viewer.js").read_text("utf-8"),
+    )
+    location.write(page.encode())
+
+
+def write_picture(model: Model, assessment: Assessment | None, location: Location) -> None:
+    """Write the last snapshot of the worst run beside its prediction, as a PNG."""
+    run = (
+        int(assessment.errors["error"].fillna(0).max("field").values.argmax()) if assessment else 0
+    )
+    location.write(
+        _png(figures.plot_comparison(model, assessment and assessment.snapshots, run=run))
+    )
+
+
+def _png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100)
+    return buffer.getvalue()
+
+
+def _palettes() -> dict[str, list[list[int]]]:
+    maps = {"values": "viridis", "difference": "RdBu_r"}
+    return {
+        use: matplotlib.colormaps[name](np.arange(256), bytes=True).tolist()
+        for use, name in maps.items()
+    }

@@ -1,0 +1,94 @@
+"""The report's opening: how accurate, where not to trust it, how much smaller and faster."""
+
+import time
+
+import numpy as np
+
+from dask_rom.errors import format_bytes, format_point
+from dask_rom.rom import summary
+from dask_rom.rom.model import Model
+from dask_rom.rom.validation import Assessment
+
+
+def verdict(
+    model: Model, assessment: Assessment | None, solver_seconds: float | None
+) -> list[tuple[str, str]]:
+    """Return the verdict as headed sentences."""
+    size, raw = summary.sizes(model._contents)
+    smaller = f"{raw / size:,.0f} times smaller" if raw >= 2 * size else "little or no saving"
+    return [
+        ("Accuracy", _accuracy(model, assessment)),
+        ("Where not to trust it", _weak_spots(model)),
+        ("Size", f"{format_bytes(size)}, from {format_bytes(raw)} of snapshots: {smaller}."),
+        ("Speed", _speed(model, solver_seconds)),
+    ]
+
+
+def _accuracy(model: Model, assessment: Assessment | None) -> str:
+    held = (
+        f"Every training run is reproduced to within {_percent(model.tol)}. " if model.tol else ""
+    )
+    if assessment is None or not assessment.is_unseen.any():
+        if len(model.points) == 1:
+            return f"{held}With one run, nothing is known of other parameters."
+        assessment = model._assess(None)
+    errors = assessment.errors.isel(run=assessment.is_unseen).max("field")
+    count, error = errors.sizes["run"], errors["error"].values
+    how = (
+        f"Predicting each of the {count} runs from the others"
+        if assessment.snapshots is None
+        else f"On {count} run{'s' * (count > 1)} that the model never saw"
+    )
+    worst = f" typically, and {_percent(error.max())} at worst" if count > 1 else ""
+    trivial = min(float(errors[name].median()) for name in ("nearest_run_error", "mean_run_error"))
+    patterns = errors["pattern_error"].dropna("run")
+    pattern = (
+        f" That is {_percent(float(patterns.median()))} of the spatial pattern."
+        if patterns.size
+        else ""
+    )
+    return (
+        f"{held}{how}, the error is {_percent(np.median(error))}{worst}.{pattern} Simply taking "
+        f"the nearest run, or the mean of the runs, would give {_percent(trivial)}."
+    )
+
+
+def _weak_spots(model: Model) -> str:
+    sampling = model._sampling
+    if len(sampling.points) == 1:
+        return "Anywhere but at its one run."
+    columns = list(zip(sampling.names, sampling.points.T, strict=True))
+    ranges = "; ".join(
+        f"{name} from {column.min():.4g} to {column.max():.4g}" for name, column in columns
+    )
+    [point] = model.suggest(1)
+    row = np.array([list(point.values())])
+    error = max(one.evaluate(row)[1][0] for one in model._surrogates.values())
+    rounded = format_point({name: float(f"{value:.4g}") for name, value in point.items()})
+    return (
+        f"Outside the training range: {ranges}. Inside it, the next run would help most at "
+        f"{rounded}, where the estimated error is {_percent(error)}."
+    )
+
+
+def _speed(model: Model, solver_seconds: float | None) -> str:
+    row, durations = model._sampling.points.mean(axis=0)[None], []
+    for _ in range(3):
+        began = time.perf_counter()
+        model._predict(row, is_batch=False)[0].isel(time=-1, missing_dims="ignore").load()
+        durations.append(time.perf_counter() - began)
+    text = f"Predicting one snapshot of every field takes {1000 * min(durations):.2g} ms"
+    if solver_seconds is None:
+        return f"{text}."
+    ratio = float(f"{solver_seconds / min(durations):.2g}")
+    return f"{text}. The solver needs about {solver_seconds:.2g} s to reach the last one: {ratio:,g} times as long."
+
+
+def _percent(fraction: float) -> str:
+    if not np.isfinite(fraction):
+        return "unknown"
+    return (
+        f"{float(f'{100 * fraction:.2g}'):g} %"
+        if fraction >= 1e-6
+        else f"{fraction:.0e} of its size"
+    )

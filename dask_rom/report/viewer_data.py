@@ -1,0 +1,113 @@
+"""The data behind the page's sliders, within a fixed budget of bytes."""
+
+import base64
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from dask_rom.errors import format_point
+from dask_rom.report.frames import Scene
+from dask_rom.report.views import Axis, label, spread
+from dask_rom.rom.model import Model
+from dask_rom.rom.validation import Assessment
+
+#: Shared by the fields. Base64 adds a third, and the figures under 2 MB more.
+_BUDGET_BYTES = 5e6
+_MOST_FIELDS = 6
+_MOST_RUNS = 6
+_MOST_STEPS = 11
+_MOST_MODES = 10
+_MOST_POINTS = 1100
+_MOST_SLIDERS = 6
+
+
+def viewer_data(model: Model, assessment: Assessment | None) -> list[dict[str, Any]]:
+    """Return, for each field, frames to compare and a tiny model to explore."""
+    names = list(assessment.curves if assessment else model.fields)[:_MOST_FIELDS]
+    sliders, points = _slider_grid(model)
+    return [
+        _field_data(model, assessment, name, _BUDGET_BYTES / len(names), points)
+        | {"sliders": sliders}
+        for name in names
+    ]
+
+
+def _field_data(
+    model: Model, assessment: Assessment | None, name: str, budget: float, points: np.ndarray
+) -> dict[str, Any]:
+    surrogate = model._surrogates[name]
+    sampling, snapshots = (
+        (assessment.sampling, assessment.snapshots) if assessment else (model._sampling, None)
+    )
+    runs = sampling.order()[spread(len(sampling.points), _MOST_RUNS)]
+    modes = min(len(surrogate.compression.core), _MOST_MODES)
+    times = surrogate.field.tensor_shape[0]
+    frames = min(times, _MOST_STEPS) * (2 * len(runs) + modes)
+    scene = Scene.of(surrogate, model._layout, min(160, int(math.sqrt(budget / 2 / frames))))
+    steps = spread(times, 400 if scene.is_series else _MOST_STEPS)
+    axes = (
+        [Axis(scene.time.label, scene.time.positions[steps])]
+        if scene.is_series
+        else scene.view.axes
+    )
+
+    def frames_of(values: np.ndarray) -> list[dict[str, Any]]:
+        return [_packed(frame) for frame in ([values] if scene.is_series else values)]
+
+    compared = []
+    for run in runs:
+        truth, predicted = scene.pair(snapshots, sampling, run, steps)
+        point = format_point(dict(list(sampling.point(run).items())[:_MOST_SLIDERS]))
+        compared.append(
+            {"label": point, "truth": frames_of(truth), "difference": frames_of(predicted - truth)}
+        )
+    coefficients, errors, _ = surrogate.evaluate(points)
+    units = np.eye(coefficients.shape[1])[:modes]
+    return {
+        "name": name,
+        "quantity": label(name, surrogate.field.attrs),
+        "caption": scene.view.caption,
+        "axes": [{"label": axis.label, "positions": axis.positions.tolist()} for axis in axes],
+        "timeLabel": scene.time.label,
+        "times": [0] if scene.is_series else scene.time.positions[steps].tolist(),
+        "runs": compared,
+        "modes": [frames_of(scene.expand(unit, steps)) for unit in units],
+        "coefficients": base64.b64encode(coefficients[:, :modes].astype("<f4").tobytes()).decode(),
+        "errors": [f"{error:.1e}" for error in errors],
+    }
+
+
+def _slider_grid(model: Model) -> tuple[list[dict[str, Any]], np.ndarray]:
+    """Return a slider per parameter, and the points that their positions combine into."""
+    sampling = model._sampling
+    varying = np.flatnonzero(np.ptp(sampling.points, axis=0))[:_MOST_SLIDERS]
+    count = min(41, int(_MOST_POINTS ** (1 / max(1, len(varying)))))
+    logged = model.interpolation[model.fields[0]].log or ()
+    sliders = []
+    for i in varying:
+        name, column = sampling.names[i], sampling.points[:, i]
+        values = (np.geomspace if name in logged else np.linspace)(
+            column.min(), column.max(), count
+        )
+        sliders.append(
+            {"label": label(name, model._layout.coordinates[name].attrs), "values": values.tolist()}
+        )
+    combinations = list(itertools.product(*(slider["values"] for slider in sliders)))
+    points = np.tile(np.median(sampling.points, axis=0), (len(combinations), 1))
+    points[:, varying] = combinations
+    return sliders, points
+
+
+def _packed(frame: np.ndarray) -> dict[str, Any]:
+    """Quantise a frame to 16 bits; the top value stands for NaN."""
+    known = np.isfinite(frame)
+    low, high = (frame[known].min(), frame[known].max()) if known.any() else (0.0, 0.0)
+    step = high / 65534 - low / 65534 or 1.0
+    levels = np.where(known, np.round(frame / step - low / step), 65535).astype("<u2")
+    return {
+        "low": float(low),
+        "step": float(step),
+        "data": base64.b64encode(levels.tobytes()).decode(),
+    }

@@ -1,0 +1,1 @@
+"""Simulate, ingest and refine: the other layers joined on a cluster."""

@@ -1,0 +1,67 @@
+"""The output folder that `run` and `refine` share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from dask_rom.errors import StoreError
+from dask_rom.pde.study import Point
+from dask_rom.rom.model import load
+from dask_rom.store.location import Location
+from dask_rom.store.ownership import check_writable, kind_of, read_root
+
+
+@dataclass(frozen=True)
+class StudyFolder:
+    """Where a study's products go."""
+
+    location: Location
+
+    @property
+    def snapshots(self) -> Location:
+        """The training runs."""
+        return self.location / "snapshots.zarr"
+
+    @property
+    def test(self) -> Location:
+        """The runs that are never trained on."""
+        return self.location / "test.zarr"
+
+    @property
+    def checkpoint(self) -> Location:
+        """The compressed runs."""
+        return self.location / "model.checkpoint"
+
+    @property
+    def model(self) -> Location:
+        """The model."""
+        return self.location / "model.zarr"
+
+    @property
+    def report(self) -> Location:
+        """The HTML page."""
+        return self.location / "report.html"
+
+    @property
+    def picture(self) -> Location:
+        """A simulation beside its prediction."""
+        return self.location / "comparison.png"
+
+    @property
+    def is_begun(self) -> bool:
+        """Whether an earlier command has worked here."""
+        return bool(kind_of(self.snapshots) or kind_of(self.checkpoint))
+
+    def check_model_replaceable(
+        self, points: Sequence[Point], tol: float | None, *, overwrite: bool
+    ) -> None:
+        """Raise unless the folder's model, if any, is an earlier stage of the one to be made."""
+        if not check_writable(self.model, "model") or overwrite:
+            return
+        if "dask_rom_group" not in read_root(self.model, "model")["attributes"]:
+            return
+        earlier = load(self.model)
+        if not self.is_begun or earlier.tol != tol or any(p not in points for p in earlier.points):
+            raise StoreError(
+                f"{self.model} exists, and was made with another method, tol or set of runs. Move "
+                "it away to keep the snapshots, or start afresh with --overwrite (overwrite=True)."
+            )

@@ -1,0 +1,79 @@
+"""From globs and patterns to files, with the numbers that their names carry."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from dask_rom.errors import InputError
+from dask_rom.store.location import Location
+
+MAX_FILES = 1_000_000
+
+_PLACEHOLDER = re.compile(r"\{(\w+)\}")
+_NUMBER = r"[-+]?(?:\d+(?:[.p]\d+)?|\.\d+)(?:[eE][-+]?\d+)?"
+
+
+@dataclass(frozen=True)
+class NamedFile:
+    """A file, and the value of each ``{placeholder}`` in the pattern that found it."""
+
+    location: Location
+    values: dict[str, float] = field(default_factory=dict)
+
+
+def find_files(sources: Sequence[Location]) -> list[NamedFile]:
+    """Expand each source in turn. A pattern's matches come in natural order: 2 before 10."""
+    files = [file for source in sources for file in _expand(source)]
+    if len(files) > MAX_FILES:
+        raise InputError(f"There are {len(files)} files; the limit is {MAX_FILES}.")
+    seen = set()
+    for file in files:
+        if file.location.url in seen:
+            raise InputError(f"{file.location} is given twice.")
+        seen.add(file.location.url)
+    return files
+
+
+def natural_key(text: str) -> list[str | int]:
+    """Return a sort key under which runs of digits compare as numbers."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", text))]
+
+
+def _expand(source: Location) -> list[NamedFile]:
+    if not re.search(r"[*?\[{]", source.url) or source.impatient.names():
+        return [NamedFile(source)]
+    found = replace(source, url=re.sub(r"(\{\w+\})+", "*", source.url)).glob()
+    found.sort(key=lambda location: natural_key(location.url))
+    if not found:
+        raise InputError(f"No file matches {source}.")
+    if not _PLACEHOLDER.search(source.url):
+        return [NamedFile(location) for location in found]
+    pattern, files = _as_regex(source.url.rpartition("://")[2]), []
+    for location in found:
+        if not (match := pattern.fullmatch(location.url.rpartition("://")[2])):
+            raise InputError(
+                f"{location} nearly matches {source}, but has no number where one belongs."
+            )
+        values = {name: float(text.replace("p", ".")) for name, text in match.groupdict().items()}
+        files.append(NamedFile(location, values))
+    return files
+
+
+def _as_regex(pattern: str) -> re.Pattern[str]:
+    if re.search(r"\}[*?{]|[*?]\{", pattern):
+        raise InputError(f"In {pattern}, put some fixed text around each {{placeholder}}.")
+    parts, seen = [], set()
+    for i, part in enumerate(_PLACEHOLDER.split(pattern)):
+        if i % 2 == 0:
+            parts.append(
+                re.escape(part)
+                .replace(r"\*\*/", "(?:.*/)?")
+                .replace(r"\*", "[^/]*")
+                .replace(r"\?", "[^/]")
+            )
+        elif not part.isidentifier():
+            raise InputError(f"{{{part}}} cannot name a parameter.")
+        else:
+            parts.append(f"(?P={part})" if part in seen else f"(?P<{part}>{_NUMBER})")
+            seen.add(part)
+    return re.compile("".join(parts))

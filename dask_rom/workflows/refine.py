@@ -1,0 +1,119 @@
+"""Adding runs where the model needs them, until it is good enough or the budget is spent."""
+
+import warnings
+
+from dask_rom.cluster.workers import parallel_tasks
+from dask_rom.errors import DaskRomWarning, InputError, warn
+from dask_rom.pde.study import Study
+from dask_rom.rom.checkpoint import open_checkpoint
+from dask_rom.rom.fit import DEFAULT_TOL, checked_interpolation, fit, warn_if_trivial
+from dask_rom.rom.interpolation.settings import Interpolation
+from dask_rom.rom.layout import read_sampling
+from dask_rom.rom.model import Model
+from dask_rom.rom.suggestion import largest_estimate
+from dask_rom.store.location import Location, StorageOptions, Url
+from dask_rom.store.ownership import check_same_recipe, check_writable, read_root
+from dask_rom.store.snapshots import SnapshotStore
+from dask_rom.tensor.decompose import check_tolerance
+from dask_rom.workflows.folder import StudyFolder
+from dask_rom.workflows.simulate import checked_points, simulate, study_coordinates
+
+
+def refine(
+    study: Study,
+    out: Url | Location,
+    *,
+    max_runs: int,
+    target_error: float | None = None,
+    tol: float | None = None,
+    interpolation: Interpolation | str | None = None,
+    batch: int | None = None,
+    overwrite: bool = False,
+    storage_options: StorageOptions = None,
+) -> Model:
+    """Simulate a study's sweep, then repeat: suggest points, simulate them, and refit.
+
+    The same call continues after an interruption, or with a larger budget. A run that diverges
+    is left out with a warning, and counts against the budget.
+
+    Parameters
+    ----------
+    study : Study
+        Its sweep gives the first runs, and the range.
+    out : str or path
+        A folder or URL for ``snapshots.zarr`` and ``model.zarr``, which is saved each round.
+    max_runs : int
+        The budget, the sweep's own runs included.
+    target_error : float, optional
+        Stop once the estimated error is at most this throughout the range.
+    tol, interpolation
+        As for `fit`.
+    batch : int, optional
+        Runs per round; by default one per worker thread. Smaller batches place runs better.
+    overwrite : bool
+        Start afresh.
+    storage_options : mapping, optional
+        Passed to fsspec.
+
+    Returns
+    -------
+    Model
+
+    Warns
+    -----
+    DaskRomWarning
+        If the budget is spent before the target is reached.
+    """
+    folder, points = StudyFolder(Location.of(out, storage_options)), checked_points(study, None)
+    tol = DEFAULT_TOL if tol is None else check_tolerance(tol)
+    batch = parallel_tasks() if batch is None else batch
+    if len(points) < 2 or max_runs < len(points) or batch < 1:
+        raise InputError(
+            f"Refining needs a sweep of two runs or more (it has {len(points)}), max_runs of at "
+            f"least that (it is {max_runs}), and a batch of at least 1 (it is {batch})."
+        )
+    if target_error is not None and not target_error > tol:
+        raise InputError(f"target_error must be above tol, which is {tol:g}. Lower tol.")
+    fixed = checked_interpolation(
+        interpolation, read_sampling(study_coordinates(study, points), None)
+    )
+    if not overwrite:
+        points += [point for point in _stored_points(study, folder) if point not in points]
+    folder.check_model_replaceable(points, tol, overwrite=overwrite)
+    if overwrite:
+        with open_checkpoint(folder.checkpoint) as saved:
+            saved.clear()
+    while True:
+        snapshots = simulate(
+            study, folder.snapshots, points=points, overwrite=overwrite, skip_failed=True
+        )
+        overwrite = False
+        with warnings.catch_warnings(action="ignore", category=DaskRomWarning):
+            model = fit(snapshots, tol=tol, interpolation=fixed, checkpoint=folder.checkpoint)
+        model.save(folder.model, overwrite=True)
+        trained = model.points
+        failed = [point for point in points if point not in trained]
+        error = largest_estimate(model._surrogates.values(), model._sampling)
+        if len(points) >= max_runs or error <= (target_error or 0):
+            break
+        suggested = model._suggest(min(batch, max_runs - len(points)), avoid=failed)
+        if not (new := [point for point in suggested if point not in points]):
+            break
+        points += new
+    for reason in SnapshotStore.open(folder.snapshots).status().failed.values():
+        warn(f"{reason} It was left out.")
+    if target_error and error > target_error:
+        warn(
+            f"After {len(points)} runs the largest estimated error is {error:.1e}, above the target {target_error:g}."
+        )
+    return warn_if_trivial(model)
+
+
+def _stored_points(study: Study, folder: StudyFolder) -> list[dict[str, float]]:
+    if not check_writable(folder.snapshots, "snapshots"):
+        return []
+    if "dask_rom_identity" not in read_root(folder.snapshots, "snapshots")["attributes"]:
+        return []
+    store = SnapshotStore.open(folder.snapshots)
+    check_same_recipe(folder.snapshots, store.recipe, study._recipe())
+    return [store.point(run) for run in range(store.run_count)]

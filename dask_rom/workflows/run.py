@@ -1,0 +1,93 @@
+"""A whole study: simulate, fit, save, and get the test runs."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+from dask_rom.errors import InputError
+from dask_rom.pde.solver import Solver
+from dask_rom.pde.study import Study
+from dask_rom.rom.checkpoint import open_checkpoint
+from dask_rom.rom.fit import checked_interpolation, checked_tolerance, fit, warn_if_trivial
+from dask_rom.rom.interpolation.settings import Interpolation
+from dask_rom.rom.layout import read_sampling
+from dask_rom.rom.model import Model
+from dask_rom.workflows.folder import StudyFolder
+from dask_rom.workflows.simulate import simulate, study_coordinates
+from dask_rom.workflows.streaming import fit_while_solving
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A study's model, and its test runs if it has any."""
+
+    model: Model
+    test: xr.Dataset | None
+
+
+def run_study(
+    study: Study,
+    folder: StudyFolder,
+    *,
+    tol: float | None,
+    method: Any,
+    interpolation: Interpolation | None,
+    keep_snapshots: bool,
+    overwrite: bool,
+    skip_failed: bool,
+) -> Outcome:
+    """Make a study's model in its folder, continuing whatever is there."""
+    tol, points = checked_tolerance(tol, method), study.points
+    checked_interpolation(interpolation, read_sampling(study_coordinates(study, points), None))
+    folder.check_model_replaceable(points, tol, overwrite=overwrite)
+    if keep_snapshots:
+        snapshots = simulate(study, folder.snapshots, overwrite=overwrite, skip_failed=skip_failed)
+        checkpoint = folder.checkpoint if tol else None
+        if checkpoint and overwrite:
+            with open_checkpoint(checkpoint) as saved:
+                saved.clear()
+        model = fit(
+            snapshots, tol=tol, method=method, interpolation=interpolation, checkpoint=checkpoint
+        )
+        model.save(folder.model, overwrite=True)
+        return Outcome(
+            model, simulate_test(study, folder, overwrite=overwrite, skip_failed=skip_failed)
+        )
+    if tol is None:
+        raise InputError("The paper's method reads the snapshots again, so it must store them.")
+    with open_checkpoint(folder.checkpoint) as saved:
+        if overwrite:
+            saved.clear()
+        saved.bind(study._recipe())
+        model = fit_while_solving(
+            study, points, saved, tol=tol, interpolation=interpolation, skip_failed=skip_failed
+        )
+        warn_if_trivial(model).save(folder.model, overwrite=True)
+        if not study.test:
+            return Outcome(model, None)
+        held_out = fit_while_solving(
+            study, study.test_points, saved, tol=tol, skip_failed=skip_failed
+        )
+    return Outcome(model, held_out.predict(held_out.points))
+
+
+def simulate_test(
+    study: Study, folder: StudyFolder, *, overwrite: bool, skip_failed: bool
+) -> xr.Dataset | None:
+    """Return the study's test runs, if it has any."""
+    if not study.test:
+        return None
+    return simulate(
+        study, folder.test, points=study.test_points, overwrite=overwrite, skip_failed=skip_failed
+    )
+
+
+def solver_seconds(study: Study, point: dict[str, float]) -> float:
+    """Estimate how long one run takes to solve, from its first half second."""
+    began, done = time.perf_counter(), 0
+    for done, _ in enumerate(Solver(study, point).blocks(1)):
+        if done and time.perf_counter() - began > 0.5:
+            break
+    return (time.perf_counter() - began) * (study.time.snapshots - 1) / done
