@@ -127,6 +127,7 @@ def _description(surrogate: Surrogate) -> dict[str, Any]:
         "shape": field.shape,
         "attrs": field.attrs,
         "exponent": surrogate.compression.exponent,
+        "nugget": surrogate.interpolant.nugget,
         "interpolation": asdict(surrogate.interpolant.settings),
     }
 
@@ -160,6 +161,11 @@ def _surrogate(
     )
     settings = Interpolation(**description["interpolation"])
     interpolant = Interpolant(
-        sampling, compression.coefficients, settings, arrays["kernel_weights"], arrays["residuals"]
+        sampling,
+        compression.coefficients,
+        settings,
+        arrays["kernel_weights"],
+        arrays["residuals"],
+        description["nugget"],
     )
     return Surrogate(field, compression, interpolant, Evidence(*arrays["evidence"]))

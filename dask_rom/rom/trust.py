@@ -5,6 +5,7 @@ and grows in gaps. The neighbours' leave-one-out errors, each divided by the pow
 that run left out, say how large errors are in this part of the family.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,8 @@ from dask_rom.rom.interpolation.interpolant import Interpolant
 from dask_rom.rom.interpolation.kernels import KERNELS, distances, monomials
 
 _NEIGHBOURS = 16
+#: Kernels whose errors shrink with the gaps about as those of the piecewise kinds do.
+_LIKE_KERNELS = {"linear": "cubic", "pchip": "quintic"}
 #: A model must bring the error below this share of a trivial predictor's to count as better.
 TRIVIAL_SHARE = 0.75
 #: An error below this share of the runs' spread is never called trivial.
@@ -23,11 +26,15 @@ NOISE_FACTOR = 10
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """Per run, with that run left out: relative errors, and the power function."""
+    """What each run says of the errors around it."""
 
+    #: With the run left out, the relative errors of the model and of the better trivial predictor.
     model: np.ndarray
     trivial: np.ndarray
-    power: np.ndarray
+    #: The model's miss, less the misfit, over the power function with the run left out.
+    per_power: np.ndarray
+    #: How far a ridge or rounding keeps the interpolant from the run even when it is left in.
+    misfit: np.ndarray
 
 
 def relative(misses: np.ndarray, norms: np.ndarray) -> np.ndarray:
@@ -60,16 +67,19 @@ def gather_evidence(interpolant: Interpolant) -> Evidence:
     """Leave each run out in turn."""
     values = interpolant.values
     if len(values) == 1:
-        return Evidence(*np.full((3, 1), np.nan))
+        return Evidence(*np.full((4, 1), np.nan))
     trivial = [np.linalg.norm(values - guess, axis=1) for guess in trivial_predictions(interpolant)]
-    powers = []
+    powers, misfits = [], []
     for run, point in enumerate(interpolant.centred):
         near, _ = _neighbours(interpolant, point, without=run)
         powers.append(_power(interpolant, point, near))
-    norms = np.linalg.norm(values, axis=1)
-    misses = np.linalg.norm(interpolant.residuals, axis=1)
+        misfits.append(np.linalg.norm(interpolant.smooth(point) - values[run]))
+    norms, misses = (np.linalg.norm(rows, axis=1) for rows in (values, interpolant.residuals))
     return Evidence(
-        relative(misses, norms), relative(np.minimum(*trivial), norms), np.array(powers)
+        model=relative(misses, norms),
+        trivial=relative(np.minimum(*trivial), norms),
+        per_power=np.sqrt((misses**2 - np.square(misfits)).clip(0)) / powers,
+        misfit=np.array(misfits),
     )
 
 
@@ -80,24 +90,21 @@ def estimate(
     point: np.ndarray,
     norm: float,
 ) -> tuple[float, bool]:
-    """Return the estimated relative error at a point, and whether a trivial predictor does as well.
+    """Return the estimated relative error at a point, and whether trivial predictors do as well.
 
     `point` is in centred coordinates, and `norm` is that of the prediction there.
     """
     near, gaps = _neighbours(interpolant, point)
     if gaps[0] <= 1e-14 * gaps[-1]:
         return float(compression[near[0]]), False
-    closeness = (gaps[0] / gaps) ** 3
+    closeness = 1 / np.maximum(gaps, gaps[1]) ** 2  # the nearest run must not speak alone
     closeness /= closeness.sum()
-    misses = np.linalg.norm(interpolant.residuals[near], axis=1)
-    size = closeness @ (misses / evidence.power[near])
-    interpolation = float(relative(size * _power(interpolant, point, near), np.array(norm)))
-    floor = float(closeness @ compression[near])
-    with np.errstate(invalid="ignore"):
-        is_trivial = (
-            closeness @ evidence.model[near] >= TRIVIAL_SHARE * closeness @ evidence.trivial[near]
-        )
-    return float(np.hypot(interpolation, floor)), bool(is_trivial)
+    # Between the arithmetic mean, which one outlier rules, and the geometric, which one zero does.
+    size = (closeness @ np.sqrt(evidence.per_power[near])) ** 2
+    miss = math.hypot(size * _power(interpolant, point, near), closeness @ evidence.misfit[near])
+    error = math.hypot(miss / (norm or miss or 1.0), closeness @ compression[near])
+    model, trivial = closeness @ evidence.model[near], closeness @ evidence.trivial[near]
+    return error, bool(model >= TRIVIAL_SHARE * trivial)
 
 
 def _neighbours(
@@ -110,18 +117,22 @@ def _neighbours(
 
 
 def _power(interpolant: Interpolant, point: np.ndarray, near: np.ndarray) -> float:
-    """Return the power function of a cubic kernel on the neighbours."""
-    offsets = interpolant.nodes[near] - point * interpolant.chart.stretch
-    reach = np.sqrt(np.square(offsets).sum(axis=1))
-    radius = reach.max()
-    offsets, reach = offsets / radius, reach / radius
-    cubic = KERNELS["cubic"].function
-    tail = monomials(offsets, 1)
+    """Return the power function of the interpolant's kernel, on the neighbours alone."""
+    kind = _LIKE_KERNELS.get(str(interpolant.settings.kind), str(interpolant.settings.kind))
+    degree, nugget = max(KERNELS[kind].lowest_degree, 0), interpolant.nugget
+    if min(len(interpolant.values) - 1, _NEIGHBOURS) <= math.comb(len(point) + degree, degree):
+        kind, degree, nugget = "distance", 0, 0.0  # too few runs to determine that tail
+    # The point itself goes first, so that one call gives the matrix and the right-hand side.
+    offsets = np.vstack([point, interpolant.centred[near]]) - point
+    stretched = offsets * interpolant.chart.stretch
+    kernel = KERNELS[kind].function(distances(stretched, stretched))
+    tail = monomials(offsets / np.abs(offsets).max(), degree)
     count, terms = tail.shape
-    # The slight regularisation stands for a very wide prior on the tail, so any points will do.
-    system = np.diag(np.concatenate([np.full(count, 1e-14), np.full(terms, -1e-3)]))
-    system[count, count] = 0
-    system[:count, :count] += cubic(distances(offsets, offsets))
+    size = np.abs(kernel).max()
+    nugget = max(nugget, 1e-15 * size)
+    # The last entries stand for a very wide prior on the tail, so that any points will do.
+    system = np.diag([nugget] * count + [0.0] + [-1e-6 / size] * (terms - 1))
+    system[:count, :count] += kernel
     system[:count, count:], system[count:, :count] = tail, tail.T
-    right = np.concatenate([cubic(reach), [1], np.zeros(terms - 1)])
-    return float(np.sqrt(max(-right @ np.linalg.solve(system, right), 1e-14) * radius**3))
+    explained = system[0, 1:] @ np.linalg.solve(system[1:, 1:], system[0, 1:])
+    return math.sqrt(max(system[0, 0] - explained, nugget))

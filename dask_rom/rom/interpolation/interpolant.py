@@ -56,6 +56,8 @@ class Interpolant:
     weights: np.ndarray
     #: Each run's values minus their prediction from the other runs.
     residuals: np.ndarray
+    #: What the ridge adds to the kernel matrix's diagonal.
+    nugget: float = 0.0
 
     @cached_property
     def chart(self) -> Chart:
@@ -82,8 +84,14 @@ class Interpolant:
         nearest = gaps.argmin()
         if gaps[nearest] < 1e-14 * self.chart.stretch.max(initial=1):
             return self.values[nearest]  # exactly, even where a ridge smooths the rest
+        return self.smooth(centred, gaps)
+
+    def smooth(self, centred: np.ndarray, gaps: np.ndarray | None = None) -> np.ndarray:
+        """Return the fitted function at a point, whose distances to the runs may be known."""
         kind, degree = str(self.settings.kind), self.settings.degree or 0
         if self._grid:
             return self._grid.interpolate(self.values, centred, kind)
+        if gaps is None:
+            [gaps] = distances(centred[None] * self.chart.stretch, self.nodes)
         terms = np.concatenate([KERNELS[kind].function(gaps), monomials(centred[None], degree)[0]])
         return terms @ self.weights

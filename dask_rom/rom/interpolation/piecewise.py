@@ -67,14 +67,27 @@ def _along_line(nodes: np.ndarray, values: np.ndarray, x: float, kind: str) -> n
 
 
 def _tangent(widths: np.ndarray, slopes: list[np.ndarray], node: int) -> np.ndarray:
-    """Return Fritsch and Butland's derivative, which never makes the cubic overshoot."""
+    """Return Fritsch and Butland's derivative, which never makes a scalar cubic overshoot.
+
+    It is written with the slopes' lengths and angle, and not entry by entry, so that the result
+    does not depend on the basis in which the runs are compressed.
+    """
     if 0 < node < len(widths):
         before, after = slopes[node - 1], slopes[node]
-        a, b = 2 * widths[node] + widths[node - 1], widths[node] + 2 * widths[node - 1]
-        agree = before * after > 0
-        return agree * (a + b) * before * after / np.where(agree, a * after + b * before, 1)
+        a = (2 * widths[node] + widths[node - 1]) * _length(after)
+        b = (widths[node] + 2 * widths[node - 1]) * _length(before)
+        cosine = _dot(before, after) / (_length(before) * _length(after))
+        return np.minimum(1, 1 + cosine) * (a * before + b * after) / (a + b)
     near, far = (0, 1) if node == 0 else (-1, -2)
-    tangent = slopes[near] + (slopes[near] - slopes[far]) * widths[near] / (
-        widths[near] + widths[far]
-    )
-    return np.clip(tangent, np.minimum(0, 3 * slopes[near]), np.maximum(0, 3 * slopes[near]))
+    slope, share = slopes[near], widths[near] / (widths[near] + widths[far])
+    tangent = slope + share * (slope - slopes[far])
+    tangent -= np.minimum(0, _dot(tangent, slope)) / _length(slope) ** 2 * slope
+    return tangent * np.minimum(1, 3 * _length(slope) / _length(tangent))
+
+
+def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.vecdot(one, other)[..., None]
+
+
+def _length(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(_dot(vectors, vectors)) + 1e-100

@@ -1,5 +1,7 @@
 """Solving for a radial basis interpolant, and its leave-one-out errors in closed form."""
 
+from typing import Any
+
 import numpy as np
 
 from dask_rom.rom.interpolation.kernels import KERNELS, distances, monomials
@@ -52,5 +54,9 @@ class RbfSystem:
         rounding = _EPSILON * self.norm / len(values) * np.linalg.norm(weights, axis=(1, 2))
         return weights / diagonals[:, :, None], rounding
 
+    def nugget(self, ridge: Any) -> Any:
+        """Return what a ridge adds to the diagonal; never less than the eigenvalues' rounding."""
+        return np.maximum(ridge, _EPSILON) * self.norm
+
     def _gains(self, ridge: float | np.ndarray) -> np.ndarray:
-        return 1 / np.maximum(self._eigenvalues + ridge * self.norm, _EPSILON * self.norm)
+        return 1 / (self._eigenvalues + self.nugget(ridge))

@@ -23,7 +23,8 @@ _CLEAR_GAIN = 0.9
 _TRIAL_RUNS = 400
 _TRIAL_COLUMNS = 24
 _RUNS_PER_LENGTH_SCALE = 5
-_DECADES_FOR_LOG = 1
+#: With more parameters than this, the search is coarser.
+_FEW_PARAMETERS = 5
 
 Trial = tuple[float, Interpolation]
 
@@ -59,9 +60,8 @@ def fit_interpolant(sampling: Sampling, values: np.ndarray, fixed: Interpolation
     [residuals], _ = system.leave_one_out(values, np.array([ridge]))
     if not system.can_leave_out:
         residuals = np.full_like(values, np.nan)
-    return Interpolant(
-        sampling, values, settings, np.vstack(system.solve(values, ridge)), residuals
-    )
+    weights = np.vstack(system.solve(values, ridge))
+    return Interpolant(sampling, values, settings, weights, residuals, float(system.nugget(ridge)))
 
 
 class _Search:
@@ -73,19 +73,30 @@ class _Search:
         self._trial_runs = np.sort(np.random.default_rng(0).permutation(len(values))[:_TRIAL_RUNS])
 
     def best(self) -> Interpolation:
-        fixed = self._fixed
-        start = replace(fixed, log=fixed.log or ())
-        pieces = [
-            self._try_logs(self._trial(replace(start, kind=kind)))
-            for kind in self._piecewise_kinds()
-        ]
+        """Search with plain parameters; then, if logarithms look promising, again with those."""
+        plain = self._best_of(replace(self._fixed, log=self._fixed.log or ()))
+        wide = self._wide_parameters()
+        if not wide:
+            return plain[1]
+        logged = self._best_of(replace(self._fixed, log=wide))
+        for name in wide if len(wide) > 1 else ():
+            rest = tuple(other for other in logged[1].log or () if other != name)
+            trial = self._trial(replace(logged[1], log=rest))
+            if len(wide) <= _FEW_PARAMETERS and trial[1].kind in KERNELS:
+                trial = self._try_scales(trial)
+            logged = min(logged, trial, key=_error)
+        return _clear_best([plain, logged])[1]
+
+    def _best_of(self, start: Interpolation) -> Trial:
+        pieces = [self._trial(replace(start, kind=kind)) for kind in self._piecewise_kinds()]
         kernels = [
-            _clear_best(map(self._trial, self._starts(start, kind)))
+            min(map(self._trial, self._starts(start, kind)), key=_error)
             for kind in self._kernel_kinds()
         ]
-        for i in np.argsort([error for error, _ in kernels], kind="stable")[:2]:
-            kernels[i] = self._try_scales(self._try_logs(kernels[i]))
-        return _clear_best(pieces + kernels)[1]
+        refined = 3 if len(self._names) <= _FEW_PARAMETERS else 1
+        for i in np.argsort([error for error, _ in kernels], kind="stable")[:refined]:
+            kernels[i] = self._try_scales(kernels[i])
+        return _clear_best(pieces + kernels)
 
     def with_ridge(self, system: RbfSystem, settings: Interpolation, values: np.ndarray) -> Trial:
         ridges = _RIDGES if self._fixed.ridge is None else np.array([self._fixed.ridge], float)
@@ -120,14 +131,12 @@ class _Search:
             scales = dict.fromkeys(self._names, width) | dict(start.length_scales or {})
             yield replace(start, kind=kind, degree=degree, length_scales=scales)
 
-    def _try_logs(self, best: Trial) -> Trial:
+    def _wide_parameters(self) -> tuple[str, ...]:
+        """Return the parameters that may be better in their logarithm: those spanning a decade."""
         if self._fixed.log is not None or not self._fixed.normalize:
-            return best
-        for name, column in zip(self._sampling.names, self._sampling.points.T, strict=True):
-            if 0 < column.min() * 10**_DECADES_FOR_LOG * (1 - 1e-9) <= column.max():
-                logged = replace(best[1], log=(*(best[1].log or ()), name))
-                best = _clear_best([best, self._trial(logged)])
-        return best
+            return ()
+        columns = zip(self._sampling.names, self._sampling.points.T, strict=True)
+        return tuple(name for name, column in columns if 0 < 9.99 * column.min() <= column.max())
 
     def _try_scales(self, best: Trial) -> Trial:
         free = [name for name in self._names if name not in (self._fixed.length_scales or ())]
@@ -135,7 +144,7 @@ class _Search:
         has_runs = len(self._values) >= _RUNS_PER_LENGTH_SCALE * len(self._names)
         if self._fixed.normalize and len(self._names) > 1 and has_runs:
             moves += [[name] for name in free]
-        for factor in (3.0, 1.5) if len(moves) <= 6 else (3.0,):
+        for factor in (3.0, 1.5) if len(self._names) <= _FEW_PARAMETERS else (3.0,):
             for names in moves:
                 best = self._descend(best, names, factor)
         return best
@@ -169,6 +178,10 @@ class _Search:
 
 def _system(chart: Chart, centred: np.ndarray, settings: Interpolation) -> RbfSystem:
     return RbfSystem(centred * chart.stretch, centred, str(settings.kind), settings.degree or 0)
+
+
+def _error(trial: Trial) -> float:
+    return trial[0]
 
 
 def _clear_best(trials: Iterable[Trial]) -> Trial:

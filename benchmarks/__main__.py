@@ -1,0 +1,53 @@
+"""Run the benchmarks, and print each result beside its target as a Markdown table."""
+
+import argparse
+import importlib
+import platform
+import tempfile
+import warnings
+from pathlib import Path
+
+import psutil
+
+import dask_rom
+from benchmarks.common import Bench
+
+SUITES = {
+    "accuracy": "held-out errors, refinement and error estimates (5 minutes, 10 GB)",
+    "paper": "the paper's tables (5 minutes, 6 GB)",
+    "speed": "ratios to the machine's floor (10 minutes, 8 GB)",
+    "peers": "ratios to other libraries; needs the extra 'peers' (10 minutes, 5 GB)",
+    "scale": "time and memory as data outgrows RAM (15 minutes, 40 GB)",
+}
+
+
+def main():
+    listing = "\n".join(f"  {name:9} {text}" for name, text in SUITES.items())
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks",
+        description=__doc__,
+        epilog=listing,
+        formatter_class=argparse.RawTextHelpFormatter,
+    )
+    parser.add_argument(
+        "names", nargs="*", default=SUITES, help="SUITE or SUITE.CASE; by default all"
+    )
+    parser.add_argument("--scratch", type=Path, help="a folder whose stores are kept and reused")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", dask_rom.DaskRomWarning)
+    memory = psutil.virtual_memory().total / 1e9
+    print(
+        f"{platform.machine()}, {psutil.cpu_count()} cores, {memory:.0f} GB, Python {platform.python_version()}\n"
+    )
+    print("| measure | result | target | |\n|---|---|---|---|")
+    with tempfile.TemporaryDirectory(prefix="dask-rom-benchmarks-") as temporary:
+        bench = Bench(arguments.scratch or Path(temporary))
+        for name in arguments.names:
+            suite, _, only = name.partition(".")
+            module = importlib.import_module(f"benchmarks.{suite}")
+            for case in [getattr(module, only)] if only else module.CASES:
+                case(bench)
+
+
+if __name__ == "__main__":
+    main()

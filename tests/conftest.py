@@ -1,0 +1,87 @@
+import os
+from pathlib import Path
+
+import dask
+import pytest
+from distributed import Client
+
+from dask_rom.cli.main import main
+from tests.support import SMALL_STUDY
+
+# Nothing here may look for real credentials, or reach beyond this machine for them.
+for name in [name for name in os.environ if name.startswith("AWS_")]:
+    del os.environ[name]
+os.environ.update(
+    AWS_EC2_METADATA_DISABLED="true",
+    AWS_CONFIG_FILE=os.devnull,
+    AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+    AWS_ENDPOINT_URL="http://127.0.0.1:9",
+    NO_GCE_CHECK="true",
+)
+
+
+@pytest.fixture(scope="session")
+def shared_client():
+    options = {"threads_per_worker": 1, "memory_limit": "1GB", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=2, set_as_default=False, **options) as client:
+        yield client
+
+
+@pytest.fixture
+def client(shared_client):
+    """A real cluster of two worker processes, current for one test."""
+    with dask.config.set(scheduler=shared_client):
+        yield shared_client
+
+
+@pytest.fixture(scope="session")
+def s3(tmp_path_factory):
+    from tests.s3_server import S3Server
+
+    server = S3Server(tmp_path_factory.mktemp("s3"))
+    try:
+        server.start()
+        yield server
+    finally:
+        server.stop()
+
+
+@pytest.fixture
+def data():
+    """The folder of public data sets."""
+    if "DASK_ROM_TEST_DATA" not in os.environ:
+        pytest.skip("DASK_ROM_TEST_DATA is not set")
+    return Path(os.environ["DASK_ROM_TEST_DATA"])
+
+
+@pytest.fixture
+def workdir(tmp_path, monkeypatch):
+    """An empty current directory, with a small study in study.toml."""
+    monkeypatch.chdir(tmp_path)
+    Path("study.toml").write_text(SMALL_STUDY)
+    return tmp_path
+
+
+@pytest.fixture
+def cli(workdir, capsys):
+    """Runs a command in this process without a cluster, and returns its stdout and stderr."""
+
+    def run(*words, status=0):
+        words = [str(word) for word in words]
+        is_heavy = words[0] not in ("predict", "info", "--help", "--version")
+        local = (
+            ["--workers", "0"] if is_heavy and not {"--workers", "--scheduler"} & set(words) else []
+        )
+        with pytest.raises(SystemExit) as stopped:
+            main(words + local)
+        captured = capsys.readouterr()
+        assert stopped.value.code == status, captured.err
+        return captured
+
+    return run
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Makes blocks of 8 kB, so that small data has many of them, in space too."""
+    monkeypatch.setattr("dask_rom.cluster.memory.LARGEST_BLOCK_BYTES", 8000)

@@ -1,0 +1,84 @@
+"""Small studies, data sets and helpers that many tests share."""
+
+import socket
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from dask_rom import Study
+
+ROOT = Path(__file__).parent.parent
+COMMAND = [sys.executable, "-m", "dask_rom"]
+
+SMALL_STUDY = """
+[system]
+name = "schnakenberg"
+
+[grid]
+lengths = [0.5, 0.4]
+points = [17, 13]
+
+[time]
+end = 0.3
+step = 0.001
+save_every = 10
+
+[initial]
+u = { value = "0.55 + 0.05 * cos(4 * pi * x)", noise = 0.001 }
+v = 0.9917
+
+[sweep]
+d_uv = [0.68, 0.70, 0.72, 0.74, 0.76]
+
+[test]
+d_uv = [0.725]
+"""
+
+
+def small_study(**changes):
+    import tomllib
+
+    return Study(**tomllib.loads(SMALL_STUDY)).replace(**changes)
+
+
+def wave(a, time, x, y):
+    """A smooth family with a closed form, as the truth at any parameter value."""
+    return 2 + np.sin(3 * x + a * time) * np.exp(-a * y) + 0.1 * a**2 * time * x
+
+
+def waves(values=(1.0, 1.25, 1.5, 1.75, 2.0, 2.25, 2.5), shape=(20, 12, 9)):
+    axes = {dim: np.linspace(0, 1, n) for dim, n in zip(("time", "x", "y"), shape, strict=True)}
+    snapshots = xr.Dataset(
+        coords={"a": ("run", list(values), {"units": "1/s"}), **axes}, attrs={"title": "waves"}
+    )
+    field = wave(snapshots.a, snapshots.time, snapshots.x, snapshots.y)
+    return snapshots.assign(
+        u=field.transpose("run", "time", "x", "y").drop_attrs().assign_attrs(units="K")
+    )
+
+
+def relative_error(predicted, truth):
+    predicted, truth = np.asarray(predicted), np.asarray(truth)
+    assert predicted.shape == truth.shape
+    assert np.array_equal(np.isnan(predicted), np.isnan(truth))
+    scale = np.nanmax(np.abs(truth))
+    return np.sqrt(
+        np.nansum((predicted / scale - truth / scale) ** 2) / np.nansum((truth / scale) ** 2)
+    )
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.01)
+    return result
