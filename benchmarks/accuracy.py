@@ -95,7 +95,7 @@ def tuning(bench):
         )
         models = []
         train = data.isel(run=slice(runs))
-        duration = seconds(lambda: models.append(dask_rom.fit(train, tol=1e-6)))  # noqa: B023
+        duration = seconds(lambda: models.append(dask_rom.fit(train, tol=1e-6)))
         errors = models[0].validate(data.isel(run=slice(runs, None)))
         name = f"{runs} runs of a smooth function of {count} parameters"
         bench.report(

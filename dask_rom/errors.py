@@ -21,6 +21,10 @@ class StoreError(DaskRomError):
     """A store is unreachable, damaged, incomplete or in use."""
 
 
+class DamageError(StoreError):
+    """A chunk is missing, or is not what was written."""
+
+
 class SimulationError(DaskRomError):
     """A run diverged, or its solver failed."""
 

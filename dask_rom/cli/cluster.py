@@ -39,7 +39,7 @@ def cluster(workers: int | None, memory_limit: str | None, scheduler: str | None
         try:
             yield
         except KeyboardInterrupt:
-            logging.disable()  # the workers got the signal too, and dask would report each
+            logging.disable()  # dask would report each task that is cut short
             raise
 
 
@@ -58,6 +58,7 @@ def _start(workers: int | None, memory_limit: str | None) -> LocalCluster:
         n_workers=count,
         threads_per_worker=1,
         memory_limit=limit or MEMORY_LIMIT // count,
+        preload=["dask_rom.cli.worker_setup"],
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
         silence_logs=logging.CRITICAL,  # a task's error is reported once, by us

@@ -56,6 +56,9 @@ def ingest(
     resample: Annotated[
         bool, Option("--resample", help="Interpolate all runs onto the first one's times.")
     ] = False,
+    moving_mesh: Annotated[
+        bool, Option("--moving-mesh", help="The nodes move; predict their positions too.")
+    ] = False,
     workers: opt.Workers = None,
     memory_limit: opt.MemoryLimit = None,
     scheduler: opt.Scheduler = None,
@@ -92,6 +95,7 @@ def ingest(
             names=opt.names(names),
             attributes=attribute or (),
             resample=resample,
+            moving_mesh=moving_mesh,
             overwrite=overwrite,
             storage_options=storage,
             **choices,

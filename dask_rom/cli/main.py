@@ -43,7 +43,10 @@ def _overview(
         bool, typer.Option("--version", callback=_print_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Reduced-order models from simulations larger than memory. Try: dask-rom run demo --out demo"""  # noqa: D400
+    """Reduced-order models from simulations larger than memory.
+
+    Try: dask-rom run demo --out demo
+    """
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -85,7 +85,7 @@ def predict(
         str | None,
         Option(
             metavar="FILE",
-            help=".zarr, .nc, .npz, .vtu, .vtk or .pvd. Without it, only the estimated error is shown.",
+            help=".zarr, .nc, .npz, .vtu, .vtk or .pvd; without it, just the estimated error.",
         ),
     ] = None,
     points: Annotated[
@@ -201,5 +201,6 @@ def _number(name: str, text: str) -> float:
         return float(text.lower().replace("d", "e"))
     except ValueError:
         raise InputError(
-            f"{name}={text} is not one number. Write decimals with a point; for several, use --points."
+            f"{name}={text} is not one number. Write decimals with a point; for several, "
+            "use --points."
         ) from None

@@ -127,7 +127,8 @@ def describe_errors(assessment: "Assessment") -> Result:
         )
         by_field[field] = {"mean_error": mean, "compression_factor": factor, "memory_saved": saved}
         lines.append(
-            f"{field}: mean error {mean:.2e}; compression factor {factor:.3g}; {saved:.1%} of the memory saved"
+            f"{field}: mean error {mean:.2e}; compression factor {factor:.3g}; "
+            f"{saved:.1%} of the memory saved"
         )
     data = {"kind": kind, "runs": records, "fields": by_field, "warning": assessment.warning}
     return {"validation": data}, lines

@@ -74,7 +74,7 @@ class Solver:
 
 
 def _implicit_inverses(scaled_diffusion: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:
-    """Return ``inv(I - eigenvalue * scaled_diffusion)`` with shape ``(species, species, *grid)``."""
+    """Return ``inv(I - eigenvalue * scaled_diffusion)`` as ``(species, species, *grid)``."""
     distinct, where = np.unique(eigenvalues, return_inverse=True)
     systems = np.eye(len(scaled_diffusion)) - distinct[:, None, None] * scaled_diffusion
     inverses = np.moveaxis(np.linalg.inv(systems), 0, -1)

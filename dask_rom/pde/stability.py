@@ -19,7 +19,6 @@ def linear_stability(study: Study, point: Point) -> tuple[Verdict, float | None]
     found, or if the reactions depend on place or time.
     """
     species, constants = study.system.species, study._constants(point)
-    corner = (slice(None), *[0] * len(study.grid.points))
 
     def rates(values: np.ndarray, time: float, grid: tuple[int, ...]) -> np.ndarray:
         state = np.moveaxis(np.broadcast_to(values, (*grid, len(species))), -1, 0)
@@ -30,7 +29,7 @@ def linear_stability(study: Study, point: Point) -> tuple[Verdict, float | None]
         return advanced - state
 
     def uniform_rates(values: np.ndarray) -> np.ndarray:
-        return rates(values, 0.0, (1,) * len(study.grid.points))[corner]
+        return rates(values, 0.0, (1,) * len(study.grid.points)).ravel()
 
     with np.errstate(all="ignore"):
         guess = study._initial_state(point).reshape(len(species), -1).mean(axis=1)

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
-from pydantic import ValidationError, field_validator, model_validator
+from pydantic import Field, ValidationError, field_validator, model_validator
 
 from dask_rom.errors import InputError, format_point, unknown
 from dask_rom.pde import expressions
@@ -58,12 +58,12 @@ class Study(Table):
     """
 
     system: System
-    parameters: dict[str, Number] = {}
+    parameters: dict[str, Number] = Field(default_factory=dict)
     grid: Grid
     time: Time
     initial: _Initial
     sweep: Sweep
-    test: Sweep = {}
+    test: Sweep = Field(default_factory=dict)
 
     def __init__(self, /, **tables: Any) -> None:
         try:

@@ -38,8 +38,8 @@ class Transform:
             None if _fft_is_faster(n, boundary) else np.ascontiguousarray(self._fft(np.eye(n), 0))
             for n in points
         ]
-        last = self._matrices[-1]
-        self._last_transposed = None if last is None else np.ascontiguousarray(last.T)
+        if (last := self._matrices[-1]) is not None:  # it multiplies from the right
+            self._matrices[-1] = np.ascontiguousarray(last.T)
 
     def __call__(self, values: np.ndarray, spare: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Transform `values`, overwriting both arrays. Returns the result and the other array."""
@@ -49,7 +49,7 @@ class Transform:
                 continue
             if axis == values.ndim - 1:
                 rows = (-1, len(matrix))
-                np.matmul(values.reshape(rows), self._last_transposed, out=spare.reshape(rows))
+                np.matmul(values.reshape(rows), matrix, out=spare.reshape(rows))
             else:
                 stacks = (math.prod(values.shape[:axis]), len(matrix), -1)
                 np.matmul(matrix, values.reshape(stacks), out=spare.reshape(stacks))

@@ -83,7 +83,7 @@ def write_picture(model: Model, assessment: Assessment | None, location: Locatio
         int(assessment.errors["error"].fillna(0).max("field").values.argmax()) if assessment else 0
     )
     location.write(
-        _png(figures.plot_comparison(model, assessment and assessment.snapshots, run=run))
+        _png(figures.plot_comparison(model, assessment.snapshots if assessment else None, run=run))
     )
 
 

@@ -81,7 +81,10 @@ def _speed(model: Model, solver_seconds: float | None) -> str:
     if solver_seconds is None:
         return f"{text}."
     ratio = float(f"{solver_seconds / min(durations):.2g}")
-    return f"{text}. The solver needs about {solver_seconds:.2g} s to reach the last one: {ratio:,g} times as long."
+    return (
+        f"{text}. The solver needs about {solver_seconds:.2g} s to reach the last one: "
+        f"{ratio:,g} times as long."
+    )
 
 
 def _percent(fraction: float) -> str:

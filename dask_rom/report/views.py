@@ -145,8 +145,9 @@ def _mesh_view(
     is_inside = gaps <= tree.query(nodes[nearest], k=min(7, len(nodes)))[0][:, -1]
     if not depth and set(mesh := cells_of(coordinates)) == {"triangle"} and len(nodes) < 200_000:
         with suppress(RuntimeError, ValueError):  # an overlapping mesh cannot be searched
-            finder = Triangulation(*nodes[:, plane].T, mesh["triangle"]).get_trifinder()
-            is_inside = finder(*targets[:, plane].T) >= 0
+            x, y = nodes[:, plane].T
+            finder = Triangulation(x, y, mesh["triangle"]).get_trifinder()
+            is_inside = np.asarray(finder(*targets[:, plane].T)) >= 0
     weights[~is_inside] = np.nan
     return View(
         indices | {dim: used}, tuple(map(Axis, labels, axes)), ", ".join(notes), (cells, weights)

@@ -148,7 +148,7 @@ def read_sampling(snapshots: xr.Dataset, parameters: Sequence[str] | None) -> Sa
             )
         column[...] = snapshots[name].values
     sampling = Sampling(tuple(parameters), points)
-    for run in np.flatnonzero(~np.isfinite(points).all(axis=1)):
+    for run in np.flatnonzero(~np.isfinite(points).all(axis=1)).tolist():
         raise InputError(f"The parameters of {sampling.label(run)} are not all finite.")
     return sampling
 

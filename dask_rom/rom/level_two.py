@@ -13,7 +13,7 @@ from dask_rom.tensor.scaling import common_exponent
 from dask_rom.tensor.subspaces import SharedBases, Subspace, unite
 from dask_rom.tensor.tucker import multiply
 
-#: Shares of a run's unspent tolerance. The last step may use it all; the earlier ones leave it some.
+#: Shares of a run's unspent tolerance. The last step, along the runs, may use all the rest.
 INNER_SHARE = 0.1
 BASES_SHARE = 0.85
 
@@ -35,8 +35,8 @@ class RunSet:
         modes = zip(piece.factors, piece.weights, strict=True)
         subspaces = tuple(Subspace.of(factor, weights / norm) for factor, weights in modes)
         bases = SharedBases(subspaces, np.array([piece.error / norm]))
-        scalars = (np.array([value]) for value in (part.run, piece.norm, piece.exponent))
-        return cls(*scalars, bases=bases, mask=part.mask)  # type: ignore[misc]
+        sizes = np.array([piece.norm]), np.array([piece.exponent])
+        return cls(np.array([part.run]), *sizes, bases, part.mask)
 
 
 def unite_runs(items: list[RunSet | list[Part]], share: float, job: Job) -> RunSet:

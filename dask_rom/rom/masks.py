@@ -103,4 +103,4 @@ def check_block(
         raise _moved(field, reference, np.add([0, *start[1:]], [0, *cell]).tolist(), here)
     if not (finite := np.isfinite(prepared)).all():
         index = np.unravel_index(finite.argmin(), prepared.shape)
-        raise not_finite(field, run, np.add(start, index).tolist(), prepared[index])
+        raise not_finite(field, run, np.add(start, index).tolist(), float(prepared[index]))

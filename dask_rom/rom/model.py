@@ -41,7 +41,7 @@ class Model:
 
     @property
     def tol(self) -> float | None:
-        """The relative error within which each training run is held; None for ``method="paper"``."""
+        """The relative error guaranteed for each training run; None for ``method="paper"``."""
         return self._contents.tol
 
     @property
@@ -164,7 +164,7 @@ class Model:
     def _predict(
         self, rows: np.ndarray, is_batch: bool
     ) -> tuple[xr.Dataset, dict[str, tuple[int, float]]]:
-        """Return the prediction and, for fields that are trivial at some point, its row and error."""
+        """Return the prediction and, for a field that is trivial somewhere, that row and error."""
 
         def per_run(values: np.ndarray, attrs: dict[str, Any]) -> xr.Variable:
             return (

@@ -60,7 +60,7 @@ def compress_source(
             if checkpoint and saved.issuperset(names):
                 compressed = graph.add(checkpoint.load, runs, names)
             else:
-                compressed = _merge_run(graph, grid, array.chunksize[1], settings)
+                compressed = _merge_run(graph, grid, int(array.chunksize[1]), settings)
                 if checkpoint:
                     compressed = graph.add(checkpoint.save, compressed, names)
             groups.append(_Group(runs, compressed, names))

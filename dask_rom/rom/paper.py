@@ -33,7 +33,7 @@ def paper_interpolation(sampling: Sampling) -> Interpolation:
 
 
 def compress_source(layout: Layout, source: Source) -> dict[str, Compression]:
-    """Compress each field by ST-HOSVD per run, an SVD of the factors, and projection of the runs."""
+    """Compress each field: ST-HOSVD per run, an SVD of the factors, projection of the runs."""
     with dask.config.set(scheduler="threads") if source.is_local else nullcontext():
         return {
             name: _compress_field(source.arrays[name], field, layout.sampling)
@@ -79,7 +79,7 @@ def _scaled_run(
         return prepared
 
     try:
-        return scaled(values.map_blocks(prepare, meta=np.empty((0,) * values.ndim)))
+        return scaled(da.map_blocks(prepare, values, meta=np.empty((0,) * values.ndim)))
     except NotFiniteError as error:
         raise masks.not_finite(field, label, error.index, error.value) from None
 

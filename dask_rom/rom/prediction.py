@@ -84,7 +84,8 @@ def lazy_variable(
     array = _LazyField(field, compression, coefficients, is_batch, uuid4().hex)
     dims = ("run", *field.dims) if is_batch else field.dims
     # Copy-on-write lets users assign to a prediction, as to any Dataset opened from a file.
-    data = indexing.MemoryCachedArray(indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(array)))
+    lazy: Any = indexing.LazilyIndexedArray(array)
+    data = indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))
     return xr.Variable(dims, data, dict(field.attrs))
 
 

@@ -50,7 +50,8 @@ def facts(contents: Contents) -> list[tuple[str, str]]:
             lines.append(
                 (
                     "",
-                    f"leave-one-out error: median {np.median(errors):.1e}, worst {errors.max():.1e}",
+                    f"leave-one-out error: median {np.median(errors):.1e}, "
+                    f"worst {errors.max():.1e}",
                 )
             )
     if warning := trivial_warning(contents):

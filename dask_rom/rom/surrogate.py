@@ -28,7 +28,8 @@ class Surrogate:
         cls, field: FieldLayout, compression: Compression, sampling: Sampling, fixed: Interpolation
     ) -> "Surrogate":
         """Tune an interpolator to a field's compressed runs."""
-        interpolant = fit_interpolant(sampling, compression.coefficients, fixed)
+        negligible = max(float(compression.errors.mean()) / 100, 1e-14)
+        interpolant = fit_interpolant(sampling, compression.coefficients, fixed, negligible)
         return cls(field, compression, interpolant, trust.gather_evidence(interpolant))
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -46,7 +47,7 @@ class Surrogate:
 
     @property
     def is_trivial(self) -> bool:
-        """Whether, over all runs, the nearest run or the mean of the runs predicts about as well."""
+        """Whether, on the whole, the nearest run or the mean of the runs does about as well."""
         finite = np.isfinite(self.evidence.model)
         if finite.sum() < 3:
             return False

@@ -95,13 +95,13 @@ def as_dataset(
         result[measure] = (("run", "field"), np.transpose([table[measure] for table in tables]))
     for measure in ("compression_factor", "memory_saved"):
         result[measure] = ("field", [getattr(surrogates[name], measure) for name in errors])
-    for name, variable in result.data_vars.items():
-        variable.attrs["long_name"] = MEANINGS[str(name)]
+    for measure in MEANINGS.keys() & result.data_vars.keys():
+        result[measure].attrs["long_name"] = MEANINGS[measure]
     return result
 
 
 def trivial_runs(errors: xr.Dataset, tol: float | None) -> np.ndarray:
-    """Return for each run whether some field's error matters, and a trivial predictor matches it."""
+    """Return for each run whether a field's error matters, and a trivial predictor matches it."""
     trivial = np.minimum(errors["nearest_run_error"].values, errors["mean_run_error"].values)
     model = errors["error"].values
     matters = model > trust.NOISE_FACTOR * (tol or 1e-6)

@@ -12,7 +12,7 @@ import google_crc32c
 import numpy as np
 from numcodecs import Blosc
 
-from dask_rom.errors import StoreError
+from dask_rom.errors import DamageError, StoreError
 from dask_rom.store.location import Location
 
 _BLOSC = Blosc(cname="lz4", clevel=1, shuffle=Blosc.SHUFFLE)
@@ -74,7 +74,7 @@ class StoredArray:
         data = read_checked(self._chunk(index))
         block = np.empty(self.spec.chunks, self._dtype)
         if int.from_bytes(data[4:8], "little") != block.nbytes:  # Blosc's header has the size
-            raise StoreError(f"The chunk {self._chunk(index)} belongs to another array.")
+            raise DamageError(f"The chunk {self._chunk(index)} belongs to another array.")
         _BLOSC.decode(memoryview(data)[:-4], out=block)
         return block[tuple(map(slice, self.spec.extent(index)))]
 
@@ -102,7 +102,7 @@ def read_checked(chunk: Location) -> bytes:
     """Return a stored chunk, checksum included, or raise if it is missing or damaged."""
     data = chunk.read()
     if data is None:
-        raise StoreError(f"The chunk {chunk} is missing.")
+        raise DamageError(f"The chunk {chunk} is missing.")
     if len(data) <= 4 or google_crc32c.value(data) != _INTACT:
-        raise StoreError(f"The chunk {chunk} is damaged: its checksum does not match.")
+        raise DamageError(f"The chunk {chunk} is damaged: its checksum does not match.")
     return data

@@ -90,7 +90,7 @@ def write_group(
 def read_group(
     location: Location, document: dict[str, Any]
 ) -> tuple[xr.Dataset, dict[str, StoredArray]]:
-    """Return the coordinates, loaded and checked, and the arrays of the group with this metadata."""
+    """Return a group's coordinates, loaded and checked, and its arrays, given its metadata."""
     try:
         members = document["consolidated_metadata"]["metadata"]
         specs = {name: _spec(item) for name, item in members.items() if "shape" in item}

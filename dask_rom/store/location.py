@@ -81,7 +81,7 @@ class Location:
 
     @property
     def impatient(self) -> "Location":
-        """This location for a first contact, where a failure is a mistake and not an outage."""
+        """The location for a first contact, where a failure is a mistake and not an outage."""
         return replace(self, patience=0)
 
     def filesystem(self) -> tuple[fsspec.AbstractFileSystem, str]:

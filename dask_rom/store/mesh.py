@@ -1,7 +1,8 @@
 """How a Dataset describes a mesh.
 
 The coordinates ``x``, ``y`` and ``z`` lie along the dim of the nodes. For each type of cell,
-``cells_<type>`` has a row of node numbers per cell; the types are meshio's.
+``cells_<type>`` has a row of node numbers per cell; the types are meshio's. If the nodes move,
+the field ``node_position`` says where to.
 """
 
 from collections.abc import Iterable
@@ -11,7 +12,8 @@ import xarray as xr
 
 AXES = ("x", "y", "z")
 CELLS = "cells_"
-_GRID_CELLS = {
+POSITION = "node_position"
+_GRID_CELLS: dict[int, tuple[str, list[tuple[int, ...]]]] = {
     1: ("line", [(0,), (1,)]),
     2: ("quad", [(0, 0), (1, 0), (1, 1), (0, 1)]),
     3: ("hexahedron", [(i, j, k) for k in (0, 1) for i, j in [(0, 0), (1, 0), (1, 1), (0, 1)]]),

@@ -84,7 +84,7 @@ def read_root(location: Location, kind: Kind) -> dict[str, Any]:
 
 
 def check_writable(location: Location, kind: Kind) -> bool:
-    """Raise unless the location is vacant or our store of this kind; return whether one is there."""
+    """Raise unless the location is vacant or our store of this kind; return True for a store."""
     if kind_of(location) not in (None, kind):
         read_root(location, kind)
     names = location.impatient.names()

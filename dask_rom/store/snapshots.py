@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from dask_rom.errors import StoreError, format_point
+from dask_rom.errors import DamageError, StoreError, format_point, warn
 from dask_rom.store.arrays import ArraySpec, StoredArray
 from dask_rom.store.groups import read_group, write_group
 from dask_rom.store.location import Location, StorageOptions, Url
@@ -37,9 +37,7 @@ class RunWriter:
 
     def write(self, field: str, start: tuple[int, ...], values: np.ndarray) -> None:
         """Store whole chunks of a field. `start` and `values` leave out the run axis."""
-        # A task of a cancelled command may outlive the store that it was started for.
-        if (self.store / PRIVATE / "identity").read() != self.identity.encode():
-            raise StoreError(f"{self.store} was replaced or deleted while it was being written.")
+        _check_identity(self.store, self.identity)
         array = self.fields[field]
         sizes = array.spec.chunks[1:]
         counts = [-(-n // size) for n, size in zip(values.shape, sizes, strict=True)]
@@ -210,12 +208,14 @@ class SnapshotStore:
             )
         if failed and not (skip_failed and done):
             raise StoreError(describe_failures(failed, len(runs)))
+        for reason in failed:
+            warn(f"{reason} It is left out.")
         return done
 
     def _lazy(self, array: StoredArray, runs: list[int]) -> da.Array:
         spec = array.spec
         return da.map_blocks(
-            _ChunkReader(array, runs),
+            _ChunkReader(self.location, self.identity, array, runs),
             chunks=da.core.normalize_chunks(spec.chunks, (len(runs), *spec.shape[1:])),
             meta=np.empty((0,) * len(spec.shape), spec.dtype),
             name=f"read-{tokenize(self.identity, str(array.location), runs)}",
@@ -232,12 +232,25 @@ class SnapshotStore:
 
 
 class _ChunkReader:
-    def __init__(self, array: StoredArray, runs: list[int]) -> None:
-        self.array = array
-        self.runs = np.array(runs)
+    def __init__(self, store: Location, identity: str, array: StoredArray, runs: list[int]) -> None:
+        self.store, self.identity, self.array, self.runs = store, identity, array, np.array(runs)
 
     def __call__(self, block_id: tuple[int, ...] = ()) -> np.ndarray:
-        return self.array.read_chunk((int(self.runs[block_id[0]]), *block_id[1:]))
+        _check_identity(self.store, self.identity)
+        run = int(self.runs[block_id[0]])
+        try:
+            return self.array.read_chunk((run, *block_id[1:]))
+        except DamageError as error:
+            raise DamageError(
+                f"{error} To remake that run, delete {PRIVATE}/runs/{run}.done in the store, and "
+                "repeat the command that made it."
+            ) from None
+
+
+def _check_identity(store: Location, identity: str) -> None:
+    """Raise if a lazy Dataset, or a cancelled command's task, has outlived its store."""
+    if (store / PRIVATE / "identity").read() != identity.encode():
+        raise StoreError(f"{store} was replaced or deleted after it was opened.")
 
 
 def open_snapshots(

@@ -161,7 +161,7 @@ def _in_one_pass(array: da.Array, tol: float, order: list[int]) -> Tucker:
     graph, memory = TaskGraph("Compressing"), Memory.of_workers()
     root = merge_grid(
         graph.map_blocks(compress_block, array, tol),
-        array.chunksize[0],
+        int(array.chunksize[0]),
         lambda group, axis, share: graph.add(merge, group, axis, tol, share, memory),
     )
     [piece] = graph.compute([root])
@@ -187,7 +187,7 @@ def _checked_array(array: Array) -> Array:
     if hasattr(array, "dims"):
         array = array.data
     if np.ma.isMaskedArray(array):
-        array = array.astype(np.result_type(array, float)).filled(np.nan)
+        array = np.ma.filled(array.astype(np.result_type(array, float)), np.nan)
     if not isinstance(array, da.Array):
         array = np.asarray(array)
     check_real(array.dtype, "The array")

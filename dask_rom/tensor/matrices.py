@@ -106,7 +106,7 @@ def _total(grams: list[np.ndarray]) -> np.ndarray:
 def _triangle(block: np.ndarray, _start: object = None) -> np.ndarray:
     height = max(8 * block.shape[1], _PANEL_ELEMENTS // block.shape[1])
     if len(block) <= height:
-        return np.linalg.qr(block, mode="r")
+        return np.asarray(np.linalg.qr(block, mode="r"))
     return _stacked_triangle(
         [_triangle(block[i : i + height]) for i in range(0, len(block), height)]
     )

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dask_rom.tensor.kernels import Kernel, Limit, Split, truncated_svd
-from dask_rom.tensor.matrices import Array, project, unfold
+from dask_rom.tensor.matrices import Array, energy_of, project, unfold
 
 #: Gives a mode's limit from the mode, the number of modes still to do, and the energy lost so far.
 Rule = Callable[[int, int, float], Limit]
@@ -47,8 +47,6 @@ def truncate(
         core = project(core, split.basis, mode, projected)
         splits[mode] = Split(split.basis, split.values, split.lost)
         lost += split.lost
-        if sequential and isinstance(core, np.ndarray):
-            energy = float(np.vdot(projected, projected))
-        elif sequential:
-            energy = float((core * core).sum()) if done + 1 < len(order) else 0.0
+        if sequential and done + 1 < len(order):
+            energy = energy_of(core)
     return core, splits

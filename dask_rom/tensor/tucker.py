@@ -55,7 +55,7 @@ def mode_product(tensor: np.ndarray, matrix: np.ndarray, mode: int) -> np.ndarra
 
 
 def multiply(tensor: np.ndarray, matrices: Sequence[np.ndarray | None]) -> np.ndarray:
-    """Apply a matrix along each mode that has one, those that shrink the tensor most going first."""
+    """Apply a matrix along each mode that has one, those that shrink the tensor most first."""
     given = [(mode, matrix) for mode, matrix in enumerate(matrices) if matrix is not None]
     for mode, matrix in sorted(given, key=lambda item: len(item[1]) / item[1].shape[1]):
         tensor = mode_product(tensor, matrix, mode)

@@ -32,6 +32,7 @@ def ingest(
     coords: Mapping[str, Any] | None = None,
     each_file: EachFile = None,
     resample: bool = False,
+    moving_mesh: bool = False,
     overwrite: bool = False,
     skip_failed: bool = False,
     storage_options: StorageOptions = None,
@@ -66,6 +67,9 @@ def ingest(
         Whether the files are runs or time steps, where nothing else says.
     resample : bool
         Interpolate runs with other time stamps, linearly, onto the first run's.
+    moving_mesh : bool
+        Accept meshes with the same cells but other node positions, and make those a field,
+        ``node_position``.
     overwrite : bool
         Start afresh, replacing an existing snapshot store.
     skip_failed : bool
@@ -80,7 +84,10 @@ def ingest(
     """
     destination = Destination(Location.of(store, storage_options), overwrite)
     check_writable(destination.location, "snapshots")
-    table, choices = _table(parameters, names, storage_options), Choices.of(variables, dims)
+    table, choices = (
+        _table(parameters, names, storage_options),
+        Choices.of(variables, dims, moving_mesh),
+    )
     if callable(source):
         if table is None:
             raise InputError("Give the points at which to run the solver, as parameters=.")
@@ -96,7 +103,7 @@ def ingest(
         )
     if each_file not in (None, "run", "time"):
         raise unknown("each_file", each_file, ("run", "time"))
-    urls = source if isinstance(source, list | tuple) else [source]
+    urls: Any = source if isinstance(source, list | tuple) else [source]
     sources = [Location.of(url, storage_options) for url in urls]
     if not sources:
         raise InputError("There is no source.")
@@ -131,5 +138,6 @@ def _table(
     except (KeyError, TypeError, ValueError):
         pass
     raise InputError(
-        "parameters must be a table's path, a dict of equally long lists of numbers, or a list of dicts."
+        "parameters must be a table's path, a dict of equally long lists of numbers, or a list "
+        "of dicts."
     )

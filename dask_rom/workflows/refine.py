@@ -84,12 +84,12 @@ def refine(
         with open_checkpoint(folder.checkpoint) as saved:
             saved.clear()
     while True:
-        snapshots = simulate(
-            study, folder.snapshots, points=points, overwrite=overwrite, skip_failed=True
-        )
-        overwrite = False
-        with warnings.catch_warnings(action="ignore", category=DaskRomWarning):
+        with warnings.catch_warnings(action="ignore", category=DaskRomWarning):  # said once, below
+            snapshots = simulate(
+                study, folder.snapshots, points=points, overwrite=overwrite, skip_failed=True
+            )
             model = fit(snapshots, tol=tol, interpolation=fixed, checkpoint=folder.checkpoint)
+        overwrite = False
         model.save(folder.model, overwrite=True)
         trained = model.points
         failed = [point for point in points if point not in trained]
@@ -101,10 +101,11 @@ def refine(
             break
         points += new
     for reason in SnapshotStore.open(folder.snapshots).status().failed.values():
-        warn(f"{reason} It was left out.")
+        warn(f"{reason} It is left out.")
     if target_error and error > target_error:
         warn(
-            f"After {len(points)} runs the largest estimated error is {error:.1e}, above the target {target_error:g}."
+            f"After {len(points)} runs the largest estimated error is {error:.1e}, "
+            f"above the target {target_error:g}."
         )
     return warn_if_trivial(model)
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from dask.task_spec import TaskRef
 
 from dask_rom.cluster.graph import TaskGraph
 from dask_rom.cluster.memory import Memory, block_shape
@@ -128,7 +127,7 @@ def _solve_pending(
     ends = []
     for run in (run for run in points if run not in status.done and run not in status.failed):
         writer, start = store.writer(run), status.begun.get(run, 0)
-        state: _State | TaskRef = _State(0, None)
+        state = graph.constant(_State(0, None))
         for first in range(start, study.time.snapshots, stride):
             state = graph.add(_solve, shared, points[run], writer, first + stride, state)
         ends.append(state)

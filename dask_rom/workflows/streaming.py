@@ -10,7 +10,7 @@ import numpy as np
 
 from dask_rom.cluster.graph import TaskGraph
 from dask_rom.cluster.memory import Memory
-from dask_rom.errors import SimulationError
+from dask_rom.errors import SimulationError, warn
 from dask_rom.pde.solver import Solver
 from dask_rom.pde.study import Point, Study
 from dask_rom.rom import level_one
@@ -57,6 +57,8 @@ def fit_while_solving(
     failures = [reason for reason in outcomes.values() if reason]
     if failures and (not skip_failed or len(failures) == len(points)):
         raise SimulationError(describe_failures(failures, len(points)))
+    for reason in failures:
+        warn(f"{reason} It is left out.")
     sound = [run for run in range(len(points)) if not outcomes.get(run)]
     layout, _ = _describe(study, [points[run] for run in sound], memory)
     compressions = compress_saved(layout, [ids[run] for run in sound], tol, checkpoint)

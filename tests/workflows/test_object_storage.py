@@ -20,9 +20,11 @@ def flags(options):
     ]
 
 
-def test_the_whole_pipeline_gives_the_local_result_and_stores_no_secret(s3, client, cli, caplog):
+def test_the_whole_pipeline_gives_the_local_result_and_stores_no_secret(
+    s3, shared_client, cli, caplog
+):
     caplog.set_level(logging.INFO)
-    scheduler = ["--scheduler", client.scheduler.address]
+    scheduler = ["--scheduler", shared_client.scheduler.address]
     remote = cli(
         "run", "study.toml", "--out", "s3://runs/study", "--json", *scheduler, *flags(s3.options)
     )
@@ -50,7 +52,9 @@ def test_the_whole_pipeline_gives_the_local_result_and_stores_no_secret(s3, clie
     objects = s3.filesystem().cat("runs/study", recursive=True, on_error="omit")
     assert "runs/study/report.html" in objects
     assert not any(SECRET.encode() in content for content in objects.values())
-    assert SECRET not in remote.out + remote.err + caplog.text + str(client.get_worker_logs())
+    assert SECRET not in remote.out + remote.err + caplog.text + str(
+        shared_client.get_worker_logs()
+    )
 
 
 def test_sources_and_tables_are_read_from_a_bucket(s3, cli):
@@ -74,7 +78,7 @@ def test_sources_and_tables_are_read_from_a_bucket(s3, cli):
         cli("fit", "s3://runs/in.zarr", "s3://runs/m.zarr", *overwrite, *flags(s3.options))
     model = dask_rom.load("s3://runs/m.zarr", storage_options=s3.options)
     assert relative_error(model.predict({"a": 1.5}).u, snapshots.u[2]) <= 1e-4
-    assert len(s3.filesystem().glob("runs/m.zarr/model-*")) == 1
+    assert len(s3.filesystem().glob("runs/m.zarr/model-*/zarr.json")) == 1
 
 
 @pytest.mark.parametrize(

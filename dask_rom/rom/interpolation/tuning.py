@@ -39,13 +39,20 @@ def check_settings(fixed: Interpolation, sampling: Sampling) -> None:
         raise InputError(f"{fixed.kind!r} interpolation needs one parameter, or a full grid.")
 
 
-def fit_interpolant(sampling: Sampling, values: np.ndarray, fixed: Interpolation) -> Interpolant:
-    """Choose what `fixed` leaves open, and fit. `values` has a row per run."""
+def fit_interpolant(
+    sampling: Sampling, values: np.ndarray, fixed: Interpolation, negligible: float
+) -> Interpolant:
+    """Choose what `fixed` leaves open, and fit. `values` has a row per run.
+
+    Relative errors that are `negligible` are not told apart, so rounding decides nothing.
+    """
     if len(values) == 1:
         settings = Interpolation("linear", log=())
         return Interpolant(sampling, values, settings, values[:0], np.full_like(values, np.nan))
     order = sampling.order()
-    search = _Search(Sampling(sampling.names, sampling.points[order]), values[order], fixed)
+    search = _Search(
+        Sampling(sampling.names, sampling.points[order]), values[order], fixed, negligible
+    )
     settings = search.best()
     chart = Chart(sampling, settings)
     centred = chart.centred(sampling.points)
@@ -67,7 +74,10 @@ def fit_interpolant(sampling: Sampling, values: np.ndarray, fixed: Interpolation
 class _Search:
     """Tries a few widths of every kind, then improves the best kernels one scale at a time."""
 
-    def __init__(self, sampling: Sampling, values: np.ndarray, fixed: Interpolation) -> None:
+    def __init__(
+        self, sampling: Sampling, values: np.ndarray, fixed: Interpolation, negligible: float
+    ) -> None:
+        self._negligible = negligible
         self._sampling, self._values, self._fixed = sampling, _condensed(values), fixed
         self._names = Chart(sampling, fixed).names
         self._trial_runs = np.sort(np.random.default_rng(0).permutation(len(values))[:_TRIAL_RUNS])
@@ -103,7 +113,9 @@ class _Search:
         if not system.can_leave_out:
             return math.inf, replace(settings, ridge=float(ridges[-1]))
         residuals, rounding = system.leave_one_out(values, ridges)
-        errors = _mean_error(np.linalg.norm(residuals, axis=2) + rounding[:, None], values)
+        errors = self._negligible + _mean_error(
+            np.linalg.norm(residuals, axis=2) + rounding[:, None], values
+        )
         best = int(np.argmax(errors <= 1.02 * errors.min()))
         return float(errors[best]), replace(settings, ridge=float(ridges[best]))
 
@@ -170,7 +182,7 @@ class _Search:
         if settings.kind in PIECEWISE and (grid := Grid.of(centred[runs]) or Grid.of(centred)):
             values = self._values[runs] if grid.runs.size == len(runs) else self._values
             misses = np.linalg.norm(grid.leave_one_out(values, settings.kind), axis=1)
-            return float(_mean_error(misses, values)), settings
+            return self._negligible + float(_mean_error(misses, values)), settings
         return self.with_ridge(
             _system(chart, centred[runs], settings), settings, self._values[runs]
         )
@@ -188,7 +200,7 @@ def _clear_best(trials: Iterable[Trial]) -> Trial:
     """Return the first trial that is not clearly worse than the best."""
     listed = list(trials)
     lowest = min(error for error, _ in listed)
-    return next(trial for trial in listed if _CLEAR_GAIN * trial[0] <= lowest + 1e-14)
+    return next(trial for trial in listed if _CLEAR_GAIN * trial[0] <= lowest)
 
 
 def _mean_error(misses: np.ndarray, values: np.ndarray) -> np.ndarray:

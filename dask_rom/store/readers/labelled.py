@@ -4,6 +4,7 @@ import warnings
 from contextlib import ExitStack
 from typing import Any
 
+import scipy.io
 import xarray as xr
 import zarr
 
@@ -24,6 +25,7 @@ def open_labelled(location: Location, *, is_zarr: bool, chunks: Any = None) -> x
             _check_codecs(group := _open_zarr(location), location)
             dataset = xr.open_dataset(group.store, engine="zarr", consolidated=False, **options)  # type: ignore[arg-type]
         elif location.is_local:
+            _check_classic_length(location)
             require_module("netCDF4", "netcdf", f"Reading {location}")
             dataset = xr.open_dataset(location.url, engine="netcdf4", **options)
         else:
@@ -69,6 +71,17 @@ def _contents(dataset: xr.Dataset) -> FileContents:
 
     arrays = {str(name): wrap(item.variable) for name, item in dataset.data_vars.items()}
     return FileContents(arrays, dataset.drop_vars(list(arrays)))
+
+
+def _check_classic_length(location: Location) -> None:
+    """Raise if a NetCDF 3 file is cut short, which the NetCDF library would read as zeros."""
+    with location.open() as file:
+        if file.read(4) not in (b"CDF\x01", b"CDF\x02"):
+            return
+    try:
+        scipy.io.netcdf_file(location.url, mmap=True).close()  # maps each variable, reads none
+    except (IndexError, TypeError, ValueError):
+        raise InputError(f"Cannot read {location}: it is shorter than its header says.") from None
 
 
 def _open_zarr(location: Location) -> Any:

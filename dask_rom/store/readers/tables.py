@@ -1,8 +1,8 @@
 """Tables of parameters, as people and spreadsheets save them."""
 
-import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from dask_rom.errors import InputError, unknown
 from dask_rom.store.location import Location
+from dask_rom.store.readers.delimited import NUMBER, split_table
 from dask_rom.text import decode
 
 MAX_BYTES = 100_000_000
@@ -29,14 +30,12 @@ _INDEX_COLUMNS = {
     "run",
     "unnamed: 0",
 }
-_NUMBER = re.compile(
-    r"[-+]?(\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE | re.ASCII
-)
+_NOTE_COLUMNS = {"comment", "comments", "date", "description", "label", "note", "notes", "remarks"}
+_ALMOST_A_NUMBER = re.compile(r"[-+($€£']*[.,]?\d")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-#: The comma comes after those that go with decimal commas; None is any run of spaces.
-_DELIMITERS = ("\t", ";", "|", ",", None)
 
-Row = tuple[int, list[str]]
+#: A column: each cell's line number and text.
+Cells = list[tuple[int, str]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,38 +70,27 @@ def read_table(location: Location, names: Sequence[str] | None = None) -> Table:
 def parse_table(data: bytes, names: Sequence[str] | None = None) -> Table:
     """Parse delimited text. Titles, comments and blank rows are skipped."""
     text, encoding_is_certain = decode(data, "The table")
-    lines = enumerate(text.replace("\u2212", "-").replace("\xa0", " ").split("\n"), 1)
-    header, rows = _split([(number, line) for number, line in lines if line.strip(' \t;,|"')])
+    header, rows = split_table(text)
     if header is None:
-        if names is None or len(names) != len(rows[0][1]):
-            raise InputError(
-                f"There is no header. Add one, or name the {len(rows[0][1])} columns with --names."
-            )
+        count = len(rows[0][1])
+        if names is None or len(names) != count:
+            raise InputError(f"There is no header. Add one, or name the {count} columns (--names).")
         header = list(names)
-    cells = {name: [(number, row[i]) for number, row in rows] for i, name in enumerate(header)}
-    if len({name.lower() for name in header if name}) < sum(map(bool, header)) and len(cells) < len(
-        header
-    ):
-        raise InputError(f"The header repeats a name: {', '.join(header)}.")
-    files = next((column for name, column in cells.items() if name.lower() in _FILE_COLUMNS), None)
-    numeric = {
-        name: column
-        for name, column in cells.items()
-        if column is not files and any(_NUMBER.fullmatch(cell) for _, cell in column)
-    }
-    chosen = _chosen_columns(cells, numeric, names)
-    if (
-        not encoding_is_certain
-        and not "".join([*chosen, *(cell for _, cell in files or ())]).isascii()
-    ):
+    for name in (name for name, count in Counter(header).items() if name and count > 1):
+        raise InputError(f"The header repeats {name!r}.")
+    if "" in header[1:]:
+        raise InputError(f"Column {header.index('', 1) + 1} has no name in the header.")
+    columns = {name: [(number, row[i]) for number, row in rows] for i, name in enumerate(header)}
+    chosen = _chosen_columns(columns, names)
+    file_column = next((name for name in header if name.lower() in _FILE_COLUMNS), None)
+    files = [cell for _, cell in columns[file_column]] if file_column else None
+    if not encoding_is_certain and not "".join([*chosen, *(files or ())]).isascii():
         raise InputError("A name has accents in an unknown code page. Save the table as UTF-8.")
-    _check_decimal_marks([cell for column in chosen.values() for cell in column])
-    runs = next((column for name, column in numeric.items() if name.lower() == "run"), None)
-    return Table(
-        {name: _numbers(name, column) for name, column in chosen.items()},
-        files and [cell for _, cell in files],
-        None if runs is None else _numbers("run", runs),
-    )
+    _check_decimal_marks([cell for cells in chosen.values() for cell in cells])
+    runs = next((cells for name, cells in columns.items() if name.lower() == "run"), [])
+    is_numbered = runs and all(NUMBER.fullmatch(cell) for _, cell in runs)
+    values = {name: _numbers(name, cells) for name, cells in chosen.items()}
+    return Table(values, files, _numbers("run", runs) if is_numbered else None)
 
 
 def _from_npy(data: bytes, names: Sequence[str] | None) -> Table:
@@ -121,104 +109,28 @@ def _from_npy(data: bytes, names: Sequence[str] | None) -> Table:
     return Table(dict(zip(names, columns, strict=True)))
 
 
-def _split(lines: list[tuple[int, str]]) -> tuple[list[str] | None, list[Row]]:
-    """Return the header and data rows, by the delimiter that makes the most sense of them."""
-    readings = [_read_with(lines, delimiter) for delimiter in _DELIMITERS]
-    usable = [(above, rows) for above, rows in readings if rows]
-    if not usable:
-        raise InputError("There is no row of numbers.")
-
-    def merit(reading: tuple[list[Row], list[Row]]) -> tuple[bool, bool, int]:
-        above, rows = reading
-        widths = {len(row) for _, row in rows}
-        has_header = bool(above) and len(above[-1][1]) == len(rows[0][1])
-        is_cut_wrongly = any(mark in cell for _, row in rows for cell in row for mark in ";\t")
-        return not is_cut_wrongly, has_header, len(rows) * (len(widths) == 1)
-
-    above, rows = max(usable, key=merit)
-    width = len(above[-1][1]) if above else len(rows[0][1])
-    for number, row in rows:
-        if len(row) > width or (len(row) < width and len(row) < len(rows[0][1])):
-            raise InputError(f"Line {number} has {len(row)} values, where {width} are expected.")
-    if len(above) > 1 and width > 1 and len(above[-2][1]) == width and all(above[-2][1][1:]):
-        raise InputError(
-            f"Both line {above[-2][0]} and line {above[-1][0]} look like the header. Keep one."
+def _chosen_columns(columns: dict[str, Cells], names: Sequence[str] | None) -> dict[str, Cells]:
+    if names is not None:
+        lowered = {name.lower(): cells for name, cells in columns.items()}
+        for name in (name for name in names if name.lower() not in lowered):
+            raise unknown("column", name, columns)
+        return {name: columns.get(name) or lowered[name.lower()] for name in names}
+    # A column of notes is left out. One that is empty, or like "12%", is not: it fails aloud.
+    chosen = {
+        name: cells
+        for name, cells in columns.items()
+        if name.lower() not in _FILE_COLUMNS | _INDEX_COLUMNS | _NOTE_COLUMNS
+        and (
+            any(NUMBER.fullmatch(cell) for _, cell in cells)
+            or all(_ALMOST_A_NUMBER.match(cell) for _, cell in cells if cell)
         )
-    padded = [(number, row + [""] * (width - len(row))) for number, row in rows]
-    return (above[-1][1] if above else None), padded
+    }
+    if not chosen:
+        raise InputError(f"None of the columns {', '.join(columns)} is a parameter.")
+    return chosen
 
 
-def _read_with(lines: list[tuple[int, str]], delimiter: str | None) -> tuple[list[Row], list[Row]]:
-    """Return the rows above the data, and the data."""
-    rows: list[Row] = []
-    comment: list[Row] = []
-    for number, line in lines:
-        is_comment = re.match(r"\s*(#(?![,;\t])|%|//|sep=)", line)
-        text = line[is_comment.end() :] if is_comment else line
-        try:
-            [cells] = csv.reader(
-                [text.strip() if delimiter is None else text],
-                delimiter=delimiter or " ",
-                skipinitialspace=True,
-            )
-        except csv.Error as error:
-            raise InputError(f"Cannot read line {number}: {error}.") from None
-        cells = [cell.strip() for cell in cells]
-        while cells and not cells[-1]:
-            cells.pop()
-        if not is_comment:
-            rows.append((number, cells))
-        elif not rows:
-            comment = [(number, cells)]  # numpy.savetxt writes its header as a comment
-    has_numbers = [any(map(_NUMBER.fullmatch, cells)) for _, cells in rows]
-    # A title may hold a number too; the data begins after the last wide row without one.
-    width = max(
-        (len(cells) for (_, cells), has in zip(rows, has_numbers, strict=True) if has), default=0
-    )
-    first = next(
-        (
-            i
-            for i, (_, cells) in enumerate(rows)
-            if has_numbers[i] and not _is_title(rows[i:], has_numbers[i:], width)
-        ),
-        len(rows),
-    )
-    return rows[:first] or comment, rows[first:]
-
-
-def _is_title(rows: list[Row], has_numbers: list[bool], width: int) -> bool:
-    is_followed_by_header = any(not has for has in has_numbers[1:4]) and any(has_numbers[2:5])
-    return (
-        is_followed_by_header
-        and not all(_NUMBER.fullmatch(cell) for cell in rows[0][1])
-        and len(rows[0][1]) < width
-    )
-
-
-def _chosen_columns(
-    cells: dict[str, list[tuple[int, str]]],
-    numeric: dict[str, list[tuple[int, str]]],
-    names: Sequence[str] | None,
-) -> dict[str, list[tuple[int, str]]]:
-    if names is None:
-        for name, column in cells.items():  # "12%" or "3 m" is not a note, and must not vanish
-            if name not in numeric and name.lower() not in _FILE_COLUMNS | _INDEX_COLUMNS:
-                if all(re.match(r"[-+(\$€£']*[.,]?\d", cell) for _, cell in column):
-                    _numbers(name, column)
-        chosen = {
-            name: column for name, column in numeric.items() if name.lower() not in _INDEX_COLUMNS
-        }
-        if not chosen:
-            raise InputError(f"None of the columns {', '.join(cells)} is a parameter.")
-        return chosen
-    lowered = {name.lower(): column for name, column in cells.items()}
-    for name in names:
-        if name not in cells and name.lower() not in lowered:
-            raise unknown("column", name, cells)
-    return {name: cells.get(name) or lowered[name.lower()] for name in names}
-
-
-def _check_decimal_marks(cells: list[tuple[int, str]]) -> None:
+def _check_decimal_marks(cells: Cells) -> None:
     """Raise where a point or comma might separate thousands."""
     commas, points = ([item for item in cells if mark in item[1]] for mark in ",.")
     if commas and points:
@@ -234,11 +146,11 @@ def _check_decimal_marks(cells: list[tuple[int, str]]) -> None:
         )
 
 
-def _numbers(name: str, column: list[tuple[int, str]]) -> np.ndarray:
+def _numbers(name: str, column: Cells) -> np.ndarray:
     values = []
     for number, cell in column:
         plain = cell.lower().replace(",", ".").replace("d", "e")
-        if not _NUMBER.fullmatch(cell) or not np.isfinite(float(plain)):
+        if not NUMBER.fullmatch(cell) or not np.isfinite(float(plain)):
             raise InputError(f"On line {number}, {name} is {cell!r:.40}, not a finite number.")
         values.append(float(plain))
     return np.array(values)

@@ -1,6 +1,7 @@
 """VTK meshes through meshio, and the index files that make time series of them."""
 
 import json
+import os
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
@@ -20,12 +21,14 @@ SERIES_SUFFIXES = (".pvd", ".series")
 def read_vtk(location: Location, stack: ExitStack) -> FileContents:
     """Load a ``.vtk`` or ``.vtu`` file: point data along ``node``, cell data along ``cell``."""
     meshio = require_module("meshio", "vtk", f"Reading {location}")
-    path = location.url
-    if not location.is_local:
-        path = str(Path(stack.enter_context(tempfile.TemporaryDirectory()), location.name))
-        Path(path).write_bytes(location.read() or b"")
+    path = Path(location.url)
+    is_legacy = location.suffix == ".vtk"
+    # meshio needs a local file; and a final newline after binary data, which some writers omit.
+    if not location.is_local or (is_legacy and not _ends_with_newline(path)):
+        path = Path(stack.enter_context(tempfile.TemporaryDirectory()), location.name)
+        path.write_bytes((location.read() or b"") + b"\n")
     # Not meshio.read, which ends the process on a bad file.
-    mesh = (meshio.vtu if location.suffix == ".vtu" else meshio.vtk).read(path)
+    mesh = (meshio.vtk if is_legacy else meshio.vtu).read(str(path))
     blocks = sorted(range(len(mesh.cells)), key=lambda i: mesh.cells[i].type)
     arrays = {name: _array(values, "node") for name, values in mesh.point_data.items()}
     for name, values in mesh.cell_data.items():
@@ -57,6 +60,12 @@ def read_series(location: Location) -> list[tuple[float, Location]]:
     if not steps:
         raise InputError(f"{location} lists no files.")
     return [(time, location.sibling(str(name).replace("\\", "/"))) for time, name in steps]
+
+
+def _ends_with_newline(path: Path) -> bool:
+    with path.open("rb") as file:
+        file.seek(-1, os.SEEK_END)
+        return file.read() == b"\n"
 
 
 def _array(values: np.ndarray, dim: str) -> FileArray:

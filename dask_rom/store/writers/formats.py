@@ -59,7 +59,8 @@ def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
     for name, variable in list(dataset.variables.items()):
         if variable.dtype.kind == "T":
             dataset.coords[name] = variable.astype(object)
-    for item in (dataset, *dataset.variables.values()):
+    labelled: list[xr.Dataset | xr.Variable] = [dataset, *dataset.variables.values()]
+    for item in labelled:
         item.attrs = {name: _netcdf_value(value) for name, value in item.attrs.items()}
     if dataset.nbytes <= LARGEST_BLOCK_BYTES:
         dataset.to_netcdf(path, engine="netcdf4")

@@ -9,7 +9,7 @@ import xarray as xr
 
 from dask_rom.errors import InputError, require_module
 from dask_rom.store.location import Location
-from dask_rom.store.mesh import cells_of, grid_cells, node_positions
+from dask_rom.store.mesh import POSITION, cells_of, grid_cells, node_positions
 
 
 def write_vtk(dataset: xr.Dataset, location: Location, *, overwrite: bool) -> Location:
@@ -30,8 +30,9 @@ def write_vtk(dataset: xr.Dataset, location: Location, *, overwrite: bool) -> Lo
         file.check_vacant(overwrite=overwrite)
     for step, file in zip(steps, files, strict=True):
         point_data, cell_data = _arrays(dataset.isel(step), point_dims, cells)
+        nodes = point_data.pop(POSITION, points)
         with file.staged() as path:
-            meshio.Mesh(points, cells, point_data, cell_data).write(path, suffix[1:])
+            meshio.Mesh(nodes, cells, point_data, cell_data).write(path, suffix[1:])
     if index:
         index.write(_index(dataset, steps, files))
     return index or files[0]

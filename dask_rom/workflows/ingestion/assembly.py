@@ -9,6 +9,7 @@ import numpy as np
 
 from dask_rom.errors import InputError
 from dask_rom.store.location import Location
+from dask_rom.store.mesh import AXES, CELLS
 from dask_rom.store.readers.tables import Table
 from dask_rom.workflows.ingestion.files import NamedFile
 from dask_rom.workflows.ingestion.inspection import Inspection
@@ -61,7 +62,11 @@ def check_same_grid(entries: Sequence[Entry]) -> None:
                 f"The fields or grids differ between {pair}: {ours.space} against {theirs.space}."
             )
         for name, _ in sorted(ours.grid.items() ^ theirs.grid.items()):
-            raise InputError(f"The grids differ between {pair}, in the coordinate {name!r}.")
+            is_mesh = any(key.startswith(CELLS) for key in ours.grid) and name in AXES
+            remedy = " If one mesh is deformed, give --moving-mesh." if is_mesh else ""
+            raise InputError(
+                f"The grids differ between {pair}, in the coordinate {name!r}.{remedy}"
+            )
 
 
 def arrange_runs(entries: Sequence[Entry], table: Table | None, each_file: EachFile) -> list[Run]:
@@ -88,11 +93,10 @@ def arrange_runs(entries: Sequence[Entry], table: Table | None, each_file: EachF
     if table is not None:
         for run, row in zip(runs, _rows(table, runs), strict=True):
             for name, column in table.columns.items():
-                if not np.isclose(
-                    run.parameters.get(name, column[row]), column[row], rtol=1e-6, atol=0
-                ):
+                own = run.parameters.get(name)
+                if own is not None and not np.isclose(own, column[row], rtol=1e-6, atol=0):
                     raise InputError(
-                        f"{name} is {run.parameters[name]:g} in {run.source}, but {column[row]:g} in the table."
+                        f"{name} is {own:g} in {run.source}, but {column[row]:g} in the table."
                     )
                 run.parameters[name] = float(column[row])
     for run in runs:

@@ -60,7 +60,7 @@ def copy_runs(store: SnapshotStore, runs: Mapping[int, Run], plan: Plan, block_b
     for place in sorted(done & runs.keys()):
         if store.writer(place).source_version() != _digest(runs[place]):
             raise StoreError(
-                f"{runs[place].source} is not the file that {store.location} took these parameters' "
+                f"{runs[place].source} is not the file that {store.location} took this "
                 "run from, or has changed since. Ingest afresh with --overwrite (overwrite=True)."
             )
     graph = TaskGraph("Ingesting")
@@ -143,7 +143,7 @@ def _copy(
             expected = (
                 None
                 if (whole := reference[chunk.field]) is None
-                else whole[(*chunk.region[1:], ...)]
+                else np.asarray(whole[chunk.region[1:]])
             )
             masks.check_block(field, chunk.label, prepared, start, (mask, expected), first)
             chunk.writer.write(

@@ -38,19 +38,21 @@ class Destination:
     ) -> Iterator[tuple[SnapshotStore, list[int]]]:
         """Check the runs, then claim and prepare the store. Yields it, and each run's place."""
         dims = {"run", *(dim for field in fields for dim in field.dims)}
+        fixed = labels.drop_dims("run", errors="ignore")
         names = [*points[0], *(field.name for field in fields)]
         for name in names:
             check_name(name)
             if (
                 names.count(name) > 1
                 or name in dims
-                or (name in labels.variables and labels[name].dims)
+                or (name in fixed.variables and fixed[name].dims)
             ):
                 raise InputError(
                     f"{name!r} names two things among the fields, parameters and coordinates."
                 )
-        columns = {name: ("run", [point[name] for point in points]) for name in points[0]}
-        coordinates = labels.drop_vars(names, errors="ignore").assign_coords(columns)
+        attrs = {name: item.attrs for name, item in labels.variables.items()}
+        columns = {name: ("run", [p[name] for p in points], attrs.get(name)) for name in points[0]}
+        coordinates = fixed.drop_vars(names, errors="ignore").assign_coords(columns)
         if columns:
             read_sampling(coordinates, list(columns)).check_distinct()
         elif len(points) > 1:

@@ -126,9 +126,7 @@ def _describe_first(
             name: (array.attrs, np.iscomplexobj(array.read((slice(0, 1),) * len(array.shape))))
             for name, array in fields.items()
         }
-        return read_labels(contents, fields, request, location).drop_dims(
-            "run", errors="ignore"
-        ), variables
+        return read_labels(contents, fields, request, location), variables
 
 
 def _inspect_all(files: list[tuple[Location, NamedFile]], request: Request) -> list[Entry]:

@@ -4,6 +4,7 @@ import hashlib
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -76,12 +77,27 @@ def ingest_solver(
     return store.dataset(places, skip_failed=skip_failed)
 
 
-def _describe(solver: Solver) -> str:
-    """Name a solver by its source, so that a changed one does not continue the store."""
-    text = getattr(solver, "__qualname__", type(solver).__qualname__)
+def _describe(solver: Any) -> str:
+    """Name a solver by its source and its plain settings, so that a changed one is noticed."""
+    settings: list[Any] = []
+    while isinstance(solver, partial):
+        settings += [*solver.args, *solver.keywords.items()]
+        solver = solver.func
+    if inspect.isfunction(solver):
+        names = inspect.getclosurevars(solver)
+        settings += [solver.__defaults__, *names.nonlocals.items(), *names.globals.items()]
+    evidence = [repr(setting) for setting in settings if _is_plain(setting)]
     with suppress(OSError, TypeError):
-        return f"{text} {hashlib.sha256(inspect.getsource(solver).encode()).hexdigest()[:16]}"
-    return text
+        evidence.append(inspect.getsource(solver))
+    name = getattr(solver, "__qualname__", type(solver).__qualname__)
+    return f"{name} {hashlib.sha256(' '.join(evidence).encode()).hexdigest()[:16]}"
+
+
+def _is_plain(value: object) -> bool:
+    """Return whether a value is immutable, with a repr that is the same in every process."""
+    if isinstance(value, tuple):
+        return all(map(_is_plain, value))
+    return isinstance(value, int | float | str | None)
 
 
 def _snapshots(solver: Solver, point: dict[str, float]) -> tuple[Iterator[Any], bool]:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from dask_rom.errors import InputError, unknown
 from dask_rom.store.location import Location
-from dask_rom.store.mesh import CELLS, cell_coordinate
+from dask_rom.store.mesh import AXES, CELLS, cell_coordinate
 from dask_rom.store.readers.contents import FileArray, FileContents
 from dask_rom.store.readers.formats import open_file
 from dask_rom.workflows.ingestion.selection import Choices, select, select_fields
@@ -56,6 +56,7 @@ def inspect_file(location: Location, request: Request) -> Inspection:
             ).hexdigest()
             for name, item in labels.variables.items()
             if item.dims and not {"run", "time"} & set(item.dims)
+            if not (request.choices.moving_mesh and name in AXES)
         }
         for name, item in labels.variables.items():
             if "run" in item.dims and item.ndim > 1:
@@ -110,7 +111,7 @@ def read_labels(
     """Return the file's coordinates under the user's names for the dims, and those asked for."""
     labels, sizes = contents.labels.compute(), dim_sizes(fields, file)
     selectors = request.choices.variables or {}
-    renames = {}
+    renames: dict[str, str] = {}
     for name, array in fields.items():
         selector = selectors.get(name, name)
         original = contents.arrays.get(selector.partition("[")[0])

@@ -1,4 +1,4 @@
-"""Picking a file's fields and naming their axes. What the user has not said is asked, not guessed."""
+"""Picking a file's fields and naming their axes. What is unclear is asked, and never guessed."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dask_rom.errors import InputError, unknown
+from dask_rom.store.mesh import POSITION, node_positions
 from dask_rom.store.readers.contents import FileArray, FileContents, Region
 
 Dims = str | Sequence[str]
@@ -16,17 +17,19 @@ DROPPED = "_"
 
 @dataclass(frozen=True)
 class Choices:
-    """The user's choices: each field's selector, such as ``flow/u[:, :100]``, and the axes' names."""
+    """Each field's selector, such as ``flow/u[:, :100]``, and the names of its axes."""
 
     variables: Mapping[str, str] | None
     dims: Mapping[str, tuple[str, ...]]
     default_dims: tuple[str, ...] | None
+    moving_mesh: bool
 
     @classmethod
     def of(
         cls,
         variables: Sequence[str] | Mapping[str, str] | None,
         dims: Dims | Mapping[str, Dims] | None,
+        moving_mesh: bool,
     ) -> "Choices":
         """Accept the forms that `ingest` documents."""
         if isinstance(variables, str):
@@ -41,7 +44,7 @@ class Choices:
         by_field = dims if isinstance(dims, Mapping) else {"": dims} if dims is not None else {}
         listed = {name: _dim_names(value) for name, value in by_field.items()}
         default = listed.pop("", None)
-        return cls(variables or None, listed, default)
+        return cls(variables or None, listed, default, moving_mesh)
 
 
 def field_name(selector: str) -> str:
@@ -59,7 +62,8 @@ def select_fields(contents: FileContents, choices: Choices, file: object) -> dic
         array = select(contents, selector, file)
         if array.dtype.kind not in "fiubc":
             raise InputError(
-                f"{selector} in {file} holds {array.dtype}, not numbers; objects are never unpickled."
+                f"{selector} in {file} holds {array.dtype}, not numbers. Objects are "
+                "never unpickled."
             )
         dims = choices.dims.get(name, choices.default_dims)
         if dims is None and array.dims is None and array.shape:
@@ -70,6 +74,12 @@ def select_fields(contents: FileContents, choices: Choices, file: object) -> dic
         fields[name] = _named(
             array, (array.dims or ()) if dims is None else dims, f"{selector} in {file}"
         )
+    if choices.moving_mesh:
+        if not (mesh := node_positions(contents.labels, contents.labels.dims)):
+            raise InputError(f"{file} has no mesh whose nodes could move.")
+        nodes = np.transpose([contents.labels[name].values for name in mesh[1]])
+        nodes = np.pad(nodes, [(0, 0), (0, 3 - len(mesh[1]))])
+        fields[POSITION] = FileArray.in_memory(nodes, (mesh[0], "component"))
     return fields
 
 

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+
+import dask_rom
+from dask_rom import DaskRomError, DaskRomWarning, Study, refine
+
+
+def front(reaction="tanh(40 * (k - 0.63)) * (1 + x) + 3 - u"):
+    """A family that changes quickly near k = 0.63, and hardly elsewhere."""
+    return Study(
+        system={"species": ["u"], "diffusion": [[0.01]], "reactions": {"u": reaction}},
+        grid={"lengths": [1], "points": [9]},
+        time={"end": 1, "step": 0.1},
+        initial={"u": 1},
+        sweep={"k": np.linspace(0, 1, 5)},
+    )
+
+
+def test_refining_beats_even_spacing(workdir):
+    model = refine(front(), "out", max_runs=17, batch=2)
+    even = dask_rom.fit(
+        dask_rom.simulate(front().replace(sweep={"k": np.linspace(0, 1, 17)}), "even.zarr")
+    )
+    truth = dask_rom.simulate(front().replace(sweep={"k": np.arange(0.01, 1, 0.02)}), "truth.zarr")
+    assert len(model.points) == 17
+    assert model._assess(truth).errors.error.mean() < even._assess(truth).errors.error.mean() / 2
+
+
+@pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning")
+def test_a_larger_budget_continues_where_the_smaller_ended(workdir):
+    refine(front(), "steps", max_runs=9, batch=2)
+    written = (workdir / "steps/snapshots.zarr/u/c/8/0/0").stat().st_mtime_ns
+    assert (
+        refine(front(), "steps", max_runs=13, batch=2).points
+        == refine(front(), "once", max_runs=13, batch=2).points
+    )
+    assert (workdir / "steps/snapshots.zarr/u/c/8/0/0").stat().st_mtime_ns == written
+
+
+def test_it_stops_at_the_target_and_warns_if_the_budget_ends_first(workdir):
+    with pytest.warns(DaskRomWarning, match="above the target 0.003"):
+        refine(front(), "out", max_runs=11, target_error=3e-3, batch=2)
+    model = refine(front(), "out", max_runs=99, target_error=3e-3, batch=2)
+    truth = dask_rom.simulate(front().replace(sweep={"k": np.arange(0.01, 1, 0.02)}), "truth.zarr")
+    assert len(model.points) < 40
+    assert model._assess(truth).errors.error.max() < 9e-3
+
+
+def test_a_point_that_diverges_is_left_out_and_not_tried_again(workdir):
+    with pytest.warns(DaskRomWarning) as caught:
+        model = refine(
+            front("tanh(40 * (k - 0.63)) + 3 - u + 0 / (k - 0.625)"), "out", max_runs=12, batch=1
+        )
+    assert sum("k=0.625 blew up" in str(warning.message) for warning in caught) == 1
+    assert len(model.points) == 11
+
+
+@pytest.mark.parametrize(
+    "options", [{"max_runs": 4}, {"max_runs": 9, "target_error": 1e-5}, {"max_runs": 9, "batch": 0}]
+)
+def test_an_impossible_request_is_refused(workdir, options):
+    with pytest.raises(DaskRomError):
+        refine(front(), "out", **options)
+    assert not (workdir / "out").exists()
