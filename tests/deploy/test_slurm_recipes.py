@@ -1,0 +1,102 @@
+import os
+import re
+import sys
+import time
+
+import pytest
+
+from tests.deploy.machines import DEPLOY, network, require
+from tests.support import SMALL_STUDY, wait_until
+
+pytestmark = pytest.mark.xdist_group("slurm")
+NODES = ("node1", "node2")
+CONFIGURATION = """
+ClusterName=test
+SlurmctldHost=login
+SlurmUser=root
+StateSaveLocation=/run/state
+SlurmdSpoolDir={folder}/spool-%n
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/none
+JobAcctGatherType=jobacct_gather/none
+MpiDefault=none
+MailProg=/bin/true
+SelectType=select/cons_tres
+SelectTypeParameters=CR_CPU_Memory
+SchedulerParameters=batch_sched_delay=0,sched_interval=1
+SlurmdParameters=config_overrides
+ReturnToService=2
+NodeName=node[1-2] CPUs=1 RealMemory=4096
+PartitionName=main Nodes=ALL Default=YES State=UP
+"""
+
+
+@pytest.fixture(scope="module")
+def login(tmp_path_factory):
+    """The login node of a real SLURM cluster, with two more nodes of one core each."""
+    require("munged", "slurmctld", "slurmd", "sbatch")
+    folder = tmp_path_factory.mktemp("slurm")
+    (folder / "study.toml").write_text(SMALL_STUDY)
+    (folder / "slurm.conf").write_text(CONFIGURATION.format(folder=folder))
+    key = folder / "munge.key"
+    key.touch(mode=0o600)
+    key.write_bytes(os.urandom(128))
+    with network(folder, "login", *NODES) as machines:
+        for name, machine in machines.items():
+            machine.environment["SLURM_CONF"] = str(folder / "slurm.conf")
+            machine.make_private("/run")
+            machine.run("mkdir", "-m", "755", "/run/munge", "/run/state")
+            machine.start("munged", "-F", f"--key-file={key}", "--seed-file=/run/munge/seed")
+            wait_until(lambda machine=machine: machine.succeeds("munge", "--no-input"), 10)
+            machine.start("slurmd" if name in NODES else "slurmctld", "-D")
+        login = machines["login"]
+        wait_until(lambda: is_idle(login))
+        yield login
+
+
+def is_idle(login):
+    return login.run("sinfo", "-h", "-o", "%D %t", status=None).stdout.split() == ["2", "idle"]
+
+
+def submit(login, name, study, prefix=()):
+    """Run the batch script, and return the job's last state and its output."""
+    options = ["--parsable", "--ntasks=2", f"--output={name}.log"]
+    script = [DEPLOY / "slurm/study.sbatch", study, "--out", name]
+    job = login.run(*prefix, "sbatch", *options, *script).stdout.strip()
+
+    def last_state():  # sbatch --wait would look only every 32 s
+        time.sleep(0.2)
+        state = login.run("squeue", "-h", "--states=all", "-j", job, "-o", "%T").stdout.strip()
+        return state not in ("PENDING", "RUNNING", "COMPLETING") and state
+
+    return wait_until(last_state, 120), (login.folder / f"{name}.log").read_text()
+
+
+def test_the_batch_script_runs_a_study_on_two_nodes(login, certificates, error_from_local):
+    tls = [DEPLOY / "tls/with-tls.sh", certificates]
+    state, log = submit(login, "batch", "study.toml", tls)
+    assert state == "COMPLETED", log
+    assert error_from_local(login.folder / "batch/model.zarr") < 1e-10
+    assert len(set(re.findall(r"Start worker at:\s+tls://([\d.]+)", log))) == 2
+    assert not list(login.folder.glob("scheduler-*.json"))
+
+
+def test_the_batch_job_fails_when_the_run_does(login):
+    state, log = submit(login, "failed", "absent.toml")
+    assert state == "FAILED"
+    assert re.search(r"^error: .*absent\.toml", log, re.MULTILINE)
+
+
+def test_the_batch_job_fails_when_no_worker_can_start(login):
+    state, log = submit(login, "alone", "study.toml", ["env", "SRUN_CPUS_PER_TASK=64"])
+    assert state == "FAILED"
+    assert "srun: error" in log
+
+
+def test_the_jobqueue_script_runs_a_study_and_ends_its_jobs(login, certificates, error_from_local):
+    script = [sys.executable, DEPLOY / "slurm/jobqueue_study.py"]
+    login.run(DEPLOY / "tls/with-tls.sh", certificates, *script, "study.toml", "queue", "--jobs=2")
+    assert error_from_local(login.folder / "queue/model.zarr") < 1e-10
+    logs = [path.read_text() for path in login.folder.glob("slurm-*.out")]
+    assert any(re.search(r"Registered to:\s+tls://", log) for log in logs)
+    wait_until(lambda: is_idle(login), 30)
