@@ -37,7 +37,8 @@ def main():
     warnings.simplefilter("ignore", dask_rom.DaskRomWarning)
     memory = psutil.virtual_memory().total / 1e9
     print(
-        f"{platform.machine()}, {psutil.cpu_count()} cores, {memory:.0f} GB, Python {platform.python_version()}\n"
+        f"{platform.machine()}, {psutil.cpu_count()} cores, {memory:.0f} GB, "
+        f"Python {platform.python_version()}\n"
     )
     print("| measure | result | target | |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory(prefix="dask-rom-benchmarks-") as temporary:

@@ -52,9 +52,9 @@ class Bench:
             shutil.rmtree(path)
 
 
-def cluster(workers=2):
+def cluster(workers=2, memory="1GB"):
     return Client(
-        n_workers=workers, threads_per_worker=1, memory_limit="1GB", dashboard_address="127.0.0.1:0"
+        n_workers=workers, threads_per_worker=1, memory_limit=memory, dashboard_address="127.0.0.1:0"
     )
 
 

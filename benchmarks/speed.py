@@ -132,7 +132,7 @@ def predict(bench):
             lambda: model.predict(point).isel(time=-1).load(),
             rounds=200,
         )
-        detail = f"{1000 * one:.2f} ms against {solver:.2f} s; both fields {1000 * both:.2f} ms ({solver / both:.0f})"
+        detail = f"{1000 * one:.2f} ms against {solver:.2f} s; both fields {1000 * both:.2f} ms"
         bench.report(
             f"solver / last snapshot of u, {name}", solver / one, at_least=target, detail=detail
         )

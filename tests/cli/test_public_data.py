@@ -15,17 +15,20 @@ from tests.support import relative_error
     [
         (
             "unsteady_heat",
-            "--dims run,time,node --variable u=data --coord x={}/coords.npy[:,0] --coord y={}/coords.npy[:,1]",
+            "--dims run,time,node --variable u=data "
+            "--coord x={}/coords.npy[:,0] --coord y={}/coords.npy[:,1]",
             ...,
         ),
         (
             "thermal_block",
-            "--dims run,node --variable u=data --coord x={}/coords.npy[0] --coord y={}/coords.npy[1]",
+            "--dims run,node --variable u=data "
+            "--coord x={}/coords.npy[0] --coord y={}/coords.npy[1]",
             ...,
         ),
         (
             "navier_stokes",
-            "--dims run,node --variable vx=data[:,:1639] --variable u=data[:,1639:3278] --variable p=data[:,3278:] "
+            "--dims run,node --variable vx=data[:,:1639] --variable u=data[:,1639:3278] "
+            "--variable p=data[:,3278:] "
             "--coord x={}/coords.npy[0] --coord y={}/coords.npy[1]",
             slice(1639, 3278),
         ),

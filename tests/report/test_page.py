@@ -65,7 +65,8 @@ def browser(tmp_path_factory):
         pytest.skip("needs chromium and chromedriver on PATH")
     options = webdriver.ChromeOptions()
     options.binary_location = binary
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking "
+    flags += "disable-component-update disable-sync"
     is_root = hasattr(os, "geteuid") and os.geteuid() == 0
     for flag in [
         *flags.split(),

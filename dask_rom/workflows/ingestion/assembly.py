@@ -93,10 +93,10 @@ def arrange_runs(entries: Sequence[Entry], table: Table | None, each_file: EachF
     if table is not None:
         for run, row in zip(runs, _rows(table, runs), strict=True):
             for name, column in table.columns.items():
-                own = run.parameters.get(name)
-                if own is not None and not np.isclose(own, column[row], rtol=1e-6, atol=0):
+                given = run.parameters.get(name)
+                if given is not None and not np.isclose(given, column[row], rtol=1e-6, atol=0):
                     raise InputError(
-                        f"{name} is {own:g} in {run.source}, but {column[row]:g} in the table."
+                        f"{name} is {given:g} in {run.source}, but {column[row]:g} in the table."
                     )
                 run.parameters[name] = float(column[row])
     for run in runs:
@@ -162,7 +162,8 @@ def _run(members: list[tuple[Entry, int]]) -> Run:
         members, times = [members[i] for i in order], np.concatenate([stamps[i] for i in order])  # type: ignore[misc]
         for i in np.flatnonzero(~(times[1:] > times[:-1])):
             raise InputError(
-                f"The times of {members[0][0].source} do not increase: {times[i]}, then {times[i + 1]}."
+                f"The times of {members[0][0].source} do not increase: "
+                f"{times[i]}, then {times[i + 1]}."
             )
     elif all("time" in entry.file.values for entry, _ in members):
         members = sorted(members, key=lambda member: member[0].file.values["time"])
