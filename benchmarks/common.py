@@ -54,7 +54,10 @@ class Bench:
 
 def cluster(workers=2, memory="1GB"):
     return Client(
-        n_workers=workers, threads_per_worker=1, memory_limit=memory, dashboard_address="127.0.0.1:0"
+        n_workers=workers,
+        threads_per_worker=1,
+        memory_limit=memory,
+        dashboard_address="127.0.0.1:0",
     )
 
 

@@ -36,10 +36,19 @@ def tables(bench):
         with cluster() as client, watching(client) as usage, bench.folder(4) as folder:
             solving = seconds(lambda: dask_rom.simulate(study, folder / "runs.zarr"))
             bench.report(f"{name}: five runs into Zarr, s", solving)
-            snapshots, test = dask_rom.open_snapshots(folder / "runs.zarr"), bench.snapshots(name, test=True)
+            snapshots, test = (
+                dask_rom.open_snapshots(folder / "runs.zarr"),
+                bench.snapshots(name, test=True),
+            )
             models = {}
-            with laps_of(paper, "_level_one") as one, laps_of(paper, "_level_two") as two, laps_of(Surrogate, "fit") as rbf:
-                total = seconds(lambda: models.update(paper=dask_rom.fit(snapshots, method="paper")))
+            with (
+                laps_of(paper, "_level_one") as one,
+                laps_of(paper, "_level_two") as two,
+                laps_of(Surrogate, "fit") as rbf,
+            ):
+                total = seconds(
+                    lambda: models.update(paper=dask_rom.fit(snapshots, method="paper"))
+                )
             detail = f"level I {sum(one):.1f}, level II {sum(two):.3f}, RBF {sum(rbf):.3f}"
             bench.report(f"{name}: the paper's fit, s", total, detail=detail)
             total = seconds(lambda: models.update(default=dask_rom.fit(snapshots)))
@@ -49,13 +58,26 @@ def tables(bench):
             bench.report(f"{name}: memory saved", training.memory_saved.min().item(), at_least=0.98)
             for method, model in models.items():
                 for field, errors in model.validate(test).squeeze("run").groupby("field"):
-                    measures = ", ".join(f"{key} {value.item():.3g}" for key, value in errors.items())
+                    measures = ", ".join(
+                        f"{key} {value.item():.3g}" for key, value in errors.items()
+                    )
                     ranks = list(model.ranks[field].values())
                     bench.report(f"{name}, {method}, {field}", f"ranks {ranks}", detail=measures)
-        bench.report(f"{name}: restarts and bytes spilled", usage.restarts + usage.spilled, at_most=0, detail=usage)
-        online = race(lambda: solve_only(study, point), *(lambda m=m: m.predict(point).load() for m in models.values()), rounds=3)
+        bench.report(
+            f"{name}: restarts and bytes spilled",
+            usage.restarts + usage.spilled,
+            at_most=0,
+            detail=usage,
+        )
+        online = race(
+            lambda: solve_only(study, point),
+            *(lambda m=m: m.predict(point).load() for m in models.values()),
+            rounds=3,
+        )
         detail = "solver {:.2f} s, the paper's model {:.3f} s, the default {:.3f} s".format(*online)
-        bench.report(f"{name}: online speed-up, all times and fields", online[0] / online[1], detail=detail)
+        bench.report(
+            f"{name}: online speed-up, all times and fields", online[0] / online[1], detail=detail
+        )
 
 
 def sequential_truncation(bench):

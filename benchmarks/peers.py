@@ -38,12 +38,16 @@ def in_memory(bench):
         # Column-major, as pyttb wants it, without a copy: the modes are then in reverse.
         tensor, modes = pyttb.tensor(field.T, copy=False), list(range(field.ndim))
         hapod = {
-            f"pyMOR, {steps} steps": lambda steps=steps: inc_vectorarray_hapod(steps, vectors, mean_error, 0.9)
+            f"pyMOR, {steps} steps": lambda steps=steps: inc_vectorarray_hapod(
+                steps, vectors, mean_error, 0.9
+            )
             for steps in (len(field) // size for size in (25, 50, 100, 200))
         }
         tuckers = {
             "pyttb, space first": lambda: pyttb.hosvd(tensor, TOL, verbosity=0, dimorder=modes),
-            "pyttb, time first": lambda: pyttb.hosvd(tensor, TOL, verbosity=0, dimorder=modes[::-1]),
+            "pyttb, time first": lambda: pyttb.hosvd(
+                tensor, TOL, verbosity=0, dimorder=modes[::-1]
+            ),
             "TensorLy, randomized, given our ranks": lambda: tensorly.decomposition.tucker(
                 field, tucker.ranks, n_iter_max=1, svd="randomized_svd", random_state=0
             ),
@@ -58,8 +62,12 @@ def in_memory(bench):
             else:
                 approximation = result.full().data.T if "pyttb" in peer else result.to_tensor()
             errors = error(tucker.to_array(), field), error(approximation, field)
-            detail = "{}: {:.2f} s against {:.3f} s; errors ours {:.1e}, theirs {:.1e}".format(peer, theirs, ours, *errors)
-            bench.report(f"peer / `sthosvd` in RAM, {name}", theirs / ours, at_least=target, detail=detail)
+            detail = "{}: {:.2f} s against {:.3f} s; errors ours {:.1e}, theirs {:.1e}".format(
+                peer, theirs, ours, *errors
+            )
+            bench.report(
+                f"peer / `sthosvd` in RAM, {name}", theirs / ours, at_least=target, detail=detail
+            )
 
 
 def svd_per_unfolding(array, ranks):
@@ -78,9 +86,18 @@ def from_zarr(bench):
         for name in PAPER_STUDIES:
             array = bench.snapshots(name).u.data[-1]
             ranks = dask_rom.sthosvd(array, tol=TOL).ranks
-            ours, theirs = race(lambda: dask_rom.sthosvd(array, tol=TOL), lambda: svd_per_unfolding(array, ranks), rounds=3)
+            ours, theirs = race(
+                lambda: dask_rom.sthosvd(array, tol=TOL),
+                lambda: svd_per_unfolding(array, ranks),
+                rounds=3,
+            )
             detail = f"{theirs:.1f} s against {ours:.2f} s"
-            bench.report(f"dask's SVD per unfolding / `sthosvd` from Zarr, {name}", theirs / ours, at_least=10, detail=detail)
+            bench.report(
+                f"dask's SVD per unfolding / `sthosvd` from Zarr, {name}",
+                theirs / ours,
+                at_least=10,
+                detail=detail,
+            )
 
 
 def solvers(bench):
@@ -118,7 +135,10 @@ def solvers(bench):
 def ezyrb(bench):
     from ezyrb import POD, RBF, Database, ReducedOrderModel
 
-    sets = [("unsteady_heat", ("run", "time", "node"), slice(None), TOL), ("navier_stokes", ("run", "node"), slice(1639), 1e-10)]
+    sets = [
+        ("unsteady_heat", ("run", "time", "node"), slice(None), TOL),
+        ("navier_stokes", ("run", "node"), slice(1639), 1e-10),
+    ]
     for name, dims, columns, tol in sets:
         if (data := public_data(name, dims, columns)) is None:
             continue
@@ -132,7 +152,9 @@ def ezyrb(bench):
         our_time = seconds(lambda: models.append(dask_rom.fit(data.isel(run=~held_out), tol=tol)))
         ours = models[0].validate(data.isel(run=held_out)).error.mean().item()
         detail = f"{theirs:.1e} against {ours:.1e}; fitting takes {their_time:.2f} s against {our_time:.2f} s"
-        bench.report(f"EZyRB's held-out error / ours, {name}", theirs / ours, at_least=1, detail=detail)
+        bench.report(
+            f"EZyRB's held-out error / ours, {name}", theirs / ours, at_least=1, detail=detail
+        )
 
 
 CASES = [in_memory, from_zarr, solvers, ezyrb]

@@ -42,7 +42,9 @@ def measure_fit(store, checkpoint):
             model = dask_rom.fit(snapshots, checkpoint=checkpoint)
             duration = time.perf_counter() - began
         tasks, cpu = tasks + client.run_on_scheduler(scheduler_work), cpu + time.process_time()
-        moved = sum(client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values())
+        moved = sum(
+            client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values()
+        )
         error = model.validate(snapshots.isel(run=[0, -1])).error.max().item()
     size = sum(surrogate.compression.nbytes for surrogate in model._surrogates.values())
     detail = (
@@ -62,9 +64,13 @@ def simulate_and_fit(bench, name, study, folder):
     name = f"{name}, {snapshots.nbytes / 1e9:.3g} GB ({on_disk:.3g} GB on disk)"
     detail = f"chunks {snapshots.u.data.chunksize}; {usage}"
     bench.report(f"{name}: `simulate`, s", duration, detail=detail)
-    duration, worker, own, mishaps, detail = in_new_process(measure_fit, store, folder / f"saved-{time.time_ns()}")
+    duration, worker, own, mishaps, detail = in_new_process(
+        measure_fit, store, folder / f"saved-{time.time_ns()}"
+    )
     bench.report(f"{name}: `fit`, s", duration, detail=detail)
-    bench.report("… restarts and bytes spilled", mishaps + usage.restarts + usage.spilled, at_most=0)
+    bench.report(
+        "… restarts and bytes spilled", mishaps + usage.restarts + usage.spilled, at_most=0
+    )
     bench.report("… client's memory, GB", own / 1e9, at_most=1)
     return np.array([duration, worker, own])
 
@@ -73,10 +79,14 @@ def beyond_ram(bench):
     """Ten times the runs, over the same range, where the Schnakenberg system forms patterns."""
     study, values = dask_rom.Study.load("schnakenberg"), np.linspace(0.68, 0.77, 40)
     with bench.folder(32) as folder:
-        small = simulate_and_fit(bench, "4 runs", study.replace(sweep={"d_uv": values[::13]}), folder)
+        small = simulate_and_fit(
+            bench, "4 runs", study.replace(sweep={"d_uv": values[::13]}), folder
+        )
         large = simulate_and_fit(bench, "40 runs", study.replace(sweep={"d_uv": values}), folder)
     growth, ram = large / small, psutil.virtual_memory().total / 1e9
-    bench.report("ten times the data: time", growth[0], at_most=11, detail=f"the machine has {ram:.0f} GB")
+    bench.report(
+        "ten times the data: time", growth[0], at_most=11, detail=f"the machine has {ram:.0f} GB"
+    )
     bench.report("ten times the data: a worker's peak memory", growth[1], at_most=1.3)
     bench.report("ten times the data: the client's peak memory", growth[2], at_most=1.3)
 
@@ -109,12 +119,17 @@ def blocks():
     x = np.linspace(0, 1, SHAPE[2])
     for run in range(SHAPE[0]):
         for first in range(0, SHAPE[1], 50):
-            yield (run, slice(first, first + 50)), np.outer(first + np.arange(50), np.sin((3 + run) * x))
+            yield (
+                (run, slice(first, first + 50)),
+                np.outer(first + np.arange(50), np.sin((3 + run) * x)),
+            )
 
 
 def write_npy(path):
     with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": SHAPE})
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<f8", "fortran_order": False, "shape": SHAPE}
+        )
         for _, block in blocks():
             file.write(block.data)
     return block
@@ -134,11 +149,17 @@ def ingestion(bench):
             block = write(folder / name)
             with cluster() as client, watching(client) as usage:
                 options = {"dims": "run,time,node", "parameters": {"a": range(10)}}
-                duration = seconds(lambda: dask_rom.ingest(folder / name, folder / "s.zarr", **options))
+                duration = seconds(
+                    lambda: dask_rom.ingest(folder / name, folder / "s.zarr", **options)
+                )
                 [field] = dask_rom.open_snapshots(folder / "s.zarr").values()
                 is_intact = np.array_equal(field[-1, -50:], block)
         bench.report(f"`ingest` of 5 GB, {name}, s", duration, detail=usage)
-        bench.report("… restarts, bytes spilled, wrong values", usage.restarts + usage.spilled + (not is_intact), at_most=0)
+        bench.report(
+            "… restarts, bytes spilled, wrong values",
+            usage.restarts + usage.spilled + (not is_intact),
+            at_most=0,
+        )
 
 
 CASES = [beyond_ram, large_snapshots, many_runs, ingestion]

@@ -26,7 +26,9 @@ def solve(width):
 
 def runs(name, widths):
     coords = {"time": times, "x": grid.axes_coords[0]}
-    return dask_rom.ingest(solve, f"{sys.argv[1]}/{name}", parameters={"width": widths}, dims="x", coords=coords)
+    return dask_rom.ingest(
+        solve, f"{sys.argv[1]}/{name}", parameters={"width": widths}, dims="x", coords=coords
+    )
 
 
 model = dask_rom.fit(runs("runs.zarr", np.linspace(0.1, 0.5, 6)))

@@ -35,6 +35,20 @@ def test_example(name, tmp_path):
 
 @pytest.mark.xdist_group("s3")
 def test_s3_with_a_remote_scheduler(s3):
-    keys = {"AWS_ACCESS_KEY_ID": s3.options["key"], "AWS_SECRET_ACCESS_KEY": s3.options["secret"], "AWS_ENDPOINT_URL": s3.endpoint}
-    with LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0", env=keys) as cluster:
-        assert last_error("s3_and_scheduler.py", cluster.scheduler_address, "s3://runs/example", env=os.environ | keys) < 1e-3
+    keys = {
+        "AWS_ACCESS_KEY_ID": s3.options["key"],
+        "AWS_SECRET_ACCESS_KEY": s3.options["secret"],
+        "AWS_ENDPOINT_URL": s3.endpoint,
+    }
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0", env=keys
+    ) as cluster:
+        assert (
+            last_error(
+                "s3_and_scheduler.py",
+                cluster.scheduler_address,
+                "s3://runs/example",
+                env=os.environ | keys,
+            )
+            < 1e-3
+        )

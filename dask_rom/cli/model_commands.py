@@ -1,5 +1,6 @@
 """The commands that make and use a model."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Annotated, Any
@@ -76,6 +77,18 @@ def fit(
     )
 
 
+@contextmanager
+def _dask_hidden() -> Iterator[None]:
+    """Keep xarray from importing dask just to test types, which takes longer than predicting."""
+    is_hidden = sys.modules.setdefault("dask", None) is None  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        if is_hidden:
+            del sys.modules["dask"]
+
+
+@_dask_hidden()
 def predict(
     model: opt.ModelUrl,
     values: Annotated[

@@ -185,7 +185,10 @@ class Model:
             labels[ESTIMATE_PREFIX + name] = per_run(errors, {})
             if is_trivial.any():
                 trivial[name] = (int(is_trivial.argmax()), errors[is_trivial.argmax()])
-        return self._template.assign_coords(labels).assign(variables), trivial
+        # Given ready-made indexes, xarray skips an alignment that costs more than predicting.
+        template = self._template
+        coords = xr.Coordinates({**template.variables, **labels}, dict(template.xindexes))
+        return xr.Dataset(variables, coords, template.attrs), trivial
 
     def _assess(self, snapshots: xr.Dataset | None) -> validation.Assessment:
         if snapshots is None:

@@ -1,11 +1,13 @@
 """Zarr arrays read and written one whole chunk at a time.
 
 Zarr's own reader takes a missing chunk for fill values, does not say which chunk failed its
-checksum, and copies each chunk several times. The bytes here are the same as Zarr's.
+checksum, and copies each chunk several times. What is stored is ordinary Zarr.
 """
 
 import math
+import struct
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import google_crc32c
@@ -16,6 +18,11 @@ from dask_rom.errors import DamageError, StoreError
 from dask_rom.store.location import Location
 
 _BLOSC = Blosc(cname="lz4", clevel=1, shuffle=Blosc.SHUFFLE)
+#: Blosc's: two versions, flags, item size, and the sizes of the values, a block and the frame.
+_HEADER = struct.Struct("<4B3I")
+_IS_RAW = 0x02
+_SAMPLE_VALUES = 2**13
+_WORTHWHILE_RATIO = 0.6
 #: The CRC-32C of any message followed by its own CRC-32C.
 _INTACT = 0x48674BC7
 
@@ -65,18 +72,26 @@ class StoredArray:
             raise StoreError(f"A block of shape {block.shape} does not fit {self._chunk(index)}.")
         if block.shape != self.spec.chunks:  # Zarr stores edge chunks at full size
             block = np.pad(block, [(0, n) for n in np.subtract(self.spec.chunks, block.shape)])
-        data = _BLOSC.encode(np.ascontiguousarray(block, self._dtype))
-        checksum = google_crc32c.value(data).to_bytes(4, "little")
-        self._chunk(index).write(data, checksum, durable=durable)
+        values = np.ascontiguousarray(block, self._dtype).reshape(-1)
+        # A disk takes the raw bytes faster than they can be squeezed; a network does not.
+        if self.location.is_local and not _compresses_well(values):
+            parts = [_raw_header(values), values.view(np.uint8)]
+        else:
+            parts = [_BLOSC.encode(values)]
+        checksum = reduce(google_crc32c.extend, parts, 0).to_bytes(4, "little")
+        self._chunk(index).write(*parts, checksum, durable=durable)
 
     def read_chunk(self, index: tuple[int, ...]) -> np.ndarray:
         """Return the values of one chunk's region, or raise if it is missing or damaged."""
         data = read_checked(self._chunk(index))
-        block = np.empty(self.spec.chunks, self._dtype)
-        if int.from_bytes(data[4:8], "little") != block.nbytes:  # Blosc's header has the size
+        _, _, flags, _, size, _, _ = _HEADER.unpack_from(data)
+        if size != math.prod(self.spec.chunks) * self._dtype.itemsize:
             raise DamageError(f"The chunk {self._chunk(index)} belongs to another array.")
-        _BLOSC.decode(memoryview(data)[:-4], out=block)
-        return block[tuple(map(slice, self.spec.extent(index)))]
+        if flags & _IS_RAW:
+            block = data[_HEADER.size : -4].view(self._dtype).reshape(self.spec.chunks)
+        else:
+            _BLOSC.decode(data[:-4], out=(block := np.empty(self.spec.chunks, self._dtype)))
+        return block[(*map(slice, self.spec.extent(index)), ...)]
 
     def read(self) -> np.ndarray:
         """Return the whole array."""
@@ -98,11 +113,25 @@ def chunk_key(index: tuple[int, ...]) -> str:
     return "/".join(["c", *map(str, index)])
 
 
-def read_checked(chunk: Location) -> bytes:
-    """Return a stored chunk, checksum included, or raise if it is missing or damaged."""
-    data = chunk.read()
+def read_checked(chunk: Location) -> np.ndarray:
+    """Return a stored chunk's bytes, checksum included, or raise if it is missing or damaged."""
+    data = chunk.read_array()
     if data is None:
         raise DamageError(f"The chunk {chunk} is missing.")
-    if len(data) <= 4 or google_crc32c.value(data) != _INTACT:
+    if len(data) <= _HEADER.size or google_crc32c.value(data) != _INTACT:
         raise DamageError(f"The chunk {chunk} is damaged: its checksum does not match.")
     return data
+
+
+def _compresses_well(values: np.ndarray) -> bool:
+    if len(values) < 8 * _SAMPLE_VALUES:
+        return True
+    starts = np.linspace(0, len(values) - _SAMPLE_VALUES, 4).astype(int)
+    sample = np.concatenate([values[start : start + _SAMPLE_VALUES] for start in starts])
+    return len(_BLOSC.encode(sample)) < _WORTHWHILE_RATIO * sample.nbytes
+
+
+def _raw_header(values: np.ndarray) -> bytes:
+    """Return the Blosc header of uncompressed values. Blosc itself would copy them behind it."""
+    sizes = values.nbytes, _SAMPLE_VALUES, values.nbytes + _HEADER.size
+    return _HEADER.pack(2, 1, _IS_RAW, values.itemsize, *sizes)

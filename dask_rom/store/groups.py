@@ -103,7 +103,7 @@ def read_group(
     for name, spec in specs.items():
         for index in np.ndindex(spec.grid):
             key = f"{name}/{chunk_key(index)}"
-            objects[key] = read_checked(location / key)
+            objects[key] = read_checked(location / key).tobytes()
     buffer = default_buffer_prototype().buffer
     store = MemoryStore({key: buffer.from_bytes(data) for key, data in objects.items()})
     coordinates = xr.open_dataset(

@@ -14,6 +14,7 @@ from typing import IO, Any, TypeVar
 from uuid import uuid4
 
 import fsspec
+import numpy as np
 
 from dask_rom.errors import DaskRomError, InputError, StoreError, require_module
 
@@ -104,6 +105,18 @@ class Location:
 
         return self.attempt("read", fetch)
 
+    def read_array(self) -> np.ndarray | None:
+        """Return `read` as a writable array, which gets huge pages and so is filled sooner."""
+
+        def fetch(_: fsspec.AbstractFileSystem, path: str) -> np.ndarray | None:
+            with suppress(FileNotFoundError, NotADirectoryError):
+                return np.fromfile(path, np.uint8)
+            return None
+
+        if self.is_local:
+            return self.attempt("read", fetch)
+        return None if (data := self.read()) is None else np.frombuffer(bytearray(data), np.uint8)
+
     def open(self) -> IO[bytes]:
         """Open this file for reading parts of it."""
         if self.is_local:
@@ -119,7 +132,7 @@ class Location:
 
         return [replace(self, url=url) for url in self.impatient.attempt("list", search)]
 
-    def write(self, *parts: bytes, durable: bool = False) -> None:
+    def write(self, *parts: Any, durable: bool = False) -> None:
         """Replace this object by the joined parts, all or nothing.
 
         A `durable` file also survives a power cut, at the cost of waiting for the disk.
@@ -235,7 +248,7 @@ class Location:
         return _CREDENTIALS_IN_URL.sub("", text)
 
 
-def _write_file(path: Path, parts: tuple[bytes, ...], durable: bool) -> None:
+def _write_file(path: Path, parts: tuple[Any, ...], durable: bool) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f"{path.name}.{uuid4().hex[:8]}{_PARTIAL}")
     try:

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dask_rom.cluster.graph import TaskGraph
 from dask_rom.cluster.memory import Memory, block_shape
-from dask_rom.cluster.workers import check_workers
+from dask_rom.cluster.workers import check_workers, parallel_tasks
 from dask_rom.errors import InputError, SimulationError
 from dask_rom.pde.solver import Solver
 from dask_rom.pde.study import Point, Study
@@ -124,12 +125,18 @@ def _solve_pending(
     shared = graph.constant(study)
     work = length * study.time.save_every * math.prod(study.grid.points) * len(study.system.species)
     stride = length * math.ceil(_WORK_PER_TASK / work)
-    ends = []
-    for run in (run for run in points if run not in status.done and run not in status.failed):
-        writer, start = store.writer(run), status.begun.get(run, 0)
-        state = graph.constant(_State(0, None))
-        for first in range(start, study.time.snapshots, stride):
-            state = graph.add(_solve, shared, points[run], writer, first + stride, state)
+    pending = [run for run in points if run not in status.done and run not in status.failed]
+    # Runs go in waves, one per thread. Those left over join the last wave and take turns in it,
+    # so that no thread idles while another finishes a whole run.
+    threads, count = parallel_tasks(), study.time.snapshots
+    last_wave, ends = max(len(pending) // threads - 1, 0), []
+    for place, run in enumerate(pending):
+        writer = store.writer(run)
+        state: Any = _State(0, None)
+        for first in range(status.begun.get(run, 0), count, stride):
+            priority = -min(place // threads, last_wave) * count - first
+            arguments = shared, points[run], writer, first + stride, state
+            state = graph.add(_solve, *arguments, priority=priority)
         ends.append(state)
     if ends:
         graph.compute(ends)

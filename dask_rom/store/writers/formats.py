@@ -3,6 +3,7 @@
 import json
 import zipfile
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -54,22 +55,31 @@ def _write_zarr(dataset: xr.Dataset, location: Location, overwrite: bool) -> Non
 
 
 def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
-    require_module("netCDF4", "netcdf", "Writing NetCDF")
-    dataset = dataset.copy()
-    for name, variable in list(dataset.variables.items()):
+    """Let xarray encode the coordinates, then add the fields block by block."""
+    netcdf4 = require_module("netCDF4", "netcdf", "Writing NetCDF")
+    labels = dataset.drop_vars(list(dataset.data_vars)).copy()
+    for name, variable in list(labels.variables.items()):
         if variable.dtype.kind == "T":
-            dataset.coords[name] = variable.astype(object)
-    labelled: list[xr.Dataset | xr.Variable] = [dataset, *dataset.variables.values()]
-    for item in labelled:
-        item.attrs = {name: _netcdf_value(value) for name, value in item.attrs.items()}
-    if dataset.nbytes <= LARGEST_BLOCK_BYTES:
-        dataset.to_netcdf(path, engine="netcdf4")
-        return
-    for name, array in dataset.data_vars.items():
-        dataset[name] = array.variable.chunk(
-            dict(zip(array.dims, _spec(array.variable).chunks, strict=True))
-        )
-    dataset.to_netcdf(path, engine="netcdf4", compute=False).compute(scheduler="sync")
+            labels.coords[name] = variable.astype(object)
+    for variable in labels.variables.values():
+        variable.attrs = _netcdf_attributes(variable.attrs)
+    labels.attrs = _netcdf_attributes(labels.attrs)
+    labels.to_netcdf(path, engine="netcdf4")
+    with netcdf4.Dataset(path, "a") as file:
+        for dim in dataset.sizes.keys() - file.dimensions.keys():
+            file.createDimension(dim, dataset.sizes[dim])
+        for name, array in dataset.data_vars.items():
+            target = file.createVariable(name, "f8", array.dims, fill_value=np.nan)
+            target.setncatts(_netcdf_attributes(array.attrs))
+            if auxiliary := [str(coord) for coord in array.coords if coord not in array.dims]:
+                target.coordinates = " ".join(auxiliary)
+            spec = _spec(array.variable)
+            for region in map(spec.region, np.ndindex(spec.grid)):
+                target[region or ...] = array.variable[region].values
+
+
+def _netcdf_attributes(attrs: dict[Any, Any]) -> dict[Any, Any]:
+    return {name: _netcdf_value(value) for name, value in attrs.items()}
 
 
 def _netcdf_value(value: object) -> object:
