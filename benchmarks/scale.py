@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import h5py
@@ -32,9 +33,10 @@ def scheduler_work(dask_scheduler):
 
 
 def measure_fit(store, checkpoint):
+    warnings.simplefilter("ignore", dask_rom.DaskRomWarning)
     snapshots = dask_rom.open_snapshots(store)
     with cluster() as client:
-        dask_rom.fit(snapshots.isel(run=[0], time=[0], missing_dims="ignore"))  # imports
+        dask_rom.fit(snapshots.isel(run=[0], time=[0], x=[0]))  # imports
         forget(store)
         tasks, cpu = -client.run_on_scheduler(scheduler_work), -time.process_time()
         with watching(client) as usage:
@@ -72,7 +74,7 @@ def simulate_and_fit(bench, name, study, folder):
         "… restarts and bytes spilled", mishaps + usage.restarts + usage.spilled, at_most=0
     )
     bench.report("… client's memory, GB", own / 1e9, at_most=1)
-    return np.array([duration, worker, own])
+    return np.array([duration, worker, own, 2 * worker + own])
 
 
 def beyond_ram(bench):
@@ -89,14 +91,16 @@ def beyond_ram(bench):
     )
     bench.report("ten times the data: a worker's peak memory", growth[1], at_most=1.3)
     bench.report("ten times the data: the client's peak memory", growth[2], at_most=1.3)
+    bench.report("ten times the data: peak memory of all three", growth[3], at_most=1.3)
 
 
 def large_snapshots(bench):
-    study = dask_rom.Study.load("demo").replace(
-        grid={"points": [2049, 2049]},
-        time={"end": 0.015, "save_every": 1},
-        initial={"u": "0.55 + 0.05 * cos(4 * pi * x * y)"},
-        sweep={"d_uv": [0.68, 0.72, 0.76]},
+    study = dask_rom.Study(
+        system={"species": ["u"], "diffusion": [["d"]], "reactions": {"u": "u * (1 - u)"}},
+        grid={"lengths": [1, 1], "points": [2305, 2305]},
+        time={"end": 0.24, "step": 0.01},
+        initial={"u": "0.5 + 0.3 * cos(9 * pi * x * y)"},
+        sweep={"d": [0.010, 0.012, 0.014]},
     )
     with bench.folder(4) as folder:
         simulate_and_fit(bench, "snapshots cut in space", study, folder)

@@ -93,17 +93,35 @@ def timed_simulation(study, folder):
     return duration
 
 
+def timed_writing(size, folder):
+    """Time plain writes of this many bytes into new files."""
+    block = np.random.default_rng(0).bytes(2**25)
+    paths = [folder / f"plain{i}" for i in range(round(size / len(block)))]
+    duration = seconds(lambda: [path.write_bytes(block) for path in paths])
+    for path in paths:
+        path.unlink()
+    return duration
+
+
 def simulate(bench):
     with cluster(), bench.folder(4) as folder:
         for name in PAPER_STUDIES:
             study = dask_rom.Study.load(name)
             solves = [dask.delayed(solve_only)(study, point) for point in study.points]
+            bench.snapshots(name)
+            size = sum(path.stat().st_size for path in (bench.scratch / f"{name}.zarr").rglob("*"))
             rounds = [
-                (timed_simulation(study, folder), seconds(lambda: dask.compute(solves)))
+                (
+                    timed_simulation(study, folder),
+                    seconds(lambda: dask.compute(solves)),
+                    timed_writing(size, folder),
+                )
                 for _ in range(3)
             ]
             times = np.median(rounds, axis=0)
-            detail = "{:.1f} s against {:.1f} s".format(*times)
+            detail = "{:.1f} s against {:.1f} s; one core writes the bytes in {:.1f} s".format(
+                *times
+            )
             bench.report(
                 f"`simulate` / solving only, {name}",
                 times[0] / times[1],

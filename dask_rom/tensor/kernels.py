@@ -176,7 +176,7 @@ def _power_step(matrix: Array, basis: np.ndarray) -> np.ndarray:
 
 
 def _orthonormal(vectors: np.ndarray, count: int = 0) -> np.ndarray:
-    """Orthonormalise columns in order, and complete them to `count` columns."""
+    """Orthonormalise columns in order, and complete them to `count`. May overwrite `vectors`."""
     if count > vectors.shape[1]:
         return np.linalg.qr(np.pad(vectors, [(0, 0), (0, count - vectors.shape[1])])).Q
     products = vectors.T @ vectors
@@ -185,5 +185,8 @@ def _orthonormal(vectors: np.ndarray, count: int = 0) -> np.ndarray:
         cosines = products / lengths / lengths[:, None]
         # For nearly orthogonal columns, Cholesky is as accurate as Householder and far faster.
         if np.abs(cosines).sum(axis=0).max() < 1.5:
-            return ((np.linalg.inv(np.linalg.cholesky(cosines)) / lengths) @ vectors.T).T
+            correction = np.linalg.inv(np.linalg.cholesky(cosines)) / lengths
+            for panel in np.array_split(vectors, 1 + vectors.size // 2**17):
+                panel[...] = (correction @ panel.T).T  # in place: the columns may be very long
+            return vectors
     return np.linalg.qr(vectors).Q
