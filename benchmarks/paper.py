@@ -83,8 +83,7 @@ def tables(bench):
 def sequential_truncation(bench):
     """Time each unfolding's SVD at equal ranks, space first, as the paper compares them."""
     for name in PAPER_STUDIES:
-        with cluster():
-            field = bench.snapshots(name).u[0].values
+        field = bench.snapshots(name).u[0].values
         # With time last, both functions take the modes in the paper's order.
         field = np.ascontiguousarray(np.moveaxis(field, 0, -1))
         for decompose in (dask_rom.hosvd, dask_rom.sthosvd):

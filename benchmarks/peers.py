@@ -30,8 +30,7 @@ def in_memory(bench):
 
     set_log_levels({"pymor": "ERROR"})
     for name in PAPER_STUDIES:
-        with cluster():
-            field = bench.snapshots(name).u[-1].values
+        field = bench.snapshots(name).u[-1].values
         tucker, matrix = dask_rom.sthosvd(field, tol=TOL), field.reshape(len(field), -1)
         vectors = NumpyVectorSpace(matrix.shape[1]).from_numpy(matrix.T)
         mean_error = TOL * np.linalg.norm(field) / np.sqrt(len(field))
@@ -71,7 +70,7 @@ def in_memory(bench):
 
 
 def svd_per_unfolding(array, ranks):
-    """ST-HOSVD from dask's own SVD, at its best: space first, unfolded within blocks, ranks given."""
+    """ST-HOSVD from dask's own SVD, at its best: space first, blockwise unfolding, ranks given."""
     for mode in [*range(1, array.ndim), 0]:
         moved = np.moveaxis(array, mode, -1)
         tall = da.reshape_blockwise(moved, (moved.size // moved.shape[-1], moved.shape[-1]))
@@ -108,14 +107,16 @@ def solvers(bench):
         [point], grid = study.test_points, study.grid
         values, diffusion = study.parameters | point, study._diffusion(point)
         rates = {
-            species: f"{row[0]} * laplace(u) + {row[1]} * laplace(v) + {study.system.reactions[species]}"
-            for species, row in zip("uv", diffusion, strict=True)
+            species: f"{of_u} * laplace(u) + {of_v} * laplace(v) + {reaction}"
+            for (species, reaction), (of_u, of_v) in zip(
+                study.system.reactions.items(), diffusion, strict=True
+            )
         }
         constants = {key: value for key, value in values.items() if not key.startswith("d_")}
         cells = pde.CartesianGrid([(0, length) for length in grid.lengths], grid.points)
         fields = [pde.ScalarField(cells, start) for start in study._initial_state(point)]
         state = pde.FieldCollection(fields, labels=["u", "v"])
-        # Explicit Euler just inside its stability limit; the other schemes of py-pde are slower here.
+        # Explicit Euler just inside its stability limit costs one evaluation a step.
         stiffest = np.abs(np.linalg.eigvals(diffusion)).max() * (4 / cells.discretization**2).sum()
         reaction_rate = 400 if name == "schnakenberg" else 40
         step = min(study.time.step, 1.9 / (stiffest + reaction_rate))
@@ -128,7 +129,9 @@ def solvers(bench):
         theirs = (time.perf_counter() - began) * study.time.end / span
         [ours] = race(lambda: solve_only(study, point), rounds=3)
         how = f", extrapolated from t = {span:.2g}" * (span < study.time.end)
-        detail = f"{theirs:.1f} s (step {step:.1e}{how}; finite: {np.isfinite(state.data).all()}) against {ours:.2f} s"
+        if not np.isfinite(state.data).all():
+            raise SystemExit(f"py-pde diverged on {name} with step {step:.1e}.")
+        detail = f"{theirs:.1f} s (step {step:.1e}{how}) against {ours:.2f} s"
         bench.report(f"py-pde / our solver, {name}", theirs / ours, at_least=3, detail=detail)
 
 
@@ -151,7 +154,9 @@ def ezyrb(bench):
         theirs = np.mean(misses / np.linalg.norm(values[held_out], axis=1))
         our_time = seconds(lambda: models.append(dask_rom.fit(data.isel(run=~held_out), tol=tol)))
         ours = models[0].validate(data.isel(run=held_out)).error.mean().item()
-        detail = f"{theirs:.1e} against {ours:.1e}; fitting takes {their_time:.2f} s against {our_time:.2f} s"
+        detail = (
+            f"{theirs:.1e} against {ours:.1e}; fits in {their_time:.2f} s, we in {our_time:.2f} s"
+        )
         bench.report(
             f"EZyRB's held-out error / ours, {name}", theirs / ours, at_least=1, detail=detail
         )

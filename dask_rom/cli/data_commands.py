@@ -70,14 +70,13 @@ def ingest(
     import dask_rom
     from dask_rom.cli.cluster import cluster
     from dask_rom.store.location import Location
-    from dask_rom.workflows.ingestion.files import natural_key
+    from dask_rom.workflows.ingestion.files import undo_shell_order
     from dask_rom.workflows.ingestion.selection import field_name
 
     *sources, store = paths
     if not sources:
         raise InputError("Give the files to ingest, and then the store to write.")
-    if sources == sorted(sources):  # as a shell expands a glob, with run10 before run2
-        sources.sort(key=natural_key)
+    sources = undo_shell_order(sources)
     storage = opt.nested_options(storage_option)
     choices: dict[str, Any] = {
         "variables": opt.pairs(

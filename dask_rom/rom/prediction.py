@@ -56,7 +56,7 @@ def read_points(points: Points, sampling: Sampling) -> tuple[np.ndarray, bool]:
 def extrapolation(rows: np.ndarray, sampling: Sampling) -> str | None:
     """Return a warning if some point lies where the runs say nothing."""
     low, high = sampling.points.min(axis=0), sampling.points.max(axis=0)
-    slack = 1e-7 * np.where(high > low, high - low, np.abs(high))
+    slack = 1e-6 * np.where(high > low, high - low, np.abs(high))
     for row, i in zip(*np.nonzero((rows < low - slack) | (rows > high + slack)), strict=True):
         return (
             f"{sampling.names[i]}={rows[row, i]:.10g} is outside the training range "

@@ -84,14 +84,15 @@ class StoredArray:
     def read_chunk(self, index: tuple[int, ...]) -> np.ndarray:
         """Return the values of one chunk's region, or raise if it is missing or damaged."""
         data = read_checked(self._chunk(index))
-        _, _, flags, _, size, _, _ = _HEADER.unpack_from(data)
+        _, _, flags, _, size, _, _ = _HEADER.unpack_from(data.data)
         if size != math.prod(self.spec.chunks) * self._dtype.itemsize:
             raise DamageError(f"The chunk {self._chunk(index)} belongs to another array.")
         if flags & _IS_RAW:
             block = data[_HEADER.size : -4].view(self._dtype).reshape(self.spec.chunks)
         else:
             _BLOSC.decode(data[:-4], out=(block := np.empty(self.spec.chunks, self._dtype)))
-        return block[(*map(slice, self.spec.extent(index)), ...)]
+        inside: tuple[Any, ...] = (*map(slice, self.spec.extent(index)), ...)
+        return block[inside]
 
     def read(self) -> np.ndarray:
         """Return the whole array."""

@@ -52,7 +52,7 @@ class Location:
             raise InputError(f"Expected a path or URL, not {type(url).__name__} {url!r:.60}.")
         text = os.fspath(url).removeprefix("file://")
         if "://" not in text:
-            return cls(str(Path(text).expanduser().resolve()))
+            return cls(os.path.abspath(Path(text).expanduser()))  # noqa: PTH100 (keeps a link's name)
         return cls(text.rstrip("/"), dict(storage_options or {}))
 
     def __truediv__(self, key: str) -> "Location":
@@ -87,6 +87,8 @@ class Location:
 
     def filesystem(self) -> tuple[fsspec.AbstractFileSystem, str]:
         """Return the fsspec file system, and the path in it."""
+        if self.is_local:
+            return fsspec.filesystem("file"), self.url
         protocol = self.url.partition("://")[0]
         if protocol in _BUCKET_DRIVERS:
             require_module(*_BUCKET_DRIVERS[protocol], f"A {protocol}:// URL")
@@ -219,7 +221,7 @@ class Location:
             try:
                 fs.info(bucket)
             except FileNotFoundError:
-                raise StoreError(f"The bucket {bucket!r} of {self} does not exist.") from None
+                raise StoreError(f"The bucket {bucket!r} does not exist; create it.") from None
             except PermissionError:
                 pass  # access may be limited to a prefix
 

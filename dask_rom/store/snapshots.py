@@ -19,6 +19,7 @@ from dask_rom.store.origin import Origin
 from dask_rom.store.ownership import (
     PRIVATE,
     check_same_recipe,
+    check_writable,
     format_attributes,
     read_json,
     read_root,
@@ -112,6 +113,17 @@ class SnapshotStore:
         return cls(location, identity, json.loads(recipe), *read_group(location, root))
 
     @classmethod
+    def open_if_begun(cls, location: Location) -> "SnapshotStore | None":
+        """Open a store that holds some work; otherwise there is nothing to continue or to lose."""
+        if not check_writable(location, "snapshots"):
+            return None
+        if "dask_rom_identity" not in read_root(location, "snapshots")["attributes"]:
+            return None
+        store = cls.open(location)
+        status = store.status()
+        return store if status.done or status.begun else None
+
+    @classmethod
     def prepare(
         cls,
         location: Location,
@@ -127,13 +139,13 @@ class SnapshotStore:
         ``run`` in chunks of 1. A continued store keeps its own chunks. Also returns the place in
         the store of each run of `coordinates`.
         """
-        if overwrite or "dask_rom_identity" not in read_root(location, "snapshots")["attributes"]:
+        store = None if overwrite else cls.open_if_begun(location)
+        if store is None:
             identity = _clear(location)
             store = cls(location, identity, dict(recipe), coordinates, {})._declare(
                 coordinates, fields
             )
             return store, list(range(store.run_count))
-        store = cls.open(location)
         check_same_recipe(location, store.recipe, recipe)
         location.discard_partial_writes()
         places = {key: run for run, key in enumerate(_run_keys(store.coordinates))}

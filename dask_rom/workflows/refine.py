@@ -12,7 +12,7 @@ from dask_rom.rom.layout import read_sampling
 from dask_rom.rom.model import Model
 from dask_rom.rom.suggestion import largest_estimate
 from dask_rom.store.location import Location, StorageOptions, Url
-from dask_rom.store.ownership import check_same_recipe, check_writable, read_root
+from dask_rom.store.ownership import check_same_recipe
 from dask_rom.store.snapshots import SnapshotStore
 from dask_rom.tensor.decompose import check_tolerance
 from dask_rom.workflows.folder import StudyFolder
@@ -111,10 +111,7 @@ def refine(
 
 
 def _stored_points(study: Study, folder: StudyFolder) -> list[dict[str, float]]:
-    if not check_writable(folder.snapshots, "snapshots"):
+    if (store := SnapshotStore.open_if_begun(folder.snapshots)) is None:
         return []
-    if "dask_rom_identity" not in read_root(folder.snapshots, "snapshots")["attributes"]:
-        return []
-    store = SnapshotStore.open(folder.snapshots)
     check_same_recipe(folder.snapshots, store.recipe, study._recipe())
     return [store.point(run) for run in range(store.run_count)]

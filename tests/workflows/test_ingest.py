@@ -333,3 +333,30 @@ def test_a_solver_with_other_settings_does_not_continue_the_store():
     assert ingest(solver(1), "s.zarr", parameters={"a": [1, 3]}).data.values.tolist() == [1, 3]
     with pytest.raises(DaskRomError, match="was made differently: solver"):
         ingest(solver(2), "s.zarr", parameters={"a": [1, 2]})
+
+
+def test_dims_in_another_order_than_the_files_own_are_refused():
+    TRUTH.to_netcdf("all.nc")
+    with pytest.raises(DaskRomError, match="has the dims run,time,x,y. List them in that order"):
+        ingest("all.nc", "s.zarr", dims="time,run,x,y")
+
+
+def test_another_coordinate_does_not_continue_the_store_but_a_failed_start_is_replaced():
+    np.save("r.npy", with_value((5, 0, 0), np.inf))
+    with pytest.raises(DaskRomError, match="is inf"):
+        ingest("r.npy", "s.zarr", dims="time,x,y")
+    options = {"dims": "time,x,y", "variables": ["data[:5]"]}
+    ingest("r.npy", "s.zarr", coords={"x": np.arange(9)}, **options)
+    with pytest.raises(DaskRomError, match="coordinates.x was"):
+        ingest("r.npy", "s.zarr", coords={"x": np.arange(9) / 2}, **options)
+
+
+def test_an_unquoted_glob_is_put_in_natural_order(cli):
+    for run in range(11):
+        np.save(f"data{run}", U[run, 0, 0])
+        Path(f"run{run}_x.npy").symlink_to(f"data{run}.npy")
+    np.save("a", A)
+    as_a_shell_sorts = sorted(f"run{run}_x.npy" for run in range(11))
+    result = cli("ingest", *as_a_shell_sorts, "s.zarr", "--dims", "y", "--parameters", "a.npy")
+    assert "run9_x.npy before run10_x.npy" in result.err
+    assert np.array_equal(dask_rom.open_snapshots("s.zarr").data, U[:, 0, 0])

@@ -86,7 +86,7 @@ def test_sources_and_tables_are_read_from_a_bucket(s3, cli):
     [
         ("s3://runs/a.zarr", {"secret": "wrong-secret-42"}, "Check the credentials"),
         ("s3://runs/a.zarr", {"key": None, "secret": None}, "Check the credentials"),
-        ("s3://absent/a.zarr", {}, "bucket 'absent' .* does not exist"),
+        ("s3://absent/a.zarr", {}, "bucket 'absent' does not exist"),
         (
             "s3://runs/a.zarr",
             {"endpoint_url": f"http://127.0.0.1:{free_port()}"},

@@ -74,7 +74,9 @@ def arrange_runs(entries: Sequence[Entry], table: Table | None, each_file: EachF
     has_own_parameters = any(
         entry.found.parameters or set(entry.file.values) - {"time"} for entry in entries
     )
-    is_series = any("time" in entry.file.values for entry in entries) or each_file == "time"
+    is_series = each_file == "time" or any(
+        "time" in (*entry.file.values, *entry.found.parameters) for entry in entries
+    )
     if len(entries) > 1 and not (is_series or each_file or table or has_own_parameters):
         raise InputError(
             f"Are the {len(entries)} files runs or time steps? For runs, give their parameters "
@@ -155,11 +157,11 @@ def _stamps(entry: Entry) -> np.ndarray | None:
 
 
 def _run(members: list[tuple[Entry, int]]) -> Run:
-    stamps = [_stamps(entry) for entry, _ in members]
+    stamps = [stamp for entry, _ in members if (stamp := _stamps(entry)) is not None]
     times = None
-    if all(stamp is not None for stamp in stamps):
-        order = sorted(range(len(members)), key=lambda i: stamps[i][0])  # type: ignore[index]
-        members, times = [members[i] for i in order], np.concatenate([stamps[i] for i in order])  # type: ignore[misc]
+    if len(stamps) == len(members):
+        order = sorted(range(len(members)), key=lambda i: stamps[i][0])
+        members, times = [members[i] for i in order], np.concatenate([stamps[i] for i in order])
         for i in np.flatnonzero(~(times[1:] > times[:-1])):
             raise InputError(
                 f"The times of {members[0][0].source} do not increase: "
@@ -177,19 +179,16 @@ def _run(members: list[tuple[Entry, int]]) -> Run:
 def _rows(table: Table, runs: Sequence[Run]) -> list[int]:
     """Return each run's row: by file name, else by run number, else by order."""
     if table.files is not None:
-        by_stem: dict[str, list[tuple[int, PurePosixPath]]] = {}
+        by_name: dict[str, list[tuple[int, PurePosixPath]]] = {}
         for row, text in enumerate(table.files):
             path = PurePosixPath(text.replace("\\", "/").lower())
-            by_stem.setdefault(path.name, []).append((row, path))
-        return [_row_of_file(by_stem, run) for run in runs]
+            by_name.setdefault(path.name, []).append((row, path))
+        return [_row_of_file(by_name, run) for run in runs]
     if table.runs is not None and "run" in runs[0].parameters:
         rows = {number: row for row, number in enumerate(table.runs.tolist())}
-        for run in (
-            run for run in runs if run.parameters["run"] not in rows or len(rows) < len(table)
-        ):
-            raise InputError(
-                f"The table has not exactly one row for run {run.parameters['run']:g}."
-            )
+        for number in (run.parameters["run"] for run in runs):
+            if number not in rows or len(rows) < len(table):
+                raise InputError(f"The table needs one row for each run, such as run {number:g}.")
         return [rows[run.parameters["run"]] for run in runs]
     if len(table) != len(runs):
         raise InputError(

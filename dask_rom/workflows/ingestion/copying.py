@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_rom.cluster.graph import TaskGraph
+from dask_rom.cluster.memory import Memory
 from dask_rom.errors import InputError, StoreError
 from dask_rom.rom import masks
 from dask_rom.rom.layout import FieldLayout
@@ -54,7 +55,7 @@ class _Chunk:
         return f"run {self.writer.run} ({self.run.source})"
 
 
-def copy_runs(store: SnapshotStore, runs: Mapping[int, Run], plan: Plan, block_bytes: int) -> None:
+def copy_runs(store: SnapshotStore, runs: Mapping[int, Run], plan: Plan) -> None:
     """Copy the runs that the store lacks, each to its place."""
     done = store.status().done
     for place in sorted(done & runs.keys()):
@@ -70,7 +71,7 @@ def copy_runs(store: SnapshotStore, runs: Mapping[int, Run], plan: Plan, block_b
     )
     tasks: dict[int, list] = {place: [] for place in runs if place not in done}
     chunks = [chunk for place in tasks for chunk in _chunks(store, place, runs[place], plan)]
-    for batch in _batches(chunks, block_bytes):
+    for batch in _batches(chunks, Memory.of_workers().block_bytes):
         task = graph.add(_copy, tuple(batch), shared, reference, str(runs[first].source))
         for place in {chunk.writer.run for chunk in batch}:
             tasks[place].append(task)

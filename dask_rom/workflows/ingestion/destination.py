@@ -1,6 +1,5 @@
 """The store that ingested runs go to."""
 
-import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ from dask_rom.store.groups import check_name
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import claim
 from dask_rom.store.snapshots import SnapshotStore
+from dask_rom.workflows.ingestion.inspection import digest
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Destination:
         recipe: Mapping[str, Any],
     ) -> Iterator[tuple[SnapshotStore, list[int]]]:
         """Check the runs, then claim and prepare the store. Yields it, and each run's place."""
-        dims = {"run", *(dim for field in fields for dim in field.dims)}
+        dims = {"run", "time", *(dim for field in fields for dim in field.dims)}
         fixed = labels.drop_dims("run", errors="ignore")
         names = [*points[0], *(field.name for field in fields)]
         for name in names:
@@ -61,12 +61,11 @@ class Destination:
                 "{name} in the pattern of the file names."
             )
         specs = {field.name: _spec(field, len(points), dtype) for field in fields}
-        times = repr(labels["time"].values.tolist()) if "time" in labels.variables else ""
         recipe = {
             **recipe,
             "parameters": sorted(columns),
             "fields": {field.name: [field.dims, field.shape, dtype] for field in fields},
-            "times": hashlib.sha256(times.encode()).hexdigest()[:16],
+            "coordinates": {str(k): digest(v.values) for k, v in fixed.variables.items() if v.dims},
         }
         with claim(self.location, "snapshots") as held:
             check_workers(held.check_visible)

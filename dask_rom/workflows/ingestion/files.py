@@ -3,8 +3,9 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
-from dask_rom.errors import InputError
+from dask_rom.errors import InputError, warn
 from dask_rom.store.location import Location
 
 MAX_FILES = 1_000_000
@@ -34,7 +35,21 @@ def find_files(sources: Sequence[Location]) -> list[NamedFile]:
     return files
 
 
-def natural_key(text: str) -> list[str | int]:
+def undo_shell_order(names: list[str]) -> list[str]:
+    """Put names in natural order if they are as a shell expands a glob, with 10 before 2."""
+    natural = sorted(names, key=_natural_key)
+    collated = sorted(names, key=lambda name: re.sub(r"[\W_]", "", name).lower())
+    if names == natural or names not in (sorted(names), collated):
+        return names
+    swapped = next(
+        pair for pair in pairwise(natural) if names.index(pair[0]) > names.index(pair[1])
+    )
+    first, second = (Location.of(name).name for name in swapped)
+    warn(f"The files are taken in natural order, {first} before {second}.")
+    return natural
+
+
+def _natural_key(text: str) -> list[str | int]:
     """Return a sort key under which runs of digits compare as numbers."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", text))]
 
@@ -43,7 +58,7 @@ def _expand(source: Location) -> list[NamedFile]:
     if not re.search(r"[*?\[{]", source.url) or source.impatient.names():
         return [NamedFile(source)]
     found = replace(source, url=re.sub(r"(\{\w+\})+", "*", source.url)).glob()
-    found.sort(key=lambda location: natural_key(location.url))
+    found.sort(key=lambda location: _natural_key(location.url))
     if not found:
         raise InputError(f"No file matches {source}.")
     if not _PLACEHOLDER.search(source.url):

@@ -68,35 +68,39 @@ def ingest_files(
     is_series = len(runs[0].segments) > 1 or "time" in files[0][1].values
     unsteady = found.unsteady or (found.space.keys() if is_series else set())
 
-    targets = {}
-    for variable, (attrs, is_complex) in variables.items():
-        sizes = ({"time": steps} if variable in unsteady else {}) | found.space[variable]
-        for part in ("real", "imag") if is_complex else (None,):
-            name = f"{variable}_{part}" if part else variable
-            targets[name] = Target(
-                FieldLayout(name, tuple(sizes), tuple(sizes.values()), attrs), variable, part
-            )
+    targets = _targets(variables, found.space, dict.fromkeys(unsteady, steps))
     fields = [target.layout for target in targets.values()]
     labels = _with_times(labels, times if unsteady else None, runs[0].segments[0].steps == steps)
     sizes = {dim: n for field in fields for dim, n in zip(field.dims, field.shape, strict=True)}
-    for name in given.keys() - in_file.keys():
+    for name in (name for name in given if name not in in_file):
         add_coordinate(labels, name, given[name], sizes, {})
 
     is_single = all(entry.found.is_single_precision for entry in entries) and not resample
     recipe = {
         "variables": choices.variables,
         "axes": [choices.default_dims, choices.dims],
-        "grid": found.grid,
     }
     points = [run.parameters for run in runs]
-    with destination.open(
-        labels, points, fields, "float32" if is_single else "float64", recipe
-    ) as (store, places):
-        plan = Plan(choices, targets, times)
-        copy_runs(
-            store, dict(zip(places, runs, strict=True)), plan, Memory.of_workers().block_bytes
-        )
+    dtype = "float32" if is_single else "float64"
+    with destination.open(labels, points, fields, dtype, recipe) as (store, places):
+        copy_runs(store, dict(zip(places, runs, strict=True)), Plan(choices, targets, times))
     return store.dataset(places)
+
+
+def _targets(
+    variables: Mapping[str, tuple[dict, bool]],
+    space: Mapping[str, dict[str, int]],
+    steps: Mapping[str, int],
+) -> dict[str, Target]:
+    """Return the store's fields: one per real variable, and two per complex one."""
+    targets = {}
+    for variable, (attrs, is_complex) in variables.items():
+        sizes = ({"time": steps[variable]} if variable in steps else {}) | space[variable]
+        for part in ("real", "imag") if is_complex else (None,):
+            name = f"{variable}_{part}" if part else variable
+            layout = FieldLayout(name, tuple(sizes), tuple(sizes.values()), attrs)
+            targets[name] = Target(layout, variable, part)
+    return targets
 
 
 def _list_files(sources: Sequence[Location]) -> list[tuple[Location, NamedFile]]:

@@ -51,9 +51,7 @@ def inspect_file(location: Location, request: Request) -> Inspection:
         sizes = dim_sizes(fields, location)
         labels = read_labels(contents, fields, request, location)
         fixed = {
-            str(name): hashlib.sha256(
-                repr(item.shape).encode() + _as_bytes(item.values)
-            ).hexdigest()
+            str(name): digest(item.values)
             for name, item in labels.variables.items()
             if item.dims and not {"run", "time"} & set(item.dims)
             if not (request.choices.moving_mesh and name in AXES)
@@ -180,14 +178,13 @@ def _space(array: FileArray) -> dict[str, int]:
     return {dim: n for dim, n in axes if dim not in ("run", "time")}
 
 
-def _as_bytes(values: np.ndarray) -> bytes:
-    if values.dtype.kind == "f":
-        return (values.astype("<f8") + 0.0).tobytes()
-    return (
-        values.astype("<i8").tobytes()
-        if values.dtype.kind in "iub"
-        else repr(values.tolist()).encode()
-    )
+def digest(values: np.ndarray) -> str:
+    """Return a name for an array's values, whatever their type and byte order."""
+    if values.dtype.kind in "fiub":
+        content = (values.astype("<f8") + 0.0).tobytes()  # adding zero turns -0 into 0
+    else:
+        content = repr(values.tolist()).encode()
+    return hashlib.sha256(repr(values.shape).encode() + content).hexdigest()[:16]
 
 
 def _parameters(

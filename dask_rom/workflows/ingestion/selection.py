@@ -128,6 +128,10 @@ def _named(array: FileArray, dims: tuple[str, ...], what: str) -> FileArray:
             )
         names = iter(dims)  # MATLAB has no vectors, only matrices with an axis of length 1
         dims = tuple(DROPPED if n == 1 else next(names) for n in array.shape)
+    if array.dims and any(
+        dim != own and dim in array.dims for dim, own in zip(dims, array.dims, strict=True)
+    ):
+        raise InputError(f"{what} has the dims {','.join(array.dims)}. List them in that order.")
     if any(dim == DROPPED and n != 1 for dim, n in zip(dims, array.shape, strict=True)):
         raise InputError(
             f"{what} has shape {array.shape}; {DROPPED} can only drop an axis of length 1."
