@@ -40,7 +40,7 @@ def in_memory(bench):
             f"pyMOR, {steps} steps": lambda steps=steps: inc_vectorarray_hapod(
                 steps, vectors, mean_error, 0.9
             )
-            for steps in (len(field) // size for size in (25, 50, 100, 200))
+            for steps in (len(field) // size for size in (12, 25, 50, 100))
         }
         tuckers = {
             "pyttb, space first": lambda: pyttb.hosvd(tensor, TOL, verbosity=0, dimorder=modes),
@@ -53,7 +53,7 @@ def in_memory(bench):
         }
         for settings, target in ((hapod, 2), (tuckers, 5)):
             peer, function = fastest(settings)
-            ours, theirs = race(lambda: dask_rom.sthosvd(field, tol=TOL), function, rounds=3)
+            ours, theirs = race(lambda: dask_rom.sthosvd(field, tol=TOL), function)
             result = function()
             if settings is hapod:
                 basis = result[0].to_numpy()
@@ -128,7 +128,7 @@ def solvers(bench):
         stepper(state, 0, span)
         theirs = (time.perf_counter() - began) * study.time.end / span
         [ours] = race(lambda: solve_only(study, point), rounds=3)
-        how = f", extrapolated from t = {span:.2g}" * (span < study.time.end)
+        how = f", extrapolated from t = {span:.2g}" if span < study.time.end else ""
         if not np.isfinite(state.data).all():
             raise SystemExit(f"py-pde diverged on {name} with step {step:.1e}.")
         detail = f"{theirs:.1f} s (step {step:.1e}{how}) against {ours:.2f} s"

@@ -153,8 +153,10 @@ def _sampled_basis(matrix: np.ndarray, budget: float, rng: np.random.Generator) 
     sample = matrix[:, np.sort(rng.choice(matrix.shape[1], count, replace=False))]
     # Far below the sample's fair share of the budget, since it misses the rarer directions.
     share = budget * count / matrix.shape[1] / 100
-    vectors, values, _ = np.linalg.svd(sample, full_matrices=False)
-    return vectors[:, : int(np.argmax(tail_sums(values**2) <= share)) + 1]
+    split = _exact(sample, energy_of(sample), Limit(share / 100))
+    needed = int(np.argmax(tail_sums(split.values**2) <= share))
+    # Spare vectors cost less than another pass, unless they are only noise.
+    return split.basis[:, : needed + needed // 2 + 1]
 
 
 def _missed_energy(

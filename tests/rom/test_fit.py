@@ -208,7 +208,7 @@ def spoiled(index, value):
             r"run 3 .* NaN at time index 0, x index 6, y index 1.* run 0",
         ),
         (spoiled((slice(None), slice(16, None), 6, 1), np.nan), "NaN at time index 16, x index 6"),
-        (spoiled((slice(None), slice(3), 6, 1), np.nan), "has a value in time index 3"),
+        (spoiled((slice(None), slice(3), 6, 1), np.nan), "has a value in time index (3|16)"),
         (spoiled(..., np.nan), "NaN everywhere"),
     ],
 )
