@@ -1,6 +1,7 @@
 """The paper's tables, with its method and with ours, on two workers of 1 GB."""
 
 import time
+import warnings
 from contextlib import contextmanager
 from unittest import mock
 
@@ -57,6 +58,9 @@ def tables(bench):
             bench.report(f"{name}: worst training error", training.error.max().item(), at_most=1e-4)
             bench.report(f"{name}: memory saved", training.memory_saved.min().item(), at_least=0.98)
             for method, model in models.items():
+                with warnings.catch_warnings(record=True, action="always") as caught:
+                    model.predict(point)
+                bench.report(f"{name}, {method}: `predict` warns", "yes" if caught else "no")
                 for field, errors in model.validate(test).squeeze("run").groupby("field"):
                     measures = ", ".join(
                         f"{key} {value.item():.3g}" for key, value in errors.items()

@@ -38,14 +38,15 @@ class Surrogate:
         for point in self.interpolant.chart.centred(points):
             rows.append(self.interpolant(point))
             norm = math.sqrt(rows[-1] @ rows[-1])
-            error, is_trivial = trust.estimate(
+            estimate = trust.estimate(
                 self.interpolant, self.evidence, self.compression.errors, point, norm
             )
-            errors.append(error)
-            trivial.append(is_trivial and self._matters(error))
+            errors.append(estimate.error)
+            doubt = max(estimate.error, estimate.left_out if self.is_trivial else 0)
+            trivial.append(estimate.is_matched and self._matters(doubt))
         return np.array(rows), np.array(errors), np.array(trivial)
 
-    @property
+    @cached_property
     def is_trivial(self) -> bool:
         """Whether, on the whole, the nearest run or the mean of the runs does about as well."""
         finite = np.isfinite(self.evidence.model)

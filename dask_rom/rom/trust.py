@@ -7,6 +7,7 @@ that run left out, say how large errors are in this part of the family.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -35,6 +36,22 @@ class Evidence:
     per_power: np.ndarray
     #: How far a ridge or rounding keeps the interpolant from the run even when it is left in.
     misfit: np.ndarray
+
+    @cached_property
+    def refutes_kernel(self) -> bool:
+        """Whether the model does so much worse than a trivial one that the runs are not smooth."""
+        return bool(self.model.mean() > 2 * self.trivial.mean())
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The relative error to expect at a point."""
+
+    error: float
+    #: The neighbours' left-out error, scaled down with the distance to the nearest run.
+    left_out: float = 0.0
+    #: Whether a trivial predictor does as well as the model on those neighbours.
+    is_matched: bool = False
 
 
 def relative(misses: np.ndarray, norms: np.ndarray) -> np.ndarray:
@@ -89,14 +106,11 @@ def estimate(
     compression: np.ndarray,
     point: np.ndarray,
     norm: float,
-) -> tuple[float, bool]:
-    """Return the estimated relative error at a point, and whether trivial predictors do as well.
-
-    `point` is in centred coordinates, and `norm` is that of the prediction there.
-    """
+) -> Estimate:
+    """Estimate the error at a point in centred coordinates, where the prediction has `norm`."""
     near, gaps = _neighbours(interpolant, point)
     if gaps[0] <= 1e-14 * gaps[-1]:
-        return float(compression[near[0]]), False
+        return Estimate(float(compression[near[0]]))
     closeness = 1 / np.maximum(gaps, gaps[1]) ** 2  # the nearest run must not speak alone
     closeness /= closeness.sum()
     # Between the arithmetic mean, which one outlier rules, and the geometric, which one zero does.
@@ -104,7 +118,10 @@ def estimate(
     miss = math.hypot(size * _power(interpolant, point, near), closeness @ evidence.misfit[near])
     error = math.hypot(miss / (norm or miss or 1.0), closeness @ compression[near])
     model, trivial = closeness @ evidence.model[near], closeness @ evidence.trivial[near]
-    return error, bool(model >= TRIVIAL_SHARE * trivial)
+    reach = gaps[0] / (gaps[0] + gaps[1])
+    if evidence.refutes_kernel:  # its power function promises too much
+        error = max(error, reach * trivial)
+    return Estimate(error, reach * model, bool(model >= TRIVIAL_SHARE * trivial))
 
 
 def _neighbours(

@@ -13,15 +13,17 @@ def model():
     return fit(waves(), tol=1e-7)
 
 
+def bifurcation(values):
+    """Flat up to a = 2, then a pattern that changes from each run to the next."""
+    snapshots = waves(values)
+    pattern = (snapshots.a > 2.2) * 0.3 * np.cos(9 * snapshots.a * snapshots.x)
+    return snapshots.assign(u=1 + pattern + 0 * snapshots.u)
+
+
 @pytest.fixture(scope="module")
 def bifurcating():
-    """Flat up to a = 2, then a pattern that changes from each run to the next."""
-    snapshots = waves((1, 1.5, 2, 2.5, 3))
-    pattern = (
-        1 + (snapshots.a > 2.2) * 0.3 * np.cos(9 * snapshots.a * snapshots.x) + 0 * snapshots.u
-    )
     with pytest.warns(DaskRomWarning, match="no better than a trivial predictor"):
-        return fit(snapshots.assign(u=pattern))
+        return fit(bifurcation([1, 1.5, 2, 2.5, 3]))
 
 
 def test_a_prediction_has_the_sources_labels(model):
@@ -168,6 +170,15 @@ def test_a_trivial_model_says_so_where_it_is(bifurcating):
     assert np.isnan(errors.pattern_error[0, 0])
     assert "no better" in repr(bifurcating)
     assert bifurcating.predict({"a": 2.5}).estimated_error_u <= 1e-4
+
+
+def test_a_kernel_too_smooth_for_the_runs_promises_no_more_than_the_nearest_run():
+    with pytest.warns(DaskRomWarning, match="no better"):
+        model = fit(bifurcation([1, 1.5, 2, 2.5, 3]), method="paper")
+    with pytest.warns(DaskRomWarning, match="Near a=2.25 the model of u is no better"):
+        prediction = model.predict({"a": 2.25})
+    error = relative_error(prediction.u, bifurcation([2.25]).u[0])
+    assert error / 3 < prediction.estimated_error_u < 3 * error
 
 
 def test_suggestions_are_new_distinct_and_where_the_family_changes(bifurcating):
