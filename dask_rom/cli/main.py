@@ -1,5 +1,7 @@
 """The ``dask-rom`` command. Commands import what they need when they run, so help is instant."""
 
+import atexit
+import gc
 import signal
 import sys
 import warnings
@@ -51,6 +53,7 @@ def _overview(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command, and exit with 1 on a user's error or 130 when interrupted."""
+    atexit.register(gc.freeze)  # Python's last garbage collection takes longer than predicting
     # A batch system's SIGTERM should release the store and stop the workers, as Ctrl-C does.
     earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

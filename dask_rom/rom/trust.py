@@ -119,8 +119,8 @@ def estimate(
     error = math.hypot(miss / (norm or miss or 1.0), closeness @ compression[near])
     model, trivial = closeness @ evidence.model[near], closeness @ evidence.trivial[near]
     reach = gaps[0] / (gaps[0] + gaps[1])
-    if evidence.refutes_kernel:  # its power function promises too much
-        error = max(error, reach * trivial)
+    if evidence.refutes_kernel:  # then errors grow as the root of the distance, as in a random walk
+        error = max(error, math.sqrt(reach) * trivial)
     return Estimate(error, reach * model, bool(model >= TRIVIAL_SHARE * trivial))
 
 

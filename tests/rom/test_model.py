@@ -17,7 +17,7 @@ def bifurcation(values):
     """Flat up to a = 2, then a pattern that changes from each run to the next."""
     snapshots = waves(values)
     pattern = (snapshots.a > 2.2) * 0.3 * np.cos(9 * snapshots.a * snapshots.x)
-    return snapshots.assign(u=1 + pattern + 0 * snapshots.u)
+    return snapshots.assign(u=0 * snapshots.u + 1 + pattern)
 
 
 @pytest.fixture(scope="module")
