@@ -2,9 +2,12 @@
 
 import multiprocessing
 import os
+import pickle
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
+from unittest import mock
 
 import h5py
 import numpy as np
@@ -12,6 +15,7 @@ import psutil
 
 import dask_rom
 from benchmarks.common import cluster, seconds, watching
+from dask_rom.cluster.graph import TaskGraph
 
 
 def in_new_process(function, *args):
@@ -115,6 +119,29 @@ def many_runs(bench):
         simulate_and_fit(bench, "2,000 runs", study, folder)
 
 
+def graph_of_ten_terabytes(bench):
+    """Build the graph of a fit, and stop there: the store has its metadata, and no chunks."""
+    study = dask_rom.Study.load("schnakenberg").replace(
+        time={"end": 122.5}, sweep={"d_uv": np.linspace(0.6, 0.8, 500)}
+    )
+
+    def mark_done(_study, store, runs, _length):
+        for run in runs:
+            store.writer(run).mark_done()
+
+    with bench.folder(1) as folder:
+        with mock.patch("dask_rom.workflows.simulate._solve_pending", mark_done):
+            snapshots = dask_rom.simulate(study, folder / "runs.zarr")
+        stop = mock.patch.object(TaskGraph, "compute", autospec=True, side_effect=InterruptedError)
+        began = time.perf_counter()
+        with stop as compute, suppress(InterruptedError):
+            dask_rom.fit(snapshots, checkpoint=folder / "saved")
+        tasks = compute.call_args.args[0]._tasks
+        detail = f"{len(tasks)} tasks, {len(pickle.dumps(tasks)) / 1e6:.0f} MB"
+    name = f"building and pickling the graph for {snapshots.nbytes / 1e12:.0f} TB, s"
+    bench.report(name, time.perf_counter() - began, detail=detail)
+
+
 SHAPE = (10, 500, 125_000)
 
 
@@ -166,4 +193,4 @@ def ingestion(bench):
         )
 
 
-CASES = [beyond_ram, large_snapshots, many_runs, ingestion]
+CASES = [beyond_ram, large_snapshots, many_runs, graph_of_ten_terabytes, ingestion]

@@ -1,12 +1,14 @@
 """Level I of the one-pass method: from a run's blocks to its compressed form."""
 
 from dataclasses import dataclass
+from operator import mul
 
 import numpy as np
 
 from dask_rom.cluster.memory import Memory
 from dask_rom.rom import masks
 from dask_rom.rom.layout import FieldLayout, Sampling
+from dask_rom.store.origin import BlockReader
 from dask_rom.tensor.pieces import Piece, compress_block, merge
 from dask_rom.tensor.scaling import NotFiniteError
 
@@ -43,6 +45,19 @@ def compress(block: np.ndarray, start: tuple[int, ...], job: Job) -> list[Part]:
             raise masks.not_finite(job.field, label, error.index, error.value) from None
         parts.append(Part(run, start[1:], piece, mask))
     return parts
+
+
+def compress_stored(
+    read: BlockReader,
+    indices: tuple[tuple[int, ...], ...],
+    chunk: tuple[int, ...],
+    axis: int,
+    share: float,
+    job: Job,
+) -> list[Part]:
+    """Read and compress neighbouring chunks, one at a time, and merge them along `axis`."""
+    neighbours = [compress(read(index), tuple(map(mul, index, chunk)), job) for index in indices]
+    return merge_blocks(neighbours, axis, share, job) if len(indices) > 1 else neighbours[0]
 
 
 def merge_blocks(neighbours: list[list[Part]], axis: int, share: float, job: Job) -> list[Part]:

@@ -1,20 +1,23 @@
 """The task graph of the default method, which reads each block of snapshots once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import dask.array as da
 import numpy as np
 from dask.task_spec import TaskRef
 
 from dask_rom.cluster.graph import TaskGraph
 from dask_rom.cluster.memory import Memory
 from dask_rom.cluster.tree import reduce_tree, split_evenly, tree_depth
+from dask_rom.cluster.workers import parallel_tasks
 from dask_rom.rom import level_one, level_two
 from dask_rom.rom.checkpoint import Checkpoint, saved_name
 from dask_rom.rom.field import Compression
 from dask_rom.rom.layout import FieldLayout, Layout
 from dask_rom.rom.level_one import Job
 from dask_rom.rom.source import Source
+from dask_rom.store.origin import BlockReader
 from dask_rom.tensor.decompose import SPENDABLE
 from dask_rom.tensor.pieces import merge_grid
 from dask_rom.tensor.subspaces import unite
@@ -24,6 +27,8 @@ _GATHERED_CORES = 64
 _CORES_PER_MERGE = 8
 #: Beyond this length a mode's factors are large, and fewer are merged at a time.
 _LONG_MODE = 2**15
+#: With this many blocks of a field per thread, tasks of several blocks still share out evenly.
+_MANY_BLOCKS = 96
 
 
 @dataclass(frozen=True)
@@ -50,17 +55,17 @@ def compress_source(
     for name, field in layout.fields.items():
         job, array = make_job(layout, field, tol, source.memory), source.arrays[name]
         settings = graph.constant(job)
-        blocks = graph.map_blocks(level_one.compress, array, settings)
+        add_level_one = _level_one(graph, array, source.reader(name), settings)
         ids = source.run_ids(name) if checkpoint else []
         files = [saved_name(run_id, field, tol) for run_id in ids]
         edges = np.cumsum((0, *array.chunks[0])).tolist()
         groups = []
-        for grid, runs in zip(blocks, map(range, edges, edges[1:]), strict=True):
+        for row, runs in enumerate(map(range, edges, edges[1:])):
             names = tuple(files[runs.start : runs.stop])
             if checkpoint and saved.issuperset(names):
                 compressed = graph.add(checkpoint.load, runs, names)
             else:
-                compressed = _merge_run(graph, grid, int(array.chunksize[1]), settings)
+                compressed = add_level_one(row)
                 if checkpoint:
                     compressed = graph.add(checkpoint.save, compressed, names)
             groups.append(_Group(runs, compressed, names))
@@ -83,11 +88,32 @@ def compress_saved(
     return _gather(graph, plans, tol)
 
 
-def _merge_run(graph: TaskGraph, grid: np.ndarray, block_length: int, settings: TaskRef) -> TaskRef:
-    def combine(neighbours: list[TaskRef], axis: int, share: float) -> TaskRef:
-        return graph.add(level_one.merge_blocks, neighbours, axis, share, settings)
+def _level_one(
+    graph: TaskGraph, array: da.Array, reader: BlockReader | None, settings: TaskRef
+) -> Callable[[int], TaskRef]:
+    """Return a function that adds the tasks to compress one row of blocks along ``run``.
 
-    return merge_grid(grid, block_length, combine)
+    In a large store, one task does all the blocks of a first merge. The client and the scheduler,
+    which are serial, then have nothing to do per block.
+    """
+    chunk = tuple(map(int, array.chunksize))
+    if reader is None or array.npartitions < _MANY_BLOCKS * parallel_tasks():
+        blocks = graph.map_blocks(level_one.compress, array, settings)
+    else:  # a block is known by its index until a task takes it
+        blocks = np.fromiter(np.ndindex(array.numblocks), object).reshape(array.numblocks)
+    read = graph.constant(reader)
+
+    def as_task(item: TaskRef | tuple[int, ...]) -> TaskRef:
+        return item if isinstance(item, TaskRef) else combine([item], 0, 0.0)
+
+    def combine(neighbours: list, axis: int, share: float) -> TaskRef:
+        if any(isinstance(item, TaskRef) for item in neighbours):
+            tasks = list(map(as_task, neighbours))
+            return graph.add(level_one.merge_blocks, tasks, axis, share, settings)
+        indices = tuple(neighbours)
+        return graph.add(level_one.compress_stored, read, indices, chunk, axis, share, settings)
+
+    return lambda row: as_task(merge_grid(blocks[row], chunk[1], combine))
 
 
 def _add_level_two(

@@ -13,7 +13,7 @@ from dask_rom.cluster.memory import Memory, block_shape
 from dask_rom.cluster.workers import check_workers
 from dask_rom.errors import format_bytes
 from dask_rom.rom.layout import FieldLayout
-from dask_rom.store.origin import Origin
+from dask_rom.store.origin import BlockReader, Origin
 
 #: A block as stored, decoded, weighted, and one working copy.
 _COPIES_OF_A_BLOCK = 4
@@ -42,6 +42,11 @@ class Source:
             origin = Origin.of(snapshots)
             check_workers(origin.check_visible if origin else None)
         return cls(arrays, is_local, memory, snapshots)
+
+    def reader(self, field: str) -> BlockReader | None:
+        """Return what reads a field's blocks, if they are still one of our stores' own chunks."""
+        origin = Origin.of(self._snapshots)
+        return origin.readers.get(self.arrays[field].name) if origin else None
 
     def run_ids(self, field: str) -> list[str]:
         """Return for each run of a field a name that no other data has."""

@@ -1,11 +1,16 @@
 """Where an opened Dataset came from."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
+import numpy as np
 import xarray as xr
 
 from dask_rom.errors import StoreError
 from dask_rom.store.location import Location
+
+#: Returns a dask array's block at an index of its grid.
+BlockReader = Callable[[tuple[int, ...]], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -20,11 +25,14 @@ class Origin:
         Each field's dask name when it was opened. Any change to the data changes the name.
     run_ids : list of str
         For each run, a name that no other data has.
+    readers : dict
+        By dask name, for the arrays whose blocks can be read without dask.
     """
 
     landmark: Location
     array_names: dict[str, str]
     run_ids: list[str]
+    readers: dict[str, BlockReader] = field(default_factory=dict)
 
     @staticmethod
     def of(dataset: xr.Dataset) -> "Origin | None":

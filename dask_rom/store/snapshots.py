@@ -15,7 +15,7 @@ from dask_rom.errors import DamageError, StoreError, format_point, warn
 from dask_rom.store.arrays import ArraySpec, StoredArray
 from dask_rom.store.groups import read_group, write_group
 from dask_rom.store.location import Location, StorageOptions, Url
-from dask_rom.store.origin import Origin
+from dask_rom.store.origin import BlockReader, Origin
 from dask_rom.store.ownership import (
     PRIVATE,
     check_same_recipe,
@@ -198,14 +198,15 @@ class SnapshotStore:
         """Return these runs, or all, as a lazy Dataset. Raises if any is unfinished."""
         runs = self._finished(range(self.run_count) if runs is None else runs, skip_failed)
         dataset = self.coordinates.isel(run=runs, missing_dims="ignore")
-        arrays = {name: self._lazy(array, runs) for name, array in self.fields.items()}
+        dask_names: dict[str, str] = {}
+        readers: dict[str, BlockReader] = {}
         for name, array in self.fields.items():
-            dataset[name] = (array.spec.dims, arrays[name], array.spec.attrs)
-        Origin(
-            self.location / PRIVATE / "identity",
-            {name: array.name for name, array in arrays.items()},
-            [f"{self.identity}/{run}" for run in runs],
-        ).attach(dataset)
+            reader = _ChunkReader(self.location, self.identity, array, runs)
+            lazy = reader.as_dask_array()
+            dataset[name] = (array.spec.dims, lazy, array.spec.attrs)
+            dask_names[name], readers[lazy.name] = lazy.name, reader
+        run_ids = [f"{self.identity}/{run}" for run in runs]
+        Origin(self.location / PRIVATE / "identity", dask_names, run_ids, readers).attach(dataset)
         return dataset
 
     def _finished(self, runs: Sequence[int], skip_failed: bool) -> list[int]:
@@ -224,15 +225,6 @@ class SnapshotStore:
             warn(f"{reason} It is left out.")
         return done
 
-    def _lazy(self, array: StoredArray, runs: list[int]) -> da.Array:
-        spec = array.spec
-        return da.map_blocks(
-            _ChunkReader(self.location, self.identity, array, runs),
-            chunks=da.core.normalize_chunks(spec.chunks, (len(runs), *spec.shape[1:])),
-            meta=np.empty((0,) * len(spec.shape), spec.dtype),
-            name=f"read-{tokenize(self.identity, str(array.location), runs)}",
-        )
-
     def _declare(self, coordinates: xr.Dataset, fields: Mapping[str, ArraySpec]) -> "SnapshotStore":
         specs = {
             name: replace(spec, shape=(coordinates.sizes.get("run", 1), *spec.shape[1:]))
@@ -246,6 +238,15 @@ class SnapshotStore:
 class _ChunkReader:
     def __init__(self, store: Location, identity: str, array: StoredArray, runs: list[int]) -> None:
         self.store, self.identity, self.array, self.runs = store, identity, array, np.array(runs)
+
+    def as_dask_array(self) -> da.Array:
+        spec = self.array.spec
+        return da.map_blocks(
+            self,
+            chunks=da.core.normalize_chunks(spec.chunks, (len(self.runs), *spec.shape[1:])),
+            meta=np.empty((0,) * len(spec.shape), spec.dtype),
+            name=f"read-{tokenize(self.identity, str(self.array.location), self.runs)}",
+        )
 
     def __call__(self, block_id: tuple[int, ...] = ()) -> np.ndarray:
         _check_identity(self.store, self.identity)

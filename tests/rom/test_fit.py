@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 
 import dask_rom
 from dask_rom import DaskRomError, fit
+from dask_rom.cluster.memory import Memory
+from dask_rom.rom import one_pass
 from dask_rom.store.arrays import StoredArray
 from tests.support import relative_error, small_study, wave, waves
 
@@ -56,7 +58,9 @@ def test_tol_holds_for_rough_runs_of_very_different_size(runs, shape, tol, seed)
     assert (training_errors(model, snapshots) <= tol).all()
 
 
-def test_each_stored_chunk_is_read_once(tmp_path, small_blocks, monkeypatch):
+@pytest.mark.parametrize("many_blocks", [0, 10**9], ids=["bundled", "a task each"])
+def test_each_stored_chunk_is_read_once(tmp_path, small_blocks, monkeypatch, many_blocks):
+    monkeypatch.setattr(one_pass, "_MANY_BLOCKS", many_blocks)
     snapshots = dask_rom.simulate(small_study(), tmp_path / "runs.zarr")
     reads, read_chunk = collections.Counter(), StoredArray.read_chunk
 
@@ -68,6 +72,22 @@ def test_each_stored_chunk_is_read_once(tmp_path, small_blocks, monkeypatch):
     fit(snapshots)
     assert len(reads) == len(list(tmp_path.glob("runs.zarr/[uv]/c/*/*/*/*"))) > 50
     assert set(reads.values()) == {1}
+
+
+@pytest.mark.parametrize("block_bytes", [600, 4000, 10**6])
+def test_bundling_blocks_changes_nothing_and_never_ignores_an_edit(
+    tmp_path, monkeypatch, block_bytes
+):
+    monkeypatch.setattr(Memory, "block_bytes", block_bytes)
+    snapshots = dask_rom.simulate(small_study(time={"end": 0.08}), tmp_path / "runs.zarr")
+    edited = snapshots.copy()
+    edited["u"] = 2 * snapshots.v
+    for data in (snapshots, edited, snapshots.isel(run=[4, 3, 2, 1, 0])):
+        predictions = []
+        for many_blocks in (0, 10**9):
+            monkeypatch.setattr(one_pass, "_MANY_BLOCKS", many_blocks)
+            predictions.append(fit(data).predict({"d_uv": 0.71}).u)
+        assert np.array_equal(*predictions)
 
 
 def test_each_block_of_any_dask_dataset_is_computed_once():
