@@ -97,7 +97,7 @@ def describe_errors(assessment: "Assessment") -> Result:
     errors, sampling = assessment.errors, assessment.sampling
     measures = {name: errors[name].values for name in _COLUMNS if name in errors}
     fields = errors["field"].values.tolist()
-    records = [
+    records: list[dict[str, Any]] = [
         {"run": run, "parameters": sampling.point(run), "field": field}
         | {
             str(name): float(array.values[run, i])

@@ -113,7 +113,7 @@ class _LazyField(xr.backends.BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._compute)
 
     def _compute(self, key: tuple[Any, ...]) -> np.ndarray:
-        full = list(key) if self.is_batch else [0, *key]
+        full: list[Any] = list(key) if self.is_batch else [0, *key]
         if self.field.is_steady:
             full.insert(1, 0)
         is_scalar = [isinstance(part, int | np.integer) for part in full]
