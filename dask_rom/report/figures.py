@@ -120,6 +120,8 @@ def plot_error_over_parameters(model: Model, snapshots: xr.Dataset | None = None
 def plot_singular_values(model: Model) -> Figure:
     """Draw the decay of each mode's singular values, with its rank marked.
 
+    Values far below `tol` are those left after the first truncations, or rounding noise.
+
     Parameters
     ----------
     model : Model
@@ -189,7 +191,7 @@ def error_over_parameters(model: Model, assessment: Assessment | None) -> Figure
         for name, column in zip(sampling.names, sampling.points.T, strict=True)
         if np.ptp(column)
     ]
-    left_out = np.max([one.evidence.model for one in surrogates], axis=0).clip(_FLOOR)
+    left_out = np.max([one.left_out_errors for one in surrogates], axis=0).clip(_FLOOR)
     figure, panels = _panels(varying)
     for name, axes in panels:
         i = sampling.names.index(name)

@@ -43,7 +43,7 @@ def _accuracy(model: Model, assessment: Assessment | None) -> str:
     trivial = min(float(errors[name].median()) for name in ("nearest_run_error", "mean_run_error"))
     patterns = errors["pattern_error"].dropna("run")
     pattern = (
-        f" That is {_percent(float(patterns.median()))} of the spatial pattern."
+        f" Measured against the spatial pattern alone, it is {_percent(float(patterns.median()))}."
         if patterns.size
         else ""
     )
@@ -91,7 +91,7 @@ def _percent(fraction: float) -> str:
     if not np.isfinite(fraction):
         return "unknown"
     return (
-        f"{float(f'{100 * fraction:.2g}'):g} %"
+        f"{float(f'{100 * fraction:.2g}'):g}\N{NO-BREAK SPACE}%"
         if fraction >= 1e-6
         else f"{fraction:.0e} of its size"
     )

@@ -41,7 +41,7 @@ def facts(contents: Contents) -> list[tuple[str, str]]:
         ("size", f"{format_bytes(size)}, from {format_bytes(raw)} of snapshots"),
     ]
     for name, surrogate in contents.surrogates.items():
-        field, errors = surrogate.field, surrogate.evidence.model
+        field, errors = surrogate.field, surrogate.left_out_errors
         modes = zip(field.dims, surrogate.ranks.values(), field.shape, strict=True)
         ranks = [f"run {len(surrogate.compression.core)}/{len(errors)}"]
         lines.append((name, "ranks " + ", ".join(ranks + [f"{d} {r}/{n}" for d, r, n in modes])))

@@ -57,6 +57,11 @@ class Surrogate:
         return bool(is_matched and self._matters(float(np.median(model))))
 
     @property
+    def left_out_errors(self) -> np.ndarray:
+        """Each run's relative error when predicted from the others, compression included."""
+        return np.hypot(self.evidence.model, self.compression.errors)
+
+    @property
     def compression_factor(self) -> float:
         """The paper's ratio: a run with its full factors, over a run's core with the bases."""
         shape, ranks = self.field.shape, self.ranks.values()

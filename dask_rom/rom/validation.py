@@ -62,8 +62,9 @@ def leave_one_out(surrogate: Surrogate) -> Errors:
     is_flat = patterns <= np.maximum(compression.errors, 1e-7) * norms
     total = np.hypot(misses, compression.errors * norms)
     return {
-        "error": trust.relative(total, norms),
-        CURVES: np.array(curves),
+        "error": surrogate.left_out_errors,
+        # Compression's loss is known only for a whole run, so each snapshot gets the same.
+        CURVES: np.hypot(curves, compression.errors[:, None]),
         "pattern_error": total / np.where(is_flat, np.nan, patterns),
         "nearest_run_error": nearest,
         "mean_run_error": mean,

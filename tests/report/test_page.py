@@ -109,6 +109,26 @@ def test_the_page_shows_the_true_values(browser, tmp_path):
     assert "On 1 run that the model never saw" in browser.find_element("id", "verdict").text
 
 
+def test_the_ends_of_a_narrow_range_get_different_labels(browser, tmp_path):
+    dask_rom.write_report(dask_rom.fit(waves()), tmp_path / "r.html")
+    browser.get((tmp_path / "r.html").as_uri())
+    assert browser.execute_script("return labels([101321.26, 101329.74])") == [
+        "101321.3",
+        "101329.7",
+    ]
+    assert browser.execute_script("return labels([0, 0])") == ["0", "0"]
+
+
+def test_leave_one_out_errors_include_compression_wherever_they_are_shown():
+    model = dask_rom.fit(waves(), tol=1e-2)
+    errors = model.validate().squeeze("field")
+    assert (errors.error > 2 * errors.interpolation_error).any()
+    assert (errors.time_averaged_error >= errors.compression_error).all()
+    assert f"median {errors.error.median().item():.1e}" in repr(model)
+    drawn = dask_rom.plot_error_over_parameters(model).axes[0].lines[1].get_ydata()
+    np.testing.assert_allclose(drawn, errors.error)
+
+
 def test_the_page_stays_small_for_many_large_rough_fields(tmp_path):
     rng = np.random.default_rng(0)
     fields = {

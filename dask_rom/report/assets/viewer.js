@@ -3,11 +3,16 @@
 
 const { fields, palettes } = JSON.parse(document.getElementById("data").textContent);
 const byId = (id) => document.getElementById(id);
-const short = (x) => {
-  const size = Math.abs(x);
-  return size && (size < 1e-3 || size >= 1e5) ? x.toExponential(1) : String(+x.toPrecision(4));
-};
 const bytesOf = (text) => Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer;
+
+// Writes ordered numbers with digits enough to tell them apart, as for 101320 to 101330.
+function labels(numbers) {
+  const [first, last] = [numbers[0], numbers.at(-1)];
+  const shared = Math.log10(Math.max(Math.abs(first), Math.abs(last)) / Math.abs(last - first));
+  const digits = 3 + (Number.isFinite(shared) ? Math.max(0, Math.round(shared)) : 0);
+  const isPlain = (x) => !x || (Math.abs(x) >= 1e-3 && Math.abs(x) < 1e6);
+  return numbers.map((x) => (isPlain(x) ? String(+x.toPrecision(digits)) : x.toExponential(digits - 1)));
+}
 
 function unpack({ low, step, data }) {
   return Float64Array.from(new Uint16Array(bytesOf(data)), (n) => (n === 65535 ? NaN : low + n * step));
@@ -35,17 +40,18 @@ function draw(id, title, field, frame, [low, high], palette, width = 376) {
   pen.scale(scale, scale);
   const write = (text, x, y, align, font = "12px system-ui") => {
     Object.assign(pen, { font, textAlign: align, fillStyle: "#1c2330" });
-    pen.fillText(text, x, y);
+    const room = { left: width - x, right: x, center: box.width + 48 }[align];
+    pen.fillText(text, x, y, room);
   };
   const share = (x) => (x - low) / (high - low);
   const [right, bottom] = [box.left + box.width, box.top + box.height];
+  const levels = [bottom, box.top + 10];
 
   if (up) {
     paint(pen, frame, across.length, up.length, share, palette, box);
     const ramp = Float64Array.from(palette, (_, i) => i / 255);
     paint(pen, ramp, 1, 256, (x) => x, palette, { ...box, left: right + 8, width: 10 });
-    write(short(high), right + 22, box.top + 10, "left");
-    write(short(low), right + 22, bottom, "left");
+    labels([low, high]).forEach((text, i) => write(text, right + 22, levels[i], "left"));
   } else {
     Object.assign(pen, { strokeStyle: "#1f6fb4", lineWidth: 2, lineCap: "round" });
     frame.forEach((value, i) => {
@@ -59,11 +65,11 @@ function draw(id, title, field, frame, [low, high], palette, width = 376) {
   Object.assign(pen, { strokeStyle: "#566074", lineWidth: 1 });
   pen.strokeRect(box.left, box.top, box.width, box.height);
   write(title, box.left + box.width / 2, 16, "center", "600 14px system-ui");
-  write(short(across[0]), box.left, bottom + 16, "left");
-  write(short(across.at(-1)), right, bottom + 16, "right");
+  const [start, end] = labels([across[0], across.at(-1)]);
+  write(start, box.left, bottom + 16, "left");
+  write(end, right, bottom + 16, "right");
   write(field.axes[0].label, box.left + box.width / 2, bottom + 32, "center");
-  write(short(up ? up[0] : low), box.left - 4, bottom, "right");
-  write(short(up ? up.at(-1) : high), box.left - 4, box.top + 10, "right");
+  labels(up ? [up[0], up.at(-1)] : [low, high]).forEach((text, i) => write(text, box.left - 4, levels[i], "right"));
   pen.rotate(-Math.PI / 2);
   write(up ? field.axes[1].label : field.quantity, -box.top - box.height / 2, 16, "center");
 }
@@ -97,7 +103,7 @@ function slider(parent, name, texts, position, redraw) {
 }
 
 function timeSlider(parent, field, redraw) {
-  const texts = field.times.length > 1 ? field.times.map(short) : [""];
+  const texts = field.times.length > 1 ? labels(field.times) : [""];
   return slider(parent, field.timeLabel, texts, texts.length - 1, redraw);
 }
 
@@ -122,7 +128,7 @@ function explore(field) {
   const controls = byId("explore-controls");
   controls.replaceChildren();
   const positions = field.sliders.map(({ label, values }) =>
-    slider(controls, label, values.map(short), values.length >> 1, redraw));
+    slider(controls, label, labels(values), values.length >> 1, redraw));
   const time = timeSlider(controls, field, redraw);
   const coefficients = new Float32Array(bytesOf(field.coefficients));
   function redraw() {
