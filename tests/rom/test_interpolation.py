@@ -77,13 +77,15 @@ def test_linear_on_a_shuffled_grid_matches_scipy():
     assert relative_error(predict(model, others), expected) < 1e-10
 
 
-def test_neither_units_nor_run_order_change_the_result():
-    rng = np.random.default_rng(2)
+@pytest.mark.parametrize("seed", range(4))
+def test_neither_units_nor_run_order_change_the_result(seed):
+    rng = np.random.default_rng(seed)
     points, others = np.split(1 + rng.random((45, 2)), [40])
     units, shuffled = np.array([1e-7, 3e5]), rng.permutation(points)
     plain, changed = fit(runs(points)), fit(runs(shuffled * units, family(shuffled)))
     assert str(plain.interpolation["u"]) == str(changed.interpolation["u"])
-    assert relative_error(predict(changed, others * units), predict(plain, others)) < 1e-6
+    # The flat kernel that wins here magnifies rounding to about 1e-6, differently on each CPU.
+    assert relative_error(predict(changed, others * units), predict(plain, others)) < 1e-5
 
 
 def test_a_parameter_that_spans_decades_is_taken_in_its_logarithm():

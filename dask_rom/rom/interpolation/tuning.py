@@ -25,6 +25,9 @@ _TRIAL_COLUMNS = 24
 _RUNS_PER_LENGTH_SCALE = 5
 #: With more parameters than this, the search is coarser.
 _FEW_PARAMETERS = 5
+#: A nearly singular kernel magnifies the last bits of the points, which depend on their units.
+#: Trials see points snapped to this spacing, so that the same one wins in any unit.
+_LATTICE = 2.0**-36
 
 Trial = tuple[float, Interpolation]
 
@@ -183,9 +186,8 @@ class _Search:
             values = self._values[runs] if grid.runs.size == len(runs) else self._values
             misses = np.linalg.norm(grid.leave_one_out(values, settings.kind), axis=1)
             return self._negligible + float(_mean_error(misses, values)), settings
-        return self.with_ridge(
-            _system(chart, centred[runs], settings), settings, self._values[runs]
-        )
+        snapped = np.round(centred[runs] / _LATTICE) * _LATTICE
+        return self.with_ridge(_system(chart, snapped, settings), settings, self._values[runs])
 
 
 def _system(chart: Chart, centred: np.ndarray, settings: Interpolation) -> RbfSystem:
