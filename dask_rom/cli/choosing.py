@@ -20,7 +20,7 @@ def choose(prediction: xr.Dataset, fields: list[str] | None, times: list[str] | 
     if not times:
         return prediction
     if "time" not in prediction.dims:
-        raise InputError("--time was given, but the fields are steady.")
+        raise InputError("--time was given, but the model has no dim called time.")
     return prediction.isel(
         time=sorted({_nearest(prediction["time"].values, text) for text in times})
     )
@@ -41,6 +41,14 @@ def describe_prediction(prediction: xr.Dataset, parameters: Sequence[str]) -> Re
         records.append({"parameters": point, "estimated_error": error})
         rows.append([*(f"{x:.10g}" for x in point.values()), *(f"{x:.1e}" for x in error.values())])
     return {"predictions": records}, table(rows)
+
+
+def describe_times(prediction: xr.Dataset) -> Result:
+    """Say which snapshots were the nearest to the times asked for."""
+    index = prediction["time"].to_index()
+    times = index.tolist() if index.dtype.kind in "fiu" else [str(time) for time in index]
+    shown = [time if isinstance(time, str) else f"{time:.10g}" for time in times]
+    return {"times": times}, [f"time  {', '.join(shown)}"]
 
 
 def _nearest(times: np.ndarray, text: str) -> int:

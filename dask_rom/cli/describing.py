@@ -12,6 +12,7 @@ from dask_rom.store.location import Location
 from dask_rom.store.ownership import kind_of
 from dask_rom.store.readers.formats import READERS, open_file
 from dask_rom.store.snapshots import SnapshotStore
+from dask_rom.workflows.folder import StudyFolder
 
 _MOST_POINTS = 200
 
@@ -19,6 +20,8 @@ _MOST_POINTS = 200
 def describe(source: str, storage_options: dict[str, Any], suggestions: int) -> list[Result]:
     """Describe whatever `source` is."""
     location = Location.of(source, storage_options)
+    if not kind_of(location) and kind_of(made := StudyFolder(location).model):
+        location = made
     kind = kind_of(location)
     if kind == "model":
         model = load(location)

@@ -118,7 +118,7 @@ def predict(
     as_json: opt.AsJson = False,
 ) -> None:
     """Predict the fields at one parameter point, or a table of them."""
-    from dask_rom.cli.choosing import choose, describe_prediction
+    from dask_rom.cli.choosing import choose, describe_prediction, describe_times
     from dask_rom.rom.model import load
     from dask_rom.store.location import Location
     from dask_rom.store.readers.tables import read_table
@@ -130,11 +130,15 @@ def predict(
         name: _number(name, text) for name, text in opt.pairs(values, "parameter value").items()
     }
     if points:
-        point |= read_table(
-            Location.of(points, storage), [n for n in loaded.parameters if n not in point]
-        ).columns
+        names = [name for name in loaded.parameters if name not in point]
+        table = read_table(Location.of(points, storage), names)
+        if len(names) > 1 and not table.has_header:
+            warn(f"The table has no header, so its columns are taken as {', '.join(names)}.")
+        point |= table.columns
     fields = choose(loaded.predict(point), field, time)
     results = [describe_prediction(fields, loaded.parameters)]
+    if time:
+        results.append(describe_times(fields))
     if out:
         results.append(
             output.files(

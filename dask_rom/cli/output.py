@@ -94,6 +94,8 @@ def describe_model(model: "Model") -> Result:
 
 def describe_errors(assessment: "Assessment") -> Result:
     """Tabulate a validation; of many runs, the worst."""
+    from dask_rom.rom.summary import without_zero_runs
+
     errors, sampling = assessment.errors, assessment.sampling
     measures = {name: errors[name].values for name in _COLUMNS if name in errors}
     fields = errors["field"].values.tolist()
@@ -122,9 +124,8 @@ def describe_errors(assessment: "Assessment") -> Result:
     by_field = {}
     for field in fields:
         one = errors.sel(field=field)
-        mean, factor, saved = (
-            float(one[name].mean()) for name in ("error", "compression_factor", "memory_saved")
-        )
+        mean = float(without_zero_runs(one["error"].values).mean())
+        factor, saved = float(one["compression_factor"]), float(one["memory_saved"])
         by_field[field] = {"mean_error": mean, "compression_factor": factor, "memory_saved": saved}
         lines.append(
             f"{field}: mean error {mean:.2e}; compression factor {factor:.3g}; "

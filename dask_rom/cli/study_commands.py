@@ -109,6 +109,7 @@ def refine(
     """Add runs where the model needs them; run it again to resume."""
     import dask_rom
     from dask_rom.cli.cluster import cluster
+    from dask_rom.rom.suggestion import largest_estimate
     from dask_rom.workflows.run import simulate_test
 
     study, folder = _open(source, out, storage_option, overwrite)
@@ -126,7 +127,10 @@ def refine(
         )
         test = simulate_test(study, folder, overwrite=overwrite, skip_failed=True)
         results = _conclude(study, folder, model, test)
-    output.show(*results, as_json=as_json)
+    error = largest_estimate(model._surrogates.values(), model._sampling)
+    reason = "the target is met" if error <= (target_error or 0) else "no more runs may be added"
+    ending = f"Stopped because {reason}. The largest estimated error in the range is {error:.1e}."
+    output.show(*results, ({"largest_estimated_error": error}, [ending]), as_json=as_json)
 
 
 def _open(

@@ -105,6 +105,10 @@ def _term(node: ast.expr, depth: int) -> Term:
             if len(arguments) != FUNCTIONS[name].nin:
                 raise InputError(f"{name}() takes {FUNCTIONS[name].nin} argument(s).")
             return call(FUNCTIONS[name], *arguments)
+        case ast.Attribute(attr=name) | ast.Call(func=ast.Attribute(attr=name)) if (
+            name in FUNCTIONS or name == "pi"
+        ):
+            raise InputError(f"A dot is not allowed here. Write {name} without a module's name.")
         case ast.Tuple():
             raise InputError("A comma is not allowed here. Write decimals with a point.")
     raise InputError(

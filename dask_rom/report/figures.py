@@ -216,7 +216,7 @@ def error_over_parameters(model: Model, assessment: Assessment | None) -> Figure
             )
         axes.plot(
             sampling.points[:, i],
-            0 * left_out,
+            np.zeros(len(left_out)),
             "k|",
             transform=axes.get_xaxis_transform(),
             markersize=12,

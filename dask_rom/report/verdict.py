@@ -33,7 +33,7 @@ def _accuracy(model: Model, assessment: Assessment | None) -> str:
             return f"{held}With one run, nothing is known of other parameters."
         assessment = model._assess(None)
     errors = assessment.errors.isel(run=assessment.is_unseen).max("field")
-    count, error = errors.sizes["run"], errors["error"].values
+    count, error = errors.sizes["run"], summary.without_zero_runs(errors["error"].values)
     how = (
         f"Predicting each of the {count} runs from the others"
         if assessment.snapshots is None

@@ -9,7 +9,7 @@ from matplotlib.tri import Triangulation
 from scipy.spatial import Delaunay, KDTree
 
 from dask_rom.rom.layout import FieldLayout
-from dask_rom.store.mesh import cells_of, node_positions
+from dask_rom.store.mesh import cells_of, directions, node_positions
 
 #: A dim without a coordinate and no longer than this lists components, and is not an axis.
 _MOST_COMPONENTS = 3
@@ -78,7 +78,9 @@ def view_of(field: FieldLayout, coordinates: xr.Dataset, pixels: int) -> View:
         for d, n in sizes.items()
         if n > _MOST_COMPONENTS or (n > 1 and d in coordinates.variables)
     ]
-    shown = [mesh[0]] if mesh else (long or [dim for dim, n in sizes.items() if n > 1])[:2]
+    places = directions(long or [dim for dim, n in sizes.items() if n > 1])
+    plane = sorted(places, key=places.__getitem__)[:2]
+    shown = [mesh[0]] if mesh else [dim for dim in sizes if dim in plane]
     indices, notes = {}, []
     for dim, n in sizes.items():
         indices[dim] = np.array([n // 2 if dim in long else 0])
@@ -92,8 +94,10 @@ def view_of(field: FieldLayout, coordinates: xr.Dataset, pixels: int) -> View:
         axis = axis_of(coordinates, dim, sizes[dim])
         indices[dim] = _even_samples(axis.positions, pixels if len(shown) == 2 else 4 * pixels)
         axes.append(Axis(axis.label, axis.positions[indices[dim]]))
-    is_map = len(shown) == 2 and (shown[0].lower().startswith("lat") or shown == ["y", "x"])
-    return View(indices, tuple(axes[::-1] if is_map else axes), ", ".join(notes), None, is_map)
+    is_turned = shown != plane
+    return View(
+        indices, tuple(axes[::-1] if is_turned else axes), ", ".join(notes), None, is_turned
+    )
 
 
 def _even_samples(positions: np.ndarray, most: int) -> np.ndarray:

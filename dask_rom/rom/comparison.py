@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.cluster.graph import TaskGraph
-from dask_rom.errors import InputError, unknown
+from dask_rom.errors import InputError, check_same_units, unknown
 from dask_rom.rom import masks, trust
 from dask_rom.rom.field import Compression
-from dask_rom.rom.layout import FieldLayout, Layout, Sampling
+from dask_rom.rom.layout import FieldLayout, Layout, Sampling, units_of
 from dask_rom.rom.source import Source
 from dask_rom.rom.surrogate import Surrogate
 from dask_rom.rom.validation import CURVES, Errors, over_time
@@ -75,6 +75,8 @@ def check_same_grid(field: FieldLayout, layout: Layout, snapshots: xr.Dataset) -
             f"{field.name!r} is {array.dtype} with sizes {dict(array.sizes)} in the snapshots, but "
             f"the model has real runs of {expected}."
         )
+    trained = units_of({**layout.coordinates.variables, field.name: field})
+    check_same_units(trained, units_of(snapshots.variables), "the model and the snapshots")
     for name, theirs in array.coords.items():
         ours = layout.coordinates.variables.get(name)
         if (

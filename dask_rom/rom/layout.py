@@ -1,7 +1,7 @@
 """What a Dataset of snapshots consists of: runs, parameters, fields and coordinates."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -94,6 +94,13 @@ class Layout:
     fields: dict[str, FieldLayout]
 
 
+def units_of(variables: Mapping[Any, Any]) -> dict[str, str]:
+    """Return the units of the variables whose attributes state any."""
+    stated = {str(name): item.attrs.get("units", "") for name, item in variables.items()}
+    texts = {name: str(units).strip() for name, units in plain_attributes(stated).items()}
+    return {name: text for name, text in texts.items() if text}
+
+
 def with_run_dim(snapshots: xr.Dataset, parameters: Sequence[str] | None) -> xr.Dataset:
     """Return the snapshots with a ``run`` dim, along which all the named parameters lie."""
     if isinstance(snapshots, xr.DataArray) and snapshots.name is not None:
@@ -121,8 +128,8 @@ def with_run_dim(snapshots: xr.Dataset, parameters: Sequence[str] | None) -> xr.
     if parameters is None:
         raise InputError(
             f"The snapshots have no 'run' dim, only {', '.join(map(str, snapshots.dims))}. Rename "
-            "the dim of the runs, name the swept dims with parameters=[...], or for a single run "
-            "use expand_dims('run')."
+            "the dim of the runs, or name the swept dims with --parameters (parameters=[...]). "
+            "A single run goes through ingest, or expand_dims('run')."
         )
     return snapshots.expand_dims("run")
 
@@ -214,6 +221,9 @@ def _root_weights(
     except ValueError:
         raise InputError(f"The weights are not on the grid of {field.name!r}.") from None
     values = weights.variable.set_dims(space).values.astype(float)
-    if not (np.isfinite(values) & (values > 0)).all():
-        raise InputError("The weights must be positive and finite, under a NaN mask too.")
+    if (is_void := ~(np.isfinite(values) & (values > 0))).any():
+        first = field.isel(run=0, time=0, missing_dims="ignore").transpose(*space).values
+        if is_void.all() or (is_void & ~np.isnan(first)).any():
+            raise InputError(f"The weights must be positive wherever {field.name!r} is not NaN.")
+        values[is_void] = values[~is_void].max()
     return np.sqrt(values / values.max())

@@ -22,6 +22,12 @@ def trivial_warning(contents: Contents) -> str | None:
     )
 
 
+def without_zero_runs(errors: np.ndarray) -> np.ndarray:
+    """Drop the infinite relative errors of runs that are zero, unless nothing else is left."""
+    is_infinite = np.isinf(errors)
+    return errors if is_infinite.all() else errors[~is_infinite]
+
+
 def sizes(contents: Contents) -> tuple[int, int]:
     """Return the bytes of the model, and of its training snapshots as float64."""
     surrogates, runs = contents.surrogates.values(), len(contents.layout.sampling.points)
@@ -38,7 +44,7 @@ def facts(contents: Contents) -> list[tuple[str, str]]:
     lines = [
         ("method", contents.method + (f", tol {contents.tol:g}" if contents.tol else "")),
         ("runs", "; ".join([str(len(sampling.points)), *ranges])),
-        ("size", f"{format_bytes(size)}, from {format_bytes(raw)} of snapshots"),
+        ("size", f"{format_bytes(size)}, from {format_bytes(raw)} of snapshots as float64"),
     ]
     for name, surrogate in contents.surrogates.items():
         field, errors = surrogate.field, surrogate.left_out_errors
@@ -47,6 +53,7 @@ def facts(contents: Contents) -> list[tuple[str, str]]:
         lines.append((name, "ranks " + ", ".join(ranks + [f"{d} {r}/{n}" for d, r, n in modes])))
         if len(errors) > 1:
             lines.append(("", str(surrogate.interpolant.settings)))
+            errors = without_zero_runs(errors)
             lines.append(
                 (
                     "",

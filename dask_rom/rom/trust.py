@@ -15,6 +15,7 @@ from dask_rom.rom.interpolation.interpolant import Interpolant
 from dask_rom.rom.interpolation.kernels import KERNELS, distances, monomials
 
 _NEIGHBOURS = 16
+_NO_RUNS = np.array([], int)
 #: Kernels whose errors shrink with the gaps about as those of the piecewise kinds do.
 _LIKE_KERNELS = {"linear": "cubic", "pchip": "quintic"}
 #: A model must bring the error below this share of a trivial predictor's to count as better.
@@ -50,7 +51,7 @@ class Estimate:
     error: float
     #: The neighbours' left-out error, scaled down with the distance to the nearest run.
     left_out: float = 0.0
-    #: Whether a trivial predictor does as well as the model on those neighbours.
+    #: Whether a trivial predictor does as well on those neighbours as the model, there or here.
     is_matched: bool = False
 
 
@@ -65,19 +66,23 @@ def trivial_predictions(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the nearest run's values and the mean of the runs, at these points.
 
-    Without points, return them at each run, from the other runs.
+    Without points, return them at each run, which is left out as it is for the model.
     """
     values, runs = interpolant.values, interpolant.centred
     order = interpolant.sampling.order()
-    nearest = []
-    for i, point in enumerate(runs if centred is None else centred):
+
+    def nearest(point: np.ndarray, without: np.ndarray = _NO_RUNS) -> np.ndarray:
         [gaps] = distances(point[None], runs)
-        if centred is None:
-            gaps[i] = np.inf
-        nearest.append(order[np.argmax(gaps[order] <= gaps.min() * (1 + 1e-9))])
-    if centred is None:
-        return values[nearest], (values.sum(axis=0) - values) / (len(values) - 1)
-    return values[nearest], np.tile(values.mean(axis=0), (len(centred), 1))
+        gaps[without] = np.inf
+        return values[order[np.argmax(gaps[order] <= gaps.min() * (1 + 1e-9))]]
+
+    if centred is not None:
+        return np.array([*map(nearest, centred)]), np.tile(values.mean(axis=0), (len(centred), 1))
+    worst = []
+    for point, own, sets in zip(runs, values, interpolant.left_out_with, strict=True):
+        guesses = np.array([nearest(point, without) for without in sets])
+        worst.append(guesses[np.linalg.norm(guesses - own, axis=1).argmax()])
+    return np.array(worst), (values.sum(axis=0) - values) / (len(values) - 1)
 
 
 def gather_evidence(interpolant: Interpolant) -> Evidence:
@@ -88,8 +93,10 @@ def gather_evidence(interpolant: Interpolant) -> Evidence:
     trivial = [np.linalg.norm(values - guess, axis=1) for guess in trivial_predictions(interpolant)]
     powers, misfits = [], []
     for run, point in enumerate(interpolant.centred):
-        near, _ = _neighbours(interpolant, point, without=run)
-        powers.append(_power(interpolant, point, near))
+        hoods = [
+            _neighbours(interpolant, point, gone)[0] for gone in interpolant.left_out_with[run]
+        ]
+        powers.append(max(_power(interpolant, point, near) for near in hoods))
         misfits.append(np.linalg.norm(interpolant.smooth(point) - values[run]))
     norms, misses = (np.linalg.norm(rows, axis=1) for rows in (values, interpolant.residuals))
     return Evidence(
@@ -121,15 +128,16 @@ def estimate(
     reach = gaps[0] / (gaps[0] + gaps[1])
     if evidence.refutes_kernel:  # then errors grow as the root of the distance, as in a random walk
         error = max(error, math.sqrt(reach) * trivial)
-    return Estimate(error, reach * model, bool(model >= TRIVIAL_SHARE * trivial))
+    return Estimate(error, reach * model, bool(max(model, error) >= TRIVIAL_SHARE * trivial))
 
 
 def _neighbours(
-    interpolant: Interpolant, point: np.ndarray, without: int | None = None
+    interpolant: Interpolant, point: np.ndarray, without: np.ndarray = _NO_RUNS
 ) -> tuple[np.ndarray, np.ndarray]:
     [gaps] = distances(point[None] * interpolant.chart.stretch, interpolant.nodes)
-    near = np.argsort(gaps)[: max(_NEIGHBOURS, 2 * len(point) + 4)]
-    near = near[near != without]
+    gaps[without] = np.inf
+    count = max(_NEIGHBOURS, 2 * len(point) + 4) - bool(without.size)
+    near = np.argsort(gaps)[: min(count, len(gaps) - without.size)]
     return near, gaps[near]
 
 

@@ -60,6 +60,7 @@ def write_group(
     dataset = _storable(coordinates)
     dates = [name for name, item in coordinates.variables.items() if _holds_dates(item)]
     dataset.attrs |= {**attributes, "dask_rom_arrays": list(arrays), "dask_rom_dates": dates}
+    dataset.attrs["dask_rom_order"] = list(coordinates.variables)  # Zarr lists by the alphabet
     objects: dict[str, Any] = {}
     store = MemoryStore(objects)
     with warnings.catch_warnings():
@@ -113,10 +114,20 @@ def read_group(
         drop_variables=large,
         decode_times={name: name in dates for name in members},
     ).load()
-    coordinates = coordinates.set_coords(list(coordinates.data_vars)).drop_encoding()
-    coordinates.attrs = plain_attributes(coordinates.attrs)
-    coordinates.set_close(None)
-    return coordinates, arrays
+    order = document["attributes"].get("dask_rom_order", coordinates.variables)
+    ordered = {name: coordinates.variables[name] for name in order}
+    return xr.Dataset(None, ordered, plain_attributes(coordinates.attrs)).drop_encoding(), arrays
+
+
+def encode_bounds_alike(dataset: xr.Dataset) -> None:
+    """Give dates and their bounds the same units, as CF requires and xarray leaves to us."""
+    for variable in dataset.variables.values():
+        bounds = dataset.variables.get(str(variable.attrs.get("bounds")))
+        if bounds is not None and _holds_dates(variable) and _holds_dates(bounds):
+            both = xr.Variable("date", np.append(bounds.values, variable.values))
+            shared = xr.coders.CFDatetimeCoder().encode(both).attrs
+            variable.encoding |= shared
+            bounds.encoding |= shared
 
 
 def _storable(coordinates: xr.Dataset) -> xr.Dataset:
@@ -131,6 +142,7 @@ def _storable(coordinates: xr.Dataset) -> xr.Dataset:
             _RUNS_PER_CHUNK if dim == "run" else max(n, 1) for dim, n in variable.sizes.items()
         ]
         variable.encoding = {"compressors": _CODECS, "chunks": tuple(chunks)}
+    encode_bounds_alike(dataset)
     return dataset
 
 

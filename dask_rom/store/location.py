@@ -221,7 +221,8 @@ class Location:
             try:
                 fs.info(bucket)
             except FileNotFoundError:
-                raise StoreError(f"The bucket {bucket!r} does not exist; create it.") from None
+                if not fs.exists(bucket):  # older s3fs has no info on an empty bucket
+                    raise StoreError(f"The bucket {bucket!r} does not exist; create it.") from None
             except PermissionError:
                 pass  # access may be limited to a prefix
 

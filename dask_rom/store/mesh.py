@@ -5,7 +5,8 @@ The coordinates ``x``, ``y`` and ``z`` lie along the dim of the nodes. For each 
 the field ``node_position`` says where to.
 """
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import xarray as xr
@@ -13,6 +14,7 @@ import xarray as xr
 AXES = ("x", "y", "z")
 CELLS = "cells_"
 POSITION = "node_position"
+_DIRECTIONS = {"x": 0, "lon": 0, "longitude": 0, "y": 1, "lat": 1, "latitude": 1, "z": 2}
 _GRID_CELLS: dict[int, tuple[str, list[tuple[int, ...]]]] = {
     1: ("line", [(0,), (1,)]),
     2: ("quad", [(0, 0), (1, 0), (1, 1), (0, 1)]),
@@ -38,6 +40,14 @@ def node_positions(dataset: xr.Dataset, dims: Iterable[object]) -> tuple[str, li
         if names and dim not in AXES:
             return str(dim), names
     return None
+
+
+def directions(dims: Sequence[str]) -> dict[str, int]:
+    """Return each dim's place among x, y, z: the one that its name says, or else the next free."""
+    named = {_DIRECTIONS[dim.lower()]: dim for dim in dims if dim.lower() in _DIRECTIONS}
+    free = (place for place in itertools.count() if place not in named)
+    places = {dim: place for place, dim in named.items()}
+    return {dim: places[dim] if dim in places else next(free) for dim in dims}
 
 
 def grid_cells(shape: tuple[int, ...]) -> dict[str, np.ndarray]:

@@ -65,8 +65,9 @@ def read_root(location: Location, kind: Kind) -> dict[str, Any]:
     """Return the root metadata of a store, having checked its kind and format version."""
     found = kind_of(location)
     if found is None:
-        if location.impatient.names():
-            raise StoreError(f"{location} is not a dask_rom {_NOUNS[kind]}.")
+        if names := location.impatient.names():
+            hint = f" Did you mean {location / kind}.zarr?" if f"{kind}.zarr" in names else ""
+            raise StoreError(f"{location} is not a dask_rom {_NOUNS[kind]}.{hint}")
         location.check_bucket()
         raise StoreError(f"There is no {_NOUNS[kind]} at {location}.")
     if found != kind:

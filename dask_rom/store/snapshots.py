@@ -214,10 +214,11 @@ class SnapshotStore:
         done = [run for run in runs if run in status.done]
         failed = [status.failed[run] for run in runs if run in status.failed]
         if pending := [run for run in runs if run not in status.done and run not in status.failed]:
+            point = format_point(self.point(pending[0]))
             raise StoreError(
                 f"{self.location} is incomplete: {len(pending)} of {len(runs)} runs are "
-                f"unfinished, the first being run {pending[0]} "
-                f"({format_point(self.point(pending[0]))}). Run the command that began it again."
+                f"unfinished, the first being run {pending[0]}{point and f' ({point})'}. "
+                "Run the command that began it again, to finish it or to see why it stopped."
             )
         if failed and not (skip_failed and done):
             raise StoreError(describe_failures(failed, len(runs)))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dask_rom.errors import StoreError
+from dask_rom.errors import StoreError, format_point
 from dask_rom.pde.study import Point
 from dask_rom.rom.model import load
 from dask_rom.store.location import Location
@@ -60,8 +60,16 @@ class StudyFolder:
         if "dask_rom_group" not in read_root(self.model, "model")["attributes"]:
             return
         earlier = load(self.model)
-        if not self.is_begun or earlier.tol != tol or any(p not in points for p in earlier.points):
-            raise StoreError(
-                f"{self.model} exists, and was made with another method, tol or set of runs. Move "
-                "it away to keep the snapshots, or start afresh with --overwrite (overwrite=True)."
-            )
+        if not self.is_begun:
+            difference = "was not made in this folder"
+        elif earlier.tol != tol:
+            was, now = (f"tol {t:g}" if t else "the paper's method" for t in (earlier.tol, tol))
+            difference = f"was made with {was}, not {now}"
+        elif extra := [point for point in earlier.points if point not in points]:
+            difference = f"has runs that the sweep lacks, such as {format_point(extra[0])}"
+        else:
+            return
+        raise StoreError(
+            f"{self.model} exists, and {difference}. Move it away to keep the snapshots, or start "
+            "afresh with --overwrite (overwrite=True)."
+        )

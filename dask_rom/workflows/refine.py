@@ -73,7 +73,7 @@ def refine(
             f"least that (it is {max_runs}), and a batch of at least 1 (it is {batch})."
         )
     if target_error is not None and not target_error > tol:
-        raise InputError(f"target_error must be above tol, which is {tol:g}. Lower tol.")
+        raise InputError(f"The target error must be above tol, which is {tol:g}. Lower tol.")
     fixed = checked_interpolation(
         interpolation, read_sampling(study_coordinates(study, points), None)
     )

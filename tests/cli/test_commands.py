@@ -220,3 +220,51 @@ def test_a_terminal_gets_progress_bars(workdir):
     assert b"Simulating" in shown
     assert b"%" in shown
     assert b"Traceback" not in shown
+
+
+@pytest.mark.parametrize("names", [("y", "x"), ("lat", "lon")])
+def test_vtk_puts_each_dim_on_its_own_axis(cli, names):
+    up, across = names
+    data = xr.Dataset(coords={"a": ("run", [1, 2]), up: [0, 1], across: [0, 5, 10]})
+    dask_rom.fit(data.assign(u=data.a * (100 * data[up] + data[across]))).save("m.zarr")
+    cli("predict", "m.zarr", "a=1", "--out", "u.vtu")
+    mesh = meshio.read("u.vtu")
+    np.testing.assert_allclose(mesh.point_data["u"], mesh.points @ [1, 100, 0], atol=1e-9)
+
+
+def test_a_table_without_a_header_is_read_in_the_users_order(cli):
+    np.save("runs.npy", np.arange(12.0).reshape(3, 4) + 1)
+    np.save("points.npy", [[1, 10], [2, 10], [1, 20]])
+    options = ["--dims", "run,x", "--parameters", "points.npy", "--names", "k,D"]
+    cli("ingest", "runs.npy", "s.zarr", *options)
+    cli("fit", "s.zarr", "m.zarr")
+    result = cli("predict", "m.zarr", "--points", "points.npy", "--json")
+    assert json.loads(result.out)["predictions"][1]["parameters"] == {"k": 2, "D": 10}
+    assert "taken as k, D" in result.err
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("out", ["p.nc", "p.zarr"])
+@pytest.mark.parametrize("calendar", ["standard", "360_day"])
+def test_time_bounds_share_the_units_of_time(cli, out, calendar):
+    edges = xr.date_range("2001-01-01", periods=21, freq="D", calendar=calendar)
+    middles = edges[:-1] + (edges[1] - edges[0]) / 2
+    data = waves().assign_coords(
+        time=("time", middles, {"bounds": "span"}),
+        span=(("time", "side"), np.transpose([edges[:-1], edges[1:]])),
+    )
+    dask_rom.fit(data).save("m.zarr")
+    result = cli("predict", "m.zarr", "a=1.1", "--time", "2001-01-03T10:00", "--out", out)
+    assert "2001-01-03 12:00" in result.out
+    with xr.open_dataset(out, decode_times=False) as raw:
+        assert raw.span.mean() == raw.time.item()
+    with xr.open_dataset(out) as decoded:
+        assert decoded.span.values.tolist() == data.span[2:3].values.tolist()
+
+
+def test_a_results_folder_stands_for_its_model_or_points_to_it(cli):
+    cli("run", "study.toml", "--out", "out")
+    assert "ranks" in cli("info", "out").out
+    assert "out/model.zarr?" in cli("predict", "out", status=1).err
+    changed = cli("run", "study.toml", "--out", "out", "--tol", 1e-5, status=1)
+    assert "tol 0.0001, not tol 1e-05" in changed.err

@@ -152,6 +152,21 @@ def test_a_mesh_is_drawn_where_its_nodes_are():
     assert view.axes[0].label == "x [m]"
 
 
+def test_a_volume_is_drawn_over_x_and_y_however_it_is_stored():
+    data = CASES["volume"]().transpose("run", "time", "z", "y", "x")
+    panel = dask_rom.plot_comparison(dask_rom.fit(data), data.isel(run=[1]), step=4).axes[0]
+    assert (panel.get_xlabel(), panel.get_ylabel()) == ("x", "y")
+    np.testing.assert_allclose(panel.images[0].get_array(), data.u[1, 4, 2])
+
+
+def test_a_run_that_is_zero_does_not_swamp_the_summary(tmp_path):
+    data = waves(np.linspace(0, 1, 6))
+    model = dask_rom.fit(data.assign(u=data.u * data.a))
+    dask_rom.write_report(model, tmp_path / "r.html")
+    assert np.isinf(model.validate().error[0])
+    assert f"worst {model.validate().error[1:].max().item():.1e}" in repr(model)
+
+
 def test_the_figures_show_the_models_numbers():
     model, truth = dask_rom.fit(waves()), waves([1.1])
     simulated, predicted, difference = (

@@ -159,6 +159,15 @@ def test_a_fixed_mask_comes_back(method):
     )
 
 
+def test_weights_may_be_missing_under_the_mask():
+    snapshots = waves().where(lambda data: data.x > 0.2)
+    area = 1 + snapshots.x * snapshots.y
+    model = fit(snapshots, weights=area.where(area.x > 0.2))
+    assert relative_error(model.predict({"a": 1.5}).u, snapshots.u[2]) < 2e-4
+    with pytest.raises(dask_rom.DaskRomError, match="positive wherever 'u' is not NaN"):
+        fit(snapshots, weights=area.where(area.x > 0.5))
+
+
 def test_weights_define_the_norm():
     snapshots = waves().assign_coords(area=lambda ds: 10 ** (-8 * ds.x))
     model = fit(snapshots.chunk(x=5), tol=1e-3, weights="area")

@@ -88,6 +88,48 @@ def test_neither_units_nor_run_order_change_the_result(seed):
     assert relative_error(predict(changed, others * units), predict(plain, others)) < 1e-5
 
 
+def grid(*counts):
+    axes = [np.linspace(0, 1, count) for count in counts]
+    return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(counts))
+
+
+def test_on_a_grid_a_run_is_left_out_with_each_of_its_levels():
+    points = np.vstack([grid(4, 5)[1:], [[0.41, 0.57]]])
+    fixed = Interpolation("thin_plate", ridge=0, normalize=False)
+    values = family(points)
+    expected = [
+        max(
+            relative_error(RBFInterpolator(points[kept], values[kept])(point[None])[0], truth)
+            for kept in (points != point).T
+        )
+        for point, truth in zip(points, values, strict=True)
+    ]
+    errors = fit(runs(points), tol=1e-12, interpolation=fixed).validate().error[:, 0]
+    np.testing.assert_allclose(errors, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("counts", [(3, 3), (4, 4), (7, 3), (4, 3, 3)])
+@pytest.mark.parametrize("influence", [0, 1])
+def test_an_easy_axis_of_a_grid_does_not_hide_the_gaps_on_a_hard_one(counts, influence):
+    def bump(points):
+        shape = np.exp(-(((X - 0.2 - 0.6 * points[:, :1]) / 0.15) ** 2))
+        return runs(points, shape * (1 + influence * points[:, 1:2]))
+
+    model = fit(bump(grid(*counts)))
+    errors = model.validate(bump(np.random.default_rng(0).random((20, len(counts)))))
+    assert errors.error.mean() < errors.nearest_run_error.mean()
+    assert model.validate().error.median() > errors.error.median()
+    assert errors.estimated_error.median() > errors.error.median() / 3
+
+
+def test_a_parameter_with_two_values_gets_no_short_scale():
+    def decay(points):
+        return runs(points, np.exp(-(1 + 3 * points[:, :1]) * X) * np.cos(2 * points[:, 1:] * X))
+
+    errors = fit(decay(grid(6, 2)), tol=1e-7).validate(decay(np.array([[0.3, 0.5]])))
+    assert errors.error < errors.nearest_run_error
+
+
 def test_a_parameter_that_spans_decades_is_taken_in_its_logarithm():
     a = np.geomspace(1e-4, 1, 9)
     model = fit(runs(a, family(np.log(a) / 5)), tol=1e-9)

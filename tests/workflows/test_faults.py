@@ -80,7 +80,12 @@ def test_the_command_resumes_after_ctrl_c_and_after_kill(workdir, undisturbed):
 
     def stop_when(condition, stop):
         with subprocess.Popen(
-            command, start_new_session=True, stderr=subprocess.PIPE, text=True
+            command,
+            start_new_session=True,
+            stderr=subprocess.PIPE,
+            text=True,
+            # Tests that a shell put in the background would pass on an ignored SIGINT.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         ) as process:
             wait_until(condition)
             family = psutil.Process(process.pid).children(recursive=True)

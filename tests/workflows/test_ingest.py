@@ -360,3 +360,38 @@ def test_an_unquoted_glob_is_put_in_natural_order(cli):
     result = cli("ingest", *as_a_shell_sorts, "s.zarr", "--dims", "y", "--parameters", "a.npy")
     assert "run9_x.npy before run10_x.npy" in result.err
     assert np.array_equal(dask_rom.open_snapshots("s.zarr").data, U[:, 0, 0])
+
+
+def write_netcdf_runs(change=lambda run, data: data, runs=range(3)):
+    for run in runs:
+        data = TRUTH.isel(run=run, drop=True).assign_attrs(a=A[run], host=f"node{run}")
+        change(run, data.copy(deep=True)).to_netcdf(f"run{run}.nc")
+
+
+@pytest.mark.parametrize("name", ["u", "time", "x"])
+def test_units_that_differ_are_refused_in_one_ingest_or_in_the_next(name):
+    def change(run, data):
+        data[name].attrs["units"] = ["", "metre", "foot"][run]
+        return data
+
+    write_netcdf_runs(change)
+    with pytest.raises(DaskRomError, match=f"units of '{name}'.*'metre' against 'foot'"):
+        ingest("run*.nc", "all.zarr", attributes=["a"], resample=True)
+    model = dask_rom.fit(ingest("run1.nc", "one.zarr", attributes=["a"]))
+    with pytest.raises(DaskRomError, match=f"units.{name} was 'metre' and is now 'foot'"):
+        ingest("run2.nc", "one.zarr", attributes=["a"])
+    with pytest.raises(DaskRomError, match=f"units of '{name}'"):
+        model.validate(ingest("run2.nc", "other.zarr", attributes=["a"]))
+
+
+def test_only_attributes_that_all_files_share_are_kept():
+    write_netcdf_runs()
+    assert ingest("run*.nc", "s.zarr", attributes=["a"]).attrs == {"title": "waves"}
+
+
+@pytest.mark.parametrize("header", ["", "id", "run"])
+def test_rows_with_a_shuffled_index_are_not_matched_by_order(header):
+    write_netcdf_runs()
+    Path("table.csv").write_text(f"{header},b\n2,0.1\n0,0.2\n1,0.3\n")
+    with pytest.raises(DaskRomError, match="index column is out of order"):
+        ingest("run*.nc", "s.zarr", parameters="table.csv")

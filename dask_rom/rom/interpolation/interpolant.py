@@ -7,6 +7,7 @@ import numpy as np
 
 from dask_rom.errors import InputError
 from dask_rom.rom.interpolation.kernels import KERNELS, distances, monomials
+from dask_rom.rom.interpolation.levels import shared_levels
 from dask_rom.rom.interpolation.piecewise import Grid
 from dask_rom.rom.interpolation.settings import PIECEWISE, Interpolation
 from dask_rom.rom.layout import Sampling
@@ -73,6 +74,15 @@ class Interpolant:
     def nodes(self) -> np.ndarray:
         """The runs' coordinates as a kernel sees them."""
         return self.centred * self.chart.stretch
+
+    @cached_property
+    def left_out_with(self) -> list[list[np.ndarray]]:
+        """For each run, the sets that it is left out in: itself alone, and each of its levels."""
+        sets = [[np.array([run])] for run in range(len(self.values))]
+        for level in shared_levels(self.centred):
+            for run in level:
+                sets[run].append(level)
+        return sets
 
     @cached_property
     def _grid(self) -> Grid | None:

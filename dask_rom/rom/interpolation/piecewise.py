@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dask_rom.rom.interpolation.levels import keep_larger
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -35,14 +37,19 @@ class Grid:
         return local
 
     def leave_one_out(self, values: np.ndarray, kind: str) -> np.ndarray:
-        """Return each value minus the mean of its predictions along the grid lines through it."""
-        predicted = np.zeros_like(values)
+        """Return each value minus the worst of its predictions along the grid lines through it."""
+        residuals = np.zeros_like(values)
         for axis, levels in enumerate(self.levels):
+            if len(levels) == 2 < max(self.runs.shape):
+                continue  # one level alone says nothing of the line between the two
             planes = np.moveaxis(self.runs, axis, 0)
             for i, x in enumerate(levels):
                 near = [j for j in range(max(0, i - 2), min(len(levels), i + 3)) if j != i]
-                predicted[planes[i]] += _along_line(levels[near], values[planes[near]], x, kind)
-        return values - predicted / len(self.levels)
+                misses = values[planes[i]] - _along_line(
+                    levels[near], values[planes[near]], x, kind
+                )
+                residuals[planes[i]] = keep_larger(residuals[planes[i]], misses)
+        return residuals
 
 
 def _window(levels: np.ndarray, x: float) -> slice:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dask_rom.rom.interpolation.kernels import KERNELS, distances, monomials
+from dask_rom.rom.interpolation.levels import keep_larger
 
 _EPSILON = float(np.finfo(float).eps)
 
@@ -22,7 +23,7 @@ class RbfSystem:
         self.norm = float(np.linalg.norm(kernel)) or 1.0
         span, values, rows = np.linalg.svd(monomials(centred, degree), full_matrices=False)
         rank = int((values > 1e-7 * values[:1]).sum())
-        span = span[:, :rank]
+        self._span = span = span[:, :rank]
         self._tail_solver = rows[:rank].T / values[:rank] @ span.T
         # Project the tail out, and give its directions the lowest eigenvalues, to be dropped.
         image = kernel @ span
@@ -31,10 +32,10 @@ class RbfSystem:
         self._eigenvalues, self._vectors = eigenvalues[rank:].clip(0), vectors[:, rank:]
         self._squares = self._vectors**2
 
-    @property
-    def can_leave_out(self) -> bool:
-        """Whether the tail is still determined with any one point gone."""
-        return bool(self._squares.sum(axis=1).min() > 1e-8)
+    def can_leave_out(self, levels: list[np.ndarray]) -> bool:
+        """Whether the tail is still determined with any one point gone, or any of these groups."""
+        shares = [np.linalg.norm(self._span[runs], 2) ** 2 for runs in levels if self._span.size]
+        return bool(max(*np.square(self._span).sum(axis=1), *shares, 0) < 1 - 1e-8)
 
     def solve(self, values: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the kernels' weights and the tail's coefficients."""
@@ -42,17 +43,24 @@ class RbfSystem:
         return weights, self._tail_solver @ (values - self._kernel @ weights)
 
     def leave_one_out(
-        self, values: np.ndarray, ridges: np.ndarray
+        self, values: np.ndarray, ridges: np.ndarray, levels: list[np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return, per ridge, each value minus its prediction from the rest (Rippa's formula).
 
-        Also returns the rounding error of a prediction, which that formula does not see.
+        A run is also left out with each of its `levels`, and the worst miss counts. Also returns
+        the rounding error of a prediction, which that formula does not see.
         """
-        gains = self._gains(ridges[:, None])
-        weights = self._vectors @ (gains[:, :, None] * (self._vectors.T @ values))
+        gains, spectrum = self._gains(ridges[:, None]), self._vectors.T @ values
+        weights = self._vectors @ (gains[:, :, None] * spectrum)
         diagonals = np.maximum(gains @ self._squares.T, 1e-300)
         rounding = _EPSILON * self.norm / len(values) * np.linalg.norm(weights, axis=(1, 2))
-        return weights / diagonals[:, :, None], rounding
+        residuals, roots = weights / diagonals[:, :, None], np.sqrt(gains)[:, :, None]
+        for runs in levels:
+            # The formula's block form, as least squares, which does not square the condition.
+            basis, triangle = np.linalg.qr(roots * self._vectors[runs].T)
+            together = np.linalg.solve(triangle, basis.mT @ (roots * spectrum))
+            residuals[:, runs] = keep_larger(residuals[:, runs], together)
+        return residuals, rounding
 
     def nugget(self, ridge: Any) -> Any:
         """Return what a ridge adds to the diagonal; never less than the eigenvalues' rounding."""

@@ -9,6 +9,7 @@ import numpy as np
 from dask_rom.errors import InputError, unknown
 from dask_rom.rom.interpolation.interpolant import Chart, Interpolant
 from dask_rom.rom.interpolation.kernels import KERNELS
+from dask_rom.rom.interpolation.levels import shared_levels
 from dask_rom.rom.interpolation.piecewise import Grid
 from dask_rom.rom.interpolation.rbf import RbfSystem
 from dask_rom.rom.interpolation.settings import PIECEWISE, Interpolation
@@ -63,13 +64,13 @@ def fit_interpolant(
         return Interpolant(
             sampling, values, settings, values[:0], grid.leave_one_out(values, settings.kind)
         )
-    system = _system(chart, centred, settings)
-    if len(values) > _TRIAL_RUNS:  # the best ridge depends on how dense the runs are
-        _, settings = search.with_ridge(system, settings, _condensed(values))
-    ridge = settings.ridge or 0.0
-    [residuals], _ = system.leave_one_out(values, np.array([ridge]))
-    if not system.can_leave_out:
-        residuals = np.full_like(values, np.nan)
+    system, levels = _system(chart, centred, settings), shared_levels(centred)
+    # The best ridge depends on how dense the runs are; on a grid, the trials saw its levels.
+    if len(values) > _TRIAL_RUNS and sum(map(len, levels)) < len(values):
+        _, settings = search.with_ridge(system, settings, _condensed(values), levels)
+    ridge, residuals = settings.ridge or 0.0, np.full_like(values, np.nan)
+    if system.can_leave_out(levels):
+        [residuals], _ = system.leave_one_out(values, np.array([ridge]), levels)
     weights = np.vstack(system.solve(values, ridge))
     return Interpolant(sampling, values, settings, weights, residuals, float(system.nugget(ridge)))
 
@@ -82,8 +83,16 @@ class _Search:
     ) -> None:
         self._negligible = negligible
         self._sampling, self._values, self._fixed = sampling, _condensed(values), fixed
-        self._names = Chart(sampling, fixed).names
+        chart = Chart(sampling, fixed)
+        self._names = chart.names
         self._trial_runs = np.sort(np.random.default_rng(0).permutation(len(values))[:_TRIAL_RUNS])
+        centred = chart.centred(sampling.points)
+        self._levels = shared_levels(centred[self._trial_runs])
+        self._two_valued = {
+            name
+            for name, column in zip(chart.names, centred.T, strict=True)
+            if len(set(column)) == 2
+        } - set(fixed.length_scales or ())
 
     def best(self) -> Interpolation:
         """Search with plain parameters; then, if logarithms look promising, again with those."""
@@ -111,11 +120,17 @@ class _Search:
             kernels[i] = self._try_scales(kernels[i])
         return _clear_best(pieces + kernels)
 
-    def with_ridge(self, system: RbfSystem, settings: Interpolation, values: np.ndarray) -> Trial:
+    def with_ridge(
+        self,
+        system: RbfSystem,
+        settings: Interpolation,
+        values: np.ndarray,
+        levels: list[np.ndarray],
+    ) -> Trial:
         ridges = _RIDGES if self._fixed.ridge is None else np.array([self._fixed.ridge], float)
-        if not system.can_leave_out:
+        if not system.can_leave_out(levels):
             return math.inf, replace(settings, ridge=float(ridges[-1]))
-        residuals, rounding = system.leave_one_out(values, ridges)
+        residuals, rounding = system.leave_one_out(values, ridges, levels)
         errors = self._negligible + _mean_error(
             np.linalg.norm(residuals, axis=2) + rounding[:, None], values
         )
@@ -171,6 +186,8 @@ class _Search:
             for _ in range(4):
                 lengths = (best[1].length_scales or {}).items()
                 scales = {name: value * step if name in names else value for name, value in lengths}
+                # No run lies between these parameters' two values, to expose a short scale.
+                scales |= dict.fromkeys(self._two_valued, max(scales.values()))
                 trial = self._trial(replace(best[1], length_scales=scales))
                 if not trial[0] < 0.99 * best[0]:
                     break
@@ -187,7 +204,9 @@ class _Search:
             misses = np.linalg.norm(grid.leave_one_out(values, settings.kind), axis=1)
             return self._negligible + float(_mean_error(misses, values)), settings
         snapped = np.round(centred[runs] / _LATTICE) * _LATTICE
-        return self.with_ridge(_system(chart, snapped, settings), settings, self._values[runs])
+        return self.with_ridge(
+            _system(chart, snapped, settings), settings, self._values[runs], self._levels
+        )
 
 
 def _system(chart: Chart, centred: np.ndarray, settings: Interpolation) -> RbfSystem:

@@ -21,6 +21,7 @@ def open_labelled(location: Location, *, is_zarr: bool, chunks: Any = None) -> x
     options: dict[str, Any] = {"chunks": chunks, "cache": False, "decode_coords": "all"}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=xr.SerializationWarning)
+        warnings.filterwarnings("ignore", r"Variable\(s\) referenced in")
         if is_zarr:
             _check_codecs(group := _open_zarr(location), location)
             dataset = xr.open_dataset(group.store, engine="zarr", consolidated=False, **options)  # type: ignore[arg-type]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_rom.errors import InputError, unknown
+from dask_rom.errors import InputError
 from dask_rom.store.location import Location
 from dask_rom.store.readers.delimited import NUMBER, split_table
 from dask_rom.text import decode
@@ -46,6 +46,9 @@ class Table:
     files: list[str] | None = None
     #: The column of run numbers, if there is one.
     runs: np.ndarray | None = None
+    #: Whether a column that numbers the rows is out of order.
+    is_shuffled: bool = False
+    has_header: bool = True
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -71,6 +74,7 @@ def parse_table(data: bytes, names: Sequence[str] | None = None) -> Table:
     """Parse delimited text. Titles, comments and blank rows are skipped."""
     text, encoding_is_certain = decode(data, "The table")
     header, rows = split_table(text)
+    has_header = header is not None
     if header is None:
         count = len(rows[0][1])
         if names is None or len(names) != count:
@@ -87,10 +91,15 @@ def parse_table(data: bytes, names: Sequence[str] | None = None) -> Table:
     if not encoding_is_certain and not "".join([*chosen, *(files or ())]).isascii():
         raise InputError("A name has accents in an unknown code page. Save the table as UTF-8.")
     _check_decimal_marks([cell for cells in chosen.values() for cell in cells])
-    runs = next((cells for name, cells in columns.items() if name.lower() == "run"), [])
-    is_numbered = runs and all(NUMBER.fullmatch(cell) for _, cell in runs)
+    indexes = {
+        name.lower(): _numbers(name, cells)
+        for name, cells in columns.items()
+        if name.lower() in _INDEX_COLUMNS and name not in chosen
+        if all(NUMBER.fullmatch(cell) for _, cell in cells)
+    }
+    is_shuffled = any((np.diff(numbers) <= 0).any() for numbers in indexes.values())
     values = {name: _numbers(name, cells) for name, cells in chosen.items()}
-    return Table(values, files, _numbers("run", runs) if is_numbered else None)
+    return Table(values, files, indexes.get("run"), is_shuffled, has_header)
 
 
 def _from_npy(data: bytes, names: Sequence[str] | None) -> Table:
@@ -106,14 +115,14 @@ def _from_npy(data: bytes, names: Sequence[str] | None) -> Table:
     names = names or [f"mu{i}" for i in range(len(columns))]
     if len(set(names)) != len(columns):
         raise InputError(f"There are {len(columns)} columns, but the names {', '.join(names)}.")
-    return Table(dict(zip(names, columns, strict=True)))
+    return Table(dict(zip(names, columns, strict=True)), has_header=False)
 
 
 def _chosen_columns(columns: dict[str, Cells], names: Sequence[str] | None) -> dict[str, Cells]:
     if names is not None:
         lowered = {name.lower(): cells for name, cells in columns.items()}
         for name in (name for name in names if name.lower() not in lowered):
-            raise unknown("column", name, columns)
+            raise InputError(f"There is no column {name!r}, only {', '.join(columns)}.")
         return {name: columns.get(name) or lowered[name.lower()] for name in names}
     # A column of notes is left out. One that is empty, or like "12%", is not: it fails aloud.
     chosen = {

@@ -11,7 +11,7 @@ import xarray as xr
 from dask_rom.cluster.memory import LARGEST_BLOCK_BYTES, block_shape
 from dask_rom.errors import InputError, require_module
 from dask_rom.store.arrays import ArraySpec
-from dask_rom.store.groups import write_group
+from dask_rom.store.groups import encode_bounds_alike, write_group
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import PRIVATE, check_replaceable, claim, format_attributes
 from dask_rom.store.writers.vtk import write_vtk
@@ -64,6 +64,7 @@ def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
     for variable in labels.variables.values():
         variable.attrs = _netcdf_attributes(variable.attrs)
     labels.attrs = _netcdf_attributes(labels.attrs)
+    encode_bounds_alike(labels)
     labels.to_netcdf(path, engine="netcdf4")
     with netcdf4.Dataset(path, "a") as file:
         for dim in dataset.sizes.keys() - file.dimensions.keys():

@@ -9,7 +9,7 @@ import xarray as xr
 
 from dask_rom.errors import InputError, require_module
 from dask_rom.store.location import Location
-from dask_rom.store.mesh import POSITION, cells_of, grid_cells, node_positions
+from dask_rom.store.mesh import POSITION, cells_of, directions, grid_cells, node_positions
 
 
 def write_vtk(dataset: xr.Dataset, location: Location, *, overwrite: bool) -> Location:
@@ -40,19 +40,25 @@ def write_vtk(dataset: xr.Dataset, location: Location, *, overwrite: bool) -> Lo
 
 def _geometry(dataset: xr.Dataset) -> tuple[tuple[str, ...], np.ndarray, dict[str, np.ndarray]]:
     """Return the dims that run over the points, the points, and the cells."""
+    dims: tuple[str, ...]
     if mesh := node_positions(dataset, dataset.dims):
         dims, columns = (mesh[0],), [dataset[name].values for name in mesh[1]]
+        places = directions(mesh[1])
         cells = cells_of(dataset) or {"vertex": np.arange(len(columns[0]))[:, None]}
     else:
         widest = max(dataset.data_vars.values(), key=lambda array: array.ndim)
         others = ("run", "time", "component")
-        dims = tuple(str(dim) for dim in widest.dims if not str(dim).startswith(others))  # type: ignore[assignment]
+        dims = tuple(str(dim) for dim in widest.dims if not str(dim).startswith(others))
         if not 1 <= len(dims) <= 3:
             raise InputError(f"VTK needs one to three space dims, not {dims}. Write .nc instead.")
+        places = dict(sorted(directions(dims).items(), key=lambda item: item[1]))
+        dims = tuple(places)
         axes = [_numbers(dataset[dim]) for dim in dims]
         columns = [grid.ravel() for grid in np.meshgrid(*axes, indexing="ij")]
         cells = grid_cells(tuple(map(len, axes)))
-    return dims, np.pad(np.transpose(columns).astype(float), [(0, 0), (0, 3 - len(columns))]), cells
+    points = np.zeros((len(columns[0]), 3))
+    points[:, list(places.values())] = np.transpose(columns)
+    return dims, points, cells
 
 
 def _arrays(

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from dask_rom.errors import InputError
+from dask_rom.errors import InputError, check_same_units
 from dask_rom.store.location import Location
 from dask_rom.store.mesh import AXES, CELLS
 from dask_rom.store.readers.tables import Table
@@ -52,11 +52,13 @@ class Entry:
 
 
 def check_same_grid(entries: Sequence[Entry]) -> None:
-    """Raise unless all files hold the same fields on the same grid."""
-    first = entries[0]
+    """Raise unless all files hold the same fields on the same grid, in the same units."""
+    first, units = entries[0], entries[0].found.units
     for entry in entries[1:]:
         ours, theirs = first.found, entry.found
         pair = f"{first.file.location} and {entry.file.location}"
+        check_same_units(units, theirs.units, f"the earlier files and {entry.file.location}")
+        units = theirs.units | units
         if ours.space != theirs.space or ours.unsteady != theirs.unsteady:
             raise InputError(
                 f"The fields or grids differ between {pair}: {ours.space} against {theirs.space}."
@@ -195,9 +197,10 @@ def _rows(table: Table, runs: Sequence[Run]) -> list[int]:
             f"The table has {len(table)} rows, but there are {len(runs)} runs. It needs a row per "
             "run; check too that --dims names the run axis."
         )
-    if table.runs is not None and (np.diff(table.runs) <= 0).any():
+    if table.is_shuffled:
         raise InputError(
-            "The table's run column is out of order. Sort it, or put {run} in the pattern."
+            "The table's index column is out of order, so the rows may not be in the runs' order. "
+            "Sort by it, delete it, or call it run and put {run} in the pattern."
         )
     return list(range(len(runs)))
 

@@ -10,7 +10,7 @@ import xarray as xr
 from dask_rom.cluster.memory import Memory, block_shape
 from dask_rom.cluster.workers import check_workers
 from dask_rom.errors import InputError
-from dask_rom.rom.layout import FieldLayout, read_sampling
+from dask_rom.rom.layout import FieldLayout, read_sampling, units_of
 from dask_rom.rom.source import SNAPSHOTS_PER_BLOCK
 from dask_rom.store.arrays import ArraySpec
 from dask_rom.store.groups import check_name
@@ -65,6 +65,7 @@ class Destination:
             **recipe,
             "parameters": sorted(columns),
             "fields": {field.name: [field.dims, field.shape, dtype] for field in fields},
+            "units": units_of({**coordinates.variables, **specs}),
             "coordinates": {str(k): digest(v.values) for k, v in fixed.variables.items() if v.dims},
         }
         with claim(self.location, "snapshots") as held:

@@ -63,6 +63,7 @@ def ingest_files(
     entries = _inspect_all(files, request)
     check_same_grid(entries)
     runs = arrange_runs(entries, table, each_file)
+    labels.attrs = _shared_attributes(labels.attrs, entries, runs[0].parameters)
     times, found = common_times(runs, resample=resample), entries[0].found
     steps = runs[0].steps if times is None else len(times)
     is_series = len(runs[0].segments) > 1 or "time" in files[0][1].values
@@ -85,6 +86,17 @@ def ingest_files(
     with destination.open(labels, points, fields, dtype, recipe) as (store, places):
         copy_runs(store, dict(zip(places, runs, strict=True)), Plan(choices, targets, times))
     return store.dataset(places)
+
+
+def _shared_attributes(
+    attrs: Mapping[str, Any], entries: Sequence[Entry], parameters: Mapping[str, float]
+) -> dict[str, Any]:
+    """Return the attributes that are true of every run, and so of a prediction."""
+    return {
+        name: value
+        for name, value in attrs.items()
+        if name not in parameters and len({e.found.attributes.get(name) for e in entries}) == 1
+    }
 
 
 def _targets(

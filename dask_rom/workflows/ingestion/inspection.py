@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError, unknown
+from dask_rom.rom.layout import units_of
 from dask_rom.store.location import Location
 from dask_rom.store.mesh import AXES, CELLS, cell_coordinate
 from dask_rom.store.readers.contents import FileArray, FileContents
@@ -39,6 +40,9 @@ class Inspection:
     times: np.ndarray | None
     #: A digest of each coordinate that varies with neither run nor time.
     grid: dict[str, str]
+    units: dict[str, str]
+    #: A digest of each of the file's own attributes.
+    attributes: dict[str, str]
     parameters: dict[str, np.ndarray]
     is_single_precision: bool
     version: str
@@ -70,6 +74,8 @@ def inspect_file(location: Location, request: Request) -> Inspection:
             steps=sizes.get("time"),
             times=np.atleast_1d(labels["time"].values) if "time" in labels.variables else None,
             grid=fixed,
+            units=units_of({**labels.variables, **fields}),
+            attributes={k: digest(np.array(repr(v))) for k, v in labels.attrs.items()},
             parameters=_parameters(
                 contents, labels, request.attributes, sizes.get("run", 1), location
             ),
