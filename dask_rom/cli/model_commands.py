@@ -59,7 +59,7 @@ def fit(
     )
     snapshots = open_dataset(Location.of(store, storage), skip_failed=skip_failed)
     check_replaceable(target, "model", overwrite=overwrite)
-    with cluster(workers, memory_limit, scheduler):
+    with snapshots, cluster(workers, memory_limit, scheduler):
         fitted = dask_rom.fit(
             snapshots,
             tol=tol,
@@ -209,7 +209,7 @@ def _truth(
     from dask_rom.store.readers.formats import open_dataset
 
     snapshots = open_dataset(Location.of(store, storage), skip_failed=skip_failed)
-    with cluster(*where):
+    with snapshots, cluster(*where):
         yield snapshots
 
 

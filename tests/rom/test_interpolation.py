@@ -126,8 +126,10 @@ def test_a_parameter_with_two_values_gets_no_short_scale():
     def decay(points):
         return runs(points, np.exp(-(1 + 3 * points[:, :1]) * X) * np.cos(2 * points[:, 1:] * X))
 
-    errors = fit(decay(grid(6, 2)), tol=1e-7).validate(decay(np.array([[0.3, 0.5]])))
-    assert errors.error < errors.nearest_run_error
+    model = fit(decay(grid(6, 2)), tol=1e-7)
+    scales, errors = model.interpolation["u"].length_scales, model.validate(decay(grid(3, 3)))
+    assert scales["b"] >= scales["a"]
+    assert errors.error.max() < min(1, errors.estimated_error.max())
 
 
 def test_a_parameter_that_spans_decades_is_taken_in_its_logarithm():

@@ -6,8 +6,10 @@ which says nothing of the gaps on the others. A new point has no such neighbours
 
 import numpy as np
 
-#: Without a larger share of the runs, too little is left to predict them from.
+#: A level with more of the runs leaves too few to predict them from.
 _LARGEST_SHARE = 0.4
+#: A grid has at most 1/2. Well above that, the runs are scattered and agree only by chance.
+_MOST_VALUES_PER_RUN = 2 / 3
 
 
 def shared_levels(centred: np.ndarray) -> list[np.ndarray]:
@@ -16,8 +18,9 @@ def shared_levels(centred: np.ndarray) -> list[np.ndarray]:
     for column in centred.T:
         # Values that differ by rounding alone, as 0.3 and 3 * 0.1 do, are one level.
         _, level, counts = np.unique(column.round(6), return_inverse=True, return_counts=True)
-        is_shared = (counts > 1) & (counts <= _LARGEST_SHARE * len(column)) & (len(counts) > 2)
-        groups += [np.flatnonzero(level == i) for i in np.flatnonzero(is_shared)]
+        if 2 < len(counts) <= _MOST_VALUES_PER_RUN * len(column):
+            is_shared = (counts > 1) & (counts <= _LARGEST_SHARE * len(column))
+            groups += [np.flatnonzero(level == i) for i in np.flatnonzero(is_shared)]
     whole = _dimension(centred)
     return [runs for runs in groups if _dimension(np.delete(centred, runs, axis=0)) == whole]
 
