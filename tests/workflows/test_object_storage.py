@@ -8,8 +8,9 @@ import pytest
 import xarray as xr
 
 import dask_rom
+from dask_rom.store.snapshots import RunWriter
 from tests.s3_server import SECRET, S3Server
-from tests.support import free_port, relative_error, small_study, wait_until, waves
+from tests.support import free_port, relative_error, small_study, waves
 
 pytestmark = pytest.mark.xdist_group("s3")
 
@@ -118,27 +119,29 @@ def test_a_missing_chunk_in_a_bucket_is_an_error(s3):
         dask_rom.fit(snapshots)
 
 
-def test_a_simulation_rides_out_a_server_that_is_gone_for_some_seconds(tmp_path, small_blocks):
+def test_a_simulation_rides_out_a_server_that_is_gone_for_some_seconds(
+    tmp_path, small_blocks, monkeypatch
+):
     server = S3Server(tmp_path)
-    outage = []
+    outage, restart, mark_done = [], threading.Timer(2, server.start), RunWriter.mark_done
 
-    def interrupt():
-        wait_until(lambda: server.filesystem().exists("runs/d.zarr/_dask_rom/runs/0.done"))
-        server.process.terminate()  # a kill would lose what the server has not flushed
-        server.process.wait()
-        outage.append(time.monotonic())
-        time.sleep(2)
-        server.start()
+    def interrupt_after_the_first_run(*args):
+        mark_done(*args)
+        if not outage:
+            server.process.terminate()  # a kill would lose what the server has not flushed
+            server.process.wait()
+            outage.append(time.monotonic())
+            restart.start()
 
-    thread = threading.Thread(target=interrupt)
+    monkeypatch.setattr(RunWriter, "mark_done", interrupt_after_the_first_run)
     try:
         server.start()
-        thread.start()
         study = small_study(time={"end": 1.5})
         with dask.config.set(scheduler="sync"):
             remote = dask_rom.simulate(study, "s3://runs/d.zarr", storage_options=server.options)
         assert outage[0] < time.monotonic() - 2
         xr.testing.assert_identical(remote, dask_rom.simulate(study, tmp_path / "local.zarr"))
     finally:
-        thread.join()
+        if outage:
+            restart.join()
         server.stop()

@@ -4,7 +4,7 @@ import math
 import zipfile
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import partial
+from functools import cache, partial
 from typing import IO
 
 import numpy as np
@@ -20,33 +20,42 @@ _WINDOW_BYTES = 2**25
 def read_npy(location: Location, stack: ExitStack) -> FileContents:
     """Open a ``.npy`` file, whose array is called ``data``."""
     file = stack.enter_context(location.open())
-    return FileContents({"data": _array(file, location, can_map=location.is_local)})
+    return FileContents({"data": _array(file, lambda: file, location, can_map=location.is_local)})
 
 
 def read_npz(location: Location, stack: ExitStack) -> FileContents:
     """Open a ``.npz`` archive."""
-    archive = stack.enter_context(zipfile.ZipFile(stack.enter_context(location.open())))
-    return FileContents(
-        {
-            name.removesuffix(".npy"): _array(stack.enter_context(archive.open(name)), location)
-            for name in archive.namelist()
-            if name.endswith(".npy")
-        }
-    )
+
+    def open_archive() -> zipfile.ZipFile:
+        return stack.enter_context(zipfile.ZipFile(stack.enter_context(location.open())))
+
+    @cache
+    def open_alone(name: str) -> IO[bytes]:
+        # In early Python 3.12 and 3.13, members that share a handle seek to the wrong place.
+        return stack.enter_context(open_archive().open(name))
+
+    archive, arrays = open_archive(), {}
+    for name in (name for name in archive.namelist() if name.endswith(".npy")):
+        with archive.open(name) as header:
+            arrays[name.removesuffix(".npy")] = _array(header, partial(open_alone, name), location)
+    return FileContents(arrays)
 
 
-def _array(file: IO[bytes], location: Location, *, can_map: bool = False) -> FileArray:
+def _array(
+    header: IO[bytes], data: Callable[[], IO[bytes]], location: Location, *, can_map: bool = False
+) -> FileArray:
     formats = np.lib.format
-    is_first_version = formats.read_magic(file) == (1, 0)
+    is_first_version = formats.read_magic(header) == (1, 0)
     read_header = (
         formats.read_array_header_1_0 if is_first_version else formats.read_array_header_2_0
     )
-    shape, is_fortran, dtype = read_header(file)
-    offset = file.tell()
+    shape, is_fortran, dtype = read_header(header)
+    offset = header.tell()
 
     def window(first: int, count: int) -> np.ndarray:
         if dtype.hasobject:
             raise InputError(f"{location} holds pickled objects, which are never loaded.")
+        file = data()
         if can_map:
             return np.memmap(file, dtype, "r", offset + first * dtype.itemsize, count)
         file.seek(offset + first * dtype.itemsize)
