@@ -132,8 +132,9 @@ def predict(
     if points:
         names = [name for name in loaded.parameters if name not in point]
         table = read_table(Location.of(points, storage), names)
-        if len(names) > 1 and not table.has_header:
-            warn(f"The table has no header, so its columns are taken as {', '.join(names)}.")
+        if not table.has_header:
+            columns = ", ".join(names)
+            warn(f"The table has no header, so all {len(table)} rows are taken as {columns}.")
         point |= table.columns
     fields = choose(loaded.predict(point), field, time)
     results = [describe_prediction(fields, loaded.parameters)]

@@ -1,5 +1,6 @@
 """The commands that solve a study."""
 
+import math
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -129,7 +130,8 @@ def refine(
         results = _conclude(study, folder, model, test)
     error = largest_estimate(model._surrogates.values(), model._sampling)
     reason = "the target is met" if error <= (target_error or 0) else "no more runs may be added"
-    ending = f"Stopped because {reason}. The largest estimated error in the range is {error:.1e}."
+    largest = f"{error:.1e}" if math.isfinite(error) else "unknown"
+    ending = f"Stopped because {reason}. The largest estimated error in the range is {largest}."
     output.show(*results, ({"largest_estimated_error": error}, [ending]), as_json=as_json)
 
 

@@ -175,7 +175,8 @@ def read_layout(
         raise InputError("The snapshots have no data variable along 'run'.")
     fields = {str(name): _field(snapshots[name], weights) for name in varying}
     if weights is not None and all(field.root_weights is None for field in fields.values()):
-        raise InputError(f"No field has the weights' dims {weights.dims} as space dims.")
+        hint = " Ingest them with --coord, not as a field." if "run" in weights.dims else ""
+        raise InputError(f"No field has the weights' dims {weights.dims} as space dims.{hint}")
     if "time" in snapshots.coords and "run" in snapshots["time"].dims:
         raise InputError("The runs have different times. Resample them onto common ones first.")
     for name, item in snapshots.coords.items():

@@ -8,6 +8,7 @@ import xarray as xr
 
 from dask_rom.errors import format_point, warn
 from dask_rom.rom import summary, validation
+from dask_rom.rom.interpolation.levels import inside, two_valued
 from dask_rom.rom.interpolation.settings import Interpolation
 from dask_rom.rom.layout import ESTIMATE_PREFIX, Sampling, read_sampling, with_run_dim
 from dask_rom.rom.model_file import Contents, read_model, write_model
@@ -73,17 +74,20 @@ class Model:
         Warns
         -----
         DaskRomWarning
-            Outside the training range, and where a trivial predictor would do as well.
+            Outside the training range, between a parameter's only two values, and where a trivial
+            predictor would do as well.
         """
         rows, is_batch = read_points(points, self._sampling)
         if message := extrapolation(rows, self._sampling):
             warn(message)
+        elif names := self._untested_at(rows):
+            warn(summary.untested(names))
         fields, trivial = self._predict(rows, is_batch)
         if trivial:
-            names, (row, error) = " and ".join(trivial), next(iter(trivial.values()))
+            which, (row, error) = " and ".join(trivial), next(iter(trivial.values()))
             point = format_point(Sampling(self.parameters, rows).point(row))
             warn(
-                f"Near {point} the model of {names} is {summary.TRIVIAL}; its estimated error is "
+                f"Near {point} the model of {which} is {summary.TRIVIAL}; its estimated error is "
                 f"{error:.1e}. More runs are needed there."
             )
         return fields if chunks is None else fields.chunk(chunks)
@@ -160,6 +164,18 @@ class Model:
     @cached_property
     def _template(self) -> xr.Dataset:
         return self._layout.coordinates.drop_dims("run", errors="ignore")
+
+    @cached_property
+    def _two_valued(self) -> list[str]:
+        return two_valued(self._sampling)
+
+    def _untested_at(self, rows: np.ndarray) -> list[str]:
+        columns = zip(self.parameters, rows.T, self._sampling.points.T, strict=True)
+        return [
+            name
+            for name, asked, trained in columns
+            if name in self._two_valued and inside(asked, trained).any()
+        ]
 
     def _predict(
         self, rows: np.ndarray, is_batch: bool

@@ -1,5 +1,6 @@
 """Where the next runs would help most."""
 
+import math
 from collections.abc import Collection, Iterable
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from dask_rom.errors import InputError
 from dask_rom.rom.interpolation.interpolant import Chart
 from dask_rom.rom.interpolation.kernels import distances
+from dask_rom.rom.interpolation.levels import inside, two_valued
 from dask_rom.rom.layout import Sampling
 from dask_rom.rom.surrogate import Surrogate
 
@@ -27,6 +29,11 @@ def suggest_points(
     if not isinstance(count, int | np.integer) or count < 1:
         raise InputError(f"The number of points must be a whole number from 1, not {count!r}.")
     chart, runs, candidates, errors = _survey(surrogates, sampling, count)
+    for name in two_valued(sampling):  # its range is untested, whatever the estimates say
+        i = sampling.names.index(name)
+        errors = np.where(
+            inside(candidates[:, i], sampling.points[:, i]), np.maximum(errors, 1), errors
+        )
     centred = chart.centred(candidates)
     first_gaps = distances(centred, runs).min(axis=1)
     gaps, picked = first_gaps, []
@@ -40,7 +47,9 @@ def suggest_points(
 
 
 def largest_estimate(surrogates: Collection[Surrogate], sampling: Sampling) -> float:
-    """Return the largest estimated error between the runs."""
+    """Return the largest estimated error between the runs; infinite if some range is untested."""
+    if two_valued(sampling):
+        return math.inf
     return float(_survey(surrogates, sampling, 1)[-1].max())
 
 

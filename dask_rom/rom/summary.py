@@ -2,10 +2,12 @@
 
 import html
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from dask_rom.errors import format_bytes
+from dask_rom.rom.interpolation.levels import two_valued
 from dask_rom.rom.model_file import Contents
 
 TRIVIAL = "no better than a trivial predictor (the nearest run, or the mean of the runs)"
@@ -19,6 +21,14 @@ def trivial_warning(contents: Contents) -> str | None:
     return (
         f"By leave-one-out, the model of {' and '.join(names)} is {TRIVIAL}. The runs are too "
         "far apart for how fast the fields change; add some where suggest() or refine says."
+    )
+
+
+def untested(names: Sequence[str]) -> str:
+    """Say that no error is known between the two values of these parameters."""
+    return (
+        f"No run lies between the two values of {' and '.join(names)}, so the error there is "
+        "unknown, and may be far above its estimate."
     )
 
 
@@ -61,6 +71,8 @@ def facts(contents: Contents) -> list[tuple[str, str]]:
                     f"worst {errors.max():.1e}",
                 )
             )
+    if names := two_valued(sampling):
+        lines.append(("untested", untested(names)))
     if warning := trivial_warning(contents):
         lines.append(("warning", warning))
     return lines

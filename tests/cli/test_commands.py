@@ -268,3 +268,12 @@ def test_a_results_folder_stands_for_its_model_or_points_to_it(cli):
     assert "out/model.zarr?" in cli("predict", "out", status=1).err
     changed = cli("run", "study.toml", "--out", "out", "--tol", 1e-5, status=1)
     assert "tol 0.0001, not tol 1e-05" in changed.err
+
+
+def test_vtk_cells_are_right_side_out_on_a_descending_axis(cli):
+    data = xr.Dataset(coords={"a": ("run", [1, 2]), "z": [0, -1], "y": [0, 1], "x": [0, 1]})
+    dask_rom.fit(data.assign(u=data.a * (1 + data.z + data.y + data.x))).save("m.zarr")
+    cli("predict", "m.zarr", "a=1", "--out", "u.vtu")
+    mesh = meshio.read("u.vtu")
+    corners = mesh.points[mesh.cells_dict["hexahedron"][0]]
+    assert np.linalg.det(corners[[1, 3, 4]] - corners[0]) == 1

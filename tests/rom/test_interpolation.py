@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -120,6 +122,39 @@ def test_an_easy_axis_of_a_grid_does_not_hide_the_gaps_on_a_hard_one(counts, inf
     assert errors.error.mean() < errors.nearest_run_error.mean()
     assert model.validate().error.median() > errors.error.median()
     assert errors.estimated_error.median() > errors.error.median() / 3
+
+
+@pytest.mark.parametrize(
+    "points",
+    [
+        np.add.outer([0, 0.3, 0.6, 1], [0, 1e-4]).reshape(-1, 1),
+        grid(7, 4) + 1e-3 * np.random.default_rng(1).uniform(-1, 1, (28, 2)),
+        np.vstack([grid(9, 2), [[0.5, 0.5]]]),
+    ],
+    ids=["twins", "jittered grid", "two levels and a centre"],
+)
+def test_close_neighbours_do_not_hide_the_gaps(points):
+    def bump(points):
+        shape = np.exp(-(((X - 0.2 - 0.6 * points[:, -1:]) / 0.25) ** 2))
+        return runs(points, shape * (1 + points[:, :1] * X))
+
+    model = fit(bump(points))
+    errors = model.validate(bump(np.random.default_rng(0).random((20, points.shape[1]))))
+    assert errors.error.mean() < errors.nearest_run_error.mean()
+    assert model.validate().error.median() > errors.error.median()
+    assert errors.estimated_error.median() > errors.error.median() / 3
+
+
+def test_the_range_between_two_values_is_called_untested_and_suggested_first():
+    points = grid(6, 2)
+    model = fit(runs(points, family(points[:, 0] + np.sin(np.pi * points[:, 1]))))
+    assert "No run lies between the two values of b" in repr(model)
+    with pytest.warns(DaskRomWarning, match="two values of b"):
+        model.predict({"a": 0.3, "b": 0.5})
+    with warnings.catch_warnings(action="error"):
+        model.predict({"a": 0.3, "b": 1})
+    assert 0.3 < model.suggest()[0]["b"] < 0.7
+    assert "untested" not in repr(fit(runs([1e-6, 1e-3, 1])))
 
 
 def test_a_parameter_with_two_values_gets_no_short_scale():

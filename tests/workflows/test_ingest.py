@@ -385,8 +385,14 @@ def test_units_that_differ_are_refused_in_one_ingest_or_in_the_next(name):
 
 
 def test_only_attributes_that_all_files_share_are_kept():
-    write_netcdf_runs()
-    assert ingest("run*.nc", "s.zarr", attributes=["a"]).attrs == {"title": "waves"}
+    def change(run, data):
+        data.u.attrs["long_name"] = f"u of run {run}"
+        return data.assign_coords(Re=100 * run, depth=2.0)
+
+    write_netcdf_runs(change)
+    snapshots = ingest("run*.nc", "s.zarr", attributes=["a"])
+    assert (snapshots.attrs, snapshots.u.attrs) == ({"title": "waves"}, {"units": "K"})
+    assert set(snapshots.coords) == {"a", "depth", "time", "x", "y"}
 
 
 @pytest.mark.parametrize("header", ["", "id", "run"])

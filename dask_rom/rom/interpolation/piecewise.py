@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_rom.rom.interpolation.levels import keep_larger
+from dask_rom.rom.interpolation.levels import keep_larger, shared_levels
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +43,14 @@ class Grid:
             if len(levels) == 2 < max(self.runs.shape):
                 continue  # one level alone says nothing of the line between the two
             planes = np.moveaxis(self.runs, axis, 0)
-            for i, x in enumerate(levels):
-                near = [j for j in range(max(0, i - 2), min(len(levels), i + 3)) if j != i]
-                misses = values[planes[i]] - _along_line(
-                    levels[near], values[planes[near]], x, kind
-                )
-                residuals[planes[i]] = keep_larger(residuals[planes[i]], misses)
+            singles = [np.array([i]) for i in range(len(levels))]
+            for gone in (*singles, *shared_levels(levels[:, None])):
+                around = range(max(0, gone[0] - 2), min(len(levels), gone[-1] + 3))
+                near = [j for j in around if not gone[0] <= j <= gone[-1]]
+                known = values[planes[near]]
+                for i in gone:
+                    misses = values[planes[i]] - _along_line(levels[near], known, levels[i], kind)
+                    residuals[planes[i]] = keep_larger(residuals[planes[i]], misses)
         return residuals
 
 

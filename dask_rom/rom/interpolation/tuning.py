@@ -9,7 +9,7 @@ import numpy as np
 from dask_rom.errors import InputError, unknown
 from dask_rom.rom.interpolation.interpolant import Chart, Interpolant
 from dask_rom.rom.interpolation.kernels import KERNELS
-from dask_rom.rom.interpolation.levels import shared_levels
+from dask_rom.rom.interpolation.levels import shared_levels, two_valued
 from dask_rom.rom.interpolation.piecewise import Grid
 from dask_rom.rom.interpolation.rbf import RbfSystem
 from dask_rom.rom.interpolation.settings import PIECEWISE, Interpolation
@@ -83,16 +83,11 @@ class _Search:
     ) -> None:
         self._negligible = negligible
         self._sampling, self._values, self._fixed = sampling, _condensed(values), fixed
-        chart = Chart(sampling, fixed)
-        self._names = chart.names
+        self._names = Chart(sampling, fixed).names
         self._trial_runs = np.sort(np.random.default_rng(0).permutation(len(values))[:_TRIAL_RUNS])
-        centred = chart.centred(sampling.points)
-        self._levels = shared_levels(centred[self._trial_runs])
-        self._two_valued = {
-            name
-            for name, column in zip(chart.names, centred.T, strict=True)
-            if len(set(column)) == 2
-        } - set(fixed.length_scales or ())
+        self._two_valued = set(two_valued(sampling)) - set(fixed.length_scales or ())
+        #: The trial runs' levels, by which parameters are in their logarithm.
+        self._levels: dict[object, list[np.ndarray]] = {}
 
     def best(self) -> Interpolation:
         """Search with plain parameters; then, if logarithms look promising, again with those."""
@@ -204,8 +199,13 @@ class _Search:
             misses = np.linalg.norm(grid.leave_one_out(values, settings.kind), axis=1)
             return self._negligible + float(_mean_error(misses, values)), settings
         snapped = np.round(centred[runs] / _LATTICE) * _LATTICE
+        if settings.log not in self._levels:
+            self._levels[settings.log] = shared_levels(snapped)
         return self.with_ridge(
-            _system(chart, snapped, settings), settings, self._values[runs], self._levels
+            _system(chart, snapped, settings),
+            settings,
+            self._values[runs],
+            self._levels[settings.log],
         )
 
 

@@ -1,5 +1,6 @@
 """NetCDF and Zarr, whose arrays have named dims and coordinates, through xarray."""
 
+import threading
 import warnings
 from contextlib import ExitStack
 from typing import Any
@@ -14,6 +15,8 @@ from dask_rom.store.readers.contents import FileArray, FileContents
 
 #: CF attributes that name other variables; xarray moves them to the encoding.
 _LINKS = ("bounds", "grid_mapping", "cell_measures")
+#: The NetCDF library crashes if two threads use it, and xarray's own lock does not cover opening.
+_NETCDF_LOCK = threading.RLock()
 
 
 def open_labelled(location: Location, *, is_zarr: bool, chunks: Any = None) -> xr.Dataset:
@@ -41,6 +44,7 @@ def open_labelled(location: Location, *, is_zarr: bool, chunks: Any = None) -> x
 
 def read_netcdf(location: Location, stack: ExitStack) -> FileContents:
     """Open a NetCDF 3 or 4 file."""
+    stack.enter_context(_NETCDF_LOCK)
     return _contents(stack.enter_context(open_labelled(location, is_zarr=False)))
 
 

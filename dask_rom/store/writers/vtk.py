@@ -56,6 +56,8 @@ def _geometry(dataset: xr.Dataset) -> tuple[tuple[str, ...], np.ndarray, dict[st
         axes = [_numbers(dataset[dim]) for dim in dims]
         columns = [grid.ravel() for grid in np.meshgrid(*axes, indexing="ij")]
         cells = grid_cells(tuple(map(len, axes)))
+        if "hexahedron" in cells and sum(axis[0] > axis[-1] for axis in axes) % 2:
+            cells["hexahedron"] = np.roll(cells["hexahedron"], 4, axis=1)  # else inside out
     points = np.zeros((len(columns[0]), 3))
     points[:, list(places.values())] = np.transpose(columns)
     return dims, points, cells

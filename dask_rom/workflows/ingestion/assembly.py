@@ -125,7 +125,8 @@ def common_times(runs: Sequence[Run], *, resample: bool) -> np.ndarray | None:
         )
         raise InputError(
             f"The time stamps differ between {first.source} ({_span(first)}) and "
-            f"{differing.source} ({_span(differing)}). {remedy}."
+            f"{differing.source} ({_span(differing)}). {remedy}. If they are parts of one run, "
+            "number them with {time} in the pattern."
         )
     start, end = max(times[0] for times in known), min(times[-1] for times in known)
     shared = known[0][(known[0] >= start) & (known[0] <= end)]
@@ -165,9 +166,10 @@ def _run(members: list[tuple[Entry, int]]) -> Run:
         order = sorted(range(len(members)), key=lambda i: stamps[i][0])
         members, times = [members[i] for i in order], np.concatenate([stamps[i] for i in order])
         for i in np.flatnonzero(~(times[1:] > times[:-1])):
+            files = np.repeat(np.arange(len(order)), [len(stamps[j]) for j in order])[i : i + 2]
+            where = " and ".join(str(members[j][0].file.location) for j in np.unique(files))
             raise InputError(
-                f"The times of {members[0][0].source} do not increase: "
-                f"{times[i]}, then {times[i + 1]}."
+                f"The times of {where} do not increase: {times[i]}, then {times[i + 1]}."
             )
     elif all("time" in entry.file.values for entry, _ in members):
         members = sorted(members, key=lambda member: member[0].file.values["time"])

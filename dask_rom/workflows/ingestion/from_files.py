@@ -63,7 +63,7 @@ def ingest_files(
     entries = _inspect_all(files, request)
     check_same_grid(entries)
     runs = arrange_runs(entries, table, each_file)
-    labels.attrs = _shared_attributes(labels.attrs, entries, runs[0].parameters)
+    _drop_unshared(labels, variables, entries, runs[0].parameters)
     times, found = common_times(runs, resample=resample), entries[0].found
     steps = runs[0].steps if times is None else len(times)
     is_series = len(runs[0].segments) > 1 or "time" in files[0][1].values
@@ -88,15 +88,21 @@ def ingest_files(
     return store.dataset(places)
 
 
-def _shared_attributes(
-    attrs: Mapping[str, Any], entries: Sequence[Entry], parameters: Mapping[str, float]
-) -> dict[str, Any]:
-    """Return the attributes that are true of every run, and so of a prediction."""
-    return {
-        name: value
-        for name, value in attrs.items()
-        if name not in parameters and len({e.found.attributes.get(name) for e in entries}) == 1
-    }
+def _drop_unshared(
+    labels: xr.Dataset,
+    variables: Mapping[str, tuple[dict, bool]],
+    entries: Sequence[Entry],
+    parameters: Mapping[str, float],
+) -> None:
+    """Remove the first file's attributes and scalars that are not true of every run."""
+    attrs = {"": labels.attrs} | {name: own for name, (own, _) in variables.items()}
+    attrs |= {str(name): item.attrs for name, item in labels.variables.items()}
+    for (owner, name), first in entries[0].found.metadata.items():
+        differs = any(entry.found.metadata.get((owner, name)) != first for entry in entries)
+        if name in parameters or (differs and name not in ("", "units")):
+            attrs[owner].pop(name, None)
+        elif differs and not name and owner not in ("time", *parameters):
+            del labels[owner]
 
 
 def _targets(
@@ -139,7 +145,10 @@ def _describe_first(
         remedy = "a format that can be read in parts, such as HDF5, .npy or MATLAB 7.3"
         Memory.of_workers().require(3 * resident, f"Reading {location}", remedy)
         variables = {
-            name: (array.attrs, np.iscomplexobj(array.read((slice(0, 1),) * len(array.shape))))
+            name: (
+                dict(array.attrs),
+                np.iscomplexobj(array.read((slice(0, 1),) * len(array.shape))),
+            )
             for name, array in fields.items()
         }
         return read_labels(contents, fields, request, location), variables

@@ -41,8 +41,8 @@ class Inspection:
     #: A digest of each coordinate that varies with neither run nor time.
     grid: dict[str, str]
     units: dict[str, str]
-    #: A digest of each of the file's own attributes.
-    attributes: dict[str, str]
+    #: A digest of each attribute by (variable or "", name), and of each scalar by (its name, "").
+    metadata: dict[tuple[str, str], str]
     parameters: dict[str, np.ndarray]
     is_single_precision: bool
     version: str
@@ -75,7 +75,7 @@ def inspect_file(location: Location, request: Request) -> Inspection:
             times=np.atleast_1d(labels["time"].values) if "time" in labels.variables else None,
             grid=fixed,
             units=units_of({**labels.variables, **fields}),
-            attributes={k: digest(np.array(repr(v))) for k, v in labels.attrs.items()},
+            metadata=_metadata(labels, fields),
             parameters=_parameters(
                 contents, labels, request.attributes, sizes.get("run", 1), location
             ),
@@ -177,6 +177,13 @@ def add_coordinate(
             f"{dict(sizes)}. Pick a row as in coords.npy[0], or name the dim as in {name}@node."
         )
     labels.coords[name] = (dims, values, dict(attrs))
+
+
+def _metadata(labels: xr.Dataset, fields: Mapping[str, FileArray]) -> dict[tuple[str, str], str]:
+    owners: dict[Any, Any] = {"": labels, **labels.variables, **fields}
+    values = {(owner, k): v for owner, item in owners.items() for k, v in item.attrs.items()}
+    values |= {(name, ""): item.values for name, item in labels.variables.items() if not item.dims}
+    return {key: digest(np.array(repr(value))) for key, value in values.items()}
 
 
 def _space(array: FileArray) -> dict[str, int]:
