@@ -122,8 +122,13 @@ def estimate(
     closeness /= closeness.sum()
     # Between the arithmetic mean, which one outlier rules, and the geometric, which one zero does.
     size = (closeness @ np.sqrt(evidence.per_power[near])) ** 2
-    miss = math.hypot(size * _power(interpolant, point, near), closeness @ evidence.misfit[near])
-    error = math.hypot(miss / (norm or miss or 1.0), closeness @ compression[near])
+    # Runs that differ by less than compression lost say nothing of the slope between them.
+    lost = closeness @ compression[near]
+    noise = min(lost * norm / size, 1) ** 2 if size else 0.0
+    miss = math.hypot(
+        size * _power(interpolant, point, near, noise), closeness @ evidence.misfit[near]
+    )
+    error = math.hypot(miss / (norm or miss or 1.0), lost)
     model, trivial = closeness @ evidence.model[near], closeness @ evidence.trivial[near]
     reach = gaps[0] / (gaps[0] + gaps[1])
     if evidence.refutes_kernel:  # then errors grow as the root of the distance, as in a random walk
@@ -141,7 +146,9 @@ def _neighbours(
     return near, gaps[near]
 
 
-def _power(interpolant: Interpolant, point: np.ndarray, near: np.ndarray) -> float:
+def _power(
+    interpolant: Interpolant, point: np.ndarray, near: np.ndarray, noise: float = 0.0
+) -> float:
     """Return the power function of the interpolant's kernel, on the neighbours alone."""
     kind = _LIKE_KERNELS.get(str(interpolant.settings.kind), str(interpolant.settings.kind))
     degree, nugget = max(KERNELS[kind].lowest_degree, 0), interpolant.nugget
@@ -157,7 +164,7 @@ def _power(interpolant: Interpolant, point: np.ndarray, near: np.ndarray) -> flo
     nugget = max(nugget, 1e-15 * size)
     # The last entries stand for a very wide prior on the tail, so that any points will do.
     system = np.diag([nugget] * count + [0.0] + [-1e-6 / size] * (terms - 1))
-    system[:count, :count] += kernel
+    system[:count, :count] += kernel + np.diag([0.0] + [noise] * (count - 1))
     system[:count, count:], system[count:, :count] = tail, tail.T
     explained = system[0, 1:] @ np.linalg.solve(system[1:, 1:], system[0, 1:])
     return math.sqrt(max(system[0, 0] - explained, nugget))

@@ -66,7 +66,9 @@ def test_an_impossible_request_is_refused(workdir, options):
 
 @pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning")
 def test_a_parameter_with_two_values_is_tested_before_the_target_counts_as_met(workdir):
-    study = front("k + sin(pi * b) - u").replace(sweep={"k": [1, 2, 3, 4], "b": [0, 1]})
+    study = front().replace(
+        system={"reactions": {"u": "k + sin(pi * b) - u"}}, sweep={"k": [1, 2, 3, 4], "b": [0, 1]}
+    )
     model = refine(study, "out", max_runs=11, target_error=1e-3, batch=1)
     assert len(model.points) == 11
     assert any(0.3 < point["b"] < 0.7 for point in model.points)
