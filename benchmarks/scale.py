@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 
 import dask_rom
-from benchmarks.common import cluster, seconds, watching
+from benchmarks.common import cluster, read_and_sum, seconds, watching
 from dask_rom.cluster.graph import TaskGraph
 
 
@@ -51,12 +51,15 @@ def measure_fit(store, checkpoint):
         moved = sum(
             client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values()
         )
+        forget(store)  # a virtual machine's host may still cache a small store, which this shows
+        reading = seconds(lambda: read_and_sum(snapshots))
         error = model.validate(snapshots.isel(run=[0, -1])).error.max().item()
     size = sum(surrogate.compression.nbytes for surrogate in model._surrogates.values())
     detail = (
         f"{usage}; {tasks} tasks, {1000 * cpu / tasks:.1f} ms of client and scheduler CPU each; "
         f"{moved / snapshots.nbytes:.2%} of the bytes moved; "
-        f"model {size / 1e6:.0f} MB; error {error:.1e}"
+        f"model {size / 1e6:.0f} MB; error {error:.1e}; "
+        f"only reading and summing takes {reading:.1f} s"
     )
     return duration, usage.worker, usage.client, usage.restarts + usage.spilled, detail
 
