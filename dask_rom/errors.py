@@ -56,15 +56,6 @@ def unknown(what: str, name: object, known: Iterable[object]) -> InputError:
     return InputError(f"Unknown {what} {name!r}.{hint} Known: {choices}.")
 
 
-def check_same_units(ours: Mapping[str, str], theirs: Mapping[str, str], between: str) -> None:
-    """Raise if a variable has one unit here and another there."""
-    for name in (name for name in ours if theirs.get(name, ours[name]) != ours[name]):
-        raise InputError(
-            f"The units of {name!r} differ between {between}: {ours[name]!r} against "
-            f"{theirs[name]!r}. Convert one of them."
-        )
-
-
 def require_module(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or name the extra that provides it."""
     try:

@@ -46,9 +46,9 @@ def describe_prediction(prediction: xr.Dataset, parameters: Sequence[str]) -> Re
 def describe_times(prediction: xr.Dataset) -> Result:
     """Say which snapshots were the nearest to the times asked for."""
     index = prediction["time"].to_index()
-    times = index.tolist() if index.dtype.kind in "fiu" else [str(time) for time in index]
-    shown = [time if isinstance(time, str) else f"{time:.10g}" for time in times]
-    return {"times": times}, [f"time  {', '.join(shown)}"]
+    is_numeric = index.dtype.kind in "fiu"
+    shown = [f"{time:.10g}" if is_numeric else str(time) for time in index]
+    return {"times": index.tolist() if is_numeric else shown}, [f"time  {', '.join(shown)}"]
 
 
 def _nearest(times: np.ndarray, text: str) -> int:

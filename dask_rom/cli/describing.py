@@ -20,9 +20,9 @@ _MOST_POINTS = 200
 def describe(source: str, storage_options: dict[str, Any], suggestions: int) -> list[Result]:
     """Describe whatever `source` is."""
     location = Location.of(source, storage_options)
-    if not kind_of(location) and kind_of(made := StudyFolder(location).model):
+    kind, made = kind_of(location), StudyFolder(location).model
+    if not kind and (kind := kind_of(made)):
         location = made
-    kind = kind_of(location)
     if kind == "model":
         model = load(location)
         return [describe_model(model), *([_suggestions(model, suggestions)] if suggestions else [])]

@@ -76,10 +76,11 @@ InterpolationOption = Annotated[
 
 def pairs(items: list[str] | None, option: str) -> dict[str, str]:
     """Parse ``KEY=VALUE`` items. A malformed one is not echoed, since it may be a secret."""
-    parsed = dict(item.split("=", 1) for item in items or () if "=" in item[1:])
-    if not all("=" in item[1:] for item in items or ()):
+    items = items or []
+    if not all("=" in item[1:] for item in items):
         raise InputError(f"Each {option} must be KEY=VALUE.")
-    if len(parsed) < len(items or ()):
+    parsed = dict(item.split("=", 1) for item in items)
+    if len(parsed) < len(items):
         raise InputError(f"One {option} is given twice.")
     return {key.strip(): value.strip() for key, value in parsed.items()}
 

@@ -65,7 +65,7 @@ def _weak_spots(model: Model) -> str:
     row = np.array([list(point.values())])
     error = max(one.evaluate(row)[1][0] for one in model._surrogates.values())
     rounded = format_point({name: float(f"{value:.4g}") for name, value in point.items()})
-    untested = f" {summary.untested(model._two_valued)}" if model._two_valued else ""
+    untested = f" {summary.untested(sampling.two_valued)}" if sampling.two_valued else ""
     return (
         f"Outside the training range: {ranges}. Inside it, the next run would help most at "
         f"{rounded}, where the estimated error is {_percent(error)}.{untested}"

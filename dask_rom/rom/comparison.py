@@ -7,12 +7,13 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.cluster.graph import TaskGraph
-from dask_rom.errors import InputError, check_same_units, unknown
+from dask_rom.errors import InputError, unknown
 from dask_rom.rom import masks, trust
 from dask_rom.rom.field import Compression
-from dask_rom.rom.layout import FieldLayout, Layout, Sampling, units_of
+from dask_rom.rom.layout import FieldLayout, Layout, Sampling
 from dask_rom.rom.source import Source
 from dask_rom.rom.surrogate import Surrogate
+from dask_rom.rom.units import check_same_units, units_of
 from dask_rom.rom.validation import CURVES, Errors, over_time
 from dask_rom.tensor.scaling import shift
 

@@ -1,8 +1,9 @@
 """What a Dataset of snapshots consists of: runs, parameters, fields and coordinates."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,23 @@ class Sampling:
         by_name = np.argsort(self.names)[::-1]
         return np.lexsort(self.points.T[by_name]) if self.names else np.arange(len(self.points))
 
+    @cached_property
+    def two_valued(self) -> list[str]:
+        """The parameters that were run at the two ends of their range alone."""
+        columns = zip(self.names, self.points.T, strict=True)
+        return [
+            name for name, values in columns if np.ptp(values) and not _inside(values, values).any()
+        ]
+
+    def untested(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """Return, for each two-valued parameter, which of these points lie between its values."""
+        columns = zip(self.names, rows.T, self.points.T, strict=True)
+        return {
+            name: _inside(asked, trained)
+            for name, asked, trained in columns
+            if name in self.two_valued
+        }
+
     def check_distinct(self) -> None:
         """Raise if two runs have the same parameters."""
         if not self.names and len(self.points) > 1:
@@ -92,13 +110,6 @@ class Layout:
     coordinates: xr.Dataset
     sampling: Sampling
     fields: dict[str, FieldLayout]
-
-
-def units_of(variables: Mapping[Any, Any]) -> dict[str, str]:
-    """Return the units of the variables whose attributes state any."""
-    stated = {str(name): item.attrs.get("units", "") for name, item in variables.items()}
-    texts = {name: str(units).strip() for name, units in plain_attributes(stated).items()}
-    return {name: text for name, text in texts.items() if text}
 
 
 def with_run_dim(snapshots: xr.Dataset, parameters: Sequence[str] | None) -> xr.Dataset:
@@ -192,6 +203,14 @@ def read_layout(
     for name in (*coordinates.variables, *fields):
         check_name(name)
     return Layout(coordinates, sampling, fields)
+
+
+def _inside(values: np.ndarray, trained: np.ndarray) -> np.ndarray:
+    """Return which values lie within a parameter's range, clear of both ends on any scale."""
+    low, high = trained.min(), trained.max()
+    margin = 0.01 * (high - low)
+    above_low = low + (min(margin, 0.1 * low) if low > 0 else margin)
+    return (values > above_low) & (values < high - margin)
 
 
 def _field(array: xr.DataArray, weights: xr.DataArray | None) -> FieldLayout:

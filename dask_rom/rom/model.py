@@ -8,7 +8,6 @@ import xarray as xr
 
 from dask_rom.errors import format_point, warn
 from dask_rom.rom import summary, validation
-from dask_rom.rom.interpolation.levels import inside, two_valued
 from dask_rom.rom.interpolation.settings import Interpolation
 from dask_rom.rom.layout import ESTIMATE_PREFIX, Sampling, read_sampling, with_run_dim
 from dask_rom.rom.model_file import Contents, read_model, write_model
@@ -80,7 +79,7 @@ class Model:
         rows, is_batch = read_points(points, self._sampling)
         if message := extrapolation(rows, self._sampling):
             warn(message)
-        elif names := self._untested_at(rows):
+        elif names := [name for name, at in self._sampling.untested(rows).items() if at.any()]:
             warn(summary.untested(names))
         fields, trivial = self._predict(rows, is_batch)
         if trivial:
@@ -164,18 +163,6 @@ class Model:
     @cached_property
     def _template(self) -> xr.Dataset:
         return self._layout.coordinates.drop_dims("run", errors="ignore")
-
-    @cached_property
-    def _two_valued(self) -> list[str]:
-        return two_valued(self._sampling)
-
-    def _untested_at(self, rows: np.ndarray) -> list[str]:
-        columns = zip(self.parameters, rows.T, self._sampling.points.T, strict=True)
-        return [
-            name
-            for name, asked, trained in columns
-            if name in self._two_valued and inside(asked, trained).any()
-        ]
 
     def _predict(
         self, rows: np.ndarray, is_batch: bool

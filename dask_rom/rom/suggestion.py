@@ -8,7 +8,6 @@ import numpy as np
 from dask_rom.errors import InputError
 from dask_rom.rom.interpolation.interpolant import Chart
 from dask_rom.rom.interpolation.kernels import distances
-from dask_rom.rom.interpolation.levels import inside, two_valued
 from dask_rom.rom.layout import Sampling
 from dask_rom.rom.surrogate import Surrogate
 
@@ -29,11 +28,8 @@ def suggest_points(
     if not isinstance(count, int | np.integer) or count < 1:
         raise InputError(f"The number of points must be a whole number from 1, not {count!r}.")
     chart, runs, candidates, errors = _survey(surrogates, sampling, count)
-    for name in two_valued(sampling):  # its range is untested, whatever the estimates say
-        i = sampling.names.index(name)
-        errors = np.where(
-            inside(candidates[:, i], sampling.points[:, i]), np.maximum(errors, 1), errors
-        )
+    for is_untested in sampling.untested(candidates).values():  # whatever the estimates say
+        errors = np.where(is_untested, np.maximum(errors, 1), errors)
     centred = chart.centred(candidates)
     first_gaps = distances(centred, runs).min(axis=1)
     gaps, picked = first_gaps, []
@@ -48,7 +44,7 @@ def suggest_points(
 
 def largest_estimate(surrogates: Collection[Surrogate], sampling: Sampling) -> float:
     """Return the largest estimated error between the runs; infinite if some range is untested."""
-    if two_valued(sampling):
+    if sampling.two_valued:
         return math.inf
     return float(_survey(surrogates, sampling, 1)[-1].max())
 

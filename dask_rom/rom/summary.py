@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from dask_rom.errors import format_bytes
-from dask_rom.rom.interpolation.levels import two_valued
 from dask_rom.rom.model_file import Contents
 
 TRIVIAL = "no better than a trivial predictor (the nearest run, or the mean of the runs)"
@@ -71,8 +70,8 @@ def facts(contents: Contents) -> list[tuple[str, str]]:
                     f"worst {errors.max():.1e}",
                 )
             )
-    if names := two_valued(sampling):
-        lines.append(("untested", untested(names)))
+    if sampling.two_valued:
+        lines.append(("untested", untested(sampling.two_valued)))
     if warning := trivial_warning(contents):
         lines.append(("warning", warning))
     return lines

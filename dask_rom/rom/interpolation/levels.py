@@ -8,8 +8,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dask_rom.rom.layout import Sampling
-
 #: Values are one level if the gaps between them are this many times smaller than all other gaps.
 _CONTRAST = 10
 #: A level with more of the runs leaves too few to predict them from.
@@ -31,20 +29,6 @@ def shared_levels(centred: np.ndarray) -> list[np.ndarray]:
     }
     removable = (np.array(runs) for runs in sorted(groups))
     return [runs for runs in removable if _dimension(np.delete(centred, runs, axis=0)) == whole]
-
-
-def two_valued(sampling: Sampling) -> list[str]:
-    """Return the parameters that were run at the two ends of their range alone."""
-    columns = zip(sampling.names, sampling.points.T, strict=True)
-    return [name for name, column in columns if np.ptp(column) and not inside(column, column).any()]
-
-
-def inside(values: np.ndarray, trained: np.ndarray) -> np.ndarray:
-    """Return which values lie within a parameter's range, clear of both ends on any scale."""
-    low, high = trained.min(), trained.max()
-    margin = 0.01 * (high - low)
-    above_low = low + (min(margin, 0.1 * low) if low > 0 else margin)
-    return (values > above_low) & (values < high - margin)
 
 
 def keep_larger(residuals: np.ndarray, others: np.ndarray) -> np.ndarray:

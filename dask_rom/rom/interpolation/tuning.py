@@ -9,7 +9,7 @@ import numpy as np
 from dask_rom.errors import InputError, unknown
 from dask_rom.rom.interpolation.interpolant import Chart, Interpolant
 from dask_rom.rom.interpolation.kernels import KERNELS
-from dask_rom.rom.interpolation.levels import shared_levels, two_valued
+from dask_rom.rom.interpolation.levels import shared_levels
 from dask_rom.rom.interpolation.piecewise import Grid
 from dask_rom.rom.interpolation.rbf import RbfSystem
 from dask_rom.rom.interpolation.settings import PIECEWISE, Interpolation
@@ -85,7 +85,7 @@ class _Search:
         self._sampling, self._values, self._fixed = sampling, _condensed(values), fixed
         self._names = Chart(sampling, fixed).names
         self._trial_runs = np.sort(np.random.default_rng(0).permutation(len(values))[:_TRIAL_RUNS])
-        self._two_valued = set(two_valued(sampling)) - set(fixed.length_scales or ())
+        self._two_valued = set(sampling.two_valued) - set(fixed.length_scales or ())
         #: The trial runs' levels, by which parameters are in their logarithm.
         self._levels: dict[object, list[np.ndarray]] = {}
 

@@ -7,7 +7,8 @@ from typing import Literal
 
 import numpy as np
 
-from dask_rom.errors import InputError, check_same_units
+from dask_rom.errors import InputError
+from dask_rom.rom.units import check_same_units
 from dask_rom.store.location import Location
 from dask_rom.store.mesh import AXES, CELLS
 from dask_rom.store.readers.tables import Table

@@ -10,8 +10,9 @@ import xarray as xr
 from dask_rom.cluster.memory import Memory, block_shape
 from dask_rom.cluster.workers import check_workers
 from dask_rom.errors import InputError
-from dask_rom.rom.layout import FieldLayout, read_sampling, units_of
+from dask_rom.rom.layout import FieldLayout, read_sampling
 from dask_rom.rom.source import SNAPSHOTS_PER_BLOCK
+from dask_rom.rom.units import units_of
 from dask_rom.store.arrays import ArraySpec
 from dask_rom.store.groups import check_name
 from dask_rom.store.location import Location

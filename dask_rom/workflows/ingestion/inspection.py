@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError, unknown
-from dask_rom.rom.layout import units_of
+from dask_rom.rom.units import units_of
 from dask_rom.store.location import Location
 from dask_rom.store.mesh import AXES, CELLS, cell_coordinate
 from dask_rom.store.readers.contents import FileArray, FileContents
