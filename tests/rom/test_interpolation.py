@@ -86,8 +86,7 @@ def test_neither_units_nor_run_order_change_the_result(seed):
     units, shuffled = np.array([1e-7, 3e5]), rng.permutation(points)
     plain, changed = fit(runs(points)), fit(runs(shuffled * units, family(shuffled)))
     assert str(plain.interpolation["u"]) == str(changed.interpolation["u"])
-    # The flat kernel that wins here magnifies rounding to about 1e-6, differently on each CPU.
-    assert relative_error(predict(changed, others * units), predict(plain, others)) < 1e-5
+    assert relative_error(predict(changed, others * units), predict(plain, others)) < 1e-6
 
 
 def grid(*counts):
@@ -125,15 +124,15 @@ def test_an_easy_axis_of_a_grid_does_not_hide_the_gaps_on_a_hard_one(counts, inf
 
 
 @pytest.mark.parametrize(
-    "points",
+    ("points", "factor"),
     [
-        np.add.outer([0, 0.3, 0.6, 1], [0, 1e-4]).reshape(-1, 1),
-        grid(7, 4) + 1e-3 * np.random.default_rng(1).uniform(-1, 1, (28, 2)),
-        np.vstack([grid(9, 2), [[0.5, 0.5]]]),
+        (np.add.outer([0, 0.3, 0.6, 1], [0, 1e-4]).reshape(-1, 1), 10),  # a documented limit
+        (grid(7, 4) + 1e-3 * np.random.default_rng(1).uniform(-1, 1, (28, 2)), 3),
+        (np.vstack([grid(9, 2), [[0.5, 0.5]]]), 3),
     ],
     ids=["twins", "jittered grid", "two levels and a centre"],
 )
-def test_close_neighbours_do_not_hide_the_gaps(points):
+def test_close_neighbours_do_not_hide_the_gaps(points, factor):
     def bump(points):
         shape = np.exp(-(((X - 0.2 - 0.6 * points[:, -1:]) / 0.25) ** 2))
         return runs(points, shape * (1 + points[:, :1] * X))
@@ -142,7 +141,7 @@ def test_close_neighbours_do_not_hide_the_gaps(points):
     errors = model.validate(bump(np.random.default_rng(0).random((20, points.shape[1]))))
     assert errors.error.mean() < errors.nearest_run_error.mean()
     assert model.validate().error.median() > errors.error.median()
-    assert errors.estimated_error.median() > errors.error.median() / 10
+    assert errors.estimated_error.median() > errors.error.median() / factor
 
 
 def test_the_range_between_two_values_is_called_untested_and_suggested_first():
