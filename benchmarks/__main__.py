@@ -18,6 +18,8 @@ SUITES = {
     "speed": "ratios to the machine's floor (10 minutes, 8 GB)",
     "peers": "ratios to other libraries; needs the extra 'peers' (10 minutes, 5 GB)",
     "scale": "time and memory as data outgrows RAM (15 minutes, 40 GB)",
+    "meshes": "meshes, rough grids and noise; needs the extra 'peers' (25 minutes, 45 GB)",
+    "release": "ratios to the first release (10 minutes, 5 GB)",
 }
 
 

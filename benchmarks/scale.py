@@ -15,6 +15,7 @@ import psutil
 
 import dask_rom
 from benchmarks.common import cluster, read_and_sum, seconds, watching
+from benchmarks.release import many_small_runs
 from dask_rom.cluster.graph import TaskGraph
 
 
@@ -114,12 +115,8 @@ def large_snapshots(bench):
 
 
 def many_runs(bench):
-    sweep = {"d_uv": {"min": 0.68, "max": 0.76}, "gamma": {"min": 180, "max": 220}, "count": 2000}
-    study = dask_rom.Study.load("demo").replace(
-        grid={"points": [25, 25]}, time={"end": 0.2, "save_every": 5}, sweep=sweep, test={}
-    )
     with bench.folder(2) as folder:
-        simulate_and_fit(bench, "2,000 runs", study, folder)
+        simulate_and_fit(bench, "2,000 runs", many_small_runs(), folder)
 
 
 def graph_of_ten_terabytes(bench):

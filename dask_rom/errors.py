@@ -13,6 +13,17 @@ class DaskRomError(Exception):
     """Base class of every error that a user can cause or mend."""
 
 
+class _SubjectError(DaskRomError):
+    """An error that a caller can act on, because it names its subject apart from its message."""
+
+    def __init__(self, message: str, subject: str = "") -> None:
+        super().__init__(message, subject)
+        self.subject = subject
+
+    def __str__(self) -> str:
+        return self.args[0]
+
+
 class InputError(DaskRomError, ValueError):
     """An argument, study or data set cannot be used as given."""
 
@@ -21,8 +32,8 @@ class StoreError(DaskRomError):
     """A store is unreachable, damaged, incomplete or in use."""
 
 
-class DamageError(StoreError):
-    """A chunk is missing, or is not what was written."""
+class DamageError(_SubjectError, StoreError):
+    """A chunk is missing, or is not what was written. A tile's subject is its folder's name."""
 
 
 class SimulationError(DaskRomError):
@@ -31,6 +42,10 @@ class SimulationError(DaskRomError):
 
 class ResourceError(DaskRomError):
     """The machine or cluster lacks the memory or software for the job."""
+
+
+class TooLargeError(_SubjectError, ResourceError):
+    """A step needs more memory than it may have. The subject is the field that it is about."""
 
 
 class DaskRomWarning(UserWarning):

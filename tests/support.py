@@ -70,6 +70,28 @@ def relative_error(predicted, truth):
     )
 
 
+def travelling_waves(runs, times, **space):
+    """Many plane waves, whose speeds follow the parameter; on a grid, or at scattered nodes."""
+    rng = np.random.default_rng(0)
+    if "node" in space:
+        places = rng.random((2, space["node"]))
+    else:
+        places = np.indices(space.values()).reshape(len(space), -1) / max(space.values())
+    numbers, a = np.arange(1, 61), np.linspace(1, 1.2, runs)
+    phases = rng.uniform(-150, 150, (len(numbers), len(places))) @ places
+    clocks = (
+        np.exp(1j * a[:, None, None] * np.linspace(0, 3, times)[:, None] * numbers) * 0.9**numbers
+    )
+    u = (clocks @ np.exp(1j * phases)).real.reshape(runs, times, *space.values())
+    return xr.Dataset({"u": (("run", "time", *space), u)}, {"a": ("run", a)})
+
+
+def training_errors(model, snapshots, field="u"):
+    predicted = model.predict(model.points)[field].load()
+    truth = snapshots[field].transpose(*predicted.dims)
+    return np.array([relative_error(*pair) for pair in zip(predicted, truth, strict=True)])
+
+
 def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

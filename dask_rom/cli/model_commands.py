@@ -1,8 +1,7 @@
 """The commands that make and use a model."""
 
-import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
@@ -13,6 +12,9 @@ from dask_rom.errors import InputError, warn
 
 if TYPE_CHECKING:
     import xarray as xr
+
+#: A smaller output is written sooner than a cluster starts.
+_LARGE_OUTPUT_BYTES = 1e9
 
 
 def fit(
@@ -77,18 +79,6 @@ def fit(
     )
 
 
-@contextmanager
-def _dask_hidden() -> Iterator[None]:
-    """Keep xarray from importing dask just to test types, which takes longer than predicting."""
-    is_hidden = sys.modules.setdefault("dask", None) is None  # type: ignore[arg-type]
-    try:
-        yield
-    finally:
-        if is_hidden:
-            del sys.modules["dask"]
-
-
-@_dask_hidden()
 def predict(
     model: opt.ModelUrl,
     values: Annotated[
@@ -113,6 +103,9 @@ def predict(
     field: Annotated[
         list[str] | None, Option(metavar="NAME", help="Only this field. Repeatable.")
     ] = None,
+    workers: opt.Workers = None,
+    memory_limit: opt.MemoryLimit = None,
+    scheduler: opt.Scheduler = None,
     storage_option: opt.StorageOption = None,
     overwrite: opt.Overwrite = False,
     as_json: opt.AsJson = False,
@@ -141,11 +134,16 @@ def predict(
     if time:
         results.append(describe_times(fields))
     if out:
-        results.append(
-            output.files(
-                prediction=write_dataset(fields, Location.of(out, storage), overwrite=overwrite)
-            )
-        )
+        target = Location.of(out, storage)
+        is_large = sum(array.nbytes for array in fields.data_vars.values()) > _LARGE_OUTPUT_BYTES
+        with ExitStack() as stack:
+            # Only a Zarr store can be written by several processes.
+            if target.suffix == ".zarr" and (is_large or workers or scheduler):
+                from dask_rom.cli.cluster import cluster
+
+                stack.enter_context(cluster(workers, memory_limit, scheduler))
+            written = write_dataset(fields, target, overwrite=overwrite)
+        results.append(output.files(prediction=written))
     output.show(*results, as_json=as_json)
 
 

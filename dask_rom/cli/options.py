@@ -55,11 +55,13 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace what exists.")]
 SkipFailed = Annotated[bool, Option("--skip-failed", help="Go on without the runs that diverged.")]
 AsJson = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 Tol = Annotated[
-    float | None,
+    Any,
     Option(
         "--tol",
-        metavar="T",
-        help="Relative error guaranteed for each training run; by default 1e-4.",
+        metavar="T|auto",
+        parser=lambda text: text if text == "auto" else float(text),
+        help="Relative error guaranteed for each training run; by default 1e-4. With auto, the "
+        "loosest that hardly changes the predictions.",
     ),
 ]
 Method = Annotated[str, Option("--method", metavar="one-pass|paper", help="How to compress.")]

@@ -22,6 +22,8 @@ from threadpoolctl import threadpool_limits
 from dask_rom.cluster.workers import current_client
 from dask_rom.errors import ResourceError
 
+#: `TaskGraph.add`, or `call_now` where the same steps run inside one task.
+Adder = Callable[..., Any]
 Watcher = Callable[[str, Future], None]
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 
@@ -34,6 +36,11 @@ def watched_by(watcher: Watcher) -> Iterator[None]:
         yield
     finally:
         _watcher.reset(token)
+
+
+def call_now(function: Callable[..., Any], *args: Any) -> Any:
+    """Call a function at once, in place of adding it to a graph."""
+    return function(*args)
 
 
 class TaskGraph:

@@ -1,10 +1,10 @@
 """How much memory a task may use, and the blocks that follow from it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dask_rom.cluster.workers import current_client
-from dask_rom.errors import ResourceError, format_bytes
+from dask_rom.errors import TooLargeError, format_bytes
 
 #: A worker's size with our libraries loaded and no data.
 _IDLE_WORKER_BYTES = 200e6
@@ -24,6 +24,8 @@ class Memory:
     limit: float
     threads: int
     holder: str
+    #: The field that refusals are about.
+    subject: str = ""
 
     @classmethod
     def of_client(cls, threads: int = 1) -> "Memory":
@@ -46,6 +48,10 @@ class Memory:
         ]
         return min(limited, key=lambda memory: memory.per_task, default=cls.of_client(CPU_COUNT))
 
+    def about(self, subject: str) -> "Memory":
+        """Return the same limit, whose refusals are about this field."""
+        return replace(self, subject=subject)
+
     @property
     def per_task(self) -> float:
         """Bytes that each of the tasks running at once may use."""
@@ -61,9 +67,10 @@ class Memory:
         """Raise unless every thread can run a task of `task_bytes` at once."""
         if task_bytes > self.per_task:
             needed = (task_bytes * self.threads + _IDLE_WORKER_BYTES) / _USABLE_SHARE
-            raise ResourceError(
+            raise TooLargeError(
                 f"{purpose} needs {format_bytes(needed)}, and {self.holder} has "
-                f"{format_bytes(self.limit)}. Try {remedy}, or more memory (--memory-limit)."
+                f"{format_bytes(self.limit)}. Try {remedy}, or more memory (--memory-limit).",
+                self.subject,
             )
 
 

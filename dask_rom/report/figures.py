@@ -134,11 +134,11 @@ def plot_singular_values(model: Model) -> Figure:
     for name, axes in panels:
         surrogate = model._surrogates[name]
         compression, field = surrogate.compression, surrogate.field
-        dims = ["run", None if field.is_steady else "time", *(d for d in field.dims if d != "time")]
+        dims = ["run", *(" × ".join(dims) for dims, _, _ in compression.modes(field))]
         for dim, values, rank in zip(
             dims, compression.singular_values, compression.core.shape, strict=True
         ):
-            if dim is not None:
+            if dim:
                 shares = (values / (values[0] or 1)).clip(_FLOOR)
                 numbers = np.arange(1, len(values) + 1)
                 [line] = axes.semilogy(

@@ -34,11 +34,11 @@ class Scene:
         """Whether a snapshot is a single number."""
         return not self.view.axes
 
-    def expand(self, coefficients: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """Return the frames that one row of coefficients stands for."""
+    def expand(self, coefficients: np.ndarray, steps: np.ndarray) -> list[np.ndarray]:
+        """Return the frames for each row of coefficients, from one reading of the basis."""
         key = [steps, *self.view.indices.values()]
-        [values] = self.surrogate.compression.values(coefficients[None], key, self.surrogate.field)
-        return self.view.draw(values)
+        values = self.surrogate.compression.values(coefficients, key, self.surrogate.field)
+        return list(map(self.view.draw, values))
 
     def pair(
         self, snapshots: xr.Dataset | None, sampling: Sampling, run: int, steps: np.ndarray
@@ -50,13 +50,11 @@ class Scene:
         field, interpolant = self.surrogate.field, self.surrogate.interpolant
         if snapshots is None:
             own = interpolant.values[run]
-            return self.expand(own, steps), self.expand(
-                own - np.nan_to_num(interpolant.residuals[run]), steps
-            )
+            left_out = own - np.nan_to_num(interpolant.residuals[run])
+            simulated, predicted = self.expand(np.array([own, left_out]), steps)
+            return simulated, predicted
         array = snapshots[field.name].variable.isel(run=run)
         picked = array.isel(self.view.indices | ({} if field.is_steady else {"time": steps}))
         values = picked.transpose(*field.dims).values.astype(float)
-        [coefficients], _, _ = self.surrogate.evaluate(sampling.points[run : run + 1])
-        return self.view.draw(values[None] if field.is_steady else values), self.expand(
-            coefficients, steps
-        )
+        [predicted] = self.expand(self.surrogate.evaluate(sampling.points[run : run + 1])[0], steps)
+        return self.view.draw(values[None] if field.is_steady else values), predicted

@@ -73,7 +73,7 @@ def _field_data(
         "timeLabel": scene.time.label,
         "times": [0] if scene.is_series else scene.time.positions[steps].tolist(),
         "runs": compared,
-        "modes": [frames_of(scene.expand(unit, steps)) for unit in units],
+        "modes": list(map(frames_of, scene.expand(units, steps))),
         "coefficients": base64.b64encode(coefficients[:, :modes].astype("<f4").tobytes()).decode(),
         "errors": [f"{error:.1e}" for error in errors],
     }

@@ -1,9 +1,6 @@
 """Compressed runs kept on disk, so that a later fit need not read their snapshots."""
 
-import hashlib
-import io
 import json
-import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from dask_rom.cluster.workers import check_workers
-from dask_rom.errors import StoreError
-from dask_rom.rom.layout import FieldLayout
+from dask_rom.errors import DamageError, StoreError
 from dask_rom.rom.level_one import Part
+from dask_rom.rom.tiled_runs import TiledRun
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import (
     PRIVATE,
@@ -25,14 +22,27 @@ from dask_rom.store.ownership import (
     read_root,
     write_attributes,
 )
+from dask_rom.store.parcels import read_parcel, write_parcel
+from dask_rom.store.sheets import Sheet
+from dask_rom.tensor.bands import Band
 from dask_rom.tensor.pieces import Piece
+from dask_rom.tensor.row_space import Rows
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """A folder with one ``.npz`` file per run and field, named for all that decides its content."""
+    """A folder with a parcel per run and field; and a folder of tiles for a run that has them."""
 
     location: Location
+
+    @property
+    def scratch(self) -> Location:
+        """Where fits make their scratch folders."""
+        return self.location / PRIVATE / "scratch"
+
+    def tiles_of(self, name: str) -> Location:
+        """Return the folder for a run's tiles."""
+        return self.location / PRIVATE / "tiles" / name
 
     def names(self) -> set[str]:
         """Return the names of the saved runs."""
@@ -40,7 +50,8 @@ class Checkpoint:
 
     def clear(self) -> None:
         """Forget every run."""
-        (self.location / PRIVATE / "compressed").remove(recursive=True)
+        for folder in ("compressed", "tiles"):
+            (self.location / PRIVATE / folder).remove(recursive=True)
         (self.location / PRIVATE / "recipe").remove()
 
     def bind(self, recipe: Mapping[str, Any]) -> None:
@@ -49,56 +60,87 @@ class Checkpoint:
         check_same_recipe(self.location, read_json(note) or recipe, recipe)
         note.write(json.dumps(recipe).encode())
 
-    def save(self, parts: list[Part], names: Sequence[str]) -> list[Part]:
-        """Save compressed runs, and pass them on."""
-        for part, name in zip(parts, names, strict=True):
-            piece, buffer = part.piece, io.BytesIO()
-            arrays = {
-                "core": piece.core,
-                "scalars": np.array([piece.norm, piece.error, piece.exponent]),
-            }
-            for mode, (factor, weights) in enumerate(
-                zip(piece.factors, piece.weights, strict=True)
-            ):
-                arrays |= {f"factor_{mode}": factor, f"weights_{mode}": weights}
-            if part.mask is not None:
-                arrays["mask"] = part.mask
-            np.savez(buffer, **arrays)  # type: ignore[arg-type]
-            self._file(name).write(buffer.getvalue())
-        return parts
+    def save(self, part: Part, name: str) -> None:
+        """Save a compressed run."""
+        piece = part.piece
+        arrays = {
+            "core": piece.core,
+            "scalars": np.array([piece.norm, piece.error, piece.exponent]),
+        }
+        for mode, (factor, weights) in enumerate(zip(piece.factors, piece.weights, strict=True)):
+            arrays |= {f"factor_{mode}": factor, f"weights_{mode}": weights}
+        if part.mask is not None:
+            arrays["mask"] = part.mask
+        write_parcel(self._file(name), arrays)
 
     def load(self, runs: Sequence[int], names: Sequence[str], *_after: object) -> list[Part]:
         """Load compressed runs. As a task it waits for `_after`, so it is not run too early."""
-        return [self._load(run, self._file(name)) for run, name in zip(runs, names, strict=True)]
+        return [self._load(run, name) for run, name in zip(runs, names, strict=True)]
+
+    def complete(self, made: list[Part], runs: Sequence[int], names: Sequence[str]) -> list[Part]:
+        """Save those of `runs` that were just `made`, load the others, and return them all."""
+        fresh, parts = {part.run: part for part in made}, []
+        for run, name in zip(runs, names, strict=True):
+            if run in fresh:
+                self.save(fresh[run], name)
+            parts.append(fresh[run] if run in fresh else self._load(run, name))
+        return parts
+
+    def save_tiled(self, run: TiledRun, name: str) -> TiledRun:
+        """Save a run whose tiles are in `tiles_of(name)`, and pass it on."""
+        band = run.band
+        strips = [band.strips[strip] for strip in range(len(band.strips))]
+        arrays = {
+            "scalars": np.array([band.height, band.norm, band.exponent, band.slack, band.lost]),
+            "scales": np.array([rows.scale for rows in strips]),
+            "sheets": np.array([[rows.sheet.dtype, rows.sheet.stamp] for rows in strips]),
+            "mask": np.frombuffer(run.packed_mask, np.uint8),
+        }
+        write_parcel(
+            self._file(name), arrays if band.left is None else arrays | {"left": band.left}
+        )
+        return run
+
+    def load_tiled(self, run: int, name: str) -> TiledRun:
+        """Load a run, whose tiles stay where they are."""
+        saved, folder = self._read(name), self.tiles_of(name)
+        height, norm, exponent, slack, lost = saved["scalars"].tolist()
+        strips = {
+            strip: Rows(
+                Sheet(folder / str(strip), int(height), *sheet), float(saved["scales"][strip])
+            )
+            for strip, sheet in enumerate(saved["sheets"].tolist())
+        }
+        band = Band(strips, saved.get("left"), norm, int(exponent), slack, lost)
+        return TiledRun(run, band, saved["mask"].tobytes())
+
+    def forget_damaged(self, error: DamageError) -> StoreError:
+        """Forget the run that a damaged file belongs to, if any; and return the error to raise."""
+        return self._forget(error.subject) if error.subject in self.names() else error
+
+    def _forget(self, name: str) -> StoreError:
+        self._file(name).remove()
+        return StoreError(
+            f"The compressed run {self._file(name)} was damaged, and is now deleted. "
+            "Run the same command again to remake it."
+        )
 
     def _file(self, name: str) -> Location:
-        return self.location / PRIVATE / "compressed" / name
+        return self.location / f"{PRIVATE}/compressed/{name}"
 
-    @staticmethod
-    def _load(run: int, file: Location) -> Part:
-        data = file.read() or b""
+    def _read(self, name: str) -> dict[str, np.ndarray]:
         try:
-            with np.lib.npyio.NpzFile(io.BytesIO(data)) as saved:  # zip checks a CRC per array
-                core, (norm, error, exponent) = saved["core"], saved["scalars"]
-                factors = tuple(saved[f"factor_{mode}"] for mode in range(core.ndim))
-                weights = tuple(saved[f"weights_{mode}"] for mode in range(core.ndim))
-                mask = saved.get("mask")
-        except (zipfile.BadZipFile, EOFError, KeyError, NotImplementedError, ValueError):
-            file.remove()
-            raise StoreError(
-                f"The compressed run {file} was damaged, and is now deleted. "
-                "Run the same command again to remake it."
-            ) from None
-        piece = Piece(core, factors, weights, float(norm), float(error), int(exponent))
-        return Part(run, (0,) * core.ndim, piece, mask)
+            return read_parcel(self._file(name))
+        except DamageError:
+            raise self._forget(name) from None
 
-
-def saved_name(run_id: str, field: FieldLayout, tol: float) -> str:
-    """Return the file name of a run of a field, compressed for this tolerance and norm."""
-    digest = hashlib.sha256(repr((run_id, field.name, field.dims, field.shape, tol)).encode())
-    if field.root_weights is not None:
-        digest.update(repr(field.root_weights.shape).encode() + field.root_weights.tobytes())
-    return f"{digest.hexdigest()[:32]}.npz"
+    def _load(self, run: int, name: str) -> Part:
+        saved = self._read(name)
+        core, (norm, error, exponent) = saved["core"], saved["scalars"].tolist()
+        factors = tuple(saved[f"factor_{mode}"] for mode in range(core.ndim))
+        weights = tuple(saved[f"weights_{mode}"] for mode in range(core.ndim))
+        piece = Piece(core, factors, weights, norm, error, int(exponent))
+        return Part(run, (0,) * core.ndim, piece, saved.get("mask"))
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Comparing a model with snapshots, block by block on the cluster."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ from dask_rom.rom.surrogate import Surrogate
 from dask_rom.rom.units import check_same_units, units_of
 from dask_rom.rom.validation import CURVES, Errors, over_time
 from dask_rom.tensor.scaling import shift
+from dask_rom.tensor.tiling import Box
 
 #: Per snapshot: the weight of its cells, its weighted sum, its energy about its own mean, its
 #: energy, and the energy of the miss of the model, the nearest run and the mean of the runs.
@@ -49,11 +51,21 @@ def compare(
             [predicted, *trust.trivial_predictions(surrogate.interpolant, centred)], 1
         )
         job = graph.share(_Job(surrogate.field, surrogate.compression, sampling, guesses))
-        grid = graph.map_blocks(_compare_block, source.arrays[name], job)
-        slabs = grid.reshape(*grid.shape[:2], -1)
+        blocks = source.blocks[name].with_more_runs(source.memory)
+        if surrogate.compression.long_factor:  # each block reads the basis, so there should be few
+            blocks = blocks.as_panels(source.memory)
+        compare_block, (rows, times, *space) = blocks.tasks(graph, _compare_block, job), blocks.grid
         grids[name] = [
-            graph.add(_summarise, [graph.add(_join_space, list(slab)) for slab in runs])
-            for runs in slabs
+            graph.add(
+                _summarise,
+                [
+                    graph.add(
+                        _join_space, [compare_block((row, i, *j)) for j in np.ndindex(*space)]
+                    )
+                    for i in range(times)
+                ],
+            )
+            for row in range(rows)
         ]
     results = graph.compute([graph.add(np.vstack, groups) for groups in grids.values()])
     measures = ("error", "nearest_run_error", "mean_run_error", "pattern_error")
@@ -98,34 +110,54 @@ def check_same_grid(field: FieldLayout, layout: Layout, snapshots: xr.Dataset) -
 
 
 def _compare_block(block: np.ndarray, start: tuple[int, ...], job: _Job) -> np.ndarray:
-    field, compression = job.field, job.compression
-    region = masks.region(start, block.shape)[1:]
+    """Return the sums ``(run, time, sum)`` of a block, which is taken in parts of bounded size."""
+    times, *space = job.compression.cuts(masks.region(start, block.shape)[1:])
+
+    def sums(values: np.ndarray, run: int, region: Box) -> np.ndarray:
+        pairs = zip(region, start[1:], strict=True)
+        own = tuple(slice(part.start - at, part.stop - at) for part, at in pairs)
+        return _compare_part(values[own], run, region, job)
+
+    return np.array(
+        [
+            np.concatenate(
+                [
+                    _join_space(
+                        [sums(values, run, (part, *box)) for box in itertools.product(*space)]
+                    )
+                    for part in times
+                ]
+            )
+            for run, values in enumerate(block, start[0])
+        ]
+    )
+
+
+def _compare_part(values: np.ndarray, run: int, region: Box, job: _Job) -> np.ndarray:
+    field, compression, start = job.field, job.compression, [part.start for part in region]
     model_mask = None if compression.mask is None else compression.mask[region[1:]]
     weights = field.root_weights_at(region[1:])
-    uniform = np.ones(block.shape[2:]) * (1 if weights is None else weights)
+    uniform = np.ones(values.shape[1:]) * (1 if weights is None else weights)
     uniform = np.ravel(uniform if model_mask is None else uniform * ~model_mask)
-    sums = np.empty((*block.shape[:2], 7))
-    for run, (values, out) in enumerate(zip(block, sums, strict=True), start[0]):
-        label = job.sampling.label(run)
-        truth, mask = masks.prepare_block(values, start[1:], field, label)
-        masks.check_block(field, label, truth, start[1:], (mask, model_mask), "the training runs")
-        truth = shift(truth, -compression.exponent).reshape(len(truth), -1)
-        out[:, _WEIGHT], out[:, _SUM] = uniform @ uniform, truth @ uniform
-        out[:, _ENERGY] = np.vecdot(truth, truth)
-        work = np.outer(out[:, _SUM] / (uniform @ uniform or 1), uniform)
-        out[:, _PATTERN] = np.vecdot(np.subtract(truth, work, out=work), work)
-        for i, coefficients in enumerate(job.predictions[run]):
-            work = compression.expand(coefficients[None], region).reshape(truth.shape)
-            work -= truth
-            if model_mask is not None:
-                work[:, model_mask.ravel()] = 0
-            out[:, _MISSES.start + i] = np.vecdot(work, work)
+    label, sums = job.sampling.label(run), np.empty((len(values), _MISSES.stop))
+    truth, mask = masks.prepare_block(values, start, field, label)
+    masks.check_block(field, label, truth, start, (mask, model_mask), "the training runs")
+    truth = shift(truth, -compression.exponent).reshape(len(truth), -1)
+    sums[:, _WEIGHT], sums[:, _SUM] = uniform @ uniform, truth @ uniform
+    sums[:, _ENERGY] = np.vecdot(truth, truth)
+    work = np.outer(sums[:, _SUM] / (uniform @ uniform or 1), uniform)
+    sums[:, _PATTERN] = np.vecdot(np.subtract(truth, work, out=work), work)
+    misses = compression.expand(job.predictions[run], region).reshape(-1, *truth.shape)
+    misses -= truth
+    if model_mask is not None:
+        misses[..., model_mask.ravel()] = 0
+    sums[:, _MISSES] = np.vecdot(misses, misses).T
     return sums
 
 
 def _join_space(blocks: list[np.ndarray]) -> np.ndarray:
     total = np.sum(blocks, axis=0)
-    mean = total[..., _SUM] / total[..., _WEIGHT]
+    mean = trust.relative(total[..., _SUM], total[..., _WEIGHT])
     for block in blocks:  # each block measured its pattern about its own mean
         own_mean = trust.relative(block[..., _SUM], block[..., _WEIGHT])
         total[..., _PATTERN] += block[..., _WEIGHT] * (own_mean - mean) ** 2

@@ -1,16 +1,15 @@
 """Level I of the one-pass method: from a run's blocks to its compressed form."""
 
 from dataclasses import dataclass
-from operator import mul
 
 import numpy as np
 
-from dask_rom.cluster.memory import Memory
 from dask_rom.rom import masks
-from dask_rom.rom.layout import FieldLayout, Sampling
-from dask_rom.store.origin import BlockReader
+from dask_rom.rom.plan import Job
+from dask_rom.store.origin import RegionReader
 from dask_rom.tensor.pieces import Piece, compress_block, merge
 from dask_rom.tensor.scaling import NotFiniteError
+from dask_rom.tensor.tiling import Box
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,16 +22,6 @@ class Part:
     mask: masks.Mask
 
 
-@dataclass(frozen=True, eq=False)
-class Job:
-    """What every task of one field's compression needs to know."""
-
-    field: FieldLayout
-    sampling: Sampling
-    tol: float
-    memory: Memory
-
-
 def compress(block: np.ndarray, start: tuple[int, ...], job: Job) -> list[Part]:
     """Compress each run's share of a block ``(run, time, *space)``."""
     parts = []
@@ -43,21 +32,17 @@ def compress(block: np.ndarray, start: tuple[int, ...], job: Job) -> list[Part]:
             piece = compress_block(prepared, start[1:], job.tol)
         except NotFiniteError as error:
             raise masks.not_finite(job.field, label, error.index, error.value) from None
+        job.check_low_rank(piece)
         parts.append(Part(run, start[1:], piece, mask))
     return parts
 
 
 def compress_stored(
-    read: BlockReader,
-    indices: tuple[tuple[int, ...], ...],
-    chunk: tuple[int, ...],
-    axis: int,
-    share: float,
-    job: Job,
+    read: RegionReader, regions: tuple[Box, ...], axis: int, share: float, job: Job
 ) -> list[Part]:
-    """Read and compress neighbouring chunks, one at a time, and merge them along `axis`."""
-    neighbours = [compress(read(index), tuple(map(mul, index, chunk)), job) for index in indices]
-    return merge_blocks(neighbours, axis, share, job) if len(indices) > 1 else neighbours[0]
+    """Read and compress neighbouring blocks, one at a time, and merge them along `axis`."""
+    neighbours = [compress(read(box), tuple(part.start for part in box), job) for box in regions]
+    return merge_blocks(neighbours, axis, share, job) if len(regions) > 1 else neighbours[0]
 
 
 def merge_blocks(neighbours: list[list[Part]], axis: int, share: float, job: Job) -> list[Part]:
@@ -66,6 +51,7 @@ def merge_blocks(neighbours: list[list[Part]], axis: int, share: float, job: Job
     for parts in zip(*neighbours, strict=True):
         mask = _steady_mask(parts, job) if axis == 0 else _joined_mask(parts, axis - 1)
         piece = merge([part.piece for part in parts], axis, job.tol, share, job.memory)
+        job.check_low_rank(piece)
         merged.append(Part(parts[0].run, parts[0].start, piece, mask))
     return merged
 

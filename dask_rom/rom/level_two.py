@@ -8,7 +8,8 @@ import numpy as np
 from dask_rom.cluster.memory import Memory
 from dask_rom.rom import masks
 from dask_rom.rom.field import Compression
-from dask_rom.rom.level_one import Job, Part
+from dask_rom.rom.level_one import Part
+from dask_rom.rom.plan import Job
 from dask_rom.tensor.scaling import common_exponent
 from dask_rom.tensor.subspaces import SharedBases, Subspace, unite
 from dask_rom.tensor.tucker import multiply
@@ -27,6 +28,8 @@ class RunSet:
     exponents: np.ndarray
     bases: SharedBases
     mask: masks.Mask
+    #: The cores' last axis, if they have one that belongs to a long factor.
+    long_rank: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, part: Part) -> "RunSet":
@@ -36,7 +39,14 @@ class RunSet:
         subspaces = tuple(Subspace.of(factor, weights / norm) for factor, weights in modes)
         bases = SharedBases(subspaces, np.array([piece.error / norm]))
         sizes = np.array([piece.norm]), np.array([piece.exponent])
-        return cls(np.array([part.run]), *sizes, bases, part.mask)
+        return cls(
+            np.array([part.run]), *sizes, bases, part.mask, piece.core.shape[len(subspaces) :]
+        )
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The shape of a run's core in the shared bases."""
+        return (*(subspace.basis.shape[1] for subspace in self.bases.subspaces), *self.long_rank)
 
 
 def unite_runs(items: list[RunSet | list[Part]], share: float, job: Job) -> RunSet:
@@ -54,13 +64,14 @@ def unite_runs(items: list[RunSet | list[Part]], share: float, job: Job) -> RunS
         np.concatenate([member.exponents for member in sets]),
         unite([member.bases for member in sets], job.tol, share, job.memory),
         sets[0].mask,
+        sets[0].long_rank,
     )
 
 
 def check_gatherable(everything: RunSet, gathered_cores: int, client: Memory) -> RunSet:
     """Raise, as soon as the ranks are known, if the client cannot hold the model."""
     bases = [subspace.basis for subspace in everything.bases.subspaces]
-    core_bytes = 8 * gathered_cores * math.prod(basis.shape[1] for basis in bases)
+    core_bytes = 8 * gathered_cores * math.prod(everything.ranks)
     needed = 4 * core_bytes + sum(basis.nbytes for basis in bases)
     client.require(needed, "Gathering the model", "a larger tol")
     return everything
@@ -104,9 +115,8 @@ def assemble(everything: RunSet, cores: list[SharedBases], tol: float) -> Compre
         exponent + math.frexp(norms.max())[1],
     )
     order = np.argsort(everything.runs)
-    ranks = [subspace.basis.shape[1] for subspace in subspaces]
     return Compression(
-        core=np.ascontiguousarray(run_mode.basis.T).reshape(-1, *ranks),
+        core=np.ascontiguousarray(run_mode.basis.T).reshape(-1, *everything.ranks),
         coefficients=(run_mode.coordinates * run_mode.weights * norms).T[order],
         factors=tuple(np.ascontiguousarray(subspace.basis) for subspace in subspaces),
         singular_values=tuple(subspace.values for subspace in (run_mode, *subspaces)),

@@ -16,6 +16,12 @@ _RULE = (
 )
 
 
+def mask_of(block: np.ndarray) -> Mask:
+    """Return where the first snapshot of a block ``(time, *space)`` has no value."""
+    mask = np.ma.filled(np.isnan(block[:1]), True)[0, ...]
+    return mask if mask.any() else None
+
+
 def prepare_block(
     block: np.ndarray, start: Sequence[int], field: FieldLayout, run: str
 ) -> tuple[np.ndarray, Mask]:
@@ -24,15 +30,14 @@ def prepare_block(
     The mask is the first snapshot's. A bad value elsewhere stays, for the norm to reveal.
     """
     block = np.ma.filled(np.asanyarray(block, np.float64), np.nan)
-    mask = np.isnan(block[:1])[0, ...]
-    if is_masked := mask.any():
+    if (mask := mask_of(block)) is not None:
         present = mask & ~np.isnan(block)
         if present.any():
             step, *cell = np.add(np.unravel_index(present.argmax(), block.shape), start)
             raise _moved(field, run, [start[0], *cell], f"time index {step}")
         block = np.where(mask, 0.0, block)
     weights = field.root_weights_at(region(start, block.shape)[1:])
-    return (block if weights is None else block * weights), mask if is_masked else None
+    return (block if weights is None else block * weights), mask
 
 
 def region(start: Sequence[int], shape: Sequence[int]) -> tuple[slice, ...]:

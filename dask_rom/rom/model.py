@@ -46,7 +46,7 @@ class Model:
 
     @property
     def ranks(self) -> dict[str, dict[str, int]]:
-        """For each field, the rank of each of its dims."""
+        """For each field, the rank of each of its dims. Dims that share a basis share its rank."""
         return {name: surrogate.ranks for name, surrogate in self._surrogates.items()}
 
     @property
@@ -152,7 +152,12 @@ class Model:
         storage_options : mapping, optional
             Passed to fsspec, and not saved.
         """
-        write_model(self._contents, Location.of(store, storage_options), overwrite=overwrite)
+        location = Location.of(store, storage_options)
+        write_model(self._contents, location, overwrite=overwrite)
+        factors = (one.compression.long_factor for one in self._surrogates.values())
+        if any(f and f.home and f.home.parent.parent.url == location.url for f in factors):
+            self._contents = read_model(location)  # saving replaced the tiles that it read
+            self._surrogates = self._contents.surrogates
 
     def __repr__(self) -> str:
         return summary.as_text(self._contents)
@@ -224,7 +229,10 @@ class Model:
 
 
 def load(store: Url | Location, *, storage_options: StorageOptions = None) -> Model:
-    """Read a saved model into memory.
+    """Read a saved model.
+
+    Long bases of over 200 MB in all stay in the store, which must then remain while the model is
+    used. A prediction reads just the tiles that it needs.
 
     Parameters
     ----------

@@ -1,9 +1,8 @@
-"""The task graph of the default method, which reads each block of snapshots once."""
+"""The task graph that gives each axis of a field its own basis, reading each block once."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 
-import dask.array as da
 import numpy as np
 from dask.task_spec import TaskRef
 
@@ -12,13 +11,12 @@ from dask_rom.cluster.memory import Memory
 from dask_rom.cluster.tree import reduce_tree, split_evenly, tree_depth
 from dask_rom.cluster.workers import parallel_tasks
 from dask_rom.rom import level_one, level_two
-from dask_rom.rom.checkpoint import Checkpoint, saved_name
+from dask_rom.rom.checkpoint import Checkpoint
 from dask_rom.rom.field import Compression
-from dask_rom.rom.layout import FieldLayout, Layout
-from dask_rom.rom.level_one import Job
-from dask_rom.rom.source import Source
-from dask_rom.store.origin import BlockReader
-from dask_rom.tensor.decompose import SPENDABLE
+from dask_rom.rom.level_one import Part
+from dask_rom.rom.plan import Job
+from dask_rom.rom.source import Blocks, region_of
+from dask_rom.store.origin import RegionReader
 from dask_rom.tensor.pieces import merge_grid
 from dask_rom.tensor.subspaces import unite
 
@@ -29,91 +27,125 @@ _CORES_PER_MERGE = 8
 _LONG_MODE = 2**15
 #: With this many blocks of a field per thread, tasks of several blocks still share out evenly.
 _MANY_BLOCKS = 96
+#: Small runs share a task, up to this many: enough for the work to outweigh its scheduling.
+_RUNS_PER_TASK = 32
 
 
 @dataclass(frozen=True)
 class _Group:
-    """The runs of a field that share their blocks, and where their compressed form is."""
+    """Runs of a field that one task yields, and their names in the checkpoint."""
 
-    runs: range
+    runs: tuple[int, ...]
     compressed: TaskRef
     saved_as: tuple[str, ...] = ()
 
 
-def make_job(layout: Layout, field: FieldLayout, tol: float, memory: Memory) -> Job:
-    """Return the settings for compressing a field within `tol`."""
-    return Job(field, layout.sampling, SPENDABLE * tol, memory)
-
-
-def compress_source(
-    layout: Layout, source: Source, tol: float, checkpoint: Checkpoint | None
+def compress(
+    jobs: Mapping[str, Job],
+    blocks: Mapping[str, Blocks],
+    names: Mapping[str, list[str]],
+    checkpoint: Checkpoint | None,
+    *,
+    is_local: bool,
 ) -> dict[str, Compression]:
-    """Compress every field, taking the runs that a checkpoint has from there."""
-    graph = TaskGraph("Compressing", local=source.is_local)
+    """Compress fields, taking the runs that a checkpoint has under these `names` from there."""
+    graph, plans = TaskGraph("Compressing" if blocks else "Merging", local=is_local), {}
     saved = checkpoint.names() if checkpoint else set()
-    plans = {}
-    for name, field in layout.fields.items():
-        job, array = make_job(layout, field, tol, source.memory), source.arrays[name]
-        settings = graph.constant(job)
-        add_level_one = _level_one(graph, array, source.reader(name), settings)
-        ids = source.run_ids(name) if checkpoint else []
-        files = [saved_name(run_id, field, tol) for run_id in ids]
-        edges = np.cumsum((0, *array.chunks[0])).tolist()
-        groups = []
-        for row, runs in enumerate(map(range, edges, edges[1:])):
-            names = tuple(files[runs.start : runs.stop])
-            if checkpoint and saved.issuperset(names):
-                compressed = graph.add(checkpoint.load, runs, names)
-            else:
-                compressed = add_level_one(row)
-                if checkpoint:
-                    compressed = graph.add(checkpoint.save, compressed, names)
-            groups.append(_Group(runs, compressed, names))
+    for name, job in jobs.items():
+        settings, groups = graph.constant(job), []
+        for runs, add_runs in _level_one(graph, job, blocks.get(name), settings):
+            files = tuple(names[name][run] for run in runs) if checkpoint else ()
+            groups.append(
+                _Group(runs, _add_group(graph, runs, add_runs, files, saved, checkpoint), files)
+            )
         plans[name] = _add_level_two(graph, groups, job, settings, checkpoint)
-    return _gather(graph, plans, tol)
+    results = graph.compute([graph.add(list, plan) for plan in plans.values()])
+    return {
+        name: level_two.assemble(everything, cores, jobs[name].tol)
+        for name, (everything, *cores) in zip(plans, results, strict=True)
+    }
 
 
-def compress_saved(
-    layout: Layout, run_ids: Sequence[str], tol: float, checkpoint: Checkpoint
-) -> dict[str, Compression]:
-    """Compress every field from runs that are all in a checkpoint."""
-    graph, memory, plans = TaskGraph("Merging"), Memory.of_workers(), {}
-    for name, field in layout.fields.items():
-        groups = []
-        for run, run_id in enumerate(run_ids):
-            runs, names = range(run, run + 1), (saved_name(run_id, field, tol),)
-            groups.append(_Group(runs, graph.add(checkpoint.load, runs, names), names))
-        job = make_job(layout, field, tol, memory)
-        plans[name] = _add_level_two(graph, groups, job, graph.constant(job), checkpoint)
-    return _gather(graph, plans, tol)
+def compress_parts(parts: list[Part], job: Job) -> Compression:
+    """Do level II in this process, for compressed runs that are here and in parameter order."""
+    graph = TaskGraph("Merging", local=True)
+    job = replace(job, memory=Memory.of_client().about(job.field.name))
+    size = 1 if len(parts) <= _GATHERED_CORES else _RUNS_PER_TASK
+    groups = [
+        _Group(tuple(part.run for part in batch), graph.constant(batch))
+        for batch in split_evenly(parts, size)
+    ]
+    everything, *cores = graph.compute(
+        _add_level_two(graph, groups, job, graph.constant(job), None)
+    )
+    return level_two.assemble(everything, cores, job.tol)
+
+
+#: Adds the tasks that compress some of a group's runs, or all of them if it cannot choose.
+_AddRuns = Callable[[tuple[int, ...]], TaskRef]
+
+
+def _add_group(
+    graph: TaskGraph,
+    runs: tuple[int, ...],
+    add_runs: _AddRuns | None,
+    names: tuple[str, ...],
+    saved: set[str],
+    checkpoint: Checkpoint | None,
+) -> TaskRef:
+    if checkpoint is None:
+        assert add_runs is not None
+        return add_runs(runs)
+    missing = tuple(run for run, name in zip(runs, names, strict=True) if name not in saved)
+    if add_runs is None or not missing:
+        return graph.add(checkpoint.load, runs, names)
+    return graph.add(checkpoint.complete, add_runs(missing), runs, names)
 
 
 def _level_one(
-    graph: TaskGraph, array: da.Array, reader: BlockReader | None, settings: TaskRef
-) -> Callable[[int], TaskRef]:
-    """Return a function that adds the tasks to compress one row of blocks along ``run``.
+    graph: TaskGraph, job: Job, blocks: Blocks | None, settings: TaskRef
+) -> Iterator[tuple[tuple[int, ...], _AddRuns | None]]:
+    """Yield the runs in groups, each with what adds the tasks to compress it.
 
-    In a large store, one task does all the blocks of a first merge. The client and the scheduler,
-    which are serial, then have nothing to do per block.
+    In a large store, one task does several small runs, or all the blocks of a first merge. The
+    client and the scheduler, which are serial, then have nothing to do per block.
     """
-    chunk = tuple(map(int, array.chunksize))
-    if reader is None or array.npartitions < _MANY_BLOCKS * parallel_tasks():
-        blocks = graph.map_blocks(level_one.compress, array, settings)
-    else:  # a block is known by its index until a task takes it
-        blocks = np.fromiter(np.ndindex(array.numblocks), object).reshape(array.numblocks)
-    read = graph.constant(reader)
+    if blocks is None:
+        yield from (((run,), None) for run in range(len(job.sampling.points)))
+        return
+    read, edges = graph.constant(blocks.reader), blocks.edges
+    if blocks.reader and blocks.grid[0] == np.prod(blocks.grid) > _GATHERED_CORES:
+        size = job.memory.block_bytes // (8 * int(np.prod(job.field.shape)))
+        for batch in split_evenly(job.sampling.order().tolist(), np.clip(size, 1, _RUNS_PER_TASK)):
+            yield tuple(batch), lambda runs: graph.add(_compress_runs, read, runs, settings)
+        return
+    is_bundled = blocks.reader and np.prod(blocks.grid) >= _MANY_BLOCKS * parallel_tasks()
+    compress_block = blocks.tasks(graph, level_one.compress, settings)
+    # A block is known by its index until a task takes it.
+    indices = np.fromiter(np.ndindex(blocks.grid), object).reshape(blocks.grid)
 
     def as_task(item: TaskRef | tuple[int, ...]) -> TaskRef:
-        return item if isinstance(item, TaskRef) else combine([item], 0, 0.0)
+        return item if isinstance(item, TaskRef) else compress_block(item)
 
     def combine(neighbours: list, axis: int, share: float) -> TaskRef:
-        if any(isinstance(item, TaskRef) for item in neighbours):
+        if not is_bundled or any(isinstance(item, TaskRef) for item in neighbours):
             tasks = list(map(as_task, neighbours))
             return graph.add(level_one.merge_blocks, tasks, axis, share, settings)
-        indices = tuple(neighbours)
-        return graph.add(level_one.compress_stored, read, indices, chunk, axis, share, settings)
+        regions = tuple(region_of(edges, index) for index in neighbours)
+        return graph.add(level_one.compress_stored, read, regions, axis, share, settings)
 
-    return lambda row: as_task(merge_grid(blocks[row], chunk[1], combine))
+    for row, runs in enumerate(map(range, edges[0], edges[0][1:])):
+
+        def add_row(_runs: tuple[int, ...], row: int = row) -> TaskRef:
+            return as_task(merge_grid(indices[row], max(blocks.chunks[1]), combine))
+
+        yield tuple(runs), add_row
+
+
+def _compress_runs(read: RegionReader, runs: tuple[int, ...], job: Job) -> list[Part]:
+    whole = tuple(slice(0, n) for n in job.field.tensor_shape)
+    regions = [(slice(run, run + 1), *whole) for run in runs]
+    return [level_one.compress_stored(read, (region,), 0, 0.0, job)[0] for region in regions]
 
 
 def _add_level_two(
@@ -126,7 +158,7 @@ def _add_level_two(
     """Add the tasks that give a field's shared bases, followed by those that give its cores."""
     # Neighbours in parameter space have much in common, and their order is not the source's.
     place = np.argsort(job.sampling.order())
-    groups = sorted(groups, key=lambda group: place[group.runs.start : group.runs.stop].min())
+    groups = sorted(groups, key=lambda group: place[list(group.runs)].min())
     everything = _add_bases(graph, [group.compressed for group in groups], job, settings)
     cores = [
         graph.add(checkpoint.load, group.runs, group.saved_as, everything)
@@ -134,8 +166,9 @@ def _add_level_two(
         else graph.add(level_two.keep_cores, group.compressed)
         for group in groups
     ]
-    are_few = len(cores) <= _GATHERED_CORES
-    batches = split_evenly(cores, 1 if are_few else _CORES_PER_MERGE)
+    are_few = len(place) <= _GATHERED_CORES
+    per_group = max(len(group.runs) for group in groups)
+    batches = split_evenly(cores, 1 if are_few else max(1, _CORES_PER_MERGE // per_group))
     gathered = _GATHERED_CORES if are_few else _CORES_PER_MERGE
     share = 0.5 / (1 + tree_depth(len(batches), _CORES_PER_MERGE, until=gathered))
     vectors = reduce_tree(
@@ -161,15 +194,5 @@ def _add_bases(graph: TaskGraph, runs: list[TaskRef], job: Job, settings: TaskRe
     )
     everything = graph.add(level_two.unite_runs, top, level_two.BASES_SHARE, settings)
     cores = min(len(job.sampling.points), _GATHERED_CORES)
-    return graph.add(level_two.check_gatherable, everything, cores, Memory.of_client())
-
-
-def _gather(
-    graph: TaskGraph, plans: dict[str, list[TaskRef]], tol: float
-) -> dict[str, Compression]:
-    results = graph.compute([task for plan in plans.values() for task in plan])
-    compressions = {}
-    for name, plan in plans.items():
-        (everything, *cores), results = results[: len(plan)], results[len(plan) :]
-        compressions[name] = level_two.assemble(everything, cores, SPENDABLE * tol)
-    return compressions
+    client = Memory.of_client().about(job.field.name)
+    return graph.add(level_two.check_gatherable, everything, cores, client)

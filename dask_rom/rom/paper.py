@@ -36,7 +36,7 @@ def compress_source(layout: Layout, source: Source) -> dict[str, Compression]:
     """Compress each field: ST-HOSVD per run, an SVD of the factors, projection of the runs."""
     with dask.config.set(scheduler="threads") if source.is_local else nullcontext():
         return {
-            name: _compress_field(source.arrays[name], field, layout.sampling)
+            name: _compress_field(source.blocks[name].array, field, layout.sampling)
             for name, field in layout.fields.items()
         }
 

@@ -86,7 +86,11 @@ def lazy_variable(
     # Copy-on-write lets users assign to a prediction, as to any Dataset opened from a file.
     lazy: Any = indexing.LazilyIndexedArray(array)
     data = indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))
-    return xr.Variable(dims, data, dict(field.attrs))
+    encoding = {}
+    if (long := compression.long_factor) and long.home:  # blocks of whole tiles are the cheapest
+        tile = zip(reversed(field.dims), reversed(long.tiling.largest_tile), strict=False)
+        encoding["preferred_chunks"] = dict(tile)
+    return xr.Variable(dims, data, dict(field.attrs), encoding)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

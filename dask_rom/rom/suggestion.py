@@ -7,7 +7,7 @@ import numpy as np
 
 from dask_rom.errors import InputError
 from dask_rom.rom.interpolation.interpolant import Chart
-from dask_rom.rom.interpolation.kernels import distances
+from dask_rom.rom.interpolation.kernels import batches, distances
 from dask_rom.rom.layout import Sampling
 from dask_rom.rom.surrogate import Surrogate
 
@@ -31,7 +31,9 @@ def suggest_points(
     for is_untested in sampling.untested(candidates).values():  # whatever the estimates say
         errors = np.where(is_untested, np.maximum(errors, 1), errors)
     centred = chart.centred(candidates)
-    first_gaps = distances(centred, runs).min(axis=1)
+    first_gaps = np.concatenate(
+        [distances(centred[part], runs).min(axis=1) for part in batches(len(centred), len(runs))]
+    )
     gaps, picked = first_gaps, []
     for point in avoid:
         gaps = np.minimum(gaps, distances(chart.centred(point[None]), centred)[0])
@@ -83,6 +85,8 @@ def _candidates(runs: np.ndarray, count: int) -> np.ndarray:
         -0.5, 0.5
     )
     chosen = runs[rng.permutation(len(runs))[: _MOST_MIDPOINTS // (2 * dimension)]]
-    near = np.argsort(distances(chosen, runs), axis=1)[:, 1 : 2 * dimension + 1]
+    near = [
+        np.argsort(distances(run[None], runs)[0])[1 : 2 * dimension + 1].copy() for run in chosen
+    ]
     midpoints = (chosen[:, None] + runs[near]).reshape(-1, dimension) / 2
     return np.unique(np.vstack([midpoints, scattered]), axis=0)

@@ -9,6 +9,8 @@ import numpy as np
 from dask_rom.errors import format_bytes
 from dask_rom.rom.model_file import Contents
 
+#: A tolerance this many times looser makes a model that is clearly smaller.
+_WORTH_A_HINT = 10
 TRIVIAL = "no better than a trivial predictor (the nearest run, or the mean of the runs)"
 
 
@@ -21,6 +23,12 @@ def trivial_warning(contents: Contents) -> str | None:
         f"By leave-one-out, the model of {' and '.join(names)} is {TRIVIAL}. The runs are too "
         "far apart for how fast the fields change; add some where suggest() or refine says."
     )
+
+
+def useful_tol(contents: Contents) -> float | None:
+    """Return the loosest tolerance that would hardly change any field's predictions, if known."""
+    useful = [surrogate.useful_tol for surrogate in contents.surrogates.values()]
+    return None if None in useful else min(filter(None, useful))
 
 
 def untested(names: Sequence[str]) -> str:
@@ -57,9 +65,9 @@ def facts(contents: Contents) -> list[tuple[str, str]]:
     ]
     for name, surrogate in contents.surrogates.items():
         field, errors = surrogate.field, surrogate.left_out_errors
-        modes = zip(field.dims, surrogate.ranks.values(), field.shape, strict=True)
         ranks = [f"run {len(surrogate.compression.core)}/{len(errors)}"]
-        lines.append((name, "ranks " + ", ".join(ranks + [f"{d} {r}/{n}" for d, r, n in modes])))
+        ranks += [f"{' × '.join(d)} {r}/{n}" for d, n, r in surrogate.compression.modes(field) if d]
+        lines.append((name, "ranks " + ", ".join(ranks)))
         if len(errors) > 1:
             lines.append(("", str(surrogate.interpolant.settings)))
             errors = without_zero_runs(errors)
@@ -70,6 +78,9 @@ def facts(contents: Contents) -> list[tuple[str, str]]:
                     f"worst {errors.max():.1e}",
                 )
             )
+    if contents.tol and (useful := useful_tol(contents) or 0) >= _WORTH_A_HINT * contents.tol:
+        hint = f"The errors between the runs are so far above tol that tol={useful:g} would predict"
+        lines.append(("hint", f'{hint} as well, from a smaller model. tol="auto" chooses it.'))
     if sampling.two_valued:
         lines.append(("untested", untested(sampling.two_valued)))
     if warning := trivial_warning(contents):

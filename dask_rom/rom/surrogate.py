@@ -9,9 +9,25 @@ import numpy as np
 from dask_rom.rom import trust
 from dask_rom.rom.field import Compression
 from dask_rom.rom.interpolation.interpolant import Interpolant
+from dask_rom.rom.interpolation.kernels import distances
 from dask_rom.rom.interpolation.settings import Interpolation
 from dask_rom.rom.interpolation.tuning import fit_interpolant
 from dask_rom.rom.layout import FieldLayout, Sampling
+
+#: A useful tolerance, as a share of the estimated error, which may be three times too high.
+_USEFUL_SHARE = 0.1
+#: Data is seldom more exact than the first; beyond the second, training runs look wrong.
+TIGHTEST_USEFUL_TOL, _LOOSEST_USEFUL_TOL = 1e-8, 0.1
+_SURVEYED_RUNS = 256
+
+
+def tune(
+    coefficients: np.ndarray, errors: np.ndarray, sampling: Sampling, fixed: Interpolation
+) -> tuple[Interpolant, trust.Evidence]:
+    """Fit an interpolator to runs that compression has left with these `errors`."""
+    negligible = max(float(errors.mean()) / 100, 1e-14)
+    interpolant = fit_interpolant(sampling, coefficients, fixed, negligible)
+    return interpolant, trust.gather_evidence(interpolant)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,23 +44,41 @@ class Surrogate:
         cls, field: FieldLayout, compression: Compression, sampling: Sampling, fixed: Interpolation
     ) -> "Surrogate":
         """Tune an interpolator to a field's compressed runs."""
-        negligible = max(float(compression.errors.mean()) / 100, 1e-14)
-        interpolant = fit_interpolant(sampling, compression.coefficients, fixed, negligible)
-        return cls(field, compression, interpolant, trust.gather_evidence(interpolant))
+        return cls(
+            field, compression, *tune(compression.coefficients, compression.errors, sampling, fixed)
+        )
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return per point the coefficients, the estimated error, and whether it is trivial."""
-        rows, errors, trivial = [], [], []
-        for point in self.interpolant.chart.centred(points):
-            rows.append(self.interpolant(point))
-            norm = math.sqrt(rows[-1] @ rows[-1])
-            estimate = trust.estimate(
-                self.interpolant, self.evidence, self.compression.errors, point, norm
-            )
-            errors.append(estimate.error)
-            doubt = max(estimate.error, estimate.left_out if self.is_trivial else 0)
-            trivial.append(estimate.is_matched and self._matters(doubt))
-        return np.array(rows), np.array(errors), np.array(trivial)
+        centred = self.interpolant.chart.centred(points)
+        rows = self.interpolant(centred)
+        estimate = self._estimate(centred, rows, self.compression.errors)
+        doubt = np.maximum(estimate.error, estimate.left_out if self.is_trivial else 0)
+        return rows, estimate.error, estimate.is_matched & (doubt > self._harmless_error)
+
+    @cached_property
+    def useful_tol(self) -> float | None:
+        """The loosest tolerance that would hardly change the errors between the runs, if known.
+
+        Compression adds to an error e in squares, so tol ≤ 0.32 e keeps the growth under 5 %.
+        """
+        interpolant = self.interpolant
+        if len(interpolant.values) < 3 or interpolant.sampling.two_valued:
+            return None
+        centred = interpolant.centred[interpolant.sampling.order()]
+        some = centred[:: math.ceil(len(centred) / _SURVEYED_RUNS)]
+        nearest = [np.argpartition(distances(run[None], centred)[0], 1)[1] for run in some]
+        between = (some + centred[nearest]) / 2
+        no_loss = np.zeros(len(centred))
+        errors = self._estimate(between, interpolant(between), no_loss).error
+        typical = min(np.median(errors), np.median(self.evidence.model))
+        if not np.isfinite(typical):
+            return None
+        useful = float(np.clip(_USEFUL_SHARE * typical, TIGHTEST_USEFUL_TOL, _LOOSEST_USEFUL_TOL))
+        decade = 10.0 ** math.floor(math.log10(useful))  # a round number, for the checkpoint's sake
+        return float(
+            f"{decade * max(step for step in (1, 2, 3, 5) if step * decade <= useful):.1g}"
+        )
 
     @cached_property
     def is_trivial(self) -> bool:
@@ -54,7 +88,7 @@ class Surrogate:
             return False
         model, trivial = self.evidence.model[finite], self.evidence.trivial[finite]
         is_matched = model.mean() >= trust.TRIVIAL_SHARE * trivial.mean()
-        return bool(is_matched and self._matters(float(np.median(model))))
+        return bool(is_matched and np.median(model) > self._harmless_error)
 
     @property
     def left_out_errors(self) -> np.ndarray:
@@ -64,9 +98,9 @@ class Surrogate:
     @property
     def compression_factor(self) -> float:
         """The paper's ratio: a run with its full factors, over a run's core with the bases."""
-        shape, ranks = self.field.shape, self.ranks.values()
-        full = math.prod(shape) + sum(n * n for n in shape)
-        return full / (math.prod(ranks) + sum(n * r for n, r in zip(shape, ranks, strict=True)))
+        modes = [(n, rank) for dims, n, rank in self.compression.modes(self.field) if dims]
+        full = math.prod(self.field.shape) + sum(n * n for n in self.field.shape)
+        return full / (math.prod(rank for _, rank in modes) + sum(n * rank for n, rank in modes))
 
     @property
     def memory_saved(self) -> float:
@@ -76,15 +110,19 @@ class Surrogate:
 
     @property
     def ranks(self) -> dict[str, int]:
-        """The rank of each of the field's dims."""
-        ranks = self.compression.core.shape[1 + self.field.is_steady :]
-        return dict(zip(self.field.dims, ranks, strict=True))
+        """The rank of each of the field's dims; dims that share a basis each have its rank."""
+        return {dim: rank for dims, _, rank in self.compression.modes(self.field) for dim in dims}
 
-    def _matters(self, error: float) -> bool:
+    def _estimate(self, centred: np.ndarray, rows: np.ndarray, lost: np.ndarray) -> trust.Estimate:
+        norms = np.sqrt(np.vecdot(rows, rows))
+        return trust.estimate(self.interpolant, self.evidence, lost, centred, norms)
+
+    @cached_property
+    def _harmless_error(self) -> float:
         # Leaving a run out doubles the gap that the model must bridge, so a good model of few
         # runs can lose to the nearest run there. It must also miss much of what varies.
         noise = trust.NOISE_FACTOR * float(self.compression.errors.mean())
-        return error > max(noise, trust.SPREAD_SHARE * self._spread, 1e-12)
+        return max(noise, trust.SPREAD_SHARE * self._spread, 1e-12)
 
     @cached_property
     def _spread(self) -> float:

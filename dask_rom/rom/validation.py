@@ -8,6 +8,7 @@ import xarray as xr
 
 from dask_rom.errors import InputError
 from dask_rom.rom import trust
+from dask_rom.rom.field import Compression
 from dask_rom.rom.layout import Layout, Sampling
 from dask_rom.rom.surrogate import Surrogate
 from dask_rom.tensor.tucker import multiply
@@ -54,10 +55,8 @@ def leave_one_out(surrogate: Surrogate) -> Errors:
         trust.relative(np.linalg.norm(values - guess, axis=1), norms)
         for guess in trust.trivial_predictions(interpolant)
     )
-    curves = [
-        over_time(_snapshot_energies(surrogate, miss), _snapshot_energies(surrogate, row))
-        for miss, row in zip(interpolant.residuals, values, strict=True)
-    ]
+    energies = _snapshot_energies(compression, np.vstack([interpolant.residuals, values]))
+    curves = list(map(over_time, *np.split(energies, 2)))
     patterns = np.sqrt((norms**2 - _mean_energies(surrogate)).clip(0))
     is_flat = patterns <= np.maximum(compression.errors, 1e-7) * norms
     total = np.hypot(misses, compression.errors * norms)
@@ -115,21 +114,44 @@ def _time_average(errors: Errors) -> np.ndarray:
     return np.where(counted.any(axis=1), mean, errors["error"])
 
 
-def _snapshot_energies(surrogate: Surrogate, coefficients: np.ndarray) -> np.ndarray:
-    core, times = surrogate.compression.core, surrogate.compression.factors[0]
-    rows = (coefficients @ core.reshape(len(core), -1)).reshape(core.shape[1], -1)
-    return ((times @ (rows @ rows.T)) * times).sum(axis=1).clip(0)
+def _snapshot_energies(compression: Compression, coefficients: np.ndarray) -> np.ndarray:
+    """Return the squared norm of each snapshot of the run that each row stands for."""
+    core, long = compression.core, compression.long_factor
+    if long is None or compression.factors:
+        times, energies = compression.factors[0], []
+        for row in coefficients:
+            rows = (row @ core.reshape(len(core), -1)).reshape(core.shape[1], -1)
+            energies.append(((times @ (rows @ rows.T)) * times).sum(axis=1).clip(0))
+        return np.array(energies)
+    weights, totals = coefficients @ core, np.zeros((len(coefficients), long.shape[0]))
+    if long.shape[0] == 1:
+        return np.vecdot(weights, weights)[:, None]
+    for (steps, *_), tile in long.tiles():  # time is in the long basis
+        for step, snapshot in enumerate(
+            tile.reshape(*tile.shape[:2], -1).swapaxes(0, 1), steps.start
+        ):
+            totals[:, step] += np.vecdot(weights @ (snapshot @ snapshot.T), weights).clip(0)
+    return totals
 
 
 def _mean_energies(surrogate: Surrogate) -> np.ndarray:
     """Return the energy of each run's spatial means, as the projection on a uniform field."""
     compression, field = surrogate.compression, surrogate.field
+    core, long = compression.core, compression.long_factor
     uniform = np.ones(field.tensor_shape[1:]) * (
         1 if field.root_weights is None else field.root_weights
     )
     if compression.mask is not None:
         uniform = uniform * ~compression.mask
     uniform = np.asarray(uniform / np.linalg.norm(uniform))
-    direction = multiply(uniform, [factor.T for factor in compression.factors[1:]])
-    means = compression.core.reshape(*compression.core.shape[:2], -1) @ direction.ravel()
+    if long is None:
+        direction = multiply(uniform, [factor.T for factor in compression.factors[1:]])
+        means = core.reshape(*core.shape[:2], -1) @ direction.ravel()
+    else:
+        leading = len(long.shape) - uniform.ndim  # 1 if time is in the long basis
+        direction = np.zeros((long.rank, *long.shape[:leading]))
+        for box, tile in long.tiles():
+            part = np.tensordot(tile, uniform[box[leading:]], uniform.ndim)
+            direction[(slice(None), *box[:leading])] += part
+        means = core @ direction
     return np.square(compression.coefficients @ means).sum(axis=1)

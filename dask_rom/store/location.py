@@ -6,7 +6,7 @@ import os
 import re
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePath
@@ -76,6 +76,11 @@ class Location:
         return replace(self, url=self.url.removesuffix(self.name) + name)
 
     @property
+    def parent(self) -> "Location":
+        """The folder that holds this."""
+        return replace(self, url=self.url.rpartition("/")[0])
+
+    @property
     def is_local(self) -> bool:
         """Whether this is a path in the file system."""
         return "://" not in self.url
@@ -119,6 +124,18 @@ class Location:
             return self.attempt("read", fetch)
         return None if (data := self.read()) is None else np.frombuffer(bytearray(data), np.uint8)
 
+    def read_range(self, start: int, stop: int) -> np.ndarray | None:
+        """Return these bytes of the object, or those of them that it has; None if there is none."""
+
+        def fetch(fs: fsspec.AbstractFileSystem, path: str) -> np.ndarray | None:
+            with suppress(FileNotFoundError, NotADirectoryError):
+                if self.is_local:
+                    return np.fromfile(path, np.uint8, stop - start, offset=start)
+                return np.frombuffer(fs.cat_file(path, start, stop), np.uint8)
+            return None
+
+        return self.attempt("read", fetch)
+
     def open(self) -> IO[bytes]:
         """Open this file for reading parts of it."""
         if self.is_local:
@@ -143,6 +160,14 @@ class Location:
             self.attempt("write", lambda _, path: _write_file(Path(path), parts, durable))
         else:
             self.attempt("write", lambda fs, path: fs.pipe_file(path, b"".join(parts)))
+
+    def write_stream(self, parts: Iterable[Any]) -> None:
+        """Replace this object by parts that are made one by one, and never held together."""
+        if self.is_local:
+            self.attempt("write", lambda _, path: _write_file(Path(path), parts, durable=False))
+            return
+        with self.staged() as path, path.open("wb") as file:
+            file.writelines(parts)
 
     def names(self) -> list[str]:
         """Return the names directly inside this folder; a file contains its own name."""
@@ -251,7 +276,7 @@ class Location:
         return _CREDENTIALS_IN_URL.sub("", text)
 
 
-def _write_file(path: Path, parts: tuple[Any, ...], durable: bool) -> None:
+def _write_file(path: Path, parts: Iterable[Any], durable: bool) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f"{path.name}.{uuid4().hex[:8]}{_PARTIAL}")
     try:

@@ -9,8 +9,8 @@ import xarray as xr
 from dask_rom.errors import StoreError
 from dask_rom.store.location import Location
 
-#: Returns a dask array's block at an index of its grid.
-BlockReader = Callable[[tuple[int, ...]], np.ndarray]
+#: Returns a region of an array that consists of whole chunks.
+RegionReader = Callable[[tuple[slice, ...]], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Origin:
     landmark: Location
     array_names: dict[str, str]
     run_ids: list[str]
-    readers: dict[str, BlockReader] = field(default_factory=dict)
+    readers: dict[str, RegionReader] = field(default_factory=dict)
 
     @staticmethod
     def of(dataset: xr.Dataset) -> "Origin | None":

@@ -19,7 +19,8 @@ from dask_rom.store.location import Location
 
 Kind = Literal["snapshots", "model", "checkpoint", "prediction"]
 
-FORMAT_VERSION = 1
+#: The version that is written of each kind of store, and the newest that is read.
+FORMAT_VERSIONS: dict[Kind, int] = {"snapshots": 1, "model": 2, "checkpoint": 2, "prediction": 1}
 #: The subgroup that marks a store as ours, and holds its bookkeeping.
 PRIVATE = "_dask_rom"
 #: Root attributes with this prefix are ours; the rest are the user's.
@@ -46,7 +47,7 @@ def read_json(location: Location) -> Any:
 
 def format_attributes(kind: Kind) -> dict[str, Any]:
     """Return the root attributes that name a store's format."""
-    return {"dask_rom_format": kind, "dask_rom_format_version": FORMAT_VERSION}
+    return {"dask_rom_format": kind, "dask_rom_format_version": FORMAT_VERSIONS[kind]}
 
 
 def write_attributes(group: Location, attributes: dict[str, Any]) -> None:
@@ -76,10 +77,10 @@ def read_root(location: Location, kind: Kind) -> dict[str, Any]:
     version = root.get("attributes", {}).get("dask_rom_format_version")
     if not isinstance(version, int):
         raise StoreError(f"{location / 'zarr.json'} is damaged: it names no format version.")
-    if version > FORMAT_VERSION:
+    if version > FORMAT_VERSIONS[kind]:
         raise StoreError(
             f"{location} has format version {version}, and this dask_rom reads up to version "
-            f"{FORMAT_VERSION}. Upgrade dask_rom."
+            f"{FORMAT_VERSIONS[kind]}. Upgrade dask_rom."
         )
     return root
 
@@ -144,8 +145,7 @@ class Claim:
             )
 
     def _post(self) -> None:
-        holder = {"host": socket.gethostname(), "pid": os.getpid(), "space": _pid_space()}
-        (self._folder / self._name).write(json.dumps(holder | {"renewed": time.time()}).encode())
+        (self._folder / self._name).write(json.dumps(this_process()).encode())
 
     def _withdraw(self) -> None:
         with suppress(StoreError):  # a claim that stays behind expires
@@ -168,7 +168,7 @@ class Claim:
         for name in set(self._folder.names()) - {self._name}:
             with suppress(TypeError, ValueError):  # withdrawn, or emptied by a power cut
                 holder = json.loads((self._folder / name).read() or b"")
-                if _is_live(holder):
+                if is_live(holder, _EXPIRE_SECONDS):
                     return holder
             (self._folder / name).remove()
         return None
@@ -205,9 +205,16 @@ def _pid_space() -> str:
     return socket.gethostname()
 
 
-def _is_live(holder: dict[str, Any]) -> bool:
+def this_process() -> dict[str, Any]:
+    """Return a note by which others can tell whether this process is still alive."""
+    place = {"host": socket.gethostname(), "pid": os.getpid(), "space": _pid_space()}
+    return place | {"renewed": time.time()}
+
+
+def is_live(holder: dict[str, Any], expiry: float) -> bool:
+    """Return whether a noted process is alive; one on another machine is, for `expiry` seconds."""
     if holder["space"] != _pid_space():
-        return time.time() - holder["renewed"] < _EXPIRE_SECONDS
+        return time.time() - holder["renewed"] < expiry
     try:
         process = psutil.Process(holder["pid"])
         # A process that started after the last renewal has merely inherited the id.

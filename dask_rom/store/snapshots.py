@@ -1,5 +1,6 @@
 """The snapshot store: a Dataset in Zarr, with a record of which runs are complete."""
 
+import itertools
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ from dask_rom.errors import DamageError, StoreError, format_point, warn
 from dask_rom.store.arrays import ArraySpec, StoredArray
 from dask_rom.store.groups import read_group, write_group
 from dask_rom.store.location import Location, StorageOptions, Url
-from dask_rom.store.origin import BlockReader, Origin
+from dask_rom.store.origin import Origin, RegionReader
 from dask_rom.store.ownership import (
     PRIVATE,
     check_same_recipe,
@@ -199,12 +200,12 @@ class SnapshotStore:
         runs = self._finished(range(self.run_count) if runs is None else runs, skip_failed)
         dataset = self.coordinates.isel(run=runs, missing_dims="ignore")
         dask_names: dict[str, str] = {}
-        readers: dict[str, BlockReader] = {}
+        readers: dict[str, RegionReader] = {}
         for name, array in self.fields.items():
             reader = _ChunkReader(self.location, self.identity, array, runs)
             lazy = reader.as_dask_array()
             dataset[name] = (array.spec.dims, lazy, array.spec.attrs)
-            dask_names[name], readers[lazy.name] = lazy.name, reader
+            dask_names[name], readers[lazy.name] = lazy.name, reader.read_region
         run_ids = [f"{self.identity}/{run}" for run in runs]
         Origin(self.location / PRIVATE / "identity", dask_names, run_ids, readers).attach(dataset)
         return dataset
@@ -248,6 +249,20 @@ class _ChunkReader:
             meta=np.empty((0,) * len(spec.shape), spec.dtype),
             name=f"read-{tokenize(self.identity, str(self.array.location), self.runs)}",
         )
+
+    def read_region(self, region: tuple[slice, ...]) -> np.ndarray:
+        sizes = self.array.spec.chunks
+        spans = [range(p.start // n, -(-p.stop // n)) for p, n in zip(region, sizes, strict=True)]
+        indices = list(itertools.product(*spans))
+        if len(indices) == 1:
+            return self(indices[0])
+        values = np.empty([part.stop - part.start for part in region], self.array.spec.dtype)
+        for index in indices:
+            corner = (np.subtract(index, indices[0]) * sizes).tolist()
+            values[tuple(slice(at, at + n) for at, n in zip(corner, sizes, strict=True))] = self(
+                index
+            )
+        return values
 
     def __call__(self, block_id: tuple[int, ...] = ()) -> np.ndarray:
         _check_identity(self.store, self.identity)

@@ -10,18 +10,22 @@ import numpy as np
 
 from dask_rom.cluster.graph import TaskGraph
 from dask_rom.cluster.memory import LARGEST_BLOCK_BYTES, Memory
-from dask_rom.errors import InputError, unknown
+from dask_rom.errors import InputError, TooLargeError, unknown
 from dask_rom.tensor.kernels import Kernel
-from dask_rom.tensor.matrices import Array
+from dask_rom.tensor.long_mode import as_columns, shorten
+from dask_rom.tensor.matrices import Array, energy_of
 from dask_rom.tensor.pieces import compress_block, merge, merge_grid, shrink
 from dask_rom.tensor.scaling import common_exponent, rescale, shift
+from dask_rom.tensor.tiling import LONG_AXIS, SMALL_BYTES
 from dask_rom.tensor.truncate import at_ranks, truncate, within_budget
-from dask_rom.tensor.tucker import Tucker
+from dask_rom.tensor.tucker import Tucker, mode_product
 
 #: Below this, rounding in float64 could break the guarantee.
 SMALLEST_TOL = 1e-13
 #: The part of a tolerance that may be spent; the rest is left for rounding.
 SPENDABLE = 0.98
+#: A long mode at a given rank keeps twice that and this many more vectors until the last step.
+_SPARE_RANK = 10
 
 
 def sthosvd(
@@ -50,14 +54,16 @@ def sthosvd(
     svd : {"auto", "tsqr", "randomized", "gram"}
         The kernel. "gram" turns to QR where the tolerance asks for more than it resolves. With
         "auto" and `tol`, a dask array above 128 MiB is read just once; its singular values are
-        then exact to within a quarter of ``tol * norm(array)``.
+        then exact to within ``tol * norm(array)``. A long mode, such as a mesh's, is then taken
+        first and in tiles, which wait in dask's temporary directory.
     seed : int
         Seeds the random sketches.
 
     Returns
     -------
     Tucker
-        With ``core``, ``factors`` and ``singular_values``, all in memory.
+        With ``core``, ``factors`` and ``singular_values`` as NumPy arrays. A factor from tiles
+        that exceeds 200 MB is a `numpy.memmap` of a temporary file.
 
     See Also
     --------
@@ -140,14 +146,19 @@ def _decompose(
         raise unknown("svd kernel", svd, get_args(Kernel))
     if (tol is None) == (ranks is None):
         raise InputError("Give either tol or ranks.")
+    is_large = isinstance(array, da.Array) and array.nbytes > 4 * LARGEST_BLOCK_BYTES
+    is_read_once = sequential and svd == "auto" and is_large
     if ranks is not None:
-        rule = at_ranks(_checked_ranks(ranks, array.shape))
+        ranks = _checked_ranks(ranks, array.shape)
+        has_long_factor = 8 * max(np.multiply(array.shape, ranks)) > SMALL_BYTES
+        if is_read_once and has_long_factor and (found := _in_tiles(array, None, ranks, order)):
+            return found
+        rule = at_ranks(ranks)
         array, energy, exponent = scaled(array)
     else:
         tol = SPENDABLE * check_tolerance(tol)
-        is_large = isinstance(array, da.Array) and array.nbytes > 4 * LARGEST_BLOCK_BYTES
-        if sequential and svd == "auto" and is_large:
-            return _in_one_pass(array, tol, order)
+        if is_read_once:
+            return _read_once(array, tol, order)
         array, energy, exponent = scaled(array)
         rule = within_budget(tol**2 * energy)
     core, splits = truncate(
@@ -155,6 +166,42 @@ def _decompose(
     )
     factors, values = [splits[m].basis for m in modes], [splits[m].values for m in modes]
     return _finish(np.asarray(core), factors, values, exponent)
+
+
+def _read_once(array: da.Array, tol: float, order: list[int]) -> Tucker:
+    """Go by tiles if one mode is longer than all the others together, or proves too long."""
+    longest = max(array.shape)
+    if longest**2 > array.size and (found := _in_tiles(array, tol, None, order)):
+        return found
+    try:
+        return _in_one_pass(array, tol, order)
+    except TooLargeError:
+        if longest**2 <= array.size and (found := _in_tiles(array, tol, None, order)):
+            return found
+        raise
+
+
+def _in_tiles(
+    array: da.Array, tol: float | None, ranks: list[int] | None, order: list[int]
+) -> Tucker | None:
+    """Take out the longest mode in tiles, and decompose the rest here, if that can be done."""
+    mode = int(np.argmax(array.shape))
+    if array.shape[mode] <= LONG_AXIS or array.size == array.shape[mode]:
+        return None
+    highest = None if ranks is None else 2 * ranks[mode] + _SPARE_RANK
+    short = shorten(array, mode, tol or SMALLEST_TOL, highest)
+    if short is None or not short.norm or (ranks and short.factor.rank < ranks[mode]):
+        return None
+    allowance = max((tol or 0) * short.norm - short.error, 0)
+    rule = at_ranks(ranks) if ranks else within_budget(allowance**2)
+    core, splits = truncate(short.core, energy_of(short.core), rule, order)
+    factors, values = zip(
+        *((splits[m].basis, splits[m].values) for m in range(core.ndim)), strict=True
+    )
+    small = _finish(core, list(factors), list(values), short.exponent)
+    columns, triangle = as_columns(short.factor, small.factors[mode])
+    factors = (*small.factors[:mode], columns, *small.factors[mode + 1 :])
+    return Tucker(mode_product(small.core, triangle, mode), factors, small.singular_values)
 
 
 def _in_one_pass(array: da.Array, tol: float, order: list[int]) -> Tucker:

@@ -81,6 +81,11 @@ def truncated_svd(
     return _exact(matrix, energy, limit, allow_gram=kernel == "gram")
 
 
+def gram_noise(side: int, energy: float) -> float:
+    """Return a bound on the rounding error in a sum of a Gram matrix's eigenvalues."""
+    return side * _EPSILON * energy
+
+
 def tail_sums(energies: np.ndarray) -> np.ndarray:
     """Return what is discarded at each rank from 0 to all, summing from the small end."""
     padded = np.concatenate([energies, np.zeros_like(energies[:1])])
@@ -91,7 +96,7 @@ def _exact(matrix: Array, energy: float, limit: Limit, *, allow_gram: bool = Tru
     """Decompose on the short side, by its Gram matrix if that resolves the tail, else by QR."""
     is_wide = matrix.shape[0] <= matrix.shape[1]
     tall = matrix.T if is_wide else matrix
-    noise = tall.shape[1] * _EPSILON * energy
+    noise = gram_noise(tall.shape[1], energy)
     use_gram = allow_gram and (limit.rank is not None or limit.budget >= 10 * noise)
     if use_gram:
         squares, vectors = np.linalg.eigh(gram(tall))

@@ -22,6 +22,11 @@ class NotFiniteError(InputError):
         return f"The array holds {self.value} at index {self.index}."
 
 
+def is_safe_energy(energy: float) -> bool:
+    """Return whether values with this squared norm can be used without scaling."""
+    return _SAFE_ENERGY[0] < energy < _SAFE_ENERGY[1]
+
+
 def rescale(block: np.ndarray, start: tuple[int, ...]) -> tuple[np.ndarray, float, int]:
     """Return ``(scaled, energy, exponent)``, where ``block == scaled * 2**exponent``.
 
@@ -31,7 +36,7 @@ def rescale(block: np.ndarray, start: tuple[int, ...]) -> tuple[np.ndarray, floa
     block = np.ascontiguousarray(block, np.float64)
     with np.errstate(all="ignore"):
         energy = float(np.vdot(block, block))
-    if _SAFE_ENERGY[0] < energy < _SAFE_ENERGY[1]:
+    if is_safe_energy(energy):
         return block, energy, 0
     largest = max(block.max(), -block.min())
     if not math.isfinite(largest):

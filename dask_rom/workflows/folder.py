@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from dask_rom.errors import StoreError, format_point
 from dask_rom.pde.study import Point
+from dask_rom.rom.fit import Tolerance
 from dask_rom.rom.model import load
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import check_writable, kind_of, read_root
@@ -52,7 +53,7 @@ class StudyFolder:
         return bool(kind_of(self.snapshots) or kind_of(self.checkpoint))
 
     def check_model_replaceable(
-        self, points: Sequence[Point], tol: float | None, *, overwrite: bool
+        self, points: Sequence[Point], tol: Tolerance | None, *, overwrite: bool
     ) -> None:
         """Raise unless the folder's model, if any, is an earlier stage of the one to be made."""
         if not check_writable(self.model, "model") or overwrite:
@@ -62,8 +63,8 @@ class StudyFolder:
         earlier = load(self.model)
         if not self.is_begun:
             difference = "was not made in this folder"
-        elif earlier.tol != tol:
-            was, now = (f"tol {t:g}" if t else "the paper's method" for t in (earlier.tol, tol))
+        elif earlier.tol != tol and not (earlier.tol and tol == "auto"):
+            was, now = (f"tol {t}" if t else "the paper's method" for t in (earlier.tol, tol))
             difference = f"was made with {was}, not {now}"
         elif extra := [point for point in earlier.points if point not in points]:
             difference = f"has runs that the sweep lacks, such as {format_point(extra[0])}"

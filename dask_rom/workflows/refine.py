@@ -6,7 +6,13 @@ from dask_rom.cluster.workers import parallel_tasks
 from dask_rom.errors import DaskRomWarning, InputError, warn
 from dask_rom.pde.study import Study
 from dask_rom.rom.checkpoint import open_checkpoint
-from dask_rom.rom.fit import DEFAULT_TOL, checked_interpolation, fit, warn_if_trivial
+from dask_rom.rom.fit import (
+    Tolerance,
+    checked_interpolation,
+    checked_tolerance,
+    fit,
+    warn_if_trivial,
+)
 from dask_rom.rom.interpolation.settings import Interpolation
 from dask_rom.rom.layout import read_sampling
 from dask_rom.rom.model import Model
@@ -14,7 +20,6 @@ from dask_rom.rom.suggestion import largest_estimate
 from dask_rom.store.location import Location, StorageOptions, Url
 from dask_rom.store.ownership import check_same_recipe
 from dask_rom.store.snapshots import SnapshotStore
-from dask_rom.tensor.decompose import check_tolerance
 from dask_rom.workflows.folder import StudyFolder
 from dask_rom.workflows.simulate import checked_points, simulate, study_coordinates
 
@@ -25,7 +30,7 @@ def refine(
     *,
     max_runs: int,
     target_error: float | None = None,
-    tol: float | None = None,
+    tol: Tolerance | None = None,
     interpolation: Interpolation | str | None = None,
     batch: int | None = None,
     overwrite: bool = False,
@@ -65,15 +70,15 @@ def refine(
         If the budget is spent before the target is reached.
     """
     folder, points = StudyFolder(Location.of(out, storage_options)), checked_points(study, None)
-    tol = DEFAULT_TOL if tol is None else check_tolerance(tol)
+    tol = checked_tolerance(tol, "one-pass")
     batch = parallel_tasks() if batch is None else batch
     if len(points) < 2 or max_runs < len(points) or batch < 1:
         raise InputError(
             f"Refining needs a sweep of two runs or more (it has {len(points)}), max_runs of at "
             f"least that (it is {max_runs}), and a batch of at least 1 (it is {batch})."
         )
-    if target_error is not None and not target_error > tol:
-        raise InputError(f"The target error must be above tol, which is {tol:g}. Lower tol.")
+    if target_error is not None and not target_error > (tol if isinstance(tol, float) else 0):
+        raise InputError(f"The target error must be above tol, which is {tol}. Lower tol.")
     fixed = checked_interpolation(
         interpolation, read_sampling(study_coordinates(study, points), None)
     )

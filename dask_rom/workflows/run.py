@@ -10,7 +10,14 @@ from dask_rom.errors import InputError
 from dask_rom.pde.solver import Solver
 from dask_rom.pde.study import Study
 from dask_rom.rom.checkpoint import open_checkpoint
-from dask_rom.rom.fit import checked_interpolation, checked_tolerance, fit, warn_if_trivial
+from dask_rom.rom.fit import (
+    DEFAULT_TOL,
+    Tolerance,
+    checked_interpolation,
+    checked_tolerance,
+    fit,
+    warn_if_trivial,
+)
 from dask_rom.rom.interpolation.settings import Interpolation
 from dask_rom.rom.layout import read_sampling
 from dask_rom.rom.model import Model
@@ -31,7 +38,7 @@ def run_study(
     study: Study,
     folder: StudyFolder,
     *,
-    tol: float | None,
+    tol: Tolerance | None,
     method: Any,
     interpolation: Interpolation | None,
     keep_snapshots: bool,
@@ -68,7 +75,11 @@ def run_study(
         if not study.test:
             return Outcome(model, None)
         held_out = fit_while_solving(
-            study, study.test_points, saved, tol=tol, skip_failed=skip_failed
+            study,
+            study.test_points,
+            saved,
+            tol=DEFAULT_TOL if tol == "auto" else tol,
+            skip_failed=skip_failed,
         )
     return Outcome(model, held_out.predict(held_out.points))
 

@@ -56,12 +56,12 @@ def test_no_snapshots_stores_no_field_and_keeps_tol(cli, workdir, small_blocks):
     }
     truth = dask_rom.simulate(dask_rom.Study.load("study.toml"), "s.zarr")
     assert dask_rom.load("out/model.zarr").validate(truth).error.max() <= 1e-5
-    saved = {path: path.stat().st_mtime_ns for path in Path("out").rglob("*.npz")}
+    saved = {path: path.stat().st_mtime_ns for path in Path("out").rglob("compressed/*")}
     Path("study.toml").write_text(SMALL_STUDY.replace("0.76]", "0.76, 0.77]"))
     cli("run", "study.toml", "--out", "out", "--no-snapshots", "--tol", 1e-5)
     assert (
         saved.items()
-        < {path: path.stat().st_mtime_ns for path in Path("out").rglob("*.npz")}.items()
+        < {path: path.stat().st_mtime_ns for path in Path("out").rglob("compressed/*")}.items()
     )
     Path("study.toml").write_text(
         SMALL_STUDY.replace("0.76]", "0.76, 0.77]").replace("0.9917", "1")
@@ -123,7 +123,7 @@ def test_fit_takes_a_dataset_directly_and_notices_when_it_changes(cli, name):
 
 @pytest.mark.parametrize("out", ["p.zarr", "p.nc", "p.npz"])
 def test_a_table_of_points_at_chosen_times(cli, model, monkeypatch, out):
-    monkeypatch.setattr("dask_rom.store.writers.formats.LARGEST_BLOCK_BYTES", 400)
+    monkeypatch.setattr("dask_rom.store.writers.blocks.LARGEST_BLOCK_BYTES", 400)
     Path("points.csv").write_text("case;A\n1;1,1\n2;2,25\n")
     command = [
         "predict",

@@ -48,7 +48,7 @@ def test_a_checkpoint_is_not_used_for_other_data_or_another_tol(workdir):
 
 def test_a_damaged_checkpoint_is_named_and_mended_by_running_again(workdir):
     fit(waves(), checkpoint="saved")
-    file = next(workdir.glob("saved/**/*.npz"))
+    file = next(workdir.glob("saved/_dask_rom/compressed/*"))
     content = bytearray(file.read_bytes())
     content[300] ^= 1
     file.write_bytes(content)

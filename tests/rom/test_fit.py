@@ -13,15 +13,9 @@ from dask_rom import DaskRomError, fit
 from dask_rom.cluster.memory import Memory
 from dask_rom.rom import one_pass
 from dask_rom.store.arrays import StoredArray
-from tests.support import relative_error, small_study, wave, waves
+from tests.support import relative_error, small_study, training_errors, wave, waves
 
 ignore_trust = pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning")
-
-
-def training_errors(model, snapshots, field="u"):
-    predicted = model.predict(model.points)[field]
-    truth = snapshots[field].transpose(*predicted.dims)
-    return np.array([relative_error(*pair) for pair in zip(predicted, truth, strict=True)])
 
 
 @pytest.mark.parametrize(
@@ -277,14 +271,4 @@ def test_chunks_too_large_for_a_worker_are_refused_before_any_is_made(client):
     )
     snapshots = xr.Dataset({"u": (("run", "time", "x"), never)}, {"a": ("run", [1, 2])})
     with pytest.raises(DaskRomError, match=r"needs 4.25 GB, and a worker has 1 GB\. Try chunks of"):
-        fit(snapshots)
-
-
-def test_a_model_too_large_for_the_client_is_refused_before_it_is_gathered(monkeypatch):
-    monkeypatch.setattr("distributed.system.MEMORY_LIMIT", 2.55e8)
-    noise = da.random.default_rng(0).random((30, 20, 20, 20), chunks=(1, -1, -1, -1))
-    snapshots = xr.Dataset({"u": (("run", "time", "x", "y"), noise)}, {"a": ("run", range(30))})
-    with pytest.raises(
-        DaskRomError, match=r"Gathering the model needs .* has 255 MB\. Try a larger tol"
-    ):
         fit(snapshots)

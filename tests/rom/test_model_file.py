@@ -99,9 +99,9 @@ def test_damage_to_any_chunk_is_named(saved, damage):
 def test_a_newer_format_is_refused_by_name(tmp_path, name, opener):
     root = shutil.copytree(FORMAT_1 / name, tmp_path / name) / "zarr.json"
     document = json.loads(root.read_text())
-    document["attributes"]["dask_rom_format_version"] = 2
+    document["attributes"]["dask_rom_format_version"] = 99
     root.write_text(json.dumps(document))
-    with pytest.raises(DaskRomError, match="format version 2.*Upgrade"):
+    with pytest.raises(DaskRomError, match="format version 99.*Upgrade"):
         opener(tmp_path / name)
 
 

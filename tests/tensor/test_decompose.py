@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dask_rom import DaskRomError, hosvd, sthosvd
+from tests.support import travelling_waves
 
 KERNELS = ["auto", "tsqr", "randomized", "gram"]
 
@@ -138,6 +139,23 @@ def test_a_large_dask_array_is_read_once(noise):
     assert len(reads) == len(set(reads)) == source.npartitions
     assert relative_error(tucker, array) <= 1e-4
     assert max(tucker.ranks) <= 6
+
+
+@pytest.mark.parametrize("limit", [{"tol": 1e-3}, {"ranks": (8, 12, 2)}])
+@pytest.mark.parametrize("resident_bytes", [0, 1e9])
+def test_a_long_mode_goes_by_tiles(client, monkeypatch, limit, resident_bytes):
+    monkeypatch.setattr("dask_rom.tensor.decompose.LARGEST_BLOCK_BYTES", 0)
+    monkeypatch.setattr("dask_rom.tensor.decompose.SMALL_BYTES", 0)
+    monkeypatch.setattr("dask_rom.tensor.long_factor._RESIDENT_BYTES", resident_bytes)
+    array = travelling_waves(runs=2, times=150, node=9000).u.transpose("time", "node", "run").values
+    tucker, oracle = sthosvd(da.from_array(array, (70, 5000, 2)), **limit), sthosvd(array, **limit)
+    assert isinstance(tucker.factors[1], np.memmap) == (not resident_bytes)
+    assert_orthonormal(tucker)
+    assert relative_error(tucker, array) <= limit.get("tol", 1.05 * relative_error(oracle, array))
+    assert tucker.ranks[1] <= 1.1 * oracle.ranks[1]
+    array[77, 6543, 1] = np.inf
+    with pytest.raises(DaskRomError, match=r"inf at index \(77, 6543, 1\)"):
+        sthosvd(da.from_array(array, (70, 5000, 2)), **limit)
 
 
 def test_the_seed_fixes_the_result():

@@ -1,16 +1,20 @@
 """A fitted interpolator: from parameters to a run's coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from dask_rom.errors import InputError
-from dask_rom.rom.interpolation.kernels import KERNELS, distances, monomials
+from dask_rom.rom.interpolation.kernels import KERNELS, batches, distances, monomials
 from dask_rom.rom.interpolation.levels import shared_levels
+from dask_rom.rom.interpolation.patches import Patches
 from dask_rom.rom.interpolation.piecewise import Grid
 from dask_rom.rom.interpolation.settings import PIECEWISE, Interpolation
 from dask_rom.rom.layout import Sampling
+
+#: A point this near to a run, as a share of the range, differs from it by rounding alone.
+_SAME_POINT = 1e-14
 
 
 class Chart:
@@ -53,12 +57,13 @@ class Interpolant:
     sampling: Sampling
     values: np.ndarray
     settings: Interpolation
-    #: A kernel's weights followed by its tail's coefficients; empty for piecewise kinds.
+    #: For each patch, a kernel's weights and then its tail's coefficients; else empty.
     weights: np.ndarray
     #: Each run's values minus their prediction from the other runs.
     residuals: np.ndarray
     #: What the ridge adds to the kernel matrix's diagonal.
     nugget: float = 0.0
+    patches: Patches = field(default_factory=Patches.whole)
 
     @cached_property
     def chart(self) -> Chart:
@@ -76,32 +81,46 @@ class Interpolant:
         return self.centred * self.chart.stretch
 
     @cached_property
-    def left_out_with(self) -> list[list[np.ndarray]]:
-        """For each run, the sets that it is left out in: itself alone, and each of its levels."""
-        sets = [[np.array([run])] for run in range(len(self.values))]
-        for level in shared_levels(self.centred):
-            for run in level:
-                sets[run].append(level)
-        return sets
+    def levels(self) -> list[np.ndarray]:
+        """The groups of runs that are also left out together."""
+        return shared_levels(self.centred)
 
     @cached_property
     def _grid(self) -> Grid | None:
         return Grid.of(self.centred) if self.settings.kind in PIECEWISE else None
 
-    def __call__(self, centred: np.ndarray) -> np.ndarray:
-        """Return the values at one point, given in centred coordinates."""
-        [gaps] = distances(centred[None] * self.chart.stretch, self.nodes)
-        nearest = gaps.argmin()
-        if gaps[nearest] < 1e-14 * self.chart.stretch.max(initial=1):
-            return self.values[nearest]  # exactly, even where a ridge smooths the rest
-        return self.smooth(centred, gaps)
+    @cached_property
+    def _patch_terms(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each patch, its runs' nodes and its rows of `weights`."""
+        nodes = [self.nodes[runs] for runs, _ in self.patches.cover(self.centred)]
+        tail = monomials(self.centred[:1], self.settings.degree or 0).size
+        ends = np.cumsum([len(own) + tail for own in nodes])
+        return list(zip(nodes, np.split(self.weights, ends[:-1]), strict=True))
 
-    def smooth(self, centred: np.ndarray, gaps: np.ndarray | None = None) -> np.ndarray:
-        """Return the fitted function at a point, whose distances to the runs may be known."""
+    def __call__(self, centred: np.ndarray) -> np.ndarray:
+        """Return the values at points that are given in centred coordinates."""
+        values, stretch = self.smooth(centred), self.chart.stretch
+        for part in batches(len(centred), len(self.values)):
+            gaps = distances(centred[part] * stretch, self.nodes)
+            is_run = gaps.min(axis=1) < _SAME_POINT * stretch.max(initial=1)
+            # Exactly, even where a ridge smooths the rest.
+            values[part[is_run]] = self.values[gaps[is_run].argmin(axis=1)]
+        return values
+
+    def smooth(self, centred: np.ndarray) -> np.ndarray:
+        """Return the fitted function at points, which a ridge may keep from the runs."""
         kind, degree = str(self.settings.kind), self.settings.degree or 0
+        if len(self.values) == 1:
+            return np.repeat(self.values, len(centred), axis=0)
         if self._grid:
-            return self._grid.interpolate(self.values, centred, kind)
-        if gaps is None:
-            [gaps] = distances(centred[None] * self.chart.stretch, self.nodes)
-        terms = np.concatenate([KERNELS[kind].function(gaps), monomials(centred[None], degree)[0]])
-        return terms @ self.weights
+            return np.array([self._grid.interpolate(self.values, point, kind) for point in centred])
+        values = np.zeros((len(centred), self.values.shape[1]))
+        cover = self.patches.cover(centred)
+        for (inside, shares), (nodes, weights) in zip(cover, self._patch_terms, strict=True):
+            for part in batches(len(inside), len(nodes)):
+                points = centred[inside[part]]
+                kernel = KERNELS[kind].function(distances(points * self.chart.stretch, nodes))
+                terms = np.hstack([kernel, monomials(points, degree)])
+                # Row by row: a flat kernel magnifies rounding, which must not depend on the batch.
+                values[inside[part]] += shares[part, None] * (terms[:, None] @ weights)[:, 0]
+        return values

@@ -1,9 +1,11 @@
 """Radial kernels, signed so that each is positive definite beside its polynomial tail."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+
+_BATCH_VALUES = 2**17
 
 
 @dataclass(frozen=True)
@@ -38,18 +40,28 @@ KERNELS = {
 
 
 def distances(points: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Return all Euclidean distances, from differences so that near points stay distinct."""
-    if len(points) == 1:
-        return np.sqrt(np.square(others - points).sum(axis=1))[None]
-    squares = np.zeros((len(points), len(others)))
-    for ours, theirs in zip(points.T, others.T, strict=True):
-        squares += np.square(ours[:, None] - theirs)
+    """Return all Euclidean distances, from differences so that near points stay distinct.
+
+    Points lie along the last axis but one; axes before that are a batch.
+    """
+    if points.shape[-2] == 1:
+        return np.sqrt(np.square(others - points).sum(axis=-1))[..., None, :]
+    squares = np.zeros((*points.shape[:-1], others.shape[-2]))
+    for axis in range(points.shape[-1]):
+        gaps = points[..., axis, None] - others[..., None, :, axis]
+        squares += np.square(gaps, out=gaps)
     return np.sqrt(squares, out=squares)
 
 
 def monomials(points: np.ndarray, degree: int) -> np.ndarray:
     """Return the polynomial tail's terms at each point."""
-    terms = [points[:, :0], np.ones((len(points), 1)), points]
+    terms = [points[..., :0], np.ones((*points.shape[:-1], 1)), points]
     if degree == 2:
-        terms += [points[:, i:] * points[:, i, None] for i in range(points.shape[1])]
-    return np.hstack(terms if degree == 2 else terms[: degree + 2])
+        terms += [points[..., i:] * points[..., i, None] for i in range(points.shape[-1])]
+    return np.concatenate(terms if degree == 2 else terms[: degree + 2], axis=-1)
+
+
+def batches(count: int, width: int) -> Iterator[np.ndarray]:
+    """Yield the numbers up to `count` in batches, whose rows of this `width` stay in the cache."""
+    step = max(1, _BATCH_VALUES // width)
+    return (np.arange(first, min(first + step, count)) for first in range(0, count, step))

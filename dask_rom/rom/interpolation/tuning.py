@@ -10,6 +10,7 @@ from dask_rom.errors import InputError, unknown
 from dask_rom.rom.interpolation.interpolant import Chart, Interpolant
 from dask_rom.rom.interpolation.kernels import KERNELS
 from dask_rom.rom.interpolation.levels import shared_levels
+from dask_rom.rom.interpolation.patches import MOST_RUNS_AT_ONCE, Patches
 from dask_rom.rom.interpolation.piecewise import Grid
 from dask_rom.rom.interpolation.rbf import RbfSystem
 from dask_rom.rom.interpolation.settings import PIECEWISE, Interpolation
@@ -30,17 +31,32 @@ _FEW_PARAMETERS = 5
 #: Trials see points snapped to this spacing, so that the same one wins in any unit.
 _LATTICE = 2.0**-36
 
+#: The kernel, its distances, its eigenvectors and their squares, and LAPACK's work space.
+_KERNEL_MATRICES = 7
+#: Finding each run's neighbours takes time in the square of the runs: some minutes for this many.
+MOST_RUNS = 100_000
+
 Trial = tuple[float, Interpolation]
 
 
 def check_settings(fixed: Interpolation, sampling: Sampling) -> None:
     """Raise if the fixed choices cannot apply to these runs."""
+    if len(sampling.points) > MOST_RUNS:
+        raise InputError(
+            f"There are {len(sampling.points):,} runs, and a model takes at most {MOST_RUNS:,}. "
+            "Choose some of them, as with snapshots.isel(run=slice(None, None, 2))."
+        )
     for name in (*(fixed.log or ()), *(fixed.length_scales or ())):
         if name not in sampling.names:
             raise unknown("parameter", name, sampling.names)
     centred = Chart(sampling, fixed).centred(sampling.points)
     if fixed.kind in PIECEWISE and len(centred) > 1 and Grid.of(centred) is None:
         raise InputError(f"{fixed.kind!r} interpolation needs one parameter, or a full grid.")
+
+
+def tuning_bytes(runs: int) -> int:
+    """Return the memory that the kernel's matrices take."""
+    return 8 * _KERNEL_MATRICES * min(runs, MOST_RUNS_AT_ONCE) ** 2
 
 
 def fit_interpolant(
@@ -64,15 +80,22 @@ def fit_interpolant(
         return Interpolant(
             sampling, values, settings, values[:0], grid.leave_one_out(values, settings.kind)
         )
-    system, levels = _system(chart, centred, settings), shared_levels(centred)
-    # The best ridge depends on how dense the runs are; on a grid, the trials saw its levels.
-    if len(values) > _TRIAL_RUNS and sum(map(len, levels)) < len(values):
-        _, settings = search.with_ridge(system, settings, _condensed(values), levels)
-    ridge, residuals = settings.ridge or 0.0, np.full_like(values, np.nan)
-    if system.can_leave_out(levels):
-        [residuals], _ = system.leave_one_out(values, np.array([ridge]), levels)
-    weights = np.vstack(system.solve(values, ridge))
-    return Interpolant(sampling, values, settings, weights, residuals, float(system.nugget(ridge)))
+    patches = Patches.of(centred, chart.stretch)
+    weights: list[np.ndarray] = []
+    nuggets, residuals = [], np.zeros_like(values)
+    for runs, shares in patches.cover(centred):
+        system, levels = _system(chart, centred[runs], settings), shared_levels(centred[runs])
+        # The best ridge depends on how dense the runs are; on a grid, the trials saw its levels.
+        if not weights and len(values) > _TRIAL_RUNS and sum(map(len, levels)) < len(runs):
+            _, settings = search.with_ridge(system, settings, _condensed(values[runs]), levels)
+        ridge, misses = settings.ridge or 0.0, np.full_like(values[runs], np.nan)
+        if system.can_leave_out(levels):
+            [misses], _ = system.leave_one_out(values[runs], np.array([ridge]), levels)
+        residuals[runs] += shares[:, None] * misses
+        weights += system.solve(values[runs], ridge)
+        nuggets.append(system.nugget(ridge))
+    nugget = float(np.mean(nuggets))
+    return Interpolant(sampling, values, settings, np.vstack(weights), residuals, nugget, patches)
 
 
 class _Search:

@@ -2,18 +2,19 @@
 
 import json
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dask_rom.cluster.memory import LARGEST_BLOCK_BYTES, block_shape
+from dask_rom.cluster.workers import check_workers, current_client
 from dask_rom.errors import InputError, require_module
-from dask_rom.store.arrays import ArraySpec
+from dask_rom.store.arrays import StoredArray
 from dask_rom.store.groups import encode_bounds_alike, write_group
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import PRIVATE, check_replaceable, claim, format_attributes
+from dask_rom.store.writers.blocks import chunked_spec, in_c_order
 from dask_rom.store.writers.vtk import write_vtk
 
 
@@ -38,20 +39,40 @@ def write_dataset(dataset: xr.Dataset, location: Location, *, overwrite: bool) -
     return location
 
 
-def _spec(variable: xr.Variable) -> ArraySpec:
-    chunks = block_shape(variable.shape, LARGEST_BLOCK_BYTES // 8)
-    return ArraySpec(tuple(map(str, variable.dims)), variable.shape, chunks, attrs=variable.attrs)
-
-
 def _write_zarr(dataset: xr.Dataset, location: Location, overwrite: bool) -> None:
     fields = {str(name): array.variable for name, array in dataset.data_vars.items()}
-    specs = {name: _spec(variable) for name, variable in fields.items()}
-    with claim(location, "prediction"):
+    specs = {name: chunked_spec(variable) for name, variable in fields.items()}
+    with claim(location, "prediction") as held:
+        check_workers(held.check_visible)
         check_replaceable(location, "prediction", overwrite=overwrite)
         for name in ("zarr.json", *set(location.names()) - {PRIVATE}):
             (location / name).remove(recursive=True)
+        _fill([(StoredArray(location / name, specs[name]), fields[name]) for name in fields])
         attributes = format_attributes("prediction")
-        write_group(location, dataset.drop_vars(fields), specs, attributes, fields, durable=False)
+        write_group(location, dataset.drop_vars(fields), specs, attributes, durable=False)
+
+
+def _fill(arrays: list[tuple[StoredArray, xr.Variable]]) -> None:
+    """Compute and store every chunk: on the cluster if there is one, and else here."""
+    chunks = [
+        (i, index) for i, (array, _) in enumerate(arrays) for index in np.ndindex(array.spec.grid)
+    ]
+    if current_client() is None:
+        for number, index in chunks:
+            _fill_chunk(arrays, number, index)
+        return
+    from dask_rom.cluster.graph import TaskGraph  # slow to import
+
+    graph = TaskGraph("Writing")
+    shared = graph.share(tuple(arrays))
+    graph.compute([graph.add(_fill_chunk, shared, *chunk) for chunk in chunks])
+
+
+def _fill_chunk(
+    arrays: Sequence[tuple[StoredArray, xr.Variable]], number: int, index: tuple[int, ...]
+) -> None:
+    array, variable = arrays[number]
+    array.write_chunk(index, variable[array.spec.region(index)].values)
 
 
 def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
@@ -74,7 +95,7 @@ def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
             target.setncatts(_netcdf_attributes(array.attrs))
             if auxiliary := [str(coord) for coord in array.coords if coord not in array.dims]:
                 target.coordinates = " ".join(auxiliary)
-            spec = _spec(array.variable)
+            spec = chunked_spec(array.variable)
             for region in map(spec.region, np.ndindex(spec.grid)):
                 target[region or ...] = array.variable[region].values
 
@@ -106,6 +127,5 @@ def _write_npz(dataset: xr.Dataset, path: str) -> None:
                     continue
                 header = {"descr": "<f8", "fortran_order": False, "shape": variable.shape}
                 np.lib.format.write_array_header_2_0(file, header)
-                spec = _spec(variable)  # its blocks are cut along the earliest axes, so in C order
-                for index in np.ndindex(spec.grid):
-                    file.write(np.ascontiguousarray(variable[spec.region(index)], "<f8").data)
+                for block in in_c_order(variable):
+                    file.write(np.ascontiguousarray(block, "<f8").data)

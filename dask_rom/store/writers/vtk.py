@@ -10,6 +10,7 @@ import xarray as xr
 from dask_rom.errors import InputError, require_module
 from dask_rom.store.location import Location
 from dask_rom.store.mesh import POSITION, cells_of, directions, grid_cells, node_positions
+from dask_rom.store.writers.blocks import snapshots_of
 
 
 def write_vtk(dataset: xr.Dataset, location: Location, *, overwrite: bool) -> Location:
@@ -28,8 +29,8 @@ def write_vtk(dataset: xr.Dataset, location: Location, *, overwrite: bool) -> Lo
         index = location.sibling(f"{stem}.pvd") if suffix == ".vtu" else None
     for file in (*files, *filter(None, [index])):
         file.check_vacant(overwrite=overwrite)
-    for step, file in zip(steps, files, strict=True):
-        point_data, cell_data = _arrays(dataset.isel(step), point_dims, cells)
+    for snapshot, file in zip(snapshots_of(dataset), files, strict=True):
+        point_data, cell_data = _arrays(snapshot, point_dims, cells)
         nodes = point_data.pop(POSITION, points)
         with file.staged() as path:
             meshio.Mesh(nodes, cells, point_data, cell_data).write(path, suffix[1:])

@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+
+import dask_rom
+from dask_rom import fit
+from tests.support import travelling_waves, waves
+
+pytestmark = pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning")
+
+
+def noisy(level, runs=41):
+    snapshots = waves(np.linspace(1, 2.5, runs), shape=(20, 30, 30))
+    snapshots["u"] += level * np.random.default_rng(0).standard_normal(snapshots.u.shape)
+    return snapshots
+
+
+@pytest.mark.parametrize(
+    ("make", "saving"),
+    [
+        (lambda: waves(np.linspace(1, 2.5, 13)), 0),
+        (lambda: travelling_waves(runs=7, times=40, node=3000), 1.5),
+        (lambda: noisy(0.01), 5),
+        (lambda: noisy(0.3), 5),
+    ],
+    ids=["smooth", "moving", "faint noise", "loud noise"],
+)
+def test_auto_costs_at_most_five_percent_on_runs_held_out(make, saving):
+    runs = make()
+    training, test = runs.isel(run=slice(0, None, 2)), runs.isel(run=slice(1, None, 2))
+    chosen, exact = fit(training, tol="auto"), fit(training, tol=1e-10)
+    errors = [model.validate(test).error.mean() for model in (chosen, exact)]
+    assert errors[0] <= 1.05 * errors[1]
+    assert chosen.validate(training).error.max() <= chosen.tol
+    sizes = [1 - model.validate().memory_saved for model in (chosen, fit(training))]
+    assert saving * sizes[0] <= sizes[1]
+
+
+def test_the_summary_names_a_looser_tol_only_where_it_would_lose_nothing():
+    assert 'tol="auto"' in repr(fit(travelling_waves(runs=5, times=20, node=300)))
+    assert "auto" not in repr(fit(waves()))
+
+
+def test_too_few_runs_keep_the_default():
+    assert fit(waves((1, 2)), tol="auto").tol == 1e-4
+
+
+@pytest.mark.parametrize("mode", [[], ["--no-snapshots"]])
+def test_the_command_says_what_it_chose_and_can_be_repeated(cli, mode):
+    for _ in range(2):
+        printed = cli("run", "study.toml", "--out", "out", "--tol", "auto", *mode).out
+        assert f"tol {dask_rom.load('out/model.zarr').tol:g}" in printed
+    assert "--tol" in cli("run", "study.toml", "--out", "out", "--tol", "atuo", status=2).err
