@@ -10,8 +10,8 @@ import numpy as np
 import dask_rom
 from benchmarks.common import PAPER_STUDIES, cluster, race, seconds, watching
 from benchmarks.speed import solve_only
-from dask_rom.rom import paper
-from dask_rom.rom.surrogate import Surrogate
+from dask_rom.compression import paper
+from dask_rom.predictors.interpolation.predictor import InterpolatingPredictor
 from dask_rom.tensor import truncate
 
 
@@ -45,7 +45,7 @@ def tables(bench):
             with (
                 laps_of(paper, "_level_one") as one,
                 laps_of(paper, "_level_two") as two,
-                laps_of(Surrogate, "fit") as rbf,
+                laps_of(InterpolatingPredictor, "fit") as rbf,
             ):
                 total = seconds(
                     lambda: models.update(paper=dask_rom.fit(snapshots, method="paper"))

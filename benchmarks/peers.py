@@ -8,6 +8,7 @@ import numpy as np
 import dask_rom
 from benchmarks.common import PAPER_STUDIES, cluster, public_data, race, seconds
 from benchmarks.speed import solve_only
+from dask_rom.pde import equations
 
 TOL = 1e-4
 
@@ -105,7 +106,7 @@ def solvers(bench):
     for name in PAPER_STUDIES:
         study = dask_rom.Study.load(name)
         [point], grid = study.test_points, study.grid
-        values, diffusion = study.parameters | point, study._diffusion(point)
+        values, diffusion = study.parameters | point, equations.diffusion(study, point)
         rates = {
             species: f"{of_u} * laplace(u) + {of_v} * laplace(v) + {reaction}"
             for (species, reaction), (of_u, of_v) in zip(
@@ -114,7 +115,7 @@ def solvers(bench):
         }
         constants = {key: value for key, value in values.items() if not key.startswith("d_")}
         cells = pde.CartesianGrid([(0, length) for length in grid.lengths], grid.points)
-        fields = [pde.ScalarField(cells, start) for start in study._initial_state(point)]
+        fields = [pde.ScalarField(cells, start) for start in equations.initial_state(study, point)]
         state = pde.FieldCollection(fields, labels=["u", "v"])
         # Explicit Euler just inside its stability limit costs one evaluation a step.
         stiffest = np.abs(np.linalg.eigvals(diffusion)).max() * (4 / cells.discretization**2).sum()

@@ -17,6 +17,7 @@ import dask_rom
 from benchmarks.common import cluster, read_and_sum, seconds, watching
 from benchmarks.release import many_small_runs
 from dask_rom.cluster.graph import TaskGraph
+from dask_rom.model.model import fitted_of
 
 
 def in_new_process(function, *args):
@@ -55,7 +56,7 @@ def measure_fit(store, checkpoint):
         forget(store)  # a virtual machine's host may still cache a small store, which this shows
         reading = seconds(lambda: read_and_sum(snapshots))
         error = model.validate(snapshots.isel(run=[0, -1])).error.max().item()
-    size = sum(surrogate.compression.nbytes for surrogate in model._surrogates.values())
+    size = sum(field.compressed.nbytes for field in fitted_of(model).fields.values())
     detail = (
         f"{usage}; {tasks} tasks, {1000 * cpu / tasks:.1f} ms of client and scheduler CPU each; "
         f"{moved / snapshots.nbytes:.2%} of the bytes moved; "
@@ -125,12 +126,13 @@ def graph_of_ten_terabytes(bench):
         time={"end": 122.5}, sweep={"d_uv": np.linspace(0.6, 0.8, 500)}
     )
 
-    def mark_done(_study, store, runs, _length):
+    def mark_done(_solver, runs, sink_for, _label):
         for run in runs:
-            store.writer(run).mark_done()
+            sink_for(run).finish()
+        return {}
 
     with bench.folder(1) as folder:
-        with mock.patch("dask_rom.workflows.simulate._solve_pending", mark_done):
+        with mock.patch("dask_rom.solvers.loop.solve_runs", mark_done):
             snapshots = dask_rom.simulate(study, folder / "runs.zarr")
         stop = mock.patch.object(TaskGraph, "compute", autospec=True, side_effect=InterruptedError)
         began = time.perf_counter()

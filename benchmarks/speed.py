@@ -12,13 +12,14 @@ from threadpoolctl import threadpool_limits
 
 import dask_rom
 from benchmarks.common import PAPER_STUDIES, cluster, race, read_and_sum, seconds
-from dask_rom.pde.solver import Solver
+from dask_rom.pde import equations
+from dask_rom.pde.stepper import Stepper
 
 
 def solve_only(study, point):
     """Solve to the end, keeping nothing."""
     steps = round(study.time.end / study.time.step)
-    for _ in Solver(study.replace(time={"save_every": steps}), point).blocks(1):
+    for _ in Stepper(study.replace(time={"save_every": steps}), point).blocks(1):
         pass
 
 
@@ -48,7 +49,10 @@ def solver_step(bench):
         study = dask_rom.Study.load(name)
         shape = (points,) * len(study.grid.points)
         study, steps = study.replace(grid={"points": shape}), max(3, int(2e6 / np.prod(shape)))
-        solver, state = Solver(study, study.points[0]), study._initial_state(study.points[0])
+        solver, state = (
+            Stepper(study, study.points[0]),
+            equations.initial_state(study, study.points[0]),
+        )
         matrix = np.ascontiguousarray(
             scipy.fft.dct(np.eye(points), 1, axis=0) / np.sqrt(2 * points - 2)
         )

@@ -10,7 +10,11 @@ from dask_rom._version import __version__
 from dask_rom.errors import DaskRomError, DaskRomWarning
 
 if TYPE_CHECKING:
+    from dask_rom.ingestion.ingest import ingest
+    from dask_rom.model.fit import fit
+    from dask_rom.model.model import Model, load
     from dask_rom.pde.study import Study
+    from dask_rom.predictors.interpolation.settings import Interpolation
     from dask_rom.report.figures import (
         plot_comparison,
         plot_error_over_parameters,
@@ -18,13 +22,9 @@ if TYPE_CHECKING:
         plot_singular_values,
     )
     from dask_rom.report.page import write_report
-    from dask_rom.rom.fit import fit
-    from dask_rom.rom.interpolation.settings import Interpolation
-    from dask_rom.rom.model import Model, load
     from dask_rom.store.snapshots import open_snapshots
     from dask_rom.tensor.decompose import hosvd, sthosvd
     from dask_rom.tensor.tucker import Tucker
-    from dask_rom.workflows.ingest import ingest
     from dask_rom.workflows.refine import refine
     from dask_rom.workflows.simulate import simulate
 
@@ -53,14 +53,14 @@ __all__ = [
 
 # Imported on first use, so that `dask-rom --help` does not wait for dask and xarray.
 _HOMES = {
-    "Interpolation": "rom.interpolation.settings",
-    "Model": "rom.model",
+    "Interpolation": "predictors.interpolation.settings",
+    "Model": "model.model",
     "Study": "pde.study",
     "Tucker": "tensor.tucker",
-    "fit": "rom.fit",
+    "fit": "model.fit",
     "hosvd": "tensor.decompose",
-    "ingest": "workflows.ingest",
-    "load": "rom.model",
+    "ingest": "ingestion.ingest",
+    "load": "model.model",
     "open_snapshots": "store.snapshots",
     "plot_comparison": "report.figures",
     "plot_error_over_parameters": "report.figures",

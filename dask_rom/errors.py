@@ -3,7 +3,7 @@
 import difflib
 import importlib
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from sys import _getframe
 from types import FrameType, ModuleType
@@ -34,6 +34,10 @@ class StoreError(DaskRomError):
 
 class DamageError(_SubjectError, StoreError):
     """A chunk is missing, or is not what was written. A tile's subject is its folder's name."""
+
+
+class FormatError(StoreError):
+    """A file holds something other than what its format declares."""
 
 
 class SimulationError(DaskRomError):
@@ -69,6 +73,12 @@ def unknown(what: str, name: object, known: Iterable[object]) -> InputError:
     hint = f" Did you mean {names[close[0]]!r}?" if close else ""
     choices = ", ".join(map(str, known)) or "none"
     return InputError(f"Unknown {what} {name!r}.{hint} Known: {choices}.")
+
+
+def check_known(what: str, names: Iterable[object], known: Collection[object]) -> None:
+    """Raise for the first of `names` that is not among the known ones."""
+    if strangers := [name for name in names if name not in known]:
+        raise unknown(what, strangers[0], known)
 
 
 def require_module(module: str, extra: str, purpose: str) -> ModuleType:

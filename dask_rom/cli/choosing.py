@@ -6,14 +6,13 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.cli.output import Result, table
-from dask_rom.errors import InputError, unknown
-from dask_rom.rom.layout import ESTIMATE_PREFIX
+from dask_rom.errors import InputError, check_known
+from dask_rom.snapshots.sampling import ESTIMATE_PREFIX
 
 
 def choose(prediction: xr.Dataset, fields: list[str] | None, times: list[str] | None) -> xr.Dataset:
     """Keep these fields, and the snapshots nearest these times."""
-    for name in set(fields or ()) - set(prediction.data_vars):
-        raise unknown("field", name, prediction.data_vars)
+    check_known("field", fields or (), prediction.data_vars)
     if fields:
         others = [str(name) for name in prediction.data_vars if name not in fields]
         prediction = prediction.drop_vars([*others, *(ESTIMATE_PREFIX + name for name in others)])

@@ -69,9 +69,9 @@ def ingest(
     """Stream another solver's files into a snapshot store."""
     import dask_rom
     from dask_rom.cli.cluster import cluster
+    from dask_rom.ingestion.files import undo_shell_order
+    from dask_rom.ingestion.selection import field_name
     from dask_rom.store.location import Location
-    from dask_rom.workflows.ingestion.files import undo_shell_order
-    from dask_rom.workflows.ingestion.selection import field_name
 
     *sources, store = paths
     if not sources:

@@ -5,12 +5,12 @@ from typing import Any
 
 from dask_rom.cli.output import Result, describe_model, describe_snapshots, table
 from dask_rom.errors import InputError, format_bytes, format_point
+from dask_rom.formats.readers.choice import READERS, open_file
+from dask_rom.model.model import Model, load
 from dask_rom.pde.stability import linear_stability
 from dask_rom.pde.study import Study
-from dask_rom.rom.model import Model, load
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import kind_of
-from dask_rom.store.readers.formats import READERS, open_file
 from dask_rom.store.snapshots import SnapshotStore
 from dask_rom.workflows.folder import StudyFolder
 

@@ -48,10 +48,10 @@ def fit(
     """Compress snapshots into a model; run it again to resume."""
     import dask_rom
     from dask_rom.cli.cluster import cluster
-    from dask_rom.rom.fit import checked_tolerance
+    from dask_rom.formats.readers.choice import open_dataset
+    from dask_rom.model.fit import checked_tolerance
     from dask_rom.store.location import Location
     from dask_rom.store.ownership import check_replaceable
-    from dask_rom.store.readers.formats import open_dataset
 
     storage = opt.nested_options(storage_option)
     target, fixed = Location.of(model, storage), opt.interpolation_settings(interpolation)
@@ -112,10 +112,10 @@ def predict(
 ) -> None:
     """Predict the fields at one parameter point, or a table of them."""
     from dask_rom.cli.choosing import choose, describe_prediction, describe_times
-    from dask_rom.rom.model import load
+    from dask_rom.formats.readers.tables import read_table
+    from dask_rom.formats.writers.datasets import write_dataset
+    from dask_rom.model.model import load
     from dask_rom.store.location import Location
-    from dask_rom.store.readers.tables import read_table
-    from dask_rom.store.writers.formats import write_dataset
 
     storage = opt.nested_options(storage_option)
     loaded = load(model, storage_options=storage)
@@ -158,12 +158,13 @@ def validate(
     as_json: opt.AsJson = False,
 ) -> None:
     """Measure a model's errors, per run and field."""
-    from dask_rom.rom.model import load
+    from dask_rom.model.assessment import assess
+    from dask_rom.model.model import fitted_of, load
 
     storage = opt.nested_options(storage_option)
     loaded = load(model, storage_options=storage)
     with _truth(store, storage, skip_failed, (workers, memory_limit, scheduler)) as snapshots:
-        assessment = loaded._assess(snapshots)
+        assessment = assess(fitted_of(loaded), snapshots)
     if assessment.warning:
         warn(assessment.warning)
     output.show(output.describe_errors(assessment), as_json=as_json)
@@ -204,8 +205,8 @@ def _truth(
         yield None
         return
     from dask_rom.cli.cluster import cluster
+    from dask_rom.formats.readers.choice import open_dataset
     from dask_rom.store.location import Location
-    from dask_rom.store.readers.formats import open_dataset
 
     snapshots = open_dataset(Location.of(store, storage), skip_failed=skip_failed)
     with snapshots, cluster(*where):

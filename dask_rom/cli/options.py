@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from dask_rom.errors import InputError, unknown
+from dask_rom.errors import InputError, check_known
 
 if TYPE_CHECKING:
-    from dask_rom.rom.interpolation.settings import Interpolation
+    from dask_rom.predictors.interpolation.settings import Interpolation
 
 StudyName = Annotated[
     str,
@@ -107,13 +107,12 @@ def nested_options(items: list[str] | None, option: str = "--storage-option") ->
 
 def interpolation_settings(items: list[str] | None) -> "Interpolation | None":
     """Parse the ``--interpolation`` options."""
-    from dask_rom.rom.interpolation.settings import Interpolation
+    from dask_rom.predictors.interpolation.settings import Interpolation
 
     if not items:
         return None
     settings = nested_options([i if "=" in i else f"kind={i}" for i in items], "--interpolation")
-    for key in settings.keys() - Interpolation.__dataclass_fields__.keys():
-        raise unknown("interpolation setting", key, Interpolation.__dataclass_fields__)
+    check_known("interpolation setting", settings, Interpolation.__dataclass_fields__)
     if "log" in settings:
         settings["log"] = names(str(settings["log"])) or ()
     return Interpolation(**settings)

@@ -10,8 +10,8 @@ from dask_rom.errors import format_bytes
 if TYPE_CHECKING:
     import xarray as xr
 
-    from dask_rom.rom.model import Model
-    from dask_rom.rom.validation import Assessment
+    from dask_rom.model.assessment import Assessment
+    from dask_rom.model.model import Model
 
 #: A result, as data for JSON and as lines of text.
 Result = tuple[dict[str, Any], list[str]]
@@ -51,7 +51,7 @@ def files(**locations: object) -> Result:
 
 def describe_snapshots(snapshots: "xr.Dataset") -> Result:
     """Describe a Dataset of runs."""
-    from dask_rom.rom.layout import read_sampling
+    from dask_rom.snapshots.sampling import read_sampling
 
     sampling = read_sampling(snapshots, None)
     columns = dict(zip(sampling.names, sampling.points.T, strict=True))
@@ -76,25 +76,27 @@ def describe_model(model: "Model") -> Result:
     """Describe a model."""
     from dataclasses import asdict
 
-    from dask_rom.rom import summary
+    from dask_rom.model import summary
+    from dask_rom.model.model import fitted_of
 
-    size, raw = summary.sizes(model._contents)
+    fitted = fitted_of(model)
+    size, raw = summary.sizes(fitted)
     data = {
-        "method": model._contents.method,
+        "method": fitted.method,
         "tol": model.tol,
         "points": model.points,
         "ranks": model.ranks,
         "interpolation": {name: asdict(chosen) for name, chosen in model.interpolation.items()},
         "bytes": size,
         "snapshot_bytes": raw,
-        "warning": summary.trivial_warning(model._contents),
+        "warning": summary.trivial_warning(fitted),
     }
-    return {"model": data}, table(summary.facts(model._contents))
+    return {"model": data}, table(summary.facts(fitted))
 
 
 def describe_errors(assessment: "Assessment") -> Result:
     """Tabulate a validation; of many runs, the worst."""
-    from dask_rom.rom.summary import without_zero_runs
+    from dask_rom.model.summary import without_zero_runs
 
     errors, sampling = assessment.errors, assessment.sampling
     measures = {name: errors[name].values for name in _COLUMNS if name in errors}

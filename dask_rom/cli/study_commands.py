@@ -12,8 +12,8 @@ from dask_rom.errors import warn
 if TYPE_CHECKING:
     import xarray as xr
 
+    from dask_rom.model.model import Model
     from dask_rom.pde.study import Study
-    from dask_rom.rom.model import Model
     from dask_rom.workflows.folder import StudyFolder
 
 
@@ -110,7 +110,8 @@ def refine(
     """Add runs where the model needs them; run it again to resume."""
     import dask_rom
     from dask_rom.cli.cluster import cluster
-    from dask_rom.rom.suggestion import largest_estimate
+    from dask_rom.model.model import fitted_of
+    from dask_rom.model.suggestion import largest_estimate
     from dask_rom.workflows.run import simulate_test
 
     study, folder = _open(source, out, storage_option, overwrite)
@@ -128,7 +129,7 @@ def refine(
         )
         test = simulate_test(study, folder, overwrite=overwrite, skip_failed=True)
         results = _conclude(study, folder, model, test)
-    error = largest_estimate(model._surrogates.values(), model._sampling)
+    error = largest_estimate(fitted_of(model))
     reason = "the target is met" if error <= (target_error or 0) else "no more runs may be added"
     largest = f"{error:.1e}" if math.isfinite(error) else "unknown"
     ending = f"Stopped because {reason}. The largest estimated error in the range is {largest}."
@@ -153,17 +154,19 @@ def _conclude(
     study: "Study", folder: "StudyFolder", model: "Model", test: "xr.Dataset | None"
 ) -> list[output.Result]:
     """Validate the model, write its report and picture, and return what to print."""
+    from dask_rom.model.assessment import assess
+    from dask_rom.model.model import fitted_of
     from dask_rom.report.page import write_page, write_picture
     from dask_rom.workflows.run import solver_seconds
 
-    results = [output.describe_model(model)]
-    assessment = None if test is None and len(model.points) == 1 else model._assess(test)
+    results, fitted = [output.describe_model(model)], fitted_of(model)
+    assessment = None if test is None and len(model.points) == 1 else assess(fitted, test)
     if assessment:
         results.append(output.describe_errors(assessment))
         if test is not None and assessment.warning:
             warn(assessment.warning)
-    write_page(model, assessment, folder.report, solver_seconds(study, model.points[0]))
-    write_picture(model, assessment, folder.picture)
+    write_page(fitted, assessment, folder.report, solver_seconds(study, model.points[0]))
+    write_picture(fitted, assessment, folder.picture)
     return [
         *results,
         output.files(model=folder.model, report=folder.report, picture=folder.picture),

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from dask_rom.cluster.workers import current_client
+from dask_rom.cluster.workers import current_client, unlogged
 from dask_rom.errors import TooLargeError, format_bytes
 
 #: A worker's size with our libraries loaded and no data.
@@ -67,10 +67,12 @@ class Memory:
         """Raise unless every thread can run a task of `task_bytes` at once."""
         if task_bytes > self.per_task:
             needed = (task_bytes * self.threads + _IDLE_WORKER_BYTES) / _USABLE_SHARE
-            raise TooLargeError(
-                f"{purpose} needs {format_bytes(needed)}, and {self.holder} has "
-                f"{format_bytes(self.limit)}. Try {remedy}, or more memory (--memory-limit).",
-                self.subject,
+            raise unlogged(
+                TooLargeError(
+                    f"{purpose} needs {format_bytes(needed)}, and {self.holder} has "
+                    f"{format_bytes(self.limit)}. Try {remedy}, or more memory (--memory-limit).",
+                    self.subject,
+                )
             )
 
 

@@ -1,14 +1,18 @@
 """Finding the current cluster, and checking its workers before heavy work."""
 
+import logging
 import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from dask_rom._version import __version__
 from dask_rom.errors import DaskRomError, ResourceError
 
 if TYPE_CHECKING:
     from distributed import Client
+
+Error = TypeVar("Error", bound=Exception)
+_UNLOGGED: set[str] = set()
 
 
 def current_client() -> "Client | None":
@@ -62,3 +66,12 @@ async def _problem_of(probe: Callable[[], None]) -> str | None:
     except DaskRomError as error:
         return str(error)
     return None
+
+
+def unlogged(error: Error) -> Error:
+    """Return an error that the client will act on, so that no worker logs it as a failure."""
+    logger, name = logging.getLogger("distributed.worker"), type(error).__name__
+    if name not in _UNLOGGED:
+        _UNLOGGED.add(name)
+        logger.addFilter(lambda record: f"{name}(" not in record.getMessage())
+    return error

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from dask_rom.errors import InputError, unknown
+from dask_rom.errors import InputError, check_known, unknown
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 200
@@ -67,8 +67,7 @@ def names_in(term: Term) -> set[str]:
 
 def check_names(term: Term, known: Collection[str]) -> None:
     """Raise if a term uses a name that is not known."""
-    for name in sorted(names_in(term) - set(known)):
-        raise unknown("name", name, known)
+    check_known("name", sorted(names_in(term)), known)
 
 
 def evaluate(term: Term, values: Mapping[str, float | np.ndarray]) -> float | np.ndarray:

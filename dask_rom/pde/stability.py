@@ -5,8 +5,10 @@ from typing import Literal
 import numpy as np
 from scipy.optimize import root
 
+from dask_rom.pde import equations
+from dask_rom.pde.equations import Point
 from dask_rom.pde.reactions import explicit_step
-from dask_rom.pde.study import Point, Study
+from dask_rom.pde.study import Study
 
 Verdict = Literal["stable", "Turing-unstable", "unstable without diffusion", "unknown"]
 
@@ -18,7 +20,7 @@ def linear_stability(study: Study, point: Point) -> tuple[Verdict, float | None]
     ``J + λ D``, where J is the reactions' Jacobian. The verdict is unknown if no such state is
     found, or if the reactions depend on place or time.
     """
-    species, constants = study.system.species, study._constants(point)
+    species, constants = study.system.species, equations.constants(study, point)
 
     def rates(values: np.ndarray, time: float, grid: tuple[int, ...]) -> np.ndarray:
         state = np.moveaxis(np.broadcast_to(values, (*grid, len(species))), -1, 0)
@@ -32,7 +34,7 @@ def linear_stability(study: Study, point: Point) -> tuple[Verdict, float | None]
         return rates(values, 0.0, (1,) * len(study.grid.points)).ravel()
 
     with np.errstate(all="ignore"):
-        guess = study._initial_state(point).reshape(len(species), -1).mean(axis=1)
+        guess = equations.initial_state(study, point).reshape(len(species), -1).mean(axis=1)
         solution = root(uniform_rates, guess)
         steady, scale = solution.x, 1e-6 * max(np.abs(solution.x).max(), 1e-3)
         differences = [
@@ -44,7 +46,7 @@ def linear_stability(study: Study, point: Point) -> tuple[Verdict, float | None]
     if not (np.isfinite(jacobian).all() and drift <= scale * np.abs(jacobian).max()):
         return "unknown", None
     waves = np.unique(study.grid.eigenvalues())  # ascending, so the uniform one is last
-    systems = jacobian + waves[:, None, None] * study._diffusion(point)
+    systems = jacobian + waves[:, None, None] * equations.diffusion(study, point)
     growth = np.linalg.eigvals(systems).real.max(axis=1)
     neutral = 1e-8 * np.abs(jacobian).max()
     if growth[-1] > neutral:

@@ -41,7 +41,8 @@ _VALUES = TypeAdapter(Annotated[list[Number], Field(min_length=1)])
 
 def _entry(value: Any) -> Any:
     if isinstance(value, dict):
-        for key in value.keys() & SETTINGS:
+        if misplaced := sorted(value.keys() & SETTINGS):
+            key = misplaced[0]
             raise InputError(f"{key} is for all the ranges, so it goes on a line of its own.")
         return Range(**value).model_dump()
     if isinstance(value, int) and not isinstance(value, bool):

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from dask_rom.errors import InputError, unknown
-from dask_rom.pde.transforms import Boundary, laplacian_eigenvalues, spacing
+from dask_rom.errors import InputError, check_known
+from dask_rom.pde.spectral import Boundary, laplacian_eigenvalues, spacing
 
 AXES = ("x", "y", "z")
 MAX_SNAPSHOTS = 10**8
@@ -124,8 +124,7 @@ class Start(Table):
 
 def check_species(table: dict[str, Any], species: tuple[str, ...], name: str) -> None:
     """Raise unless a table has one entry for each species."""
-    for key in table.keys() - set(species):
-        raise unknown(f"species in {name}:", key, species)
+    check_known(f"species in {name}:", table, species)
     if missing := [key for key in species if key not in table]:
         raise InputError(f"{name} has no entry for {', '.join(missing)}.")
 
@@ -135,6 +134,5 @@ def known_keys(table: dict[str, Any], known: Collection[str]) -> dict[str, Any]:
     lowered = {_lower(key): value for key, value in table.items()}
     if len(lowered) < len(table):
         raise InputError(f"Two of the keys {', '.join(table)} differ only in case.")
-    for key in lowered.keys() - set(known):
-        raise unknown("key", key, known)
+    check_known("key", lowered, known)
     return lowered

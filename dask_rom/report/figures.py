@@ -9,12 +9,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from dask_rom.errors import InputError, format_point, unknown
+from dask_rom.model.assessment import Assessment, assess
+from dask_rom.model.comparison import check_same_grid
+from dask_rom.model.fitted import FittedModel
+from dask_rom.model.model import Model, fitted_of
 from dask_rom.report.frames import Scene
 from dask_rom.report.views import Axis, label, spread
-from dask_rom.rom.comparison import check_same_grid
-from dask_rom.rom.layout import Sampling, read_sampling, with_run_dim
-from dask_rom.rom.model import Model
-from dask_rom.rom.validation import Assessment
+from dask_rom.snapshots.layout import with_run_dim
+from dask_rom.snapshots.sampling import Sampling, read_sampling
 
 _MOST_PANELS = 6
 _MOST_CURVES = 8
@@ -46,14 +48,15 @@ def plot_comparison(
     matplotlib.figure.Figure
         A volume is shown by its middle slice, and a vector by its first component.
     """
-    name = model.fields[0] if field is None else field
-    if name not in model.fields:
-        raise unknown("field", name, model.fields)
-    scene, sampling = Scene.of(model._surrogates[name], model._layout, 256), model._sampling
+    fitted = fitted_of(model)
+    name = next(iter(fitted.fields)) if field is None else field
+    if name not in fitted.fields:
+        raise unknown("field", name, fitted.fields)
+    scene, sampling = Scene.of(fitted.fields[name], fitted.layout, 256), fitted.sampling
     if snapshots is not None:
-        snapshots = with_run_dim(snapshots, model.parameters)
-        check_same_grid(scene.surrogate.field, model._layout, snapshots)
-        sampling = read_sampling(snapshots, model.parameters)
+        snapshots = with_run_dim(snapshots, fitted.sampling.names)
+        check_same_grid(scene.field_model.field, fitted.layout, snapshots)
+        sampling = read_sampling(snapshots, fitted.sampling.names)
     runs, times = len(sampling.points), len(scene.time.positions)
     if not (-runs <= run < runs and -times <= step < times):
         raise InputError(
@@ -67,7 +70,7 @@ def plot_comparison(
         else f"{scene.time.label} = {scene.time.positions[step]:.6g}"
     )
     title = ", ".join(filter(None, [format_point(sampling.point(run)), moment, scene.view.caption]))
-    quantity = label(name, scene.surrogate.field.attrs)
+    quantity = label(name, scene.field_model.field.attrs)
     prediction = (
         "prediction" if snapshots is not None or runs == 1 else "prediction from the other runs"
     )
@@ -93,7 +96,8 @@ def plot_error_over_time(model: Model, snapshots: xr.Dataset | None = None) -> F
     -------
     matplotlib.figure.Figure
     """
-    figure = error_over_time(model, model._assess(snapshots))
+    fitted = fitted_of(model)
+    figure = error_over_time(fitted, assess(fitted, snapshots))
     if figure is None:
         raise InputError("The fields are steady, so there is no error over time.")
     return figure
@@ -112,9 +116,10 @@ def plot_error_over_parameters(model: Model, snapshots: xr.Dataset | None = None
     -------
     matplotlib.figure.Figure
     """
-    if len(model.points) < 2:
+    fitted = fitted_of(model)
+    if fitted.run_count < 2:
         raise InputError("A model of one run has no error over parameters.")
-    return error_over_parameters(model, None if snapshots is None else model._assess(snapshots))
+    return error_over_parameters(fitted, None if snapshots is None else assess(fitted, snapshots))
 
 
 def plot_singular_values(model: Model) -> Figure:
@@ -130,11 +135,12 @@ def plot_singular_values(model: Model) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    figure, panels = _panels(model.fields)
+    fitted = fitted_of(model)
+    figure, panels = _panels(fitted.fields)
     for name, axes in panels:
-        surrogate = model._surrogates[name]
-        compression, field = surrogate.compression, surrogate.field
-        dims = ["run", *(" × ".join(dims) for dims, _, _ in compression.modes(field))]
+        field_model = fitted.fields[name]
+        compression = field_model.compressed
+        dims = ["run", *(" × ".join(dims) for dims, _, _ in compression.modes)]
         for dim, values, rank in zip(
             dims, compression.singular_values, compression.core.shape, strict=True
         ):
@@ -158,15 +164,15 @@ def plot_singular_values(model: Model) -> Figure:
     return _as_plain_text(figure)
 
 
-def error_over_time(model: Model, assessment: Assessment) -> Figure | None:
+def error_over_time(model: FittedModel, assessment: Assessment) -> Figure | None:
     """Draw an assessment's curves: of many runs, those from best to worst."""
-    names = [name for name in assessment.curves if not model._layout.fields[name].is_steady]
+    names = [name for name in assessment.curves if not model.layout.fields[name].is_steady]
     if not names:
         return None
     figure, panels = _panels(names)
     for name, axes in panels:
         time, curves = (
-            Scene.of(model._surrogates[name], model._layout, 16).time,
+            Scene.of(model.fields[name], model.layout, 16).time,
             assessment.curves[name],
         )
         ranked = np.argsort(assessment.errors["error"].sel(field=name).values)
@@ -183,22 +189,20 @@ def error_over_time(model: Model, assessment: Assessment) -> Figure | None:
     return _as_plain_text(figure)
 
 
-def error_over_parameters(model: Model, assessment: Assessment | None) -> Figure:
+def error_over_parameters(model: FittedModel, assessment: Assessment | None) -> Figure:
     """Draw the errors of the worst field, in a panel per parameter."""
-    sampling, surrogates = model._sampling, model._surrogates.values()
+    sampling, field_models = model.sampling, model.fields.values()
     varying = [
         name
         for name, column in zip(sampling.names, sampling.points.T, strict=True)
         if np.ptp(column)
     ]
-    left_out = np.max([one.left_out_errors for one in surrogates], axis=0).clip(_FLOOR)
+    left_out = np.max([one.left_out_errors for one in field_models], axis=0).clip(_FLOOR)
     figure, panels = _panels(varying)
     for name, axes in panels:
         i = sampling.names.index(name)
-        line = _line_through(
-            sampling, i, is_log := name in (model.interpolation[model.fields[0]].log or ())
-        )
-        estimates = np.max([one.evaluate(line)[1] for one in surrogates], axis=0).clip(_FLOOR)
+        line = _line_through(sampling, i, is_log := name in model.log_parameters)
+        estimates = np.max([one.evaluate(line).errors for one in field_models], axis=0).clip(_FLOOR)
         where = "estimated" if len(varying) == 1 else "estimated, others at their median"
         axes.semilogy(line[:, i], estimates, label=where)
         size = 6 if len(left_out) < 50 else 2.5
@@ -222,7 +226,7 @@ def error_over_parameters(model: Model, assessment: Assessment | None) -> Figure
             markersize=12,
         )
         axes.set(
-            xlabel=label(name, model._layout.coordinates[name].attrs),
+            xlabel=label(name, model.layout.coordinates[name].attrs),
             ylabel="relative error, worst field",
         )
         axes.set_xscale("log" if is_log else "linear")

@@ -5,29 +5,35 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from dask_rom.report.views import Axis, View, axis_of, view_of
-from dask_rom.rom.layout import Layout, Sampling
-from dask_rom.rom.surrogate import Surrogate
+from dask_rom.model.field_model import FieldModel
+from dask_rom.report.views import Axis, View, axis_of, spread, view_of
+from dask_rom.snapshots.layout import Layout
+from dask_rom.snapshots.sampling import Sampling
+
+#: The modes are found from a few more predictions than they are, and weighted at this many cells.
+_ANCHORS_PER_MODE, _FITTED_CELLS = 2, 400
+#: A fainter mode than this share of the first changes no colour on the page.
+_FAINTEST_MODE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
 class Scene:
     """One field seen through a view. A field without space is drawn as a line over time."""
 
-    surrogate: Surrogate
+    field_model: FieldModel
     view: View
     time: Axis
 
     @classmethod
-    def of(cls, surrogate: Surrogate, layout: Layout, pixels: int) -> "Scene":
+    def of(cls, field_model: FieldModel, layout: Layout, pixels: int) -> "Scene":
         """Choose the field's view."""
-        field = surrogate.field
+        field = field_model.field
         time = (
             axis_of(layout.coordinates, "time", field.shape[0])
             if not field.is_steady
             else Axis("", np.zeros(1))
         )
-        return cls(surrogate, view_of(field, layout.coordinates, pixels), time)
+        return cls(field_model, view_of(field, layout.coordinates, pixels), time)
 
     @property
     def is_series(self) -> bool:
@@ -37,8 +43,30 @@ class Scene:
     def expand(self, coefficients: np.ndarray, steps: np.ndarray) -> list[np.ndarray]:
         """Return the frames for each row of coefficients, from one reading of the basis."""
         key = [steps, *self.view.indices.values()]
-        values = self.surrogate.compression.values(coefficients, key, self.surrogate.field)
+        values = self.field_model.compressed.values(coefficients, key)
         return list(map(self.view.draw, values))
+
+    def modes(
+        self, coefficients: np.ndarray, steps: np.ndarray, most: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return a few sets of frames, and for each row the weights whose sum of them shows it.
+
+        The modes are the SVD of some rows' decoded frames, so decoding need not be linear. The
+        weights are fitted at a sample of the cells (Everson and Sirovich's gappy POD).
+        """
+        anchors = coefficients[spread(len(coefficients), _ANCHORS_PER_MODE * most)]
+        frames = np.array(self.expand(anchors, steps))
+        unit = np.nanmax(np.abs(frames), initial=0) or 1.0
+        flat = np.nan_to_num(frames.reshape(len(frames), -1) / unit)
+        mixing = np.linalg.eigh(flat @ flat.T).eigenvectors[:, ::-1][:, :most].T
+        side = round(
+            _FITTED_CELLS ** (1 / max(1, sum(i.size > 1 for i in self.view.indices.values())))
+        )
+        key = [steps, *(cells[spread(len(cells), side)] for cells in self.view.indices.values())]
+        sampled = self.field_model.compressed.values(np.vstack([anchors, coefficients]), key) / unit
+        known, wanted = np.split(np.nan_to_num(sampled).reshape(len(sampled), -1), [len(anchors)])
+        weights = np.linalg.lstsq((mixing @ known).T, wanted.T, rcond=_FAINTEST_MODE)[0].T
+        return np.tensordot(mixing, frames, 1), weights
 
     def pair(
         self, snapshots: xr.Dataset | None, sampling: Sampling, run: int, steps: np.ndarray
@@ -47,14 +75,14 @@ class Scene:
 
         Without snapshots, they are the compressed run and its prediction from the other runs.
         """
-        field, interpolant = self.surrogate.field, self.surrogate.interpolant
+        field, predictor = self.field_model.field, self.field_model.predictor
         if snapshots is None:
-            own = interpolant.values[run]
-            left_out = own - np.nan_to_num(interpolant.residuals[run])
+            own = self.field_model.compressed.coefficients[run]
+            left_out = own - np.nan_to_num(predictor.left_out.residuals[run])
             simulated, predicted = self.expand(np.array([own, left_out]), steps)
             return simulated, predicted
         array = snapshots[field.name].variable.isel(run=run)
         picked = array.isel(self.view.indices | ({} if field.is_steady else {"time": steps}))
         values = picked.transpose(*field.dims).values.astype(float)
-        [predicted] = self.expand(self.surrogate.evaluate(sampling.points[run : run + 1])[0], steps)
+        [predicted] = self.expand(predictor.coefficients(sampling.points[run : run + 1]), steps)
         return self.view.draw(values[None] if field.is_steady else values), predicted

@@ -10,12 +10,13 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from dask_rom.model import summary
+from dask_rom.model.assessment import Assessment, assess
+from dask_rom.model.fitted import FittedModel
+from dask_rom.model.model import Model, fitted_of
 from dask_rom.report import figures
 from dask_rom.report.verdict import verdict
 from dask_rom.report.viewer_data import viewer_data
-from dask_rom.rom import summary
-from dask_rom.rom.model import Model
-from dask_rom.rom.validation import Assessment
 from dask_rom.store.location import Location, StorageOptions, Url
 
 _ASSETS = files("dask_rom.report") / "assets"
@@ -43,47 +44,55 @@ def write_report(
     storage_options : mapping, optional
         Passed to fsspec.
     """
+    fitted = fitted_of(model)
     location = Location.of(path, storage_options)
     location.check_vacant(overwrite=overwrite)
-    can_assess = snapshots is not None or len(model.points) > 1
-    write_page(model, model._assess(snapshots) if can_assess else None, location, None)
+    can_assess = snapshots is not None or fitted.run_count > 1
+    write_page(fitted, assess(fitted, snapshots) if can_assess else None, location, None)
 
 
 def write_page(
-    model: Model, assessment: Assessment | None, location: Location, solver_seconds: float | None
+    model: FittedModel,
+    assessment: Assessment | None,
+    location: Location,
+    solver_seconds: float | None,
 ) -> None:
     """Write the report of a validation that is already made."""
     plots = {
         "Error over the parameters": figures.error_over_parameters(model, assessment)
-        if len(model.points) > 1
+        if model.run_count > 1
         else None,
         "Error over time": figures.error_over_time(model, assessment) if assessment else None,
-        "Singular values and ranks": figures.plot_singular_values(model),
+        "Singular values and ranks": figures.plot_singular_values(Model(model)),
     }
-    warnings = (assessment and assessment.warning, summary.trivial_warning(model._contents))
+    warnings = (assessment and assessment.warning, summary.trivial_warning(model))
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     page = environment.from_string((_ASSETS / "page.html").read_text("utf-8")).render(
-        fields=model.fields,
+        fields=list(model.fields),
         warning=next(filter(None, warnings), None),
         verdict=verdict(model, assessment, solver_seconds),
         is_left_out=assessment is not None and assessment.snapshots is None,
         plots={
             title: base64.b64encode(_png(plot)).decode() for title, plot in plots.items() if plot
         },
-        facts=summary.facts(model._contents),
+        facts=summary.facts(model),
         data={"fields": viewer_data(model, assessment), "palettes": _palettes()},
         script=(_ASSETS / "viewer.js").read_text("utf-8"),
     )
     location.write(page.encode())
 
 
-def write_picture(model: Model, assessment: Assessment | None, location: Location) -> None:
+def write_picture(model: FittedModel, assessment: Assessment | None, location: Location) -> None:
     """Write the last snapshot of the worst run beside its prediction, as a PNG."""
     run = (
         int(assessment.errors["error"].fillna(0).max("field").values.argmax()) if assessment else 0
     )
     location.write(
-        _png(figures.plot_comparison(model, assessment.snapshots if assessment else None, run=run))
+        _png(
+            figures.plot_comparison(
+                Model(model), assessment.snapshots if assessment else None, run=run
+            )
+        )
     )
 
 

@@ -5,16 +5,18 @@ import time
 import numpy as np
 
 from dask_rom.errors import format_bytes, format_point
-from dask_rom.rom import summary
-from dask_rom.rom.model import Model
-from dask_rom.rom.validation import Assessment
+from dask_rom.model import summary
+from dask_rom.model.assessment import Assessment, assess
+from dask_rom.model.fitted import FittedModel
+from dask_rom.model.prediction import predict
+from dask_rom.model.suggestion import suggest_points
 
 
 def verdict(
-    model: Model, assessment: Assessment | None, solver_seconds: float | None
+    model: FittedModel, assessment: Assessment | None, solver_seconds: float | None
 ) -> list[tuple[str, str]]:
     """Return the verdict as headed sentences."""
-    size, raw = summary.sizes(model._contents)
+    size, raw = summary.sizes(model)
     smaller = f"{raw / size:,.0f} times smaller" if raw >= 2 * size else "little or no saving"
     return [
         ("Accuracy", _accuracy(model, assessment)),
@@ -24,14 +26,14 @@ def verdict(
     ]
 
 
-def _accuracy(model: Model, assessment: Assessment | None) -> str:
+def _accuracy(model: FittedModel, assessment: Assessment | None) -> str:
     held = (
         f"Every training run is reproduced to within {_percent(model.tol)}. " if model.tol else ""
     )
     if assessment is None or not assessment.is_unseen.any():
-        if len(model.points) == 1:
+        if model.run_count == 1:
             return f"{held}With one run, nothing is known of other parameters."
-        assessment = model._assess(None)
+        assessment = assess(model, None)
     errors = assessment.errors.isel(run=assessment.is_unseen).max("field")
     count, error = errors.sizes["run"], summary.without_zero_runs(errors["error"].values)
     how = (
@@ -53,17 +55,17 @@ def _accuracy(model: Model, assessment: Assessment | None) -> str:
     )
 
 
-def _weak_spots(model: Model) -> str:
-    sampling = model._sampling
+def _weak_spots(model: FittedModel) -> str:
+    sampling = model.sampling
     if len(sampling.points) == 1:
         return "Anywhere but at its one run."
     columns = list(zip(sampling.names, sampling.points.T, strict=True))
     ranges = "; ".join(
         f"{name} from {column.min():.4g} to {column.max():.4g}" for name, column in columns
     )
-    [point] = model.suggest(1)
+    [point] = suggest_points(model, 1)
     row = np.array([list(point.values())])
-    error = max(one.evaluate(row)[1][0] for one in model._surrogates.values())
+    error = max(one.evaluate(row).errors[0] for one in model.fields.values())
     rounded = format_point({name: float(f"{value:.4g}") for name, value in point.items()})
     untested = f" {summary.untested(sampling.two_valued)}" if sampling.two_valued else ""
     return (
@@ -72,11 +74,11 @@ def _weak_spots(model: Model) -> str:
     )
 
 
-def _speed(model: Model, solver_seconds: float | None) -> str:
-    row, durations = model._sampling.points.mean(axis=0)[None], []
+def _speed(model: FittedModel, solver_seconds: float | None) -> str:
+    row, durations = model.sampling.points.mean(axis=0)[None], []
     for _ in range(3):
         began = time.perf_counter()
-        model._predict(row, is_batch=False)[0].isel(time=-1, missing_dims="ignore").load()
+        predict(model, row, is_batch=False).isel(time=-1, missing_dims="ignore").load()
         durations.append(time.perf_counter() - began)
     text = f"Predicting one snapshot of every field takes {1000 * min(durations):.2g} ms"
     if solver_seconds is None:

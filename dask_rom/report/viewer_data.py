@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from dask_rom.errors import format_point
+from dask_rom.model.assessment import Assessment
+from dask_rom.model.fitted import FittedModel
 from dask_rom.report.frames import Scene
 from dask_rom.report.views import Axis, label, spread
-from dask_rom.rom.model import Model
-from dask_rom.rom.validation import Assessment
 
 #: Shared by the fields. Base64 adds a third, and the figures under 2 MB more.
 _BUDGET_BYTES = 5e6
@@ -23,7 +23,7 @@ _MOST_POINTS = 1100
 _MOST_SLIDERS = 6
 
 
-def viewer_data(model: Model, assessment: Assessment | None) -> list[dict[str, Any]]:
+def viewer_data(model: FittedModel, assessment: Assessment | None) -> list[dict[str, Any]]:
     """Return, for each field, frames to compare and a tiny model to explore."""
     names = list(assessment.curves if assessment else model.fields)[:_MOST_FIELDS]
     sliders, points = _slider_grid(model)
@@ -35,17 +35,17 @@ def viewer_data(model: Model, assessment: Assessment | None) -> list[dict[str, A
 
 
 def _field_data(
-    model: Model, assessment: Assessment | None, name: str, budget: float, points: np.ndarray
+    model: FittedModel, assessment: Assessment | None, name: str, budget: float, points: np.ndarray
 ) -> dict[str, Any]:
-    surrogate = model._surrogates[name]
+    field_model = model.fields[name]
     sampling, snapshots = (
-        (assessment.sampling, assessment.snapshots) if assessment else (model._sampling, None)
+        (assessment.sampling, assessment.snapshots) if assessment else (model.sampling, None)
     )
     runs = sampling.order()[spread(len(sampling.points), _MOST_RUNS)]
-    modes = min(len(surrogate.compression.core), _MOST_MODES)
-    times = surrogate.field.tensor_shape[0]
+    modes = min(len(field_model.compressed.core), _MOST_MODES)
+    times = field_model.field.tensor_shape[0]
     frames = min(times, _MOST_STEPS) * (2 * len(runs) + modes)
-    scene = Scene.of(surrogate, model._layout, min(160, int(math.sqrt(budget / 2 / frames))))
+    scene = Scene.of(field_model, model.layout, min(160, int(math.sqrt(budget / 2 / frames))))
     steps = spread(times, 400 if scene.is_series else _MOST_STEPS)
     axes = (
         [Axis(scene.time.label, scene.time.positions[steps])]
@@ -63,28 +63,28 @@ def _field_data(
         compared.append(
             {"label": point, "truth": frames_of(truth), "difference": frames_of(predicted - truth)}
         )
-    coefficients, errors, _ = surrogate.evaluate(points)
-    units = np.eye(coefficients.shape[1])[:modes]
+    found = field_model.evaluate(points)
+    shapes, weights = scene.modes(found.coefficients, steps, modes)
     return {
         "name": name,
-        "quantity": label(name, surrogate.field.attrs),
+        "quantity": label(name, field_model.field.attrs),
         "caption": scene.view.caption,
         "axes": [{"label": axis.label, "positions": axis.positions.tolist()} for axis in axes],
         "timeLabel": scene.time.label,
         "times": [0] if scene.is_series else scene.time.positions[steps].tolist(),
         "runs": compared,
-        "modes": list(map(frames_of, scene.expand(units, steps))),
-        "coefficients": base64.b64encode(coefficients[:, :modes].astype("<f4").tobytes()).decode(),
-        "errors": [f"{error:.1e}" for error in errors],
+        "modes": list(map(frames_of, shapes)),
+        "coefficients": base64.b64encode(weights.astype("<f4").tobytes()).decode(),
+        "errors": [f"{error:.1e}" for error in found.errors],
     }
 
 
-def _slider_grid(model: Model) -> tuple[list[dict[str, Any]], np.ndarray]:
+def _slider_grid(model: FittedModel) -> tuple[list[dict[str, Any]], np.ndarray]:
     """Return a slider per parameter, and the points that their positions combine into."""
-    sampling = model._sampling
+    sampling = model.sampling
     varying = np.flatnonzero(np.ptp(sampling.points, axis=0))[:_MOST_SLIDERS]
     count = min(41, int(_MOST_POINTS ** (1 / max(1, len(varying)))))
-    logged = model.interpolation[model.fields[0]].log or ()
+    logged = model.log_parameters
     sliders = []
     for i in varying:
         name, column = sampling.names[i], sampling.points[:, i]
@@ -92,7 +92,7 @@ def _slider_grid(model: Model) -> tuple[list[dict[str, Any]], np.ndarray]:
             column.min(), column.max(), count
         )
         sliders.append(
-            {"label": label(name, model._layout.coordinates[name].attrs), "values": values.tolist()}
+            {"label": label(name, model.layout.coordinates[name].attrs), "values": values.tolist()}
         )
     combinations = list(itertools.product(*(slider["values"] for slider in sliders)))
     points = np.tile(np.median(sampling.points, axis=0), (len(combinations), 1))

@@ -8,8 +8,8 @@ import xarray as xr
 from matplotlib.tri import Triangulation
 from scipy.spatial import Delaunay, KDTree
 
-from dask_rom.rom.layout import FieldLayout
-from dask_rom.store.mesh import cells_of, directions, node_positions
+from dask_rom.formats.mesh import cells_of, directions, node_positions
+from dask_rom.snapshots.layout import FieldLayout
 
 #: A dim without a coordinate and no longer than this lists components, and is not an axis.
 _MOST_COMPONENTS = 3
@@ -25,10 +25,7 @@ class Axis:
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """Which cells of a field to read, and how they become a line or a picture ``(x, y)``.
-
-    The mapping is linear, so the view of a sum of fields is the sum of their views.
-    """
+    """Which cells of a field to read, and how they become a line or a picture ``(x, y)``."""
 
     #: The indices to read along each space dim.
     indices: dict[str, np.ndarray]

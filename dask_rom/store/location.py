@@ -196,6 +196,12 @@ class Location:
 
         self.attempt("delete", delete)
 
+    def discard(self) -> None:
+        """Delete this folder if that can be done; a cancelled task may still be writing to it."""
+        for _ in range(2):
+            with suppress(StoreError):
+                return self.impatient.remove(recursive=True)
+
     def version(self) -> str:
         """Return a token that changes whenever this file, or a file in this folder, does."""
 

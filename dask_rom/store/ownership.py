@@ -144,6 +144,20 @@ class Claim:
                 "machines needs a shared file system, or object storage such as s3://."
             )
 
+    @contextmanager
+    def held(self) -> Iterator["Claim"]:
+        """Acquire the claim, keep renewing it, and withdraw it in the end."""
+        self._acquire()
+        released = threading.Event()
+        renewer = threading.Thread(target=self._renew_until, args=(released,), daemon=True)
+        renewer.start()
+        try:
+            yield self
+        finally:
+            released.set()
+            renewer.join(timeout=1)
+            self._withdraw()
+
     def _post(self) -> None:
         (self._folder / self._name).write(json.dumps(this_process()).encode())
 
@@ -185,16 +199,8 @@ def claim(location: Location, kind: Kind) -> Iterator[Claim]:
     check_writable(location, kind)
     if kind_of(location) is None:
         write_attributes(location.impatient / PRIVATE, {"dask_rom_format": kind})
-    held, released = Claim(location), threading.Event()
-    held._acquire()
-    renewer = threading.Thread(target=held._renew_until, args=(released,), daemon=True)
-    renewer.start()
-    try:
+    with Claim(location).held() as held:
         yield held
-    finally:
-        released.set()
-        renewer.join(timeout=1)
-        held._withdraw()
 
 
 def _pid_space() -> str:

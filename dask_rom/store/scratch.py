@@ -3,6 +3,7 @@
 import json
 import os
 import tempfile
+import time
 import weakref
 from contextlib import suppress
 from pathlib import Path
@@ -19,6 +20,8 @@ from dask_rom.store.ownership import is_live, this_process
 _PREFIX = "dask_rom-scratch-"
 #: Whether a process on another machine is alive cannot be told, so its folder is kept for a week.
 _ABANDONED_SECONDS = 7 * 24 * 3600
+#: A new folder gets its owner's note at once; this allows for a slow store and unequal clocks.
+_SECONDS_TO_SIGN = 600
 
 
 class Scratch:
@@ -37,7 +40,7 @@ class Scratch:
         if parent is None:
             parent = Location.of(dask.config.get("temporary-directory") or tempfile.gettempdir())
         _delete_abandoned(parent)
-        scratch = cls(parent / f"{_PREFIX}{uuid4().hex}", is_owner=True)
+        scratch = cls(parent / f"{_PREFIX}{uuid4().hex}-{int(time.time())}", is_owner=True)
         if parent.is_local:  # a temporary directory is open to other users
             scratch.location.attempt("create", lambda _, path: Path(path).mkdir(0o700, True))
         (scratch.location / "owner").write(json.dumps(this_process()).encode())
@@ -66,15 +69,17 @@ class Scratch:
 
 def _delete(location: Location, owner: int) -> None:
     if os.getpid() == owner:
-        with suppress(StoreError):  # the next fit tries again
-            location.impatient.remove(recursive=True)
+        location.discard()  # what stays behind goes with a later fit
 
 
 def _delete_abandoned(parent: Location) -> None:
-    """Delete the folders of processes that were killed."""
+    """Delete the folders that killed processes, or their last tasks, have left."""
     for name in parent.names():
         if name.startswith(_PREFIX):
-            with suppress(StoreError, KeyError, TypeError, ValueError):  # another user's, or new
-                owner = json.loads((parent / name / "owner").read() or b"")
-                if not is_live(owner, _ABANDONED_SECONDS):
-                    (parent / name).remove(recursive=True)
+            with suppress(
+                StoreError, KeyError, TypeError, ValueError
+            ):  # another user's, or damaged
+                note, born = (parent / name / "owner").read(), int(name.rpartition("-")[2])
+                is_new = time.time() - born < _SECONDS_TO_SIGN
+                if not (is_live(json.loads(note), _ABANDONED_SECONDS) if note else is_new):
+                    (parent / name).discard()

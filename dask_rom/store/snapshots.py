@@ -143,7 +143,7 @@ class SnapshotStore:
         store = None if overwrite else cls.open_if_begun(location)
         if store is None:
             identity = _clear(location)
-            store = cls(location, identity, dict(recipe), coordinates, {})._declare(
+            store = cls(location, identity, dict(recipe), coordinates, {}).declare(
                 coordinates, fields
             )
             return store, list(range(store.run_count))
@@ -161,7 +161,7 @@ class SnapshotStore:
                 compat="override",
                 join="override",
             )
-            store = store._declare(grown, {name: a.spec for name, a in store.fields.items()})
+            store = store.declare(grown, {name: a.spec for name, a in store.fields.items()})
         return store, [places[key] for key in wanted]
 
     @property
@@ -227,7 +227,8 @@ class SnapshotStore:
             warn(f"{reason} It is left out.")
         return done
 
-    def _declare(self, coordinates: xr.Dataset, fields: Mapping[str, ArraySpec]) -> "SnapshotStore":
+    def declare(self, coordinates: xr.Dataset, fields: Mapping[str, ArraySpec]) -> "SnapshotStore":
+        """Write the store's metadata for these runs, and return it opened anew."""
         specs = {
             name: replace(spec, shape=(coordinates.sizes.get("run", 1), *spec.shape[1:]))
             for name, spec in fields.items()

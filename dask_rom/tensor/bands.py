@@ -25,9 +25,9 @@ from dask_rom.cluster.memory import Memory
 from dask_rom.cluster.tree import reduce_tree, split_evenly
 from dask_rom.store.location import Location
 from dask_rom.tensor import row_space
-from dask_rom.tensor.kernels import tail_sums
 from dask_rom.tensor.row_space import Rows, Square
 from dask_rom.tensor.scaling import common_exponent
+from dask_rom.tensor.svd import tail_sums
 from dask_rom.tensor.tiling import BAND_ROWS, Tiling
 
 _BANDS_PER_STACK = 4

@@ -11,13 +11,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dask_rom.cluster.workers import unlogged
 from dask_rom.store.location import Location
 from dask_rom.tensor import bands, row_space
 from dask_rom.tensor.bands import Band, Cutting
-from dask_rom.tensor.kernels import gram_noise
 from dask_rom.tensor.matrices import Reused, energy_of
 from dask_rom.tensor.row_space import Rows, Square
 from dask_rom.tensor.scaling import common_exponent, is_safe_energy, rescale, shift
+from dask_rom.tensor.svd import gram_noise
 from dask_rom.tensor.tiling import Box
 
 #: With this many columns per row, a basis loses only a percent more on the other columns.
@@ -161,5 +162,5 @@ def stored_band(plan: Plan, kept: list[float]) -> Band:
     if plan.acceptable is not None:
         loss = math.sqrt(max(1 - math.fsum(kept), 0) + gram_noise(len(plan.combination), 1))
         if loss > plan.acceptable:
-            raise MisleadingSampleError
+            raise unlogged(MisleadingSampleError())
     return replace(band, lost=loss) if plan.is_whole else replace(band, slack=band.slack + loss)

@@ -11,11 +11,11 @@ import numpy as np
 from dask_rom.cluster.graph import TaskGraph
 from dask_rom.cluster.memory import LARGEST_BLOCK_BYTES, Memory
 from dask_rom.errors import InputError, TooLargeError, unknown
-from dask_rom.tensor.kernels import Kernel
 from dask_rom.tensor.long_mode import as_columns, shorten
 from dask_rom.tensor.matrices import Array, energy_of
 from dask_rom.tensor.pieces import compress_block, merge, merge_grid, shrink
 from dask_rom.tensor.scaling import common_exponent, rescale, shift
+from dask_rom.tensor.svd import Kernel
 from dask_rom.tensor.tiling import LONG_AXIS, SMALL_BYTES
 from dask_rom.tensor.truncate import at_ranks, truncate, within_budget
 from dask_rom.tensor.tucker import Tucker, mode_product

@@ -28,7 +28,7 @@ Key = Sequence[slice | np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class LongFactor:
-    """Orthonormal vectors, as an array ``(rank, *shape)``."""
+    """Orthonormal vectors, as an array ``(rank, *cells)``."""
 
     tiling: Tiling
     rank: int
@@ -51,18 +51,23 @@ class LongFactor:
         return cls(tiling, sheets[0].height, _Sheets(tiling, sheets, scratch), scratch.location)
 
     @property
-    def shape(self) -> Index:
+    def cells(self) -> Index:
         """The lengths of the long axes."""
         return self.tiling.shape
 
     @property
+    def shape(self) -> Index:
+        """The shape as an array."""
+        return (self.rank, *self.cells)
+
+    @property
     def nbytes(self) -> int:
         """The size of the whole."""
-        return 8 * self.rank * math.prod(self.shape)
+        return 8 * math.prod(self.shape)
 
     def loaded(self) -> "LongFactor":
         """Return the factor in memory."""
-        return self.in_memory(self[(slice(None),) * (1 + len(self.shape))])
+        return self.in_memory(self[(slice(None),) * len(self.shape)])
 
     def tiles(self) -> Iterator[tuple[Box, np.ndarray]]:
         """Yield each tile with the cells that it covers."""

@@ -61,7 +61,7 @@ def shorten(
             )
     [band] = graph.compute([stacker.finish(cutting.new_folder())])
     found = share_rows([band], _LONG_SHARE, cutting, scratch.location / "basis", local=False)
-    cutting.scratch.remove(recursive=True)
+    cutting.scratch.discard()
     core = np.empty((numbers.size, found.coordinates[0].shape[1]))
     core[np.concatenate(order)] = band.norm * band.left @ found.coordinates[0]
     sheets = {strip: rows.sheet for strip, rows in found.strips.items()}
@@ -95,7 +95,7 @@ def as_columns(factor: LongFactor, turn: np.ndarray) -> tuple[np.ndarray, np.nda
     with tempfile.TemporaryFile() as file:
         file.writelines(part.tobytes() for part in parts)
         file.flush()
-        return np.memmap(file, float, "r+", shape=(*factor.shape, rank)), triangle
+        return np.memmap(file, float, "r+", shape=(*factor.cells, rank)), triangle
 
 
 def _compress_block(

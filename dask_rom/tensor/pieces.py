@@ -1,8 +1,13 @@
 """One-pass compression: each block is compressed where it is read, and the pieces are merged.
 
 Every step is an orthogonal projection whose loss is measured. Successive steps project onto
-unrelated spaces, so their errors add linearly; each step spends a share of what is left of the
-tolerance, and the sum can never pass it.
+unrelated spaces, so their errors add linearly. A step that finds an error e so far may lose
+
+    δ = share · (tol · ‖X‖ − e),   after which   e ← e + δ ≤ tol · ‖X‖,
+
+so the sum can never pass the tolerance. Within a step, the modes' losses add in squares
+(Vannieuwenhoven, Vandebril and Meerbergen, on the sequentially truncated HOSVD); and so do the
+errors of pieces that lie side by side.
 """
 
 import math
@@ -14,9 +19,9 @@ import numpy as np
 
 from dask_rom.cluster.memory import Memory
 from dask_rom.cluster.tree import reduce_tree, tree_depth
-from dask_rom.tensor.kernels import Limit, Split, truncated_svd
 from dask_rom.tensor.matrices import energy_of
 from dask_rom.tensor.scaling import common_exponent, rescale, shift
+from dask_rom.tensor.svd import Limit, TruncatedSvd, truncated_svd
 from dask_rom.tensor.truncate import truncate, within_budget
 from dask_rom.tensor.tucker import multiply
 
@@ -25,16 +30,24 @@ _BLOCK_SHARE = 0.12
 _MERGE_SHARE = 0.15
 #: What a block may spend to get above a floor of noise, which no early share would remove.
 _NOISY_BLOCK_SHARE = 0.7
+#: A block that shrinks by less than this factor may be noisy; it was, if denoising gains as much.
+_NOISY_SHRINKING = 4
+#: Blocks of this many snapshots compress well enough to be merged many at a time.
+_LONG_BLOCK, _LONG_FAN_IN, _SHORT_FAN_IN = 64, 16, 4
+#: A merge holds its pieces, their weighted factors, the SVD's copy of those, and the new bases.
+_COPIES_OF_THE_PIECES = 4
+#: And the joined core, its unfolding, and the truncated core.
+_COPIES_OF_THE_CORE = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
-    """A compressed tensor. `core`, `weights`, `norm` and `error` are in units of 2**`exponent`."""
+class CompressedTensor:
+    """A compressed tensor. All but its factors are in units of 2**`exponent`."""
 
     core: np.ndarray
     factors: tuple[np.ndarray, ...]
-    #: Singular values, one per column of each factor; they bound that column's energy.
-    weights: tuple[np.ndarray, ...]
+    #: One per column of each factor; they bound that column's energy.
+    singular_values: tuple[np.ndarray, ...]
     #: Of the original data, not of the core.
     norm: float
     #: A bound on the distance from the original data.
@@ -46,32 +59,34 @@ class Piece:
         """The number of values held."""
         return self.core.size + sum(factor.size for factor in self.factors)
 
-    def in_units(self, exponent: int) -> "Piece":
+    def in_units(self, exponent: int) -> "CompressedTensor":
         """Return the same piece in units of 2**`exponent`."""
         step = self.exponent - exponent
-        weights = tuple(shift(values, step) for values in self.weights)
+        values = tuple(shift(mode, step) for mode in self.singular_values)
         norm, error = math.ldexp(self.norm, step), math.ldexp(self.error, step)
-        return Piece(shift(self.core, step), self.factors, weights, norm, error, exponent)
+        return CompressedTensor(shift(self.core, step), self.factors, values, norm, error, exponent)
 
 
-def compress_block(block: np.ndarray, start: tuple[int, ...], tol: float) -> Piece:
+def compress_block(block: np.ndarray, start: tuple[int, ...], tol: float) -> CompressedTensor:
     """Compress a block that begins at index `start` of its tensor."""
     block, energy, exponent = rescale(block, start)
     budget = (_BLOCK_SHARE * tol) ** 2 * energy
     core, splits = truncate(block, energy, within_budget(budget), range(block.ndim))
     modes = [splits[mode] for mode in range(block.ndim)]
     factors = tuple(split.basis for split in modes)
-    piece = Piece(core.copy(), factors, _weights(modes), math.sqrt(energy), _loss(modes), exponent)
-    if piece.size > block.size / 4 and core.size > 1:
+    piece = CompressedTensor(
+        core.copy(), factors, _kept_values(modes), math.sqrt(energy), _loss(modes), exponent
+    )
+    if piece.size > block.size / _NOISY_SHRINKING and core.size > 1:
         denoised, _ = shrink(piece, _NOISY_BLOCK_SHARE * (tol * piece.norm - piece.error))
-        if denoised.size < piece.size / 4:
+        if denoised.size < piece.size / _NOISY_SHRINKING:
             return denoised
     return piece
 
 
 def shrink(
-    piece: Piece, allowance: float, order: Sequence[int] | None = None
-) -> tuple[Piece, list[np.ndarray]]:
+    piece: CompressedTensor, allowance: float, order: Sequence[int] | None = None
+) -> tuple[CompressedTensor, list[np.ndarray]]:
     """Truncate a piece further, by at most `allowance`. Also returns all its singular values."""
     modes = range(piece.core.ndim)
     rule = within_budget(allowance**2)
@@ -81,13 +96,15 @@ def shrink(
         piece,
         core=np.ascontiguousarray(core),
         factors=tuple(piece.factors[mode] @ splits[mode].basis for mode in modes),
-        weights=_weights(splits),
+        singular_values=_kept_values(splits),
         error=piece.error + _loss(splits),
     )
     return smaller, [split.values for split in splits]
 
 
-def merge(pieces: list[Piece], axis: int, tol: float, share: float, memory: Memory) -> Piece:
+def merge(
+    pieces: list[CompressedTensor], axis: int, tol: float, share: float, memory: Memory
+) -> CompressedTensor:
     """Join pieces that follow each other along `axis`, without expanding them."""
     exponent = common_exponent((piece.norm, piece.exponent) for piece in pieces)
     pieces = [piece.in_units(exponent) for piece in pieces]
@@ -95,16 +112,18 @@ def merge(pieces: list[Piece], axis: int, tol: float, share: float, memory: Memo
     error = math.hypot(*(piece.error for piece in pieces))
     budget = (share * max(0.0, tol * norm - error)) ** 2
     ndim = pieces[0].core.ndim
-    _require(memory, 4 * sum(piece.size for piece in pieces))
+    _require(memory, _COPIES_OF_THE_PIECES * sum(piece.size for piece in pieces))
 
-    shared: dict[int, Split] = {}
+    shared: dict[int, TruncatedSvd] = {}
     for mode in (mode for mode in range(ndim) if mode != axis):
-        weighted = stack_columns([(piece.factors[mode], piece.weights[mode]) for piece in pieces])
+        weighted = stack_columns(
+            [(piece.factors[mode], piece.singular_values[mode]) for piece in pieces]
+        )
         shared[mode] = truncated_svd(weighted, energy_of(weighted), Limit(budget / ndim))
 
     edges = np.cumsum([0, *(piece.core.shape[axis] for piece in pieces)])
     ranks = [shared[mode].rank if mode in shared else edges[-1] for mode in range(ndim)]
-    _require(memory, 3 * math.prod(ranks))
+    _require(memory, _COPIES_OF_THE_CORE * math.prod(ranks))
     joined = np.empty(ranks)
     for piece, part in zip(pieces, np.split(joined, edges[1:-1], axis), strict=True):
         changes = [shared[m].basis.T @ piece.factors[m] if m != axis else None for m in range(ndim)]
@@ -117,7 +136,9 @@ def merge(pieces: list[Piece], axis: int, tol: float, share: float, memory: Memo
     splits = [(shared | along)[mode] for mode in range(ndim)]
     factors = tuple(long_factor if mode == axis else splits[mode].basis for mode in range(ndim))
     core = np.ascontiguousarray(core)
-    return Piece(core, factors, _weights(splits), norm, error + _loss(splits), exponent)
+    return CompressedTensor(
+        core, factors, _kept_values(splits), norm, error + _loss(splits), exponent
+    )
 
 
 def merge_grid(
@@ -128,7 +149,7 @@ def merge_grid(
     `block_length` is a block's extent along the first axis. Short blocks compress little, so
     fewer of them are merged at a time.
     """
-    fan_in = 16 if block_length >= 64 else 4
+    fan_in = _LONG_FAN_IN if block_length >= _LONG_BLOCK else _SHORT_FAN_IN
     share = _MERGE_SHARE / max(1, sum(tree_depth(count, fan_in) for count in grid.shape))
 
     def along(axis: int, rest: tuple[int, ...]) -> Any:
@@ -149,11 +170,11 @@ def stack_columns(weighted: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
     return stacked
 
 
-def _weights(splits: list[Split]) -> tuple[np.ndarray, ...]:
+def _kept_values(splits: list[TruncatedSvd]) -> tuple[np.ndarray, ...]:
     return tuple(split.values[: split.rank] for split in splits)
 
 
-def _loss(splits: list[Split]) -> float:
+def _loss(splits: list[TruncatedSvd]) -> float:
     return math.sqrt(sum(split.lost for split in splits))
 
 

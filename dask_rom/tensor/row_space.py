@@ -14,9 +14,9 @@ import numpy as np
 from dask_rom.cluster.memory import Memory
 from dask_rom.store.location import Location
 from dask_rom.store.sheets import Sheet
-from dask_rom.tensor.kernels import gram_noise
 from dask_rom.tensor.matrices import Reused, triangle
 from dask_rom.tensor.scaling import shift
+from dask_rom.tensor.svd import gram_noise
 from dask_rom.tensor.tiling import TILE_CELLS, Tiling
 
 #: Tiles of few rows are read several at a time, up to this size.
@@ -72,7 +72,7 @@ class Square:
         return Square(shift(self.matrix, exponent * (1 + self.is_gram)), self.is_gram)
 
     def spectrum(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """Return X's left singular vectors, their energies, and the rounding error of their sums."""
+        """Return X's left singular vectors, their energies, and the rounding of their sums."""
         if self.is_gram:
             energies, vectors = np.linalg.eigh(self.matrix)
             noise = gram_noise(len(energies), self.energy)

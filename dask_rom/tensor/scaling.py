@@ -52,6 +52,6 @@ def common_exponent(scaled: Iterable[tuple[float, int]]) -> int:
     return max((exponent for size, exponent in scaled if size), default=0)
 
 
-def shift(values: np.ndarray, exponent: int) -> np.ndarray:
+def shift(values: np.ndarray, exponent: int, *, in_place: bool = False) -> np.ndarray:
     """Return ``values * 2**exponent``, exactly, and without a copy in the usual case."""
-    return np.ldexp(values, exponent) if exponent else values
+    return np.ldexp(values, exponent, out=values if in_place else None) if exponent else values

@@ -18,8 +18,8 @@ from dask_rom.store.location import Location
 from dask_rom.store.parcels import read_parcel, write_parcel
 from dask_rom.tensor import row_space
 from dask_rom.tensor.bands import Band, Cutting
-from dask_rom.tensor.kernels import tail_sums
 from dask_rom.tensor.row_space import Rows, Square
+from dask_rom.tensor.svd import tail_sums
 
 #: Up to this height one SVD costs less than the extra writing of a tree.
 _ONE_STEP_ROWS = 1536

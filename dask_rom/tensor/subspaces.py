@@ -2,6 +2,9 @@
 
 Sets of tensors are united in a tree. A set holds its bases and each member's factors written in
 those bases, so the members' own long factors can be dropped as soon as they are merged.
+
+If a member's factor has the coordinates C in the new basis, and singular values σ, then dropping
+the basis vectors from k on loses Σ (Cᵢⱼ σⱼ)² over i ≥ k. The budget is that of `tensor.pieces`.
 """
 
 from dataclasses import dataclass
@@ -9,9 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_rom.cluster.memory import Memory
-from dask_rom.tensor.kernels import Limit, tail_sums, truncated_svd
 from dask_rom.tensor.matrices import energy_of
 from dask_rom.tensor.pieces import stack_columns
+from dask_rom.tensor.svd import Limit, tail_sums, truncated_svd
+
+#: The bases, their weighted stack, the SVD's copy of it, and the new basis.
+_COPIES_OF_THE_BASES = 4
+#: The SVD keeps spare vectors, so that the members' own losses can set the rank afterwards.
+_KERNEL_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +61,7 @@ def unite(sets: list[SharedBases], tol: float, share: float, memory: Memory) -> 
     subspaces = []
     modes = list(zip(*(bases.subspaces for bases in sets), strict=True))
     for done, parts in enumerate(modes):
-        needed = 4 * sum(part.basis.nbytes for part in parts)
+        needed = _COPIES_OF_THE_BASES * sum(part.basis.nbytes for part in parts)
         memory.require(needed, "Merging the runs", "a larger tol")
         subspace, losses = _unite_mode(parts, (budgets - lost).clip(0) / (len(modes) - done))
         subspaces.append(subspace)
@@ -64,7 +72,7 @@ def unite(sets: list[SharedBases], tol: float, share: float, memory: Memory) -> 
 def _unite_mode(parts: tuple[Subspace, ...], budgets: np.ndarray) -> tuple[Subspace, np.ndarray]:
     stacked = stack_columns([(part.basis, part.values[: part.basis.shape[1]]) for part in parts])
     # The kernel knows only the total loss, which might all fall on one member.
-    split = truncated_svd(stacked, energy_of(stacked), Limit(budgets.min() / 10))
+    split = truncated_svd(stacked, energy_of(stacked), Limit(_KERNEL_SHARE * budgets.min()))
     del stacked
     coordinates = np.hstack([(split.basis.T @ part.basis) @ part.coordinates for part in parts])
     weights = np.concatenate([part.weights for part in parts])

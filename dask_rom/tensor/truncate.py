@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dask_rom.tensor.kernels import Kernel, Limit, Split, truncated_svd
 from dask_rom.tensor.matrices import Array, energy_of, project, unfold
+from dask_rom.tensor.svd import Kernel, Limit, TruncatedSvd, truncated_svd
 
 #: Gives a mode's limit from the mode, the number of modes still to do, and the energy lost so far.
 Rule = Callable[[int, int, float], Limit]
@@ -30,7 +30,7 @@ def truncate(
     sequential: bool = True,
     kernel: Kernel = "auto",
     seed: int = 0,
-) -> tuple[Array, dict[int, Split]]:
+) -> tuple[Array, dict[int, TruncatedSvd]]:
     """Return the core and each mode's split. The squared error is at most the sum of the losses.
 
     A `sequential` truncation (ST-HOSVD) decomposes the core so far at each mode; the other
@@ -45,7 +45,7 @@ def truncate(
         if projected is None and isinstance(core, np.ndarray):
             projected = split.basis.T @ (matrix if sequential else unfold(core, mode))
         core = project(core, split.basis, mode, projected)
-        splits[mode] = Split(split.basis, split.values, split.lost)
+        splits[mode] = TruncatedSvd(split.basis, split.values, split.lost)
         lost += split.lost
         if sequential and done + 1 < len(order):
             energy = energy_of(core)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dask_rom.errors import StoreError, format_point
-from dask_rom.pde.study import Point
-from dask_rom.rom.fit import Tolerance
-from dask_rom.rom.model import load
+from dask_rom.model.fit import Tolerance
+from dask_rom.model.model import load
+from dask_rom.pde.equations import Point
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import check_writable, kind_of, read_root
 

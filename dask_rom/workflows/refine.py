@@ -3,20 +3,21 @@
 import warnings
 
 from dask_rom.cluster.workers import parallel_tasks
+from dask_rom.compression.checkpoint import open_checkpoint
 from dask_rom.errors import DaskRomWarning, InputError, warn
-from dask_rom.pde.study import Study
-from dask_rom.rom.checkpoint import open_checkpoint
-from dask_rom.rom.fit import (
+from dask_rom.model.fit import (
     Tolerance,
     checked_interpolation,
     checked_tolerance,
     fit,
     warn_if_trivial,
 )
-from dask_rom.rom.interpolation.settings import Interpolation
-from dask_rom.rom.layout import read_sampling
-from dask_rom.rom.model import Model
-from dask_rom.rom.suggestion import largest_estimate
+from dask_rom.model.model import Model, fitted_of
+from dask_rom.model.suggestion import largest_estimate, suggest_points
+from dask_rom.pde.recipe import recipe_of
+from dask_rom.pde.study import Study
+from dask_rom.predictors.interpolation.settings import Interpolation
+from dask_rom.snapshots.sampling import read_sampling
 from dask_rom.store.location import Location, StorageOptions, Url
 from dask_rom.store.ownership import check_same_recipe
 from dask_rom.store.snapshots import SnapshotStore
@@ -88,20 +89,24 @@ def refine(
     if overwrite:
         with open_checkpoint(folder.checkpoint) as saved:
             saved.clear()
+    failed: list[dict[str, float]] = []
     while True:
+        wanted = [point for point in points if point not in failed]  # each is tried once
         with warnings.catch_warnings(action="ignore", category=DaskRomWarning):  # said once, below
             snapshots = simulate(
-                study, folder.snapshots, points=points, overwrite=overwrite, skip_failed=True
+                study, folder.snapshots, points=wanted, overwrite=overwrite, skip_failed=True
             )
             model = fit(snapshots, tol=tol, interpolation=fixed, checkpoint=folder.checkpoint)
         overwrite = False
         model.save(folder.model, overwrite=True)
         trained = model.points
         failed = [point for point in points if point not in trained]
-        error = largest_estimate(model._surrogates.values(), model._sampling)
+        error = largest_estimate(fitted_of(model))
         if len(points) >= max_runs or error <= (target_error or 0):
             break
-        suggested = model._suggest(min(batch, max_runs - len(points)), avoid=failed)
+        suggested = suggest_points(
+            fitted_of(model), min(batch, max_runs - len(points)), avoid=failed
+        )
         if not (new := [point for point in suggested if point not in points]):
             break
         points += new
@@ -112,11 +117,11 @@ def refine(
             f"After {len(points)} runs the largest estimated error is {error:.1e}, "
             f"above the target {target_error:g}."
         )
-    return warn_if_trivial(model)
+    return warn_if_trivial(fitted_of(model))
 
 
 def _stored_points(study: Study, folder: StudyFolder) -> list[dict[str, float]]:
     if (store := SnapshotStore.open_if_begun(folder.snapshots)) is None:
         return []
-    check_same_recipe(folder.snapshots, store.recipe, study._recipe())
+    check_same_recipe(folder.snapshots, store.recipe, recipe_of(study))
     return [store.point(run) for run in range(store.run_count)]

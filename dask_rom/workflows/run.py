@@ -6,11 +6,9 @@ from typing import Any
 
 import xarray as xr
 
+from dask_rom.compression.checkpoint import open_checkpoint
 from dask_rom.errors import InputError
-from dask_rom.pde.solver import Solver
-from dask_rom.pde.study import Study
-from dask_rom.rom.checkpoint import open_checkpoint
-from dask_rom.rom.fit import (
+from dask_rom.model.fit import (
     DEFAULT_TOL,
     Tolerance,
     checked_interpolation,
@@ -18,9 +16,13 @@ from dask_rom.rom.fit import (
     fit,
     warn_if_trivial,
 )
-from dask_rom.rom.interpolation.settings import Interpolation
-from dask_rom.rom.layout import read_sampling
-from dask_rom.rom.model import Model
+from dask_rom.model.model import Model
+from dask_rom.model.prediction import predict
+from dask_rom.pde.recipe import recipe_of
+from dask_rom.pde.stepper import Stepper
+from dask_rom.pde.study import Study
+from dask_rom.predictors.interpolation.settings import Interpolation
+from dask_rom.snapshots.sampling import read_sampling
 from dask_rom.workflows.folder import StudyFolder
 from dask_rom.workflows.simulate import simulate, study_coordinates
 from dask_rom.workflows.streaming import fit_while_solving
@@ -67,11 +69,12 @@ def run_study(
     with open_checkpoint(folder.checkpoint) as saved:
         if overwrite:
             saved.clear()
-        saved.bind(study._recipe())
-        model = fit_while_solving(
+        saved.bind(recipe_of(study))
+        fitted = fit_while_solving(
             study, points, saved, tol=tol, interpolation=interpolation, skip_failed=skip_failed
         )
-        warn_if_trivial(model).save(folder.model, overwrite=True)
+        model = warn_if_trivial(fitted)
+        model.save(folder.model, overwrite=True)
         if not study.test:
             return Outcome(model, None)
         held_out = fit_while_solving(
@@ -81,7 +84,7 @@ def run_study(
             tol=DEFAULT_TOL if tol == "auto" else tol,
             skip_failed=skip_failed,
         )
-    return Outcome(model, held_out.predict(held_out.points))
+    return Outcome(model, predict(held_out, held_out.sampling.points, is_batch=True))
 
 
 def simulate_test(
@@ -98,7 +101,7 @@ def simulate_test(
 def solver_seconds(study: Study, point: dict[str, float]) -> float:
     """Estimate how long one run takes to solve, from its first half second."""
     began, done = time.perf_counter(), 0
-    for done, _ in enumerate(Solver(study, point).blocks(1)):
+    for done, _ in enumerate(Stepper(study, point).blocks(1)):
         if done and time.perf_counter() - began > 0.5:
             break
     return (time.perf_counter() - began) * (study.time.snapshots - 1) / done

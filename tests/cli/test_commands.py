@@ -123,7 +123,7 @@ def test_fit_takes_a_dataset_directly_and_notices_when_it_changes(cli, name):
 
 @pytest.mark.parametrize("out", ["p.zarr", "p.nc", "p.npz"])
 def test_a_table_of_points_at_chosen_times(cli, model, monkeypatch, out):
-    monkeypatch.setattr("dask_rom.store.writers.blocks.LARGEST_BLOCK_BYTES", 400)
+    monkeypatch.setattr("dask_rom.formats.writers.blocks.LARGEST_BLOCK_BYTES", 400)
     Path("points.csv").write_text("case;A\n1;1,1\n2;2,25\n")
     command = [
         "predict",

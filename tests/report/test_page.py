@@ -8,6 +8,7 @@ from selenium import webdriver
 from selenium.webdriver.common.keys import Keys
 
 import dask_rom
+from dask_rom.model.model import fitted_of
 from dask_rom.report.views import view_of
 from tests.support import free_port, waves
 
@@ -143,7 +144,7 @@ def test_the_page_stays_small_for_many_large_rough_fields(tmp_path):
 
 
 def test_a_mesh_is_drawn_where_its_nodes_are():
-    layout = dask_rom.fit(data := mesh())._layout
+    layout = fitted_of(dask_rom.fit(data := mesh())).layout
     view = view_of(layout.fields["u"], layout.coordinates, 50)
     [picture] = view.draw((2 * data.x + data.y).values[None, view.indices["node"], None])
     x, y = np.meshgrid(*(axis.positions for axis in view.axes), indexing="ij")

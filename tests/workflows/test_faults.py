@@ -68,7 +68,7 @@ def test_killing_a_worker_during_simulate_and_during_fit_changes_nothing(workdir
         killing = kill_a_worker_once("runs.zarr/_dask_rom/runs/*.begun")
         snapshots = dask_rom.simulate(study, "runs.zarr")
         killing.result(timeout=0)
-        killing = kill_a_worker_once("saved/**/*.npz")
+        killing = kill_a_worker_once("saved/_dask_rom/compressed/*")
         model = dask_rom.fit(snapshots, checkpoint="saved")
         killing.result(timeout=0)
     assert_same_result(snapshots, model, undisturbed)
@@ -118,10 +118,10 @@ def test_the_command_resumes_after_ctrl_c_and_after_kill(workdir, undisturbed):
     stop_when(lambda: any(markers.glob("*.done")), lambda pid: os.kill(pid, signal.SIGKILL))
     kept |= stamps(workdir, f"out/snapshots.zarr/u/c/{next(markers.glob('*.done')).stem}/*/0/0")
     stop_when(
-        lambda: any(workdir.glob("out/model.checkpoint/**/*.npz")),
+        lambda: any(workdir.glob("out/model.checkpoint/_dask_rom/compressed/*")),
         lambda pid: os.killpg(pid, signal.SIGKILL),
     )
-    kept |= stamps(workdir, "out/model.checkpoint/**/*.npz")
+    kept |= stamps(workdir, "out/model.checkpoint/_dask_rom/compressed/*")
 
     subprocess.run(command, check=True)
     assert kept == {path: path.stat().st_mtime_ns for path in kept}

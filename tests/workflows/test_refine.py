@@ -3,6 +3,8 @@ import pytest
 
 import dask_rom
 from dask_rom import DaskRomError, DaskRomWarning, Study, refine
+from dask_rom.model.assessment import assess
+from dask_rom.model.model import fitted_of
 
 
 def front(reaction="tanh(40 * (k - 0.63)) * (1 + x) + 3 - u"):
@@ -23,7 +25,10 @@ def test_refining_beats_even_spacing(workdir):
     )
     truth = dask_rom.simulate(front().replace(sweep={"k": np.arange(0.01, 1, 0.02)}), "truth.zarr")
     assert len(model.points) == 17
-    assert model._assess(truth).errors.error.mean() < even._assess(truth).errors.error.mean() / 2
+    assert (
+        assess(fitted_of(model), truth).errors.error.mean()
+        < assess(fitted_of(even), truth).errors.error.mean() / 2
+    )
 
 
 @pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning")
@@ -43,7 +48,7 @@ def test_it_stops_at_the_target_and_warns_if_the_budget_ends_first(workdir):
     model = refine(front(), "out", max_runs=99, target_error=3e-3, batch=2)
     truth = dask_rom.simulate(front().replace(sweep={"k": np.arange(0.01, 1, 0.02)}), "truth.zarr")
     assert len(model.points) < 40
-    assert model._assess(truth).errors.error.max() < 9e-3
+    assert assess(fitted_of(model), truth).errors.error.max() < 9e-3
 
 
 def test_a_point_that_diverges_is_left_out_and_not_tried_again(workdir):

@@ -10,7 +10,7 @@ import xarray as xr
 
 import dask_rom
 from dask_rom import DaskRomError, open_snapshots, simulate
-from dask_rom.pde.solver import Solver
+from dask_rom.pde.stepper import Stepper
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import claim
 from tests.support import small_study
@@ -29,7 +29,7 @@ def diverging():
 def test_plain_xarray_reads_what_the_solver_made(workdir, client, small_blocks, points):
     study = small_study(grid={"points": points})
     snapshots = simulate(study, "runs.zarr")
-    [expected] = Solver(study, study.points[3]).blocks(99)
+    [expected] = Stepper(study, study.points[3]).blocks(99)
     assert snapshots.u.data.npartitions >= 40
     assert np.array_equal(snapshots.v[3], expected[1])
     xr.testing.assert_equal(xr.open_zarr("runs.zarr"), snapshots)

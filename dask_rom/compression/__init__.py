@@ -1,0 +1,1 @@
+"""From snapshots to bases and cores, and back."""

@@ -1,0 +1,159 @@
+"""Compressed runs kept on disk, so that a later fit need not read their snapshots."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dask_rom.cluster.workers import check_workers
+from dask_rom.compression.per_run import RunRegion
+from dask_rom.compression.tiled_runs import TiledRun
+from dask_rom.errors import DamageError, StoreError
+from dask_rom.store.location import Location
+from dask_rom.store.ownership import (
+    PRIVATE,
+    check_same_recipe,
+    claim,
+    format_attributes,
+    read_json,
+    read_root,
+    write_attributes,
+)
+from dask_rom.store.parcels import read_parcel, write_parcel
+from dask_rom.store.sheets import Sheet
+from dask_rom.tensor.bands import Band
+from dask_rom.tensor.pieces import CompressedTensor
+from dask_rom.tensor.row_space import Rows
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A folder with a parcel per run and field; and a folder of tiles for a run that has them."""
+
+    location: Location
+
+    @property
+    def scratch(self) -> Location:
+        """Where fits make their scratch folders."""
+        return self.location / PRIVATE / "scratch"
+
+    def tiles_of(self, name: str) -> Location:
+        """Return the folder for a run's tiles."""
+        return self.location / PRIVATE / "tiles" / name
+
+    def names(self) -> set[str]:
+        """Return the names of the saved runs."""
+        return set((self.location / PRIVATE / "compressed").names())
+
+    def clear(self) -> None:
+        """Forget every run."""
+        for folder in ("compressed", "tiles"):
+            (self.location / PRIVATE / folder).remove(recursive=True)
+        (self.location / PRIVATE / "recipe").remove()
+
+    def bind(self, recipe: Mapping[str, Any]) -> None:
+        """Note what makes the runs, where no snapshot store does, and refuse a change to it."""
+        note = self.location / PRIVATE / "recipe"
+        check_same_recipe(self.location, read_json(note) or recipe, recipe)
+        note.write(json.dumps(recipe).encode())
+
+    def save(self, part: RunRegion, name: str) -> None:
+        """Save a compressed run."""
+        piece = part.piece
+        arrays = {
+            "core": piece.core,
+            "scalars": np.array([piece.norm, piece.error, piece.exponent]),
+        }
+        for mode, (factor, weights) in enumerate(
+            zip(piece.factors, piece.singular_values, strict=True)
+        ):
+            arrays |= {f"factor_{mode}": factor, f"weights_{mode}": weights}
+        if part.mask is not None:
+            arrays["mask"] = part.mask
+        write_parcel(self._file(name), arrays)
+
+    def load(self, runs: Sequence[int], names: Sequence[str], *_after: object) -> list[RunRegion]:
+        """Load compressed runs. As a task it waits for `_after`, so it is not run too early."""
+        return [self._load(run, name) for run, name in zip(runs, names, strict=True)]
+
+    def complete(
+        self, made: list[RunRegion], runs: Sequence[int], names: Sequence[str]
+    ) -> list[RunRegion]:
+        """Save those of `runs` that were just `made`, load the others, and return them all."""
+        fresh, parts = {part.run: part for part in made}, []
+        for run, name in zip(runs, names, strict=True):
+            if run in fresh:
+                self.save(fresh[run], name)
+            parts.append(fresh[run] if run in fresh else self._load(run, name))
+        return parts
+
+    def save_tiled(self, run: TiledRun, name: str) -> TiledRun:
+        """Save a run whose tiles are in `tiles_of(name)`, and pass it on."""
+        band = run.band
+        strips = [band.strips[strip] for strip in range(len(band.strips))]
+        arrays = {
+            "scalars": np.array([band.height, band.norm, band.exponent, band.slack, band.lost]),
+            "scales": np.array([rows.scale for rows in strips]),
+            "sheets": np.array([[rows.sheet.dtype, rows.sheet.stamp] for rows in strips]),
+            "mask": np.frombuffer(run.packed_mask, np.uint8),
+        }
+        write_parcel(
+            self._file(name), arrays if band.left is None else arrays | {"left": band.left}
+        )
+        return run
+
+    def load_tiled(self, run: int, name: str) -> TiledRun:
+        """Load a run, whose tiles stay where they are."""
+        saved, folder = self._read(name), self.tiles_of(name)
+        height, norm, exponent, slack, lost = saved["scalars"].tolist()
+        strips = {
+            strip: Rows(
+                Sheet(folder / str(strip), int(height), *sheet), float(saved["scales"][strip])
+            )
+            for strip, sheet in enumerate(saved["sheets"].tolist())
+        }
+        band = Band(strips, saved.get("left"), norm, int(exponent), slack, lost)
+        return TiledRun(run, band, saved["mask"].tobytes())
+
+    def forget_damaged(self, error: DamageError) -> StoreError:
+        """Forget the run that a damaged file belongs to, if any; and return the error to raise."""
+        return self._forget(error.subject) if error.subject in self.names() else error
+
+    def _forget(self, name: str) -> StoreError:
+        self._file(name).remove()
+        return StoreError(
+            f"The compressed run {self._file(name)} was damaged, and is now deleted. "
+            "Run the same command again to remake it."
+        )
+
+    def _file(self, name: str) -> Location:
+        return self.location / f"{PRIVATE}/compressed/{name}"
+
+    def _read(self, name: str) -> dict[str, np.ndarray]:
+        try:
+            return read_parcel(self._file(name))
+        except DamageError:
+            raise self._forget(name) from None
+
+    def _load(self, run: int, name: str) -> RunRegion:
+        saved = self._read(name)
+        core, (norm, error, exponent) = saved["core"], saved["scalars"].tolist()
+        factors = tuple(saved[f"factor_{mode}"] for mode in range(core.ndim))
+        weights = tuple(saved[f"weights_{mode}"] for mode in range(core.ndim))
+        piece = CompressedTensor(core, factors, weights, norm, error, int(exponent))
+        return RunRegion(run, (0,) * core.ndim, piece, saved.get("mask"))
+
+
+@contextmanager
+def open_checkpoint(location: Location, *, is_local: bool = False) -> Iterator[Checkpoint]:
+    """Create or continue a checkpoint, having checked that those who will write it can see it."""
+    with claim(location, "checkpoint") as held:
+        read_root(location, "checkpoint")
+        write_attributes(location, format_attributes("checkpoint"))
+        location.discard_partial_writes()
+        if not is_local:
+            check_workers(held.check_visible)
+        yield Checkpoint(location)

@@ -1,0 +1,131 @@
+"""Writing a lazy Dataset in the format that its file's extension names, a block at a time."""
+
+import json
+import zipfile
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_rom.cluster.workers import check_workers, current_client
+from dask_rom.errors import InputError, require_module
+from dask_rom.formats.writers.blocks import chunked_spec, in_c_order
+from dask_rom.formats.writers.vtk import write_vtk
+from dask_rom.store.arrays import StoredArray
+from dask_rom.store.groups import encode_bounds_alike, write_group
+from dask_rom.store.location import Location
+from dask_rom.store.ownership import PRIVATE, check_replaceable, claim, format_attributes
+
+
+def write_dataset(dataset: xr.Dataset, location: Location, *, overwrite: bool) -> Location:
+    """Write a Dataset, and return the file to open."""
+    if location.suffix in (".vtk", ".vtu", ".pvd"):
+        return write_vtk(dataset, location, overwrite=overwrite)
+    if location.suffix == ".zarr":
+        _write_zarr(dataset, location, overwrite)
+        return location
+    writers: dict[str, Callable[[xr.Dataset, str], None]] = {
+        ".nc": _write_netcdf,
+        ".npz": _write_npz,
+    }
+    if location.suffix not in writers:
+        raise InputError(
+            f"Cannot tell a format from {location}. Use .zarr, .nc, .npz, .vtu, .vtk or .pvd."
+        )
+    location.check_vacant(overwrite=overwrite)
+    with location.staged() as path:
+        writers[location.suffix](dataset, str(path))
+    return location
+
+
+def _write_zarr(dataset: xr.Dataset, location: Location, overwrite: bool) -> None:
+    fields = {str(name): array.variable for name, array in dataset.data_vars.items()}
+    specs = {name: chunked_spec(variable) for name, variable in fields.items()}
+    with claim(location, "prediction") as held:
+        check_workers(held.check_visible)
+        check_replaceable(location, "prediction", overwrite=overwrite)
+        for name in ("zarr.json", *set(location.names()) - {PRIVATE}):
+            (location / name).remove(recursive=True)
+        _fill([(StoredArray(location / name, specs[name]), fields[name]) for name in fields])
+        attributes = format_attributes("prediction")
+        write_group(location, dataset.drop_vars(fields), specs, attributes, durable=False)
+
+
+def _fill(arrays: list[tuple[StoredArray, xr.Variable]]) -> None:
+    """Compute and store every chunk: on the cluster if there is one, and else here."""
+    chunks = [
+        (i, index) for i, (array, _) in enumerate(arrays) for index in np.ndindex(array.spec.grid)
+    ]
+    if current_client() is None:
+        for number, index in chunks:
+            _fill_chunk(arrays, number, index)
+        return
+    from dask_rom.cluster.graph import TaskGraph  # slow to import
+
+    graph = TaskGraph("Writing")
+    shared = graph.share(tuple(arrays))
+    graph.compute([graph.add(_fill_chunk, shared, *chunk) for chunk in chunks])
+
+
+def _fill_chunk(
+    arrays: Sequence[tuple[StoredArray, xr.Variable]], number: int, index: tuple[int, ...]
+) -> None:
+    array, variable = arrays[number]
+    array.write_chunk(index, variable[array.spec.region(index)].values)
+
+
+def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
+    """Let xarray encode the coordinates, then add the fields block by block."""
+    netcdf4 = require_module("netCDF4", "netcdf", "Writing NetCDF")
+    labels = dataset.drop_vars(list(dataset.data_vars)).copy()
+    for name, variable in list(labels.variables.items()):
+        if variable.dtype.kind == "T":
+            labels.coords[name] = variable.astype(object)
+    for variable in labels.variables.values():
+        variable.attrs = _netcdf_attributes(variable.attrs)
+    labels.attrs = _netcdf_attributes(labels.attrs)
+    encode_bounds_alike(labels)
+    labels.to_netcdf(path, engine="netcdf4")
+    with netcdf4.Dataset(path, "a") as file:
+        for dim in dataset.sizes.keys() - file.dimensions.keys():
+            file.createDimension(dim, dataset.sizes[dim])
+        for name, array in dataset.data_vars.items():
+            target = file.createVariable(name, "f8", array.dims, fill_value=np.nan)
+            target.setncatts(_netcdf_attributes(array.attrs))
+            if auxiliary := [str(coord) for coord in array.coords if coord not in array.dims]:
+                target.coordinates = " ".join(auxiliary)
+            spec = chunked_spec(array.variable)
+            for region in map(spec.region, np.ndindex(spec.grid)):
+                target[region or ...] = array.variable[region].values
+
+
+def _netcdf_attributes(attrs: dict[Any, Any]) -> dict[Any, Any]:
+    return {name: _netcdf_value(value) for name, value in attrs.items()}
+
+
+def _netcdf_value(value: object) -> object:
+    """Return an attribute as NetCDF can hold it: text, a number, or a list of numbers."""
+    items = value if isinstance(value, list) else [value]
+    is_numeric = bool(items) and all(type(item) in (int, float) for item in items)
+    return value if is_numeric or isinstance(value, str) else json.dumps(value)
+
+
+def _write_npz(dataset: xr.Dataset, path: str) -> None:
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, variable in dataset.variables.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                if name in dataset.coords:
+                    values = variable.values
+                    is_plain = values.dtype.kind not in "OT"  # objects would be pickled
+                    texts = (
+                        values
+                        if is_plain
+                        else np.reshape([str(v) for v in values.flat], values.shape)
+                    )
+                    np.lib.format.write_array(file, texts, allow_pickle=False)
+                    continue
+                header = {"descr": "<f8", "fortran_order": False, "shape": variable.shape}
+                np.lib.format.write_array_header_2_0(file, header)
+                for block in in_c_order(variable):
+                    file.write(np.ascontiguousarray(block, "<f8").data)

@@ -1,0 +1,215 @@
+"""Copying runs from their files into a store, a few chunks per task."""
+
+import hashlib
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_rom.cluster.graph import TaskGraph
+from dask_rom.cluster.memory import Memory
+from dask_rom.errors import InputError, StoreError
+from dask_rom.formats.readers.choice import open_file
+from dask_rom.formats.readers.contents import FileArray
+from dask_rom.ingestion.assembly import Run, Segment, same_times
+from dask_rom.ingestion.selection import Choices, select_fields
+from dask_rom.snapshots import masks
+from dask_rom.snapshots.layout import FieldLayout
+from dask_rom.store.location import Location
+from dask_rom.store.snapshots import RunWriter, SnapshotStore
+
+#: Small runs share a task, up to this many, so that a file is not opened for each.
+_CHUNKS_PER_TASK = 64
+
+
+@dataclass(frozen=True)
+class Target:
+    """A field of the store, and the selected variable that it is, or is one complex part of."""
+
+    layout: FieldLayout
+    variable: str
+    part: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What all the copying tasks share."""
+
+    choices: Choices
+    targets: Mapping[str, Target]
+    times: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Chunk:
+    run: Run
+    writer: RunWriter
+    field: str
+    #: In ``(time, *space)``, where a steady field has one time.
+    region: tuple[slice, ...]
+
+    @property
+    def label(self) -> str:
+        return f"run {self.writer.run} ({self.run.source})"
+
+
+def copy_runs(store: SnapshotStore, runs: Mapping[int, Run], plan: Plan) -> None:
+    """Copy the runs that the store lacks, each to its place."""
+    done = store.status().done
+    for place in sorted(done & runs.keys()):
+        if store.writer(place).source_version() != _digest(runs[place]):
+            raise StoreError(
+                f"{runs[place].source} is not the file that {store.location} took this "
+                "run from, or has changed since. Ingest afresh with --overwrite (overwrite=True)."
+            )
+    graph = TaskGraph("Ingesting")
+    shared, first = graph.constant(plan), next(iter(runs))
+    reference = graph.add(
+        _first_masks, list(_chunks(store, first, runs[first], plan, steps=1)), shared
+    )
+    tasks: dict[int, list] = {place: [] for place in runs if place not in done}
+    chunks = [chunk for place in tasks for chunk in _chunks(store, place, runs[place], plan)]
+    for batch in _batches(chunks, Memory.of_workers().block_bytes):
+        task = graph.add(_copy, tuple(batch), shared, reference, str(runs[first].source))
+        for place in {chunk.writer.run for chunk in batch}:
+            tasks[place].append(task)
+    graph.compute(
+        [
+            graph.add(_finish, store.writer(place), _digest(runs[place]), copies)
+            for place, copies in tasks.items()
+        ]
+    )
+
+
+def _digest(run: Run) -> str:
+    return hashlib.sha256(run.version.encode()).hexdigest()[:32]
+
+
+def _chunks(
+    store: SnapshotStore, place: int, run: Run, plan: Plan, steps: int = 0
+) -> Iterator[_Chunk]:
+    """Yield a run's chunks in time order; or with `steps`, just its first snapshots."""
+    writer, chunks = store.writer(place), []
+    for name, array in store.fields.items():
+        is_steady = plan.targets[name].layout.is_steady
+        for index in np.ndindex(array.spec.grid[1:]):
+            region = array.spec.region((place, *index))[1:]
+            time, *space = (slice(0, 1), *region) if is_steady else region
+            if not (steps and time.start):
+                chunks.append(
+                    _Chunk(run, writer, name, (slice(0, steps) if steps else time, *space))
+                )
+    yield from sorted(chunks, key=lambda chunk: chunk.region[0].start)
+
+
+def _batches(chunks: Sequence[_Chunk], block_bytes: int) -> Iterator[list[_Chunk]]:
+    batch, size = [], 0
+    for chunk in chunks:
+        batch.append(chunk)
+        size += 8 * math.prod(part.stop - part.start for part in chunk.region)
+        if size >= block_bytes or len(batch) == _CHUNKS_PER_TASK:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
+
+
+def _first_masks(chunks: list[_Chunk], plan: Plan) -> dict[str, masks.Mask]:
+    found = {
+        name: np.zeros(target.layout.tensor_shape[1:], bool)
+        for name, target in plan.targets.items()
+    }
+    with ExitStack() as stack:
+        reader = _Reader(plan, stack)
+        for chunk in chunks:
+            found[chunk.field][chunk.region[1:]] = np.isnan(reader.read(chunk)[0])
+    for name, mask in found.items():
+        masks.check_runs_agree(
+            plan.targets[name].layout, [mask], [f"the first snapshot of {chunks[0].label}"]
+        )
+    return {name: mask if mask.any() else None for name, mask in found.items()}
+
+
+def _copy(
+    chunks: tuple[_Chunk, ...], plan: Plan, reference: dict[str, masks.Mask], first: str
+) -> None:
+    with ExitStack() as stack:
+        reader = _Reader(plan, stack)
+        for chunk in chunks:
+            field, start = plan.targets[chunk.field].layout, [part.start for part in chunk.region]
+            block = reader.read(chunk)
+            expected = (
+                None
+                if (whole := reference[chunk.field]) is None
+                else np.asarray(whole[chunk.region[1:]])
+            )
+            masks.check_values(block, start, field, chunk.label, expected, first)
+            chunk.writer.write(
+                chunk.field, tuple(start[field.is_steady :]), block[0] if field.is_steady else block
+            )
+
+
+def _finish(writer: RunWriter, version: str, _copies: list[None]) -> None:
+    writer.mark_done(version)
+
+
+class _Reader:
+    """Reads regions of runs, keeping the latest file open."""
+
+    def __init__(self, plan: Plan, stack: ExitStack) -> None:
+        self._plan, self._stack = plan, stack
+        self._open: tuple[Location, dict[str, FileArray]] | None = None
+
+    def read(self, chunk: _Chunk) -> np.ndarray:
+        """Return a chunk's values as ``(time, *space)``, at the store's times."""
+        run, times = chunk.run, self._plan.times
+        steps, *space = chunk.region
+        is_steady = self._plan.targets[chunk.field].layout.is_steady
+        if is_steady or times is None or run.times is None or same_times(run, times, len(times)):
+            return self._read_steps(run, chunk.field, steps, space)
+        snapshots = []
+        for time in times[steps]:
+            left = min(int(np.searchsorted(run.times, time, "right")) - 1, len(run.times) - 2)
+            share = (time - run.times[left]) / (run.times[left + 1] - run.times[left])
+            before, after = self._read_steps(run, chunk.field, slice(left, left + 2), space)
+            snapshots.append((1 - share) * before + share * after)
+        return np.stack(snapshots)
+
+    def _read_steps(self, run: Run, name: str, steps: slice, space: list[slice]) -> np.ndarray:
+        parts, first = [], 0
+        for segment in run.segments:
+            start, stop = max(steps.start - first, 0), min(steps.stop - first, segment.steps)
+            if start < stop:
+                parts.append(self._read_segment(segment, name, slice(start, stop), space))
+            first += segment.steps
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def _read_segment(
+        self, segment: Segment, name: str, steps: slice, space: list[slice]
+    ) -> np.ndarray:
+        if self._open is None or self._open[0] != segment.location:
+            self._stack.close()
+            contents = self._stack.enter_context(open_file(segment.location))
+            self._open = (
+                segment.location,
+                select_fields(contents, self._plan.choices, segment.location),
+            )
+        target = self._plan.targets[name]
+        array = self._open[1][target.variable]
+        space_dims = [dim for dim in target.layout.dims if dim != "time"]
+        wanted = {"run": slice(segment.index, segment.index + 1), "time": steps}
+        wanted |= dict(zip(space_dims, space, strict=True))
+        dims = array.dims or ()
+        values = np.asarray(array.read(tuple(wanted[dim] for dim in dims)))
+        values = values.transpose([dims.index(dim) for dim in wanted if dim in dims])
+        if target.part:
+            values = getattr(values, target.part)
+        elif np.iscomplexobj(values):
+            raise InputError(
+                f"{name!r} is complex in {segment.location}, but real in the first file."
+            )
+        return values.astype(float, copy=False).reshape(
+            [part.stop - part.start for part in (steps, *space)]
+        )

@@ -1,0 +1,92 @@
+"""The store that ingested runs go to."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+from dask_rom.cluster.memory import Memory, block_shape
+from dask_rom.cluster.workers import check_workers
+from dask_rom.errors import InputError
+from dask_rom.ingestion.inspection import digest
+from dask_rom.snapshots.layout import FieldLayout
+from dask_rom.snapshots.sampling import read_sampling
+from dask_rom.snapshots.source import SNAPSHOTS_PER_BLOCK
+from dask_rom.snapshots.units import units_of
+from dask_rom.store.arrays import ArraySpec
+from dask_rom.store.groups import check_name
+from dask_rom.store.location import Location
+from dask_rom.store.ownership import claim
+from dask_rom.store.snapshots import SnapshotStore
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where to ingest to, and whether a store that is there may be replaced."""
+
+    location: Location
+    overwrite: bool
+
+    @contextmanager
+    def open(
+        self,
+        labels: xr.Dataset,
+        points: Sequence[Mapping[str, float]],
+        fields: Sequence[FieldLayout],
+        dtype: str,
+        recipe: Mapping[str, Any],
+        snapshots_per_chunk: int = SNAPSHOTS_PER_BLOCK,
+    ) -> Iterator[tuple[SnapshotStore, list[int]]]:
+        """Check the runs, then claim and prepare the store. Yields it, and each run's place."""
+        dims = {"run", "time", *(dim for field in fields for dim in field.dims)}
+        fixed = labels.drop_dims("run", errors="ignore")
+        names = [*points[0], *(field.name for field in fields)]
+        for name in names:
+            check_name(name)
+            if (
+                names.count(name) > 1
+                or name in dims
+                or (name in fixed.variables and fixed[name].dims)
+            ):
+                raise InputError(
+                    f"{name!r} names two things among the fields, parameters and coordinates."
+                )
+        attrs = {name: item.attrs for name, item in labels.variables.items()}
+        columns = {name: ("run", [p[name] for p in points], attrs.get(name)) for name in points[0]}
+        coordinates = fixed.drop_vars(names, errors="ignore").assign_coords(columns)
+        if columns:
+            read_sampling(coordinates, list(columns)).check_distinct()
+        elif len(points) > 1:
+            raise InputError(
+                f"The {len(points)} runs have no parameters. Give --parameters, --attribute, or "
+                "{name} in the pattern of the file names."
+            )
+        specs = {
+            field.name: _spec(field, len(points), dtype, snapshots_per_chunk) for field in fields
+        }
+        recipe = {
+            **recipe,
+            "parameters": sorted(columns),
+            "fields": {field.name: [field.dims, field.shape, dtype] for field in fields},
+            "units": units_of({**coordinates.variables, **specs}),
+            "coordinates": {str(k): digest(v.values) for k, v in fixed.variables.items() if v.dims},
+        }
+        with claim(self.location, "snapshots") as held:
+            check_workers(held.check_visible)
+            yield SnapshotStore.prepare(
+                self.location, coordinates, specs, recipe, overwrite=self.overwrite
+            )
+
+
+def _spec(field: FieldLayout, runs: int, dtype: str, snapshots: int) -> ArraySpec:
+    elements = Memory.of_workers().block_bytes // 8
+    block = block_shape(field.tensor_shape, elements, leading=snapshots)
+    return ArraySpec(
+        ("run", *field.dims),
+        (runs, *field.shape),
+        (1, *block[field.is_steady :]),
+        dtype,
+        field.attrs,
+    )

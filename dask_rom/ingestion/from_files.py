@@ -1,0 +1,192 @@
+"""Ingesting files: inspect them all, lay out the store, then copy."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_rom.cluster.graph import TaskGraph
+from dask_rom.cluster.memory import Memory
+from dask_rom.cluster.tree import split_evenly
+from dask_rom.cluster.workers import check_workers
+from dask_rom.errors import InputError
+from dask_rom.formats.readers.choice import READERS, open_file
+from dask_rom.formats.readers.tables import Table
+from dask_rom.formats.readers.vtk import SERIES_SUFFIXES, read_series
+from dask_rom.ingestion.assembly import (
+    EachFile,
+    Entry,
+    arrange_runs,
+    check_same_grid,
+    common_times,
+)
+from dask_rom.ingestion.copying import Plan, Target, copy_runs
+from dask_rom.ingestion.destination import Destination
+from dask_rom.ingestion.files import NamedFile, find_files
+from dask_rom.ingestion.inspection import (
+    Inspection,
+    Request,
+    add_coordinate,
+    inspect_file,
+    read_labels,
+)
+from dask_rom.ingestion.selection import Choices, select, select_fields
+from dask_rom.snapshots.layout import FieldLayout
+from dask_rom.store.location import Location
+from dask_rom.store.origin import Origin
+
+_FILES_PER_TASK = 16
+_IN_ANOTHER_FILE = re.compile(
+    rf"(.+(?:{'|'.join(map(re.escape, READERS))}))(?::(?!//)|(?=\[)|$)(.*)", re.IGNORECASE
+)
+
+
+def ingest_files(
+    sources: Sequence[Location],
+    destination: Destination,
+    *,
+    table: Table | None,
+    attributes: Sequence[str],
+    choices: Choices,
+    coords: Mapping[str, Any],
+    each_file: EachFile,
+    resample: bool,
+) -> xr.Dataset:
+    """Copy the files' runs into the destination, and return them."""
+    given = {name: _from_another_file(value, sources[0]) for name, value in coords.items()}
+    in_file = {name: value for name, value in given.items() if isinstance(value, str)}
+    request = Request(choices, in_file, attributes)
+    files = _list_files(sources)
+    labels, variables = _describe_first(files[0][1].location, request)
+    entries = _inspect_all(files, request)
+    check_same_grid(entries)
+    runs = arrange_runs(entries, table, each_file)
+    _drop_unshared(labels, variables, entries, runs[0].parameters)
+    times, found = common_times(runs, resample=resample), entries[0].found
+    steps = runs[0].steps if times is None else len(times)
+    is_series = len(runs[0].segments) > 1 or "time" in files[0][1].values
+    unsteady = found.unsteady or (found.space.keys() if is_series else set())
+
+    targets = _targets(variables, found.space, dict.fromkeys(unsteady, steps))
+    fields = [target.layout for target in targets.values()]
+    labels = _with_times(labels, times if unsteady else None, runs[0].segments[0].steps == steps)
+    sizes = {dim: n for field in fields for dim, n in zip(field.dims, field.shape, strict=True)}
+    for name in (name for name in given if name not in in_file):
+        add_coordinate(labels, name, given[name], sizes, {})
+
+    is_single = all(entry.found.is_single_precision for entry in entries) and not resample
+    recipe = {
+        "variables": choices.variables,
+        "axes": [choices.default_dims, choices.dims],
+    }
+    points = [run.parameters for run in runs]
+    dtype = "float32" if is_single else "float64"
+    with destination.open(labels, points, fields, dtype, recipe) as (store, places):
+        copy_runs(store, dict(zip(places, runs, strict=True)), Plan(choices, targets, times))
+    return store.dataset(places)
+
+
+def _drop_unshared(
+    labels: xr.Dataset,
+    variables: Mapping[str, tuple[dict, bool]],
+    entries: Sequence[Entry],
+    parameters: Mapping[str, float],
+) -> None:
+    """Remove the first file's attributes and scalars that are not true of every run."""
+    attrs = {"": labels.attrs} | {name: own for name, (own, _) in variables.items()}
+    attrs |= {str(name): item.attrs for name, item in labels.variables.items()}
+    for (owner, name), first in entries[0].found.metadata.items():
+        differs = any(entry.found.metadata.get((owner, name)) != first for entry in entries)
+        if name in parameters or (differs and name not in ("", "units")):
+            attrs[owner].pop(name, None)
+        elif differs and not name and owner not in ("time", *parameters):
+            del labels[owner]
+
+
+def _targets(
+    variables: Mapping[str, tuple[dict, bool]],
+    space: Mapping[str, dict[str, int]],
+    steps: Mapping[str, int],
+) -> dict[str, Target]:
+    """Return the store's fields: one per real variable, and two per complex one."""
+    targets = {}
+    for variable, (attrs, is_complex) in variables.items():
+        sizes = ({"time": steps[variable]} if variable in steps else {}) | space[variable]
+        for part in ("real", "imag") if is_complex else (None,):
+            name = f"{variable}_{part}" if part else variable
+            layout = FieldLayout(name, tuple(sizes), tuple(sizes.values()), attrs)
+            targets[name] = Target(layout, variable, part)
+    return targets
+
+
+def _list_files(sources: Sequence[Location]) -> list[tuple[Location, NamedFile]]:
+    """Return each data file, with the series that lists it or else itself."""
+    files = []
+    for file in find_files(sources):
+        if file.location.suffix in SERIES_SUFFIXES:
+            steps = read_series(file.location)
+            files += [
+                (file.location, NamedFile(step, file.values | {"time": t})) for t, step in steps
+            ]
+        else:
+            files.append((file.location, file))
+    return files
+
+
+def _describe_first(
+    location: Location, request: Request
+) -> tuple[xr.Dataset, dict[str, tuple[dict, bool]]]:
+    """Return the first file's labels, and each variable's attributes and whether it is complex."""
+    with open_file(location) as contents:
+        fields = select_fields(contents, request.choices, location)
+        resident = sum(array.resident_bytes for array in fields.values())
+        remedy = "a format that can be read in parts, such as HDF5, .npy or MATLAB 7.3"
+        Memory.of_workers().require(3 * resident, f"Reading {location}", remedy)
+        variables = {
+            name: (
+                dict(array.attrs),
+                np.iscomplexobj(array.read((slice(0, 1),) * len(array.shape))),
+            )
+            for name, array in fields.items()
+        }
+        return read_labels(contents, fields, request, location), variables
+
+
+def _inspect_all(files: list[tuple[Location, NamedFile]], request: Request) -> list[Entry]:
+    check_workers(Origin(files[0][1].location, {}, []).check_visible)
+    graph = TaskGraph("Inspecting")
+    batches = split_evenly([file.location for _, file in files], _FILES_PER_TASK)
+    results = graph.compute([graph.add(_inspect, tuple(batch), request) for batch in batches])
+    found = [inspection for batch in results for inspection in batch]
+    return [Entry(*file, inspection) for file, inspection in zip(files, found, strict=True)]
+
+
+def _inspect(locations: tuple[Location, ...], request: Request) -> list[Inspection]:
+    return [inspect_file(location, request) for location in locations]
+
+
+def _with_times(
+    labels: xr.Dataset, times: np.ndarray | None, is_first_file_whole: bool
+) -> xr.Dataset:
+    """Replace the first file's times by the store's, and drop what went with the old ones."""
+    attrs = dict(labels["time"].attrs) if "time" in labels.variables else {}
+    if is_first_file_whole and "time" in labels.dims:
+        return labels
+    labels = labels.drop_dims("time", errors="ignore")
+    if times is None:
+        return labels
+    attrs.pop("bounds", None)
+    return labels.drop_vars("time", errors="ignore").assign_coords(time=("time", times, attrs))
+
+
+def _from_another_file(value: Any, beside: Location) -> Any:
+    """Load ``FILE``, ``FILE[0]`` or ``FILE:VARIABLE``; pass anything else on."""
+    if not isinstance(value, str) or not (match := _IN_ANOTHER_FILE.fullmatch(value)):
+        return value
+    location = Location.of(match[1], beside.options)
+    with open_file(location) as contents:
+        if len(contents.arrays) > 1 and not match[2].partition("[")[0]:
+            raise InputError(f"Choose a variable, as in {match[1]}:NAME. {contents.listing()}")
+        return select(contents, match[2], location).load()

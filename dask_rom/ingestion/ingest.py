@@ -1,0 +1,143 @@
+"""Streaming another solver's output into a snapshot store."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_rom.errors import InputError, unknown
+from dask_rom.formats.readers.tables import Table, read_table
+from dask_rom.ingestion.assembly import EachFile
+from dask_rom.ingestion.destination import Destination
+from dask_rom.ingestion.from_files import ingest_files
+from dask_rom.ingestion.from_solver import ingest_solver
+from dask_rom.ingestion.selection import Choices, Dims
+from dask_rom.store.location import Location, StorageOptions, Url
+from dask_rom.store.ownership import check_writable
+
+Parameters = Url | Mapping[str, Sequence[float]] | Sequence[Mapping[str, float]]
+
+
+def ingest(
+    source: Url | Sequence[Url] | Callable[..., Any],
+    store: Url,
+    *,
+    parameters: Parameters | None = None,
+    names: Sequence[str] | None = None,
+    attributes: Sequence[str] = (),
+    variables: Sequence[str] | Mapping[str, str] | None = None,
+    dims: Dims | Mapping[str, Dims] | None = None,
+    coords: Mapping[str, Any] | None = None,
+    each_file: EachFile = None,
+    resample: bool = False,
+    moving_mesh: bool = False,
+    overwrite: bool = False,
+    skip_failed: bool = False,
+    storage_options: StorageOptions = None,
+) -> xr.Dataset:
+    """Stream files, or the output of a solver, into a snapshot store, on the cluster.
+
+    A store that the same call began is continued, and new runs are appended.
+
+    Parameters
+    ----------
+    source : str, path, list of them, or callable
+        Files, globs or patterns such as ``"run_Re{Re}_t{time}.vtu"``. Or a solver: a function of
+        the parameters that yields snapshots, or returns a steady one. A snapshot is an array, a
+        dict of arrays, or a Dataset.
+    store : str or path
+        A path or fsspec URL that every worker can reach.
+    parameters : str, path, dict of lists, or list of dict, optional
+        A row per run: a CSV, TSV or ``.npy`` table, or the values themselves.
+    names : sequence of str, optional
+        The table's columns to use; or, if it has no header, their names.
+    attributes : sequence of str
+        Attributes or small variables in each file that hold its parameters.
+    variables : sequence of str or dict, optional
+        The fields, such as ``["flow/u"]`` or ``{"vx": "data[:, :100]"}``. Needed if a file
+        holds several arrays and does not name their axes.
+    dims : str, sequence of str, or dict of them by field, optional
+        The axes of an array in a file, such as ``"run,time,node"``.
+    coords : dict, optional
+        Coordinates, each an array, a variable in the files, or another file such as
+        ``"coords.npy[0]"``. A solver that yields needs ``"time"``.
+    each_file : {"run", "time"}, optional
+        Whether the files are runs or time steps, where nothing else says.
+    resample : bool
+        Interpolate runs with other time stamps, linearly, onto the first run's.
+    moving_mesh : bool
+        Accept meshes with the same cells but other node positions, and make those a field,
+        ``node_position``.
+    overwrite : bool
+        Start afresh, replacing an existing snapshot store.
+    skip_failed : bool
+        Return the other runs if the solver fails on some.
+    storage_options : mapping, optional
+        Passed to fsspec, for the store and the sources.
+
+    Returns
+    -------
+    xarray.Dataset
+        The runs, lazily. A complex field ``u`` becomes ``u_real`` and ``u_imag``.
+    """
+    destination = Destination(Location.of(store, storage_options), overwrite)
+    check_writable(destination.location, "snapshots")
+    table, choices = (
+        _table(parameters, names, storage_options),
+        Choices.of(variables, dims, moving_mesh),
+    )
+    if callable(source):
+        if table is None:
+            raise InputError("Give the points at which to run the solver, as parameters=.")
+        rows = np.transpose(list(table.columns.values())).tolist()
+        points = [dict(zip(table.columns, row, strict=True)) for row in rows]
+        return ingest_solver(
+            source,
+            points,
+            destination,
+            choices=choices,
+            coords=coords or {},
+            skip_failed=skip_failed,
+        )
+    if each_file not in (None, "run", "time"):
+        raise unknown("each_file", each_file, ("run", "time"))
+    urls: Any = source if isinstance(source, list | tuple) else [source]
+    sources = [Location.of(url, storage_options) for url in urls]
+    if not sources:
+        raise InputError("There is no source.")
+    if any(f"{item.url}/".startswith(f"{destination.location.url}/") for item in sources):
+        raise InputError(f"{destination.location} cannot be both a source and the store.")
+    return ingest_files(
+        sources,
+        destination,
+        table=table,
+        attributes=[attributes] if isinstance(attributes, str) else attributes,
+        choices=choices,
+        coords=coords or {},
+        each_file=each_file,
+        resample=resample,
+    )
+
+
+def _table(
+    parameters: Any, names: Sequence[str] | None, storage_options: StorageOptions
+) -> Table | None:
+    if parameters is None:
+        return None
+    if isinstance(parameters, str | os.PathLike):
+        return read_table(Location.of(parameters, storage_options), names)
+    try:
+        if not hasattr(parameters, "keys"):
+            keys = dict.fromkeys(name for row in parameters for name in row)
+            parameters = {name: [row[name] for row in parameters] for name in keys}
+        columns = np.array([parameters[name] for name in parameters], float, ndmin=2)
+        if columns.ndim == 2 and columns.size:
+            return Table(dict(zip(parameters, columns, strict=True)))
+    except (KeyError, TypeError, ValueError):
+        pass
+    raise InputError(
+        "parameters must be a table's path, a dict of equally long lists of numbers, or a list "
+        "of dicts."
+    )

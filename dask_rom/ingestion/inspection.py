@@ -1,0 +1,230 @@
+"""Looking into one file: its fields' shapes, its grid, its times and its parameters."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_rom.errors import InputError, unknown
+from dask_rom.formats.mesh import AXES, CELLS, cell_coordinate
+from dask_rom.formats.readers.choice import open_file
+from dask_rom.formats.readers.contents import FileArray, FileContents
+from dask_rom.ingestion.selection import Choices, select, select_fields
+from dask_rom.snapshots.units import units_of
+from dask_rom.store.location import Location
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to take from each file."""
+
+    choices: Choices
+    #: Selectors of variables in the file, by the coordinate that they become.
+    coords: Mapping[str, str]
+    #: Attributes or variables that hold parameters.
+    attributes: Sequence[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Inspection:
+    """What a file holds, in the form in which files are compared."""
+
+    #: Each field's dims other than run and time, with their sizes.
+    space: dict[str, dict[str, int]]
+    unsteady: frozenset[str]
+    runs: int | None
+    steps: int | None
+    times: np.ndarray | None
+    #: A digest of each coordinate that varies with neither run nor time.
+    grid: dict[str, str]
+    units: dict[str, str]
+    #: A digest of each attribute by (variable or "", name), and of each scalar by (its name, "").
+    metadata: dict[tuple[str, str], str]
+    parameters: dict[str, np.ndarray]
+    is_single_precision: bool
+    version: str
+
+
+def inspect_file(location: Location, request: Request) -> Inspection:
+    """Describe a file."""
+    with open_file(location) as contents:
+        fields = select_fields(contents, request.choices, location)
+        sizes = dim_sizes(fields, location)
+        labels = read_labels(contents, fields, request, location)
+        fixed = {
+            str(name): digest(item.values)
+            for name, item in labels.variables.items()
+            if item.dims and not {"run", "time"} & set(item.dims)
+            if not (request.choices.moving_mesh and name in AXES)
+        }
+        for name, item in labels.variables.items():
+            if "run" in item.dims and item.ndim > 1:
+                raise InputError(
+                    f"{name!r} in {location} differs by run; the runs must share grid and times."
+                )
+        return Inspection(
+            space={name: _space(array) for name, array in fields.items()},
+            unsteady=frozenset(
+                name for name, array in fields.items() if "time" in (array.dims or ())
+            ),
+            runs=sizes.get("run"),
+            steps=sizes.get("time"),
+            times=np.atleast_1d(labels["time"].values) if "time" in labels.variables else None,
+            grid=fixed,
+            units=units_of({**labels.variables, **fields}),
+            metadata=_metadata(labels, fields),
+            parameters=_parameters(
+                contents, labels, request.attributes, sizes.get("run", 1), location
+            ),
+            is_single_precision=all(
+                array.dtype.kind == "f" and array.dtype.itemsize <= 4 for array in fields.values()
+            ),
+            version=location.version(),
+        )
+
+
+def dim_sizes(fields: Mapping[str, FileArray], file: object) -> dict[str, int]:
+    """Return the size of each dim, on which the fields must agree."""
+    sizes: dict[str, int] = {}
+    for name, array in fields.items():
+        for dim, n in zip(array.dims or (), array.shape, strict=True):
+            if n == 0 or sizes.setdefault(dim, n) != n:
+                raise InputError(
+                    f"In {file}, {dim!r} has length {n} in {name!r}"
+                    + (
+                        f" but {sizes[dim]} elsewhere. Give each field its own --dims."
+                        if n
+                        else "."
+                    )
+                )
+    if "run" in sizes and (
+        lacking := [n for n, a in fields.items() if "run" not in (a.dims or ())]
+    ):
+        raise InputError(
+            f"{', '.join(lacking)} in {file} has no run axis. Choose the fields with --variable."
+        )
+    return sizes
+
+
+def read_labels(
+    contents: FileContents, fields: Mapping[str, FileArray], request: Request, file: object
+) -> xr.Dataset:
+    """Return the file's coordinates under the user's names for the dims, and those asked for."""
+    labels, sizes = contents.labels.compute(), dim_sizes(fields, file)
+    selectors = request.choices.variables or {}
+    renames: dict[str, str] = {}
+    for name, array in fields.items():
+        selector = selectors.get(name, name)
+        original = contents.arrays.get(selector.partition("[")[0])
+        if original and original.dims and array.dims and len(original.dims) == len(array.dims):
+            renames |= {
+                old: new for old, new in zip(original.dims, array.dims, strict=True) if old != new
+            }
+    labels = labels.rename({old: new for old, new in renames.items() if old in labels.dims})
+    cut = [dim for dim, n in labels.sizes.items() if sizes.get(str(dim), n) != n]
+    labels = labels.drop_dims(cut).drop_vars(list(fields), errors="ignore")
+    for name, selector in request.coords.items():
+        array = select(contents, selector, file)
+        add_coordinate(labels, name, array.load(), sizes, array.attrs)
+    return labels
+
+
+def add_coordinate(
+    labels: xr.Dataset, name: str, values: Any, sizes: Mapping[str, int], attrs: Mapping[str, Any]
+) -> None:
+    """Add a coordinate on the dims that its name, ``name@dim``, or else its shape, identifies."""
+    if isinstance(values, xr.DataArray | xr.Variable):
+        name, attrs = f"{name}@{','.join(map(str, values.dims))}", values.attrs
+    name, _, given = name.partition("@")
+    values = np.squeeze(values) if np.ndim(values) > 1 else np.asarray(values)
+    values = values.astype(values.dtype.newbyteorder("=")) if values.dtype.kind in "fiu" else values
+    if name == "triangles" or name.startswith(CELLS):
+        if (
+            values.dtype.kind not in "iu"
+            or values.ndim != 2
+            or values.min() < 0
+            or values.max() >= max(sizes.values())
+        ):
+            raise InputError(
+                f"{name} must have a row of node numbers, counted from 0, for each cell."
+            )
+        labels.coords.update(
+            dict(
+                [
+                    cell_coordinate(
+                        "triangle" if name == "triangles" else name.removeprefix(CELLS), values
+                    )
+                ]
+            )
+        )
+        return
+    if name == "time" and "time" not in sizes and values.size == 1:
+        labels.coords["time"] = ((), values.reshape(()), dict(attrs))
+        return
+    space = {dim: n for dim, n in sizes.items() if dim not in ("run", "time")}
+    if given or name in sizes:
+        dims = given.split(",") if given else [name]
+    elif values.shape == tuple(space.values()):
+        dims = list(space)
+    else:
+        dims = [dim for dim, n in space.items() if (n,) == values.shape]
+    if tuple(sizes.get(dim) for dim in dims) != values.shape:
+        raise InputError(
+            f"Cannot place the coordinate {name!r} of shape {values.shape} among the dims "
+            f"{dict(sizes)}. Pick a row as in coords.npy[0], or name the dim as in {name}@node."
+        )
+    labels.coords[name] = (dims, values, dict(attrs))
+
+
+def _metadata(labels: xr.Dataset, fields: Mapping[str, FileArray]) -> dict[tuple[str, str], str]:
+    owners: dict[Any, Any] = {"": labels, **labels.variables, **fields}
+    values = {(owner, k): v for owner, item in owners.items() for k, v in item.attrs.items()}
+    values |= {(name, ""): item.values for name, item in labels.variables.items() if not item.dims}
+    return {key: digest(np.array(repr(value))) for key, value in values.items()}
+
+
+def _space(array: FileArray) -> dict[str, int]:
+    axes = zip(array.dims or (), array.shape, strict=True)
+    return {dim: n for dim, n in axes if dim not in ("run", "time")}
+
+
+def digest(values: np.ndarray) -> str:
+    """Return a name for an array's values, whatever their type and byte order."""
+    if values.dtype.kind in "fiub":
+        content = (values.astype("<f8") + 0.0).tobytes()  # adding zero turns -0 into 0
+    else:
+        content = repr(values.tolist()).encode()
+    return hashlib.sha256(repr(values.shape).encode() + content).hexdigest()[:16]
+
+
+def _parameters(
+    contents: FileContents, labels: xr.Dataset, names: Sequence[str], runs: int, file: object
+) -> dict[str, np.ndarray]:
+    if not names:
+        along_run = labels.variables.items()
+        return {
+            str(n): v.values
+            for n, v in along_run
+            if v.dims == ("run",) and n != "run" and v.dtype.kind in "fiu"
+        }
+    attrs = {
+        k: v for array in contents.arrays.values() for k, v in array.attrs.items()
+    } | labels.attrs
+    parameters = {}
+    for name in names:
+        if name not in {*attrs, *contents.arrays, *contents.labels.variables}:
+            raise unknown(f"attribute in {file}:", name, [*attrs, *contents.arrays])
+        value = attrs[name] if name in attrs else select(contents, name, file).load()
+        try:
+            numbers = np.ravel(value).astype(
+                float, casting="same_kind" if np.iscomplexobj(value) else "unsafe"
+            )
+            parameters[name.rpartition("/")[2]] = np.broadcast_to(numbers, runs)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"{name} in {file} is {value!r:.60}, not one number for each run."
+            ) from None
+    return parameters

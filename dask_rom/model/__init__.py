@@ -1,0 +1,1 @@
+"""The model: fitting, predicting, validating, suggesting, and its file."""

@@ -1,0 +1,50 @@
+"""Judging a model: against true runs, or by predicting each of its runs from the others."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from dask_rom.model import summary, validation
+from dask_rom.model.fitted import FittedModel
+from dask_rom.snapshots.layout import with_run_dim
+from dask_rom.snapshots.sampling import Sampling, read_sampling
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """A validation's result, with what the report shows beyond it."""
+
+    errors: xr.Dataset
+    sampling: Sampling
+    curves: dict[str, np.ndarray]
+    #: The true runs; None for leave-one-out.
+    snapshots: xr.Dataset | None
+    #: Which of the runs the model did not see.
+    is_unseen: np.ndarray
+    warning: str | None
+
+
+def assess(model: FittedModel, snapshots: xr.Dataset | None) -> Assessment:
+    """Measure a model's errors."""
+    if snapshots is None:
+        sampling, is_unseen = model.sampling, np.ones(model.run_count, bool)
+        errors = {name: validation.leave_one_out(field) for name, field in model.fields.items()}
+    else:
+        from dask_rom.model.comparison import compare  # needs dask, as predicting does not
+
+        snapshots = with_run_dim(snapshots, model.sampling.names)
+        sampling = read_sampling(snapshots, model.sampling.names)
+        errors = compare(model, snapshots, sampling)
+        trained = set(map(tuple, model.sampling.points))
+        is_unseen = np.array([tuple(point) not in trained for point in sampling.points])
+    labelled = validation.as_dataset(errors, model, sampling)
+    trivial = np.flatnonzero(validation.trivial_runs(labelled, model.tol) & is_unseen)
+    warning = summary.trivial_warning(model) if snapshots is None else None
+    if snapshots is not None and 2 * trivial.size >= max(1, is_unseen.sum()):
+        warning = (
+            f"On {trivial.size} of {is_unseen.sum()} unseen runs, the first being "
+            f"{sampling.label(trivial[0])}, the model is {summary.TRIVIAL}."
+        )
+    curves = {name: field[validation.CURVES] for name, field in errors.items()}
+    return Assessment(labelled, sampling, curves, snapshots, is_unseen, warning)

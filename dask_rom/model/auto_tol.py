@@ -1,0 +1,105 @@
+"""Choosing a tolerance that is as tight as the predictions can use.
+
+A small sample of the runs is fitted first. Its model tells how large the errors between the runs
+are; a tolerance well below those changes them little. Where the errors are mostly noise, a
+tolerance just above the noise is tried too, since removing noise costs no accuracy.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from dask_rom.compression.compressed_field import CompressedField
+from dask_rom.compression.encoding import Encoding
+from dask_rom.compression.look import rounded_up, sample_field
+from dask_rom.compression.routes import compress_source
+from dask_rom.model.field_model import TIGHTEST_USEFUL_TOL, FieldModel, training_runs
+from dask_rom.predictors.interpolation.predictor import InterpolatingPredictor
+from dask_rom.predictors.interpolation.settings import Interpolation
+from dask_rom.snapshots.layout import FieldLayout, Layout
+from dask_rom.snapshots.source import Source
+from dask_rom.tensor.long_factor import LongFactor
+
+#: The sample has about this many values in all (32 MB), and from 256 to 65,536 of each run.
+_SAMPLE_VALUES, _VALUES_PER_RUN = 2**22, (2**8, 2**16)
+#: Tolerances to try, as multiples of the noise. The first lets even a single block drop its noise.
+_ABOVE_NOISE = (1.6, 1.3, 1.1)
+#: One of them is taken if the sample's errors grow by no more than this, and its model halves.
+_ALLOWED_GROWTH, _WORTHWHILE_SHRINKING = 1.02, 2
+#: Fewer singular values than this have no telling median.
+_FEWEST_VALUES = 16
+
+
+def choose_tol(layout: Layout, source: Source, fixed: Interpolation) -> float | None:
+    """Return the tolerance for all the fields, or None if the runs are too few to tell."""
+    if len(layout.sampling.points) < 3 or layout.sampling.two_valued:
+        return None
+    return min(_tol_for(field, layout, source, fixed) for field in layout.fields.values())
+
+
+def _tol_for(field: FieldLayout, layout: Layout, source: Source, fixed: Interpolation) -> float:
+    sampling, runs = layout.sampling, len(layout.sampling.points)
+    values = int(np.clip(_SAMPLE_VALUES // runs, *_VALUES_PER_RUN))
+    sample = sample_field(source, field, sampling, range(runs), values)
+    small = FieldLayout(field.name, ("time", "cell"), sample.shape[1:], {})
+    dataset = xr.Dataset({field.name: (("run", *small.dims), sample)})
+    in_memory = Source.of(dataset, [small])
+
+    def compressed(tol: float) -> CompressedField:
+        alone = replace(layout, fields={field.name: small})
+        return compress_source(alone, in_memory, tol, None)[field.name]
+
+    def modelled(runs: CompressedField, settings: Interpolation) -> FieldModel:
+        predictor = InterpolatingPredictor.fit(training_runs(runs, sampling), settings)
+        return FieldModel(runs, sampling, predictor)
+
+    def left_out_error(model: FieldModel) -> float:
+        coefficients = model.compressed.coefficients - model.predictor.left_out.residuals
+        predicted = model.compressed.values(coefficients, [slice(None)] * 2)
+        return float(np.linalg.norm(predicted - sample))
+
+    exact = modelled(_exact(sample, small), fixed)
+    safe = exact.useful_tol or TIGHTEST_USEFUL_TOL
+    for tol in (tol for tol in _above_noise(sample) if safe < tol < 1):
+        trial = modelled(compressed(tol), fixed)
+        is_harmless = left_out_error(trial) <= _ALLOWED_GROWTH * left_out_error(exact)
+        if (
+            is_harmless
+            and _WORTHWHILE_SHRINKING * trial.compressed.nbytes < compressed(safe).nbytes
+        ):
+            return tol
+    return safe
+
+
+def _exact(sample: np.ndarray, field: FieldLayout) -> CompressedField:
+    """Return a sample in the form of a compression that loses nothing."""
+    runs, times, cells = sample.shape
+    left, values, rows = np.linalg.svd(sample.reshape(runs, -1), full_matrices=False)
+    whole = LongFactor.in_memory(rows.reshape(-1, times, cells))
+    core, errors = np.eye(len(values)), np.zeros(runs)
+    return CompressedField(
+        Encoding(field), core, left * values, (), (values, values), errors, whole
+    )
+
+
+def _above_noise(sample: np.ndarray) -> Iterator[float]:
+    """Yield tolerances just above the relative noise of the run in which it is largest.
+
+    White noise of variance σ² in an m × n matrix, m ≤ n, has squared singular values whose median
+    is about σ²·n·(1 − m / 3n), by the law of Marchenko and Pastur. A signal of low rank hardly
+    moves that median (Gavish and Donoho's estimate of the noise).
+    """
+    runs, times, cells = sample.shape
+    for matrix in (sample.reshape(runs * times, cells), sample.reshape(runs, times * cells)):
+        matrix = matrix[:, matrix.any(axis=0)]  # masked cells have no noise
+        short, long = sorted(matrix.shape)
+        if short >= _FEWEST_VALUES:
+            median = np.median(np.linalg.svdvals(matrix)) ** 2
+            per_run = median / (long - short / 3) * matrix.size / runs
+            energies = np.square(sample).sum(axis=(1, 2))
+            noise = math.sqrt(per_run / energies[energies > 0].min())
+            yield from (rounded_up(factor * noise) for factor in _ABOVE_NOISE if noise > 0)
+            return

@@ -1,0 +1,173 @@
+"""Comparing a model with snapshots, block by block on the cluster."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from dask_rom.cluster.graph import TaskGraph
+from dask_rom.compression.compressed_field import CompressedField
+from dask_rom.errors import InputError, unknown
+from dask_rom.model.fitted import FittedModel
+from dask_rom.model.validation import CURVES, Errors, over_time
+from dask_rom.predictors.trivial import relative, trivial_predictions
+from dask_rom.snapshots import masks
+from dask_rom.snapshots.layout import FieldLayout, Layout
+from dask_rom.snapshots.sampling import Sampling
+from dask_rom.snapshots.source import Source
+from dask_rom.snapshots.units import check_same_units, units_of
+from dask_rom.tensor.tiling import Box
+
+#: Per snapshot: the weight of its cells, its weighted sum, its energy about its own mean, its
+#: energy, and the energy of the miss of the model, the nearest run and the mean of the runs.
+_WEIGHT, _SUM, _PATTERN, _ENERGY, _MISSES = 0, 1, 2, 3, slice(4, 7)
+#: A pattern with less than this share of the energy is the rounding of a uniform field.
+_FLAT_ENERGY = 1e-26
+#: Coordinates that agree to this share of their range may be the same ones, saved as float32.
+_COORDINATE_SLACK = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    compressed: CompressedField
+    sampling: Sampling
+    #: Coefficients ``(run, predictor, rank)``.
+    predictions: np.ndarray
+
+
+def compare(model: FittedModel, snapshots: xr.Dataset, sampling: Sampling) -> dict[str, Errors]:
+    """Return the errors of each field that both the model and the snapshots have."""
+    common = {name: one for name, one in model.fields.items() if name in snapshots.data_vars}
+    if not common:
+        raise InputError(
+            f"The snapshots have none of the model's fields: {', '.join(model.fields)}."
+        )
+    for one in common.values():
+        check_same_grid(one.field, model.layout, snapshots)
+    source = Source.of(snapshots, [one.field for one in common.values()])
+    graph, grids, estimates = TaskGraph("Validating", local=source.is_local), {}, {}
+    for name, one in common.items():
+        found = one.evaluate(sampling.points)
+        trivial = trivial_predictions(one.runs, one.predictor.scaling, sampling.points)
+        guesses, estimates[name] = np.stack([found.coefficients, *trivial], 1), found.errors
+        job = graph.share(_Job(one.compressed, sampling, guesses))
+        blocks = source.blocks[name].with_more_runs(source.memory)
+        if one.compressed.long_factor:  # each block reads the basis, so there should be few
+            blocks = blocks.as_panels(source.memory)
+        compare_block, (rows, times, *space) = blocks.tasks(graph, _compare_block, job), blocks.grid
+        grids[name] = [
+            graph.add(
+                _summarise,
+                [
+                    graph.add(
+                        _join_space, [compare_block((row, i, *j)) for j in np.ndindex(*space)]
+                    )
+                    for i in range(times)
+                ],
+            )
+            for row in range(rows)
+        ]
+    results = graph.compute([graph.add(np.vstack, groups) for groups in grids.values()])
+    measures = ("error", "nearest_run_error", "mean_run_error", "pattern_error")
+    return {
+        name: dict(zip(measures, table.T, strict=False))
+        | {CURVES: table[:, len(measures) :], "estimated_error": estimates[name]}
+        for name, table in zip(common, results, strict=True)
+    }
+
+
+def check_same_grid(field: FieldLayout, layout: Layout, snapshots: xr.Dataset) -> None:
+    """Raise unless the snapshots hold a field at the model's times and places."""
+    if field.name not in snapshots.data_vars:
+        raise unknown("field in the snapshots:", field.name, snapshots.data_vars)
+    array = snapshots[field.name]
+    sizes = {dim: n for dim, n in array.sizes.items() if dim != "run"}
+    expected = dict(zip(field.dims, field.shape, strict=True))
+    if sizes != expected or "run" not in array.dims or array.dtype.kind not in "fiub":
+        raise InputError(
+            f"{field.name!r} is {array.dtype} with sizes {dict(array.sizes)} in the snapshots, but "
+            f"the model has real runs of {expected}."
+        )
+    trained = units_of({**layout.coordinates.variables, field.name: field})
+    check_same_units(trained, units_of(snapshots.variables), "the model and the snapshots")
+    for name, theirs in array.coords.items():
+        ours = layout.coordinates.variables.get(name)
+        if (
+            ours is None
+            or not theirs.dims
+            or set(ours.dims) != set(theirs.dims)
+            or "run" in ours.dims
+        ):
+            continue
+        given = theirs.variable.transpose(*ours.dims)
+        if ours.dtype.kind == "f" and given.dtype.kind in "fiu":
+            slack = _COORDINATE_SLACK * (np.nanmax(ours.values) - np.nanmin(ours.values))
+            agree = np.allclose(given.values, ours.values, rtol=0, atol=slack, equal_nan=True)
+        else:
+            agree = given.values.tolist() == ours.values.tolist() or given.equals(ours)
+        if not agree:
+            raise InputError(f"The snapshots' coordinate {name!r} differs from the model's.")
+
+
+def _compare_block(block: np.ndarray, start: tuple[int, ...], job: _Job) -> np.ndarray:
+    """Return the sums ``(run, time, sum)`` of a block, which is taken in parts of bounded size."""
+    times, *space = job.compressed.cuts(masks.region(start, block.shape)[1:])
+
+    def sums(values: np.ndarray, run: int, region: Box) -> np.ndarray:
+        pairs = zip(region, start[1:], strict=True)
+        own = tuple(slice(part.start - at, part.stop - at) for part, at in pairs)
+        return _compare_part(values[own], run, region, job)
+
+    return np.array(
+        [
+            np.concatenate(
+                [
+                    _join_space(
+                        [sums(values, run, (part, *box)) for box in itertools.product(*space)]
+                    )
+                    for part in times
+                ]
+            )
+            for run, values in enumerate(block, start[0])
+        ]
+    )
+
+
+def _compare_part(values: np.ndarray, run: int, region: Box, job: _Job) -> np.ndarray:
+    encoding, start, space = job.compressed.encoding, [part.start for part in region], region[1:]
+    label, mask = job.sampling.label(run), encoding.mask_at(space)
+    truth = masks.check_values(values, start, encoding.field, label, mask, "the training runs")
+    truth = encoding.in_norm(truth, space).reshape(len(truth), -1)
+    uniform, sums = encoding.uniform(space).ravel(), np.empty((len(values), _MISSES.stop))
+    sums[:, _WEIGHT], sums[:, _SUM] = uniform @ uniform, truth @ uniform
+    sums[:, _ENERGY] = np.vecdot(truth, truth)
+    work = np.outer(sums[:, _SUM] / (uniform @ uniform or 1), uniform)
+    sums[:, _PATTERN] = np.vecdot(np.subtract(truth, work, out=work), work)
+    predicted = job.compressed.values(job.predictions[run], region)
+    misses = encoding.in_norm(predicted, space).reshape(-1, *truth.shape)
+    misses -= truth
+    if mask is not None:
+        misses[..., mask.ravel()] = 0
+    sums[:, _MISSES] = np.vecdot(misses, misses).T
+    return sums
+
+
+def _join_space(blocks: list[np.ndarray]) -> np.ndarray:
+    total = np.sum(blocks, axis=0)
+    mean = relative(total[..., _SUM], total[..., _WEIGHT])
+    for block in blocks:  # each block measured its pattern about its own mean
+        own_mean = relative(block[..., _SUM], block[..., _WEIGHT])
+        total[..., _PATTERN] += block[..., _WEIGHT] * (own_mean - mean) ** 2
+    return total
+
+
+def _summarise(times: list[np.ndarray]) -> np.ndarray:
+    rows = []
+    for sums in np.concatenate(times, axis=1):
+        total = sums.sum(axis=0)
+        errors = np.sqrt(relative(total[_MISSES], total[_ENERGY]))
+        is_flat = total[_PATTERN] <= _FLAT_ENERGY * total[_ENERGY]
+        pattern = np.nan if is_flat else np.sqrt(total[_MISSES.start] / total[_PATTERN])
+        rows.append([*errors, pattern, *over_time(sums[:, _MISSES.start], sums[:, _ENERGY])])
+    return np.array(rows)

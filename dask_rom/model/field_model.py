@@ -1,0 +1,133 @@
+"""One field of a model: its compressed runs, joined with their predictor."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dask_rom.compression.compressed_field import CompressedField
+from dask_rom.predictors.distances import distances
+from dask_rom.predictors.protocol import Predictor, TrainingRuns
+from dask_rom.predictors.trivial import TRIVIAL_SHARE
+from dask_rom.snapshots.layout import FieldLayout
+from dask_rom.snapshots.sampling import Sampling
+
+#: Errors below this many times the tolerance are compression noise, and no predictor removes them.
+NOISE_FACTOR = 10
+#: An error below this share of the runs' spread is never called trivial; nor is mere rounding.
+_SPREAD_SHARE, _ROUNDING = 0.25, 1e-12
+#: With fewer runs, leaving one out says nothing of the gaps between them.
+_FEWEST_TELLING_RUNS = 3
+#: Compression adds to an error e in squares, so tol ≤ 0.32 e keeps the growth under 5 %. A third of
+#: that allows for an estimate of e that is three times too high.
+_USEFUL_SHARE = 0.1
+#: Data is seldom more exact than the first; beyond the second, training runs look wrong.
+TIGHTEST_USEFUL_TOL, _LOOSEST_USEFUL_TOL = 1e-8, 0.1
+#: Enough for a median.
+_SURVEYED_RUNS = 256
+
+
+def training_runs(compressed: CompressedField, sampling: Sampling) -> TrainingRuns:
+    """Return what a predictor learns from."""
+    return TrainingRuns(sampling, compressed.coefficients, compressed.errors)
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """A field at some points."""
+
+    coefficients: np.ndarray
+    errors: np.ndarray
+    #: Whether the error matters there, and a trivial predictor would do as well.
+    is_trivial: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class FieldModel:
+    """All that predicts one field."""
+
+    compressed: CompressedField
+    sampling: Sampling
+    predictor: Predictor
+
+    @property
+    def field(self) -> FieldLayout:
+        """The field's name, dims and shape."""
+        return self.compressed.field
+
+    @property
+    def runs(self) -> TrainingRuns:
+        """What the predictor learned from."""
+        return training_runs(self.compressed, self.sampling)
+
+    def evaluate(self, points: np.ndarray) -> Evaluation:
+        """Predict the coefficients at some points, and judge them."""
+        coefficients = self.predictor.coefficients(points)
+        estimate = self.predictor.estimate(points, coefficients)
+        doubt = np.maximum(estimate.error, estimate.left_out if self.is_trivial else 0)
+        is_trivial = estimate.is_matched & (doubt > self._harmless_error)
+        return Evaluation(coefficients, estimate.error, is_trivial)
+
+    @cached_property
+    def is_trivial(self) -> bool:
+        """Whether, on the whole, the nearest run or the mean of the runs does about as well."""
+        left_out = self.predictor.left_out
+        finite = np.isfinite(left_out.errors)
+        if finite.sum() < _FEWEST_TELLING_RUNS:
+            return False
+        model, trivial = left_out.errors[finite], left_out.trivial_errors[finite]
+        is_matched = model.mean() >= TRIVIAL_SHARE * trivial.mean()
+        return bool(is_matched and np.median(model) > self._harmless_error)
+
+    @cached_property
+    def useful_tol(self) -> float | None:
+        """The loosest tolerance that would hardly change the errors between the runs, if known."""
+        sampling, scaling = self.sampling, self.predictor.scaling
+        if len(sampling.points) < _FEWEST_TELLING_RUNS or sampling.two_valued:
+            return None
+        centred = scaling.centred(sampling.points[sampling.order()])
+        some = centred[:: math.ceil(len(centred) / _SURVEYED_RUNS)]
+        nearest = [np.argpartition(distances(run[None], centred)[0], 1)[1] for run in some]
+        between = np.tile(sampling.points[0], (len(some), 1))
+        between[:, scaling.varies] = scaling.parameters((some + centred[nearest]) / 2)
+        errors = self.predictor.estimate(between, self.predictor.coefficients(between)).own_error
+        typical = min(np.median(errors), np.median(self.predictor.left_out.errors))
+        if not np.isfinite(typical):
+            return None
+        useful = float(np.clip(_USEFUL_SHARE * typical, TIGHTEST_USEFUL_TOL, _LOOSEST_USEFUL_TOL))
+        # A round number, so that adding a few runs seldom outdates the checkpoint.
+        digit, exponent = f"{useful:e}"[0], f"{useful:e}".partition("e")[2]
+        return float(f"{max(step for step in '1235' if step <= digit)}e{exponent}")
+
+    @property
+    def left_out_errors(self) -> np.ndarray:
+        """Each run's relative error when predicted from the others, compression included."""
+        return np.hypot(self.predictor.left_out.errors, self.compressed.errors)
+
+    @property
+    def compression_factor(self) -> float:
+        """The paper's ratio: a run with its full factors, over a run's core with the bases."""
+        modes = [(n, rank) for dims, n, rank in self.compressed.modes if dims]
+        full = math.prod(self.field.shape) + sum(n * n for n in self.field.shape)
+        return full / (math.prod(rank for _, rank in modes) + sum(n * rank for n, rank in modes))
+
+    @property
+    def memory_saved(self) -> float:
+        """The share of the training snapshots' size, as float64, that the model does without."""
+        runs = len(self.sampling.points)
+        return 1 - self.compressed.nbytes / (8 * runs * math.prod(self.field.shape))
+
+    @property
+    def ranks(self) -> dict[str, int]:
+        """The rank of each of the field's dims; dims that share a basis each have its rank."""
+        return {dim: rank for dims, _, rank in self.compressed.modes for dim in dims}
+
+    @cached_property
+    def _harmless_error(self) -> float:
+        # Leaving a run out doubles the gap that the model must bridge, so a good model of few
+        # runs can lose to the nearest run there. It must also miss much of what varies.
+        values = self.compressed.coefficients
+        spread = np.linalg.norm(values - values.mean(axis=0)) / (np.linalg.norm(values) or 1)
+        noise = NOISE_FACTOR * self.compressed.errors.mean()
+        return float(max(noise, _SPREAD_SHARE * spread, _ROUNDING))

@@ -1,0 +1,177 @@
+"""From snapshots to a model."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from dask_rom.cluster.graph import TaskGraph
+from dask_rom.cluster.memory import Memory
+from dask_rom.cluster.workers import current_client
+from dask_rom.compression import paper
+from dask_rom.compression.checkpoint import open_checkpoint
+from dask_rom.compression.compressed_field import CompressedField
+from dask_rom.compression.routes import compress_source
+from dask_rom.errors import InputError, unknown, warn
+from dask_rom.model.auto_tol import choose_tol
+from dask_rom.model.field_model import FieldModel, training_runs
+from dask_rom.model.fitted import FittedModel, Method
+from dask_rom.model.model import Model
+from dask_rom.model.summary import trivial_warning
+from dask_rom.predictors.interpolation.predictor import InterpolatingPredictor
+from dask_rom.predictors.interpolation.settings import Interpolation
+from dask_rom.predictors.interpolation.tuning import check_settings, tuning_bytes
+from dask_rom.snapshots.layout import Layout, Weights, read_layout, with_run_dim
+from dask_rom.snapshots.sampling import Sampling
+from dask_rom.snapshots.source import Source
+from dask_rom.store.location import Location, StorageOptions, Url
+from dask_rom.tensor.decompose import check_tolerance
+
+DEFAULT_TOL = 1e-4
+METHODS = ("one-pass", "paper")
+#: From this many runs on, tuning takes seconds, and the fields are tuned side by side.
+_SLOW_TO_TUNE = 200
+
+Tolerance = float | Literal["auto"]
+
+
+def fit(
+    snapshots: xr.Dataset,
+    *,
+    tol: Tolerance | None = None,
+    method: Literal["one-pass", "paper"] = "one-pass",
+    parameters: Sequence[str] | None = None,
+    weights: Weights = None,
+    interpolation: Interpolation | str | None = None,
+    checkpoint: Url | Location | None = None,
+    storage_options: StorageOptions = None,
+) -> Model:
+    """Compress snapshots, and interpolate them over their parameters.
+
+    Dask-backed snapshots are processed block by block on the current scheduler or cluster. Others
+    are processed in this process, where they already are.
+
+    Parameters
+    ----------
+    snapshots : xarray.Dataset
+        Fields with dims ``(run, time, *space)`` in any order. ``time`` is optional.
+    tol : float or "auto", optional
+        Guarantees ``norm(run - model) <= tol * norm(run)`` for each field of each training run.
+        By default 1e-4. "auto" looks at a sample of the runs, and takes the loosest tolerance
+        that hardly changes the errors between them; ``model.tol`` says which.
+    method : {"one-pass", "paper"}
+        "one-pass" reads each block once. "paper" is the algorithm of Karasözen, Uzunca and
+        Mülayim with their thresholds and their Gaussian; it takes no `tol`.
+    parameters : sequence of str, optional
+        By default, the numeric coordinates along ``run``. They may also be dims of their own.
+    weights : str or xarray.DataArray, optional
+        Positive cell sizes that define the norm, for each field that has their dims.
+    interpolation : Interpolation or str, optional
+        Choices to fix, or just the kind. The rest is chosen by leave-one-out error.
+    checkpoint : str or path, optional
+        A folder or URL for compressed runs. They then wait there instead of in the workers'
+        memory, and a later fit does not read those runs again. Tiles of a long basis wait there
+        too; without it, they wait in dask's temporary directory.
+    storage_options : mapping, optional
+        Passed to fsspec for `checkpoint`.
+
+    Returns
+    -------
+    Model
+        A long basis of over 200 MB stays where its tiles waited, until the model is dropped.
+        `Model.save` makes a lasting copy.
+
+    Warns
+    -----
+    DaskRomWarning
+        If the model is no better than a trivial predictor.
+    """
+    tol = checked_tolerance(tol, method)
+    if method == "paper" and checkpoint is not None:
+        raise InputError(
+            "method='paper' reads the snapshots several times, and takes no checkpoint."
+        )
+    parameters = [parameters] if isinstance(parameters, str) else parameters
+    snapshots = with_run_dim(snapshots, parameters)
+    layout = read_layout(snapshots, parameters, weights)
+    if interpolation is None and method == "paper":
+        interpolation = paper_interpolation(layout.sampling)
+    fixed = checked_interpolation(interpolation, layout.sampling)
+    source = Source.of(snapshots, layout.fields.values())
+    if tol == "auto":
+        tol = choose_tol(layout, source, fixed) or DEFAULT_TOL
+    if tol is None:
+        compressions = paper.compress_source(layout, source)
+    elif checkpoint is None:
+        compressions = compress_source(layout, source, tol, None)
+    else:
+        location = Location.of(checkpoint, storage_options)
+        with open_checkpoint(location, is_local=source.is_local) as saved:
+            compressions = compress_source(layout, source, tol, saved)
+    return warn_if_trivial(build_model(layout, compressions, fixed, method, tol))
+
+
+def checked_tolerance(tol: Tolerance | None, method: str) -> Tolerance | None:
+    """Return the tolerance that a method will keep: None for the paper's."""
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    if method != "paper":
+        if isinstance(tol, str) and tol != "auto":
+            raise InputError(f"tol must be a number or 'auto', not {tol!r}.")
+        return DEFAULT_TOL if tol is None else tol if tol == "auto" else check_tolerance(tol)
+    if tol is not None:
+        raise InputError("method='paper' uses the paper's thresholds, and cannot promise a tol.")
+    return None
+
+
+def checked_interpolation(
+    interpolation: Interpolation | str | None, sampling: Sampling
+) -> Interpolation:
+    """Return the fixed choices of interpolation, having checked that they suit the runs."""
+    fixed = (
+        interpolation if isinstance(interpolation, Interpolation) else Interpolation(interpolation)
+    )
+    check_settings(fixed, sampling)
+    needed = tuning_bytes(len(sampling.points))
+    Memory.of_client().require(needed, f"Interpolating {len(sampling.points):,} runs", "fewer runs")
+    return fixed
+
+
+def paper_interpolation(sampling: Sampling) -> Interpolation:
+    """Return the Gaussian exp(-ω² / 2ρ), with ρ the parameters' range over the number of runs."""
+    rho = float(np.linalg.norm(np.ptp(sampling.points, axis=0))) / len(sampling.points)
+    lengths = dict.fromkeys(sampling.names, math.sqrt(2 * rho) or 1.0)
+    return Interpolation("gaussian", degree=-1, length_scales=lengths, ridge=0, normalize=False)
+
+
+def build_model(
+    layout: Layout,
+    compressed: Mapping[str, CompressedField],
+    fixed: Interpolation,
+    method: Method,
+    tol: float | None,
+) -> FittedModel:
+    """Give each compressed field its predictor."""
+    sampling, count = layout.sampling, len(layout.sampling.points)
+    runs = [training_runs(compressed[name], sampling) for name in layout.fields]
+    is_worth_sending = count >= _SLOW_TO_TUNE and len(runs) > 1 and current_client()
+    if is_worth_sending and tuning_bytes(count) < Memory.of_workers().per_task:
+        graph = TaskGraph("Tuning")
+        tasks = [graph.add(InterpolatingPredictor.fit, graph.share(own), fixed) for own in runs]
+        predictors = graph.compute(tasks)
+    else:
+        predictors = [InterpolatingPredictor.fit(own, fixed) for own in runs]
+    fields = {
+        name: FieldModel(compressed[name], sampling, predictor)
+        for name, predictor in zip(layout.fields, predictors, strict=True)
+    }
+    return FittedModel(layout, fields, method, tol)
+
+
+def warn_if_trivial(model: FittedModel) -> Model:
+    """Warn if a model is not worth having, and return it as users hold it."""
+    if message := trivial_warning(model):
+        warn(message)
+    return Model(model)

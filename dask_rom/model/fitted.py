@@ -1,0 +1,50 @@
+"""Everything in a model. The layers above work with this; users have it inside a `Model`."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import xarray as xr
+
+from dask_rom.model.field_model import FieldModel
+from dask_rom.snapshots.layout import Layout
+from dask_rom.snapshots.sampling import Sampling
+
+Method = Literal["one-pass", "paper"]
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """A model's fields, with their coordinates and how they were compressed."""
+
+    layout: Layout
+    fields: dict[str, FieldModel]
+    method: Method
+    #: The relative error that is guaranteed for each run, if the method guarantees one.
+    tol: float | None
+
+    @property
+    def sampling(self) -> Sampling:
+        """The parameters of the training runs."""
+        return self.layout.sampling
+
+    @property
+    def run_count(self) -> int:
+        """The number of training runs."""
+        return len(self.sampling.points)
+
+    @property
+    def log_parameters(self) -> tuple[str, ...]:
+        """The parameters that are best shown on a logarithmic scale."""
+        return next(iter(self.fields.values())).predictor.scaling.log
+
+    @property
+    def useful_tol(self) -> float | None:
+        """The loosest tolerance that would hardly change any field's predictions, if known."""
+        useful = [field.useful_tol for field in self.fields.values()]
+        return None if None in useful else min(filter(None, useful))
+
+    @cached_property
+    def fixed_coordinates(self) -> xr.Dataset:
+        """The coordinates and attributes that every prediction has."""
+        return self.layout.coordinates.drop_dims("run", errors="ignore")

@@ -1,0 +1,180 @@
+"""The reduced model, as users hold it."""
+
+from typing import Any
+
+import xarray as xr
+
+from dask_rom.errors import warn
+from dask_rom.model import summary
+from dask_rom.model.assessment import assess
+from dask_rom.model.fitted import FittedModel
+from dask_rom.model.model_file import read_model, reads_from, write_model
+from dask_rom.model.prediction import Points, predict_with_warnings
+from dask_rom.model.suggestion import suggest_points
+from dask_rom.predictors.interpolation.predictor import InterpolatingPredictor
+from dask_rom.predictors.interpolation.settings import Interpolation
+from dask_rom.store.location import Location, StorageOptions, Url
+
+
+class Model:
+    """Predicts fields at any parameter values. Made by `fit` or `load`, and never changed."""
+
+    def __init__(self, fitted: FittedModel) -> None:
+        self._fitted = fitted
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The parameters' names."""
+        return self._fitted.sampling.names
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """The fields' names."""
+        return tuple(self._fitted.fields)
+
+    @property
+    def points(self) -> list[dict[str, float]]:
+        """The parameters of each training run."""
+        return self._fitted.sampling.listed()
+
+    @property
+    def tol(self) -> float | None:
+        """The relative error guaranteed for each training run; None for ``method="paper"``."""
+        return self._fitted.tol
+
+    @property
+    def ranks(self) -> dict[str, dict[str, int]]:
+        """For each field, the rank of each of its dims. Dims that share a basis share its rank."""
+        return {name: field.ranks for name, field in self._fitted.fields.items()}
+
+    @property
+    def interpolation(self) -> dict[str, Interpolation]:
+        """For each field, the interpolation that was chosen."""
+        predictors = {name: field.predictor for name, field in self._fitted.fields.items()}
+        return {
+            name: predictor.settings
+            for name, predictor in predictors.items()
+            if isinstance(predictor, InterpolatingPredictor)
+        }
+
+    def predict(self, points: Points, *, chunks: Any = None) -> xr.Dataset:
+        """Predict the fields, lazily: only what is indexed and loaded is computed.
+
+        Parameters
+        ----------
+        points : dict, or list of dict
+            A value for each parameter. Lists of values, or a list of dicts, are a batch.
+        chunks : dict or "auto", optional
+            Return dask arrays in these chunks, to write or reduce a prediction larger than memory.
+
+        Returns
+        -------
+        xarray.Dataset
+            With the source's coordinates and attributes; a batch gains a ``run`` dim. The
+            coordinate ``estimated_error_<field>`` is that field's estimated relative error.
+
+        Warns
+        -----
+        DaskRomWarning
+            Outside the training range, between a parameter's only two values, and where a trivial
+            predictor would do as well.
+        """
+        fields = predict_with_warnings(self._fitted, points)
+        return fields if chunks is None else fields.chunk(chunks)
+
+    def validate(self, snapshots: xr.Dataset | None = None) -> xr.Dataset:
+        """Measure the model's errors, per run and field.
+
+        Parameters
+        ----------
+        snapshots : xarray.Dataset, optional
+            True runs on the model's grid, read once, block by block. Without them, each
+            training run is predicted from the others, using the model alone.
+
+        Returns
+        -------
+        xarray.Dataset
+            With dims ``(run, field)``: ``error`` (relative, in the Frobenius norm, like `tol`),
+            ``time_averaged_error``, ``pattern_error``, ``nearest_run_error`` and
+            ``mean_run_error``. With snapshots also ``estimated_error``; without, the parts
+            ``interpolation_error`` and ``compression_error``. Per field,
+            ``compression_factor`` and ``memory_saved``.
+
+        Warns
+        -----
+        DaskRomWarning
+            If the model is no better than a trivial predictor.
+        """
+        assessment = assess(self._fitted, snapshots)
+        if assessment.warning:
+            warn(assessment.warning)
+        return assessment.errors
+
+    def suggest(self, n: int = 1) -> list[dict[str, float]]:
+        """Name the parameter points that are most worth simulating next.
+
+        Parameters
+        ----------
+        n : int
+            How many. They are spread out, so that they can be simulated together.
+
+        Returns
+        -------
+        list of dict
+            Points within the training range, the most useful first.
+        """
+        return suggest_points(self._fitted, n)
+
+    def save(
+        self,
+        store: Url | Location,
+        *,
+        overwrite: bool = False,
+        storage_options: StorageOptions = None,
+    ) -> None:
+        """Write the model as a Zarr store.
+
+        Parameters
+        ----------
+        store : str or path
+            A path or fsspec URL.
+        overwrite : bool
+            Replace an existing model. If this is interrupted, the earlier model still loads.
+        storage_options : mapping, optional
+            Passed to fsspec, and not saved.
+        """
+        location = Location.of(store, storage_options)
+        write_model(self._fitted, location, overwrite=overwrite)
+        if reads_from(self._fitted, location):  # saving has replaced the tiles that it read
+            self._fitted = read_model(location)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._fitted)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._fitted)
+
+
+def fitted_of(model: Model) -> FittedModel:
+    """Return what a model holds. This is the one way in, for the layers above."""
+    return model._fitted  # noqa: SLF001
+
+
+def load(store: Url | Location, *, storage_options: StorageOptions = None) -> Model:
+    """Read a saved model.
+
+    Long bases of over 200 MB in all stay in the store, which must then remain while the model is
+    used. A prediction reads just the tiles that it needs.
+
+    Parameters
+    ----------
+    store : str or path
+        A path or fsspec URL.
+    storage_options : mapping, optional
+        Passed to fsspec.
+
+    Returns
+    -------
+    Model
+    """
+    return Model(read_model(Location.of(store, storage_options)))

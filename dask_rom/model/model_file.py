@@ -1,0 +1,207 @@
+"""The model's Zarr store.
+
+The root names a subgroup that holds the model. Saving fills a new subgroup and then renames it in
+the root, in one atomic write, so an interrupted save leaves the earlier model in place.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+
+from dask_rom.cluster.memory import LARGEST_BLOCK_BYTES, block_shape
+from dask_rom.compression.compressed_field import CompressedField, loaded_if_small
+from dask_rom.compression.encoding import Encoding
+from dask_rom.errors import DamageError, FormatError, StoreError
+from dask_rom.model import model_format
+from dask_rom.model.field_model import FieldModel, training_runs
+from dask_rom.model.fitted import FittedModel
+from dask_rom.model.model_format import PREDICTOR
+from dask_rom.predictors.kinds import PREDICTORS
+from dask_rom.snapshots.layout import FieldLayout, Layout
+from dask_rom.snapshots.sampling import Sampling
+from dask_rom.store.arrays import ArraySpec, StoredArray
+from dask_rom.store.groups import read_group, write_group
+from dask_rom.store.location import Location
+from dask_rom.store.ownership import (
+    PRIVATE,
+    check_replaceable,
+    claim,
+    format_attributes,
+    read_json,
+    read_root,
+    write_attributes,
+)
+from dask_rom.tensor.long_factor import LongFactor
+from dask_rom.tensor.tiling import Index, Tiling
+
+Arrays = dict[str, Any]
+
+
+def write_model(model: FittedModel, location: Location, *, overwrite: bool) -> None:
+    """Save a model, replacing an earlier one only if `overwrite`."""
+    arrays: Arrays = {}
+    fields = []
+    for number, field in enumerate(model.fields.values()):
+        description, own = _field_as_stored(field)
+        arrays |= {f"field_{number}.{name}": values for name, values in own.items()}
+        fields.append(description)
+    description = {
+        "method": model.method,
+        "tol": model.tol,
+        "parameters": model.sampling.names,
+        "fields": fields,
+    }
+    specs = {name: _spec(name, values) for name, values in arrays.items()}
+    with claim(location, "model"):
+        check_replaceable(location, "model", overwrite=overwrite)
+        group = f"model-{uuid4().hex[:12]}"
+        coordinates = model.layout.coordinates
+        write_group(location / group, coordinates, specs, {"dask_rom_model": description}, arrays)
+        write_attributes(location, format_attributes("model") | {"dask_rom_group": group})
+        for name in set(location.names()) - {PRIVATE, "zarr.json", group}:
+            (location / name).remove(recursive=True)
+
+
+def read_model(location: Location) -> FittedModel:
+    """Load a model, checking every chunk that is read."""
+    root = read_root(location, "model")["attributes"]
+    if (group := root.get("dask_rom_group")) is None:
+        raise StoreError(f"{location} is incomplete: saving it was interrupted. Fit it again.")
+    if not str(group).replace("-", "").isalnum():
+        raise StoreError(f"{location / 'zarr.json'} is damaged: it names the group {group!r}.")
+    document = read_json(location / group / "zarr.json")
+    if document is None:
+        raise StoreError(f"{location / group / 'zarr.json'} is missing.")
+    coordinates, stored = read_group(location / group, document)
+    try:
+        description = document["attributes"]["dask_rom_model"]
+        model_format.check_model(description)
+        names = tuple(description["parameters"])
+        columns = [coordinates[name].values for name in names]
+        sampling = Sampling(names, np.transpose(columns) if names else np.empty((1, 0)))
+        fields = _read_fields(
+            description["fields"], stored, sampling, root["dask_rom_format_version"]
+        )
+    except (FormatError, KeyError, TypeError) as error:
+        reason = error if isinstance(error, FormatError) else repr(error)
+        raise StoreError(
+            f"{location / group / 'zarr.json'} is damaged, or from a later dask_rom: {reason}."
+        ) from None
+    layout = Layout(coordinates, sampling, {name: one.field for name, one in fields.items()})
+    return FittedModel(layout, fields, description["method"], description["tol"])
+
+
+def reads_from(model: FittedModel, location: Location) -> bool:
+    """Return whether a model's long factors are in the model file at this location."""
+    factors = (field.compressed.long_factor for field in model.fields.values())
+    return any(f and f.home and f.home.parent.parent.url == location.url for f in factors)
+
+
+def _field_as_stored(model: FieldModel) -> tuple[dict[str, Any], Arrays]:
+    compressed, field = model.compressed, model.field
+    settings, learned = model.predictor.to_arrays()
+    description = {
+        "name": field.name,
+        "dims": field.dims,
+        "shape": field.shape,
+        "attrs": field.attrs,
+        "exponent": compressed.encoding.exponent,
+        "predictor": {"kind": model.predictor.kind, "settings": settings},
+    }
+    arrays = {
+        "core": compressed.core,
+        "coefficients": compressed.coefficients,
+        "compression_errors": compressed.errors,
+        "mask": compressed.encoding.mask,
+        "root_weights": field.root_weights,
+        "long_factor": compressed.long_factor,
+        **{f"factor_{mode}": factor for mode, factor in enumerate(compressed.factors)},
+        **{f"singular_values_{i}": values for i, values in enumerate(compressed.singular_values)},
+        **{PREDICTOR + name: values for name, values in learned.items()},
+    }
+    return description, {name: values for name, values in arrays.items() if values is not None}
+
+
+def _read_fields(
+    descriptions: list[Any], stored: Mapping[str, StoredArray], sampling: Sampling, version: int
+) -> dict[str, FieldModel]:
+    by_field: dict[str, Arrays] = {f"field_{number}": {} for number in range(len(descriptions))}
+    for name, array in stored.items():
+        owner, _, own = name.partition(".")
+        if owner not in by_field:
+            raise FormatError(f"the array {name!r} belongs to no field")
+        by_field[owner][own] = _long_factor(array) if own == "long_factor" else array.read()
+    pairs = list(zip(descriptions, by_field.values(), strict=True))
+    if version == 1:
+        pairs = [model_format.field_from_version_1(*pair) for pair in pairs]
+    fields = {model.field.name: model for model in (_field(*pair, sampling) for pair in pairs)}
+    loaded = loaded_if_small({name: model.compressed for name, model in fields.items()})
+    return {name: replace(model, compressed=loaded[name]) for name, model in fields.items()}
+
+
+def _field(description: dict[str, Any], stored: Arrays, sampling: Sampling) -> FieldModel:
+    learned = {n.removeprefix(PREDICTOR): a for n, a in stored.items() if n.startswith(PREDICTOR)}
+    arrays = {name: array for name, array in stored.items() if not name.startswith(PREDICTOR)}
+    model_format.check_field(description, arrays, len(sampling.points))
+    field = FieldLayout(
+        description["name"],
+        tuple(description["dims"]),
+        tuple(description["shape"]),
+        description["attrs"],
+        arrays.get("root_weights"),
+    )
+    modes, long_factor = arrays["core"].ndim, arrays.get("long_factor")
+    compressed = CompressedField(
+        encoding=Encoding(field, arrays.get("mask"), description["exponent"]),
+        core=arrays["core"],
+        coefficients=arrays["coefficients"],
+        factors=tuple(arrays[f"factor_{mode}"] for mode in range(modes - 1 - bool(long_factor))),
+        singular_values=tuple(arrays[f"singular_values_{mode}"] for mode in range(modes)),
+        errors=arrays["compression_errors"],
+        long_factor=long_factor,
+    )
+    kind, settings = description["predictor"]["kind"], description["predictor"]["settings"]
+    if kind not in PREDICTORS:
+        raise FormatError(f"the predictor {kind!r} is unknown")
+    predictor = PREDICTORS[kind].from_arrays(training_runs(compressed, sampling), settings, learned)
+    return FieldModel(compressed, sampling, predictor)
+
+
+def _spec(name: str, values: np.ndarray | LongFactor) -> ArraySpec:
+    dims, elements = (
+        tuple(f"{name}.{i}" for i in range(len(values.shape))),
+        LARGEST_BLOCK_BYTES // 8,
+    )
+    if isinstance(values, LongFactor):
+        # A factor that is read in tiles keeps them. One that is loaded whole needs few requests.
+        whole = block_shape(values.cells, max(1, elements // values.rank))
+        tile = values.tiling.largest_tile if values.home else whole
+        return ArraySpec(dims, values.shape, (values.rank, *tile))
+    chunks = block_shape(tuple(max(n, 1) for n in values.shape), elements)
+    return ArraySpec(dims, values.shape, chunks, values.dtype.name)
+
+
+def _long_factor(array: StoredArray) -> LongFactor:
+    (rank, *cells), (_, *tile) = array.spec.shape, array.spec.chunks
+    tiling = Tiling.within([[n] for n in cells], tuple(tile))
+    return LongFactor(tiling, rank, _StoredTiles(array), array.location)
+
+
+@dataclass(frozen=True)
+class _StoredTiles:
+    array: StoredArray
+
+    def __call__(self, tile: Index) -> np.ndarray:
+        try:
+            return self.array.read_chunk((0, *tile))
+        except DamageError:
+            group = self.array.location.parent
+            if (group / "zarr.json").read() is None:
+                raise StoreError(
+                    f"{group.parent} was replaced or deleted after it was loaded. A large model "
+                    "reads its basis from its store as it predicts; load it again."
+                ) from None
+            raise

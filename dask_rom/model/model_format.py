@@ -1,0 +1,69 @@
+"""What a model file holds, entry by entry, and how an earlier version becomes the current one.
+
+docs/formats.md says what the entries mean. A predictor declares its own settings and arrays.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dask_rom.errors import FormatError
+from dask_rom.schema import Shape, check_entries, check_shapes
+
+#: The prefix of the arrays that belong to a field's predictor.
+PREDICTOR = "predictor."
+
+_MODEL = ("method", "tol", "parameters", "fields")
+_FIELD = ("name", "dims", "shape", "attrs", "exponent", "predictor")
+_PREDICTOR = ("kind", "settings")
+#: Whether each method guarantees a tolerance.
+_METHODS = {"one-pass": True, "paper": False}
+_OPTIONAL_ARRAYS = ("mask", "root_weights")
+
+_FIELD_1 = ("name", "dims", "shape", "attrs", "exponent", "nugget", "interpolation")
+_EVIDENCE_1 = ("left_out_errors", "trivial_errors", "sizes", "misfits")
+
+
+def check_model(description: Any) -> None:
+    """Raise unless this describes a model."""
+    check_entries(description, "the model", _MODEL)
+    method, tol = description["method"], description["tol"]
+    if method not in _METHODS or isinstance(tol, float) != _METHODS[method]:
+        raise FormatError(f"the method {method!r} with the tol {tol!r} is unknown")
+
+
+def check_field(description: Any, arrays: Mapping[str, Any], runs: int) -> None:
+    """Raise unless this describes a field, whose arrays these are, apart from its predictor's."""
+    check_entries(description, "a field", _FIELD)
+    check_entries(description["predictor"], "a predictor", _PREDICTOR)
+    shape = [1] * ("time" not in description["dims"]) + description["shape"]
+    is_long = "long_factor" in arrays
+    short = sum(name.startswith("factor_") for name in arrays) if is_long else len(shape)
+    ranks = [f"rank {mode}" for mode in range(short + is_long)]
+    declared: dict[str, Shape] = {
+        "core": ("run rank", *ranks),
+        "coefficients": (runs, "run rank"),
+        "compression_errors": (runs,),
+        **{f"factor_{mode}": (n, ranks[mode]) for mode, n in enumerate(shape[:short])},
+        **({"long_factor": (ranks[-1], *shape[short:])} if is_long else {}),
+        **{f"singular_values_{mode}": (f"values {mode}",) for mode in range(1 + len(ranks))},
+    }
+    check_entries(arrays, f"the arrays of {description['name']!r}", declared, _OPTIONAL_ARRAYS)
+    declared["mask"] = tuple(shape[1:])
+    declared["root_weights"] = tuple(f"weights {axis}" for axis in range(1, len(shape)))
+    check_shapes(arrays, declared, {})
+
+
+def field_from_version_1(
+    description: Any, arrays: Mapping[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Give a field the predictor that version 1 implied: interpolation, in a single patch."""
+    check_entries(description, "a field", _FIELD_1)
+    description, arrays = dict(description), dict(arrays)
+    settings = {name: description.pop(name) for name in ("interpolation", "nugget")}
+    moved = {name: arrays.pop(name) for name in ("kernel_weights", "residuals")}
+    moved |= dict(zip(_EVIDENCE_1, arrays.pop("evidence"), strict=True))
+    moved["patches"] = np.array([[-1.0, 0, 0]])
+    description["predictor"] = {"kind": "interpolation", "settings": settings}
+    return description, arrays | {PREDICTOR + name: values for name, values in moved.items()}

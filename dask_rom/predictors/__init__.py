@@ -1,0 +1,1 @@
+"""From parameters to a run's coefficients, behind one protocol."""

@@ -1,0 +1,100 @@
+"""A fitted interpolator: from parameters to a run's coefficients."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from dask_rom.predictors.distances import batches, distances
+from dask_rom.predictors.interpolation.kernels import KERNELS, monomials
+from dask_rom.predictors.interpolation.patches import Patches
+from dask_rom.predictors.interpolation.piecewise import ParameterGrid
+from dask_rom.predictors.interpolation.settings import PIECEWISE, Interpolation
+from dask_rom.predictors.leave_out_groups import shared_levels
+from dask_rom.predictors.scaling import ParameterScaling
+from dask_rom.snapshots.sampling import Sampling
+
+#: A point this near to a run, as a share of the range, differs from it by rounding alone.
+_SAME_POINT = 1e-14
+
+
+def scaling_for(sampling: Sampling, settings: Interpolation) -> ParameterScaling:
+    """Return the coordinates in which these settings interpolate."""
+    log, scales = settings.log or (), settings.length_scales
+    return ParameterScaling(sampling, log, scales, normalize=settings.normalize)
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolant:
+    """Interpolates `values`, which has a row per run."""
+
+    sampling: Sampling
+    values: np.ndarray
+    settings: Interpolation
+    #: For each patch, a kernel's weights and then its tail's coefficients; else empty.
+    weights: np.ndarray
+    #: Each run's values minus their prediction from the other runs.
+    residuals: np.ndarray
+    #: What the ridge adds to the kernel matrix's diagonal.
+    nugget: float = 0.0
+    patches: Patches = field(default_factory=Patches.whole)
+
+    @cached_property
+    def scaling(self) -> ParameterScaling:
+        """The coordinates of this interpolant."""
+        return scaling_for(self.sampling, self.settings)
+
+    @cached_property
+    def centred(self) -> np.ndarray:
+        """The runs' centred coordinates."""
+        return self.scaling.centred(self.sampling.points)
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """The runs' coordinates as a kernel sees them."""
+        return self.centred * self.scaling.stretch
+
+    @cached_property
+    def levels(self) -> list[np.ndarray]:
+        """The groups of runs that are also left out together."""
+        return shared_levels(self.centred)
+
+    @cached_property
+    def _grid(self) -> ParameterGrid | None:
+        return ParameterGrid.of(self.centred) if self.settings.kind in PIECEWISE else None
+
+    @cached_property
+    def _patch_terms(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each patch, its runs' nodes and its rows of `weights`."""
+        nodes = [self.nodes[runs] for runs, _ in self.patches.cover(self.centred)]
+        tail = monomials(self.centred[:1], self.settings.degree or 0).size
+        ends = np.cumsum([len(own) + tail for own in nodes])
+        return list(zip(nodes, np.split(self.weights, ends[:-1]), strict=True))
+
+    def __call__(self, centred: np.ndarray) -> np.ndarray:
+        """Return the values at points that are given in centred coordinates."""
+        values, stretch = self.smooth(centred), self.scaling.stretch
+        for part in batches(len(centred), len(self.values)):
+            gaps = distances(centred[part] * stretch, self.nodes)
+            is_run = gaps.min(axis=1) < _SAME_POINT * stretch.max(initial=1)
+            # Exactly, even where a ridge smooths the rest.
+            values[part[is_run]] = self.values[gaps[is_run].argmin(axis=1)]
+        return values
+
+    def smooth(self, centred: np.ndarray) -> np.ndarray:
+        """Return the fitted function at points, which a ridge may keep from the runs."""
+        kind, degree = str(self.settings.kind), self.settings.degree or 0
+        if len(self.values) == 1:
+            return np.repeat(self.values, len(centred), axis=0)
+        if self._grid:
+            return np.array([self._grid.interpolate(self.values, point, kind) for point in centred])
+        values = np.zeros((len(centred), self.values.shape[1]))
+        cover = self.patches.cover(centred)
+        for (inside, shares), (nodes, weights) in zip(cover, self._patch_terms, strict=True):
+            for part in batches(len(inside), len(nodes)):
+                points = centred[inside[part]]
+                kernel = KERNELS[kind].function(distances(points * self.scaling.stretch, nodes))
+                terms = np.hstack([kernel, monomials(points, degree)])
+                # Row by row: a flat kernel magnifies rounding, which must not depend on the batch.
+                values[inside[part]] += shares[part, None] * (terms[:, None] @ weights)[:, 0]
+        return values

@@ -1,0 +1,46 @@
+"""Radial kernels, signed so that each is positive definite beside its polynomial tail."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class RadialKernel:
+    """A function of distance, and the lowest tail with which it is solvable."""
+
+    function: Callable[[np.ndarray], np.ndarray]
+    lowest_degree: int = -1
+
+    @property
+    def has_width(self) -> bool:
+        """Whether scaling all distances alike changes the interpolant."""
+        return self.lowest_degree < 0
+
+
+def _matern(r: np.ndarray, order: int) -> np.ndarray:
+    """Return the Matérn kernel with ν = order / 2, for 3 or 5 (Rasmussen and Williams, 4.17)."""
+    s = np.sqrt(order) * r
+    return (1 + s + (s * s / 3 if order == 5 else 0)) * np.exp(-s)
+
+
+#: Simplest first: a later kernel must be clearly better to be chosen.
+KERNELS = {
+    "distance": RadialKernel(lambda r: -r, 0),
+    "thin_plate": RadialKernel(lambda r: r * r * np.log(np.maximum(r, 1e-300)), 1),
+    "cubic": RadialKernel(lambda r: r * r * r, 1),
+    "quintic": RadialKernel(lambda r: -np.square(r * r) * r, 2),
+    "matern32": RadialKernel(lambda r: _matern(r, 3)),
+    "matern52": RadialKernel(lambda r: _matern(r, 5)),
+    "inverse_multiquadric": RadialKernel(lambda r: 1 / np.sqrt(1 + r * r)),
+    "gaussian": RadialKernel(lambda r: np.exp(-r * r)),
+}
+
+
+def monomials(points: np.ndarray, degree: int) -> np.ndarray:
+    """Return the polynomial tail's terms at each point."""
+    terms = [points[..., :0], np.ones((*points.shape[:-1], 1)), points]
+    if degree == 2:
+        terms += [points[..., i:] * points[..., i, None] for i in range(points.shape[-1])]
+    return np.concatenate(terms if degree == 2 else terms[: degree + 2], axis=-1)

@@ -1,0 +1,269 @@
+"""Choosing an interpolator by its leave-one-out error."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from dask_rom.errors import InputError, unknown
+from dask_rom.predictors.interpolation.interpolant import Interpolant, scaling_for
+from dask_rom.predictors.interpolation.kernels import KERNELS
+from dask_rom.predictors.interpolation.patches import MOST_RUNS_AT_ONCE, Patches
+from dask_rom.predictors.interpolation.piecewise import ParameterGrid
+from dask_rom.predictors.interpolation.rbf import RbfSystem
+from dask_rom.predictors.interpolation.settings import PIECEWISE, Interpolation, sets_kernel_options
+from dask_rom.predictors.leave_out_groups import shared_levels
+from dask_rom.predictors.scaling import ParameterScaling
+from dask_rom.snapshots.sampling import Sampling
+
+#: Largest first, so that a tie goes to the more stable.
+_RIDGES = np.array([*10.0 ** np.arange(-2, -16, -1), 0])
+_WIDTHS = (0.25, 1.0, 4.0)
+#: A later candidate must lower the error by this factor; with few runs, small gains are chance.
+_CLEAR_GAIN = 0.9
+#: Kernels are compared on at most this many runs and columns, as each trial is cubic in the runs.
+_TRIAL_RUNS = 400
+_TRIAL_COLUMNS = 24
+_RUNS_PER_LENGTH_SCALE = 5
+#: With more parameters than this, the search is coarser.
+_FEW_PARAMETERS = 5
+#: A nearly singular kernel magnifies the last bits of the points, which depend on their units.
+#: Trials see points snapped to this spacing, so that the same one wins in any unit.
+_LATTICE = 2.0**-36
+
+#: The kernel, its distances, its eigenvectors and their squares, and LAPACK's work space.
+_KERNEL_MATRICES = 7
+#: Finding each run's neighbours takes time in the square of the runs: some minutes for this many.
+MOST_RUNS = 100_000
+
+Trial = tuple[float, Interpolation]
+
+
+def check_settings(fixed: Interpolation, sampling: Sampling) -> None:
+    """Raise if the fixed choices cannot apply to these runs."""
+    if len(sampling.points) > MOST_RUNS:
+        raise InputError(
+            f"There are {len(sampling.points):,} runs, and a model takes at most {MOST_RUNS:,}. "
+            "Choose some of them, as with snapshots.isel(run=slice(None, None, 2))."
+        )
+    for name in (*(fixed.log or ()), *(fixed.length_scales or ())):
+        if name not in sampling.names:
+            raise unknown("parameter", name, sampling.names)
+    centred = scaling_for(sampling, fixed).centred(sampling.points)
+    if fixed.kind in PIECEWISE and len(centred) > 1 and ParameterGrid.of(centred) is None:
+        raise InputError(f"{fixed.kind!r} interpolation needs one parameter, or a full grid.")
+
+
+def tuning_bytes(runs: int) -> int:
+    """Return the memory that the kernel's matrices take."""
+    return 8 * _KERNEL_MATRICES * min(runs, MOST_RUNS_AT_ONCE) ** 2
+
+
+def fit_interpolant(
+    sampling: Sampling, values: np.ndarray, fixed: Interpolation, negligible: float
+) -> Interpolant:
+    """Choose what `fixed` leaves open, and fit. `values` has a row per run.
+
+    Relative errors that are `negligible` are not told apart, so rounding decides nothing.
+    """
+    if len(values) == 1:
+        settings = Interpolation("linear", log=())
+        return Interpolant(sampling, values, settings, values[:0], np.full_like(values, np.nan))
+    order = sampling.order()
+    search = _Search(
+        Sampling(sampling.names, sampling.points[order]), values[order], fixed, negligible
+    )
+    settings = search.best()
+    scaling = scaling_for(sampling, settings)
+    centred = scaling.centred(sampling.points)
+    if settings.kind in PIECEWISE and (grid := ParameterGrid.of(centred)):
+        return Interpolant(
+            sampling, values, settings, values[:0], grid.leave_one_out(values, settings.kind)
+        )
+    patches = Patches.of(centred, scaling.stretch)
+    weights: list[np.ndarray] = []
+    nuggets, residuals = [], np.zeros_like(values)
+    for runs, shares in patches.cover(centred):
+        system, levels = _system(scaling, centred[runs], settings), shared_levels(centred[runs])
+        # The best ridge depends on how dense the runs are; on a grid, the trials saw its levels.
+        if not weights and len(values) > _TRIAL_RUNS and sum(map(len, levels)) < len(runs):
+            _, settings = search.with_ridge(system, settings, _condensed(values[runs]), levels)
+        ridge, misses = settings.ridge or 0.0, np.full_like(values[runs], np.nan)
+        if system.can_leave_out(levels):
+            [misses], _ = system.leave_one_out(values[runs], np.array([ridge]), levels)
+        residuals[runs] += shares[:, None] * misses
+        weights += system.solve(values[runs], ridge)
+        nuggets.append(system.nugget(ridge))
+    nugget = float(np.mean(nuggets))
+    return Interpolant(sampling, values, settings, np.vstack(weights), residuals, nugget, patches)
+
+
+class _Search:
+    """Tries a few widths of every kind, then improves the best kernels one scale at a time."""
+
+    def __init__(
+        self, sampling: Sampling, values: np.ndarray, fixed: Interpolation, negligible: float
+    ) -> None:
+        self._negligible = negligible
+        self._sampling, self._values, self._fixed = sampling, _condensed(values), fixed
+        self._names = scaling_for(sampling, fixed).names
+        self._trial_runs = np.sort(np.random.default_rng(0).permutation(len(values))[:_TRIAL_RUNS])
+        self._two_valued = set(sampling.two_valued) - set(fixed.length_scales or ())
+        #: The trial runs' levels, by which parameters are in their logarithm.
+        self._levels: dict[object, list[np.ndarray]] = {}
+
+    def best(self) -> Interpolation:
+        """Search with plain parameters; then, if logarithms look promising, again with those."""
+        plain = self._best_of(replace(self._fixed, log=self._fixed.log or ()))
+        wide = self._wide_parameters()
+        if not wide:
+            return plain[1]
+        logged = self._best_of(replace(self._fixed, log=wide))
+        for name in wide if len(wide) > 1 else ():
+            rest = tuple(other for other in logged[1].log or () if other != name)
+            trial = self._trial(replace(logged[1], log=rest))
+            if len(wide) <= _FEW_PARAMETERS and trial[1].kind in KERNELS:
+                trial = self._try_scales(trial)
+            logged = min(logged, trial, key=_error)
+        return _clear_best([plain, logged])[1]
+
+    def _best_of(self, start: Interpolation) -> Trial:
+        pieces = [self._trial(replace(start, kind=kind)) for kind in self._piecewise_kinds()]
+        kernels = [
+            min(map(self._trial, self._starts(start, kind)), key=_error)
+            for kind in self._kernel_kinds()
+        ]
+        refined = 3 if len(self._names) <= _FEW_PARAMETERS else 1
+        for i in np.argsort([error for error, _ in kernels], kind="stable")[:refined]:
+            kernels[i] = self._try_scales(kernels[i])
+        return _clear_best(pieces + kernels)
+
+    def with_ridge(
+        self,
+        system: RbfSystem,
+        settings: Interpolation,
+        values: np.ndarray,
+        levels: list[np.ndarray],
+    ) -> Trial:
+        ridges = _RIDGES if self._fixed.ridge is None else np.array([self._fixed.ridge], float)
+        if not system.can_leave_out(levels):
+            return math.inf, replace(settings, ridge=float(ridges[-1]))
+        residuals, rounding = system.leave_one_out(values, ridges, levels)
+        errors = self._negligible + _mean_error(
+            np.linalg.norm(residuals, axis=2) + rounding[:, None], values
+        )
+        best = int(np.argmax(errors <= 1.02 * errors.min()))
+        return float(errors[best]), replace(settings, ridge=float(ridges[best]))
+
+    def _piecewise_kinds(self) -> list[str]:
+        fixed, points = self._fixed, self._sampling.points
+        if sets_kernel_options(fixed) or not ParameterGrid.of(
+            scaling_for(self._sampling, fixed).centred(points)
+        ):
+            return []
+        return [kind for kind in PIECEWISE if fixed.kind in (None, kind)]
+
+    def _kernel_kinds(self) -> list[str]:
+        highest = 2 if self._fixed.degree is None else self._fixed.degree
+        solvable = [kind for kind, kernel in KERNELS.items() if kernel.lowest_degree <= highest]
+        return [kind for kind in solvable if self._fixed.kind in (None, kind)]
+
+    def _starts(self, start: Interpolation, kind: str) -> Iterator[Interpolation]:
+        kernel, dimension = KERNELS[kind], len(self._names)
+        degree = start.degree
+        if degree is None:
+            degree = max(kernel.lowest_degree, 1 if len(self._values) > 2 * (dimension + 1) else 0)
+        unit = (
+            math.sqrt(dimension) if start.normalize else np.ptp(self._sampling.points, axis=0).max()
+        )
+        is_open = kernel.has_width and set(self._names) - set(start.length_scales or ())
+        for width in np.multiply(_WIDTHS, unit).tolist() if is_open else [1.0]:
+            scales = dict.fromkeys(self._names, width) | dict(start.length_scales or {})
+            yield replace(start, kind=kind, degree=degree, length_scales=scales)
+
+    def _wide_parameters(self) -> tuple[str, ...]:
+        """Return the parameters that may be better in their logarithm: those spanning a decade."""
+        if self._fixed.log is not None or not self._fixed.normalize:
+            return ()
+        columns = zip(self._sampling.names, self._sampling.points.T, strict=True)
+        return tuple(name for name, column in columns if 0 < 9.99 * column.min() <= column.max())
+
+    def _try_scales(self, best: Trial) -> Trial:
+        free = [name for name in self._names if name not in (self._fixed.length_scales or ())]
+        moves = [free] if free and KERNELS[str(best[1].kind)].has_width else []
+        has_runs = len(self._values) >= _RUNS_PER_LENGTH_SCALE * len(self._names)
+        if self._fixed.normalize and len(self._names) > 1 and has_runs:
+            moves += [[name] for name in free]
+        for factor in (3.0, 1.5) if len(self._names) <= _FEW_PARAMETERS else (3.0,):
+            for names in moves:
+                best = self._descend(best, names, factor)
+        return best
+
+    def _descend(self, best: Trial, names: list[str], factor: float) -> Trial:
+        """Scale some lengths up, or else down, for as long as that helps."""
+        for step in (factor, 1 / factor):
+            start = best
+            for _ in range(4):
+                lengths = (best[1].length_scales or {}).items()
+                scales = {name: value * step if name in names else value for name, value in lengths}
+                # No run lies between these parameters' two values, to expose a short scale.
+                scales |= dict.fromkeys(self._two_valued, max(scales.values()))
+                trial = self._trial(replace(best[1], length_scales=scales))
+                if not trial[0] < 0.99 * best[0]:
+                    break
+                best = trial
+            if best is not start:
+                break
+        return best
+
+    def _trial(self, settings: Interpolation) -> Trial:
+        scaling, runs = scaling_for(self._sampling, settings), self._trial_runs
+        centred = scaling.centred(self._sampling.points)
+        if settings.kind in PIECEWISE and (
+            grid := ParameterGrid.of(centred[runs]) or ParameterGrid.of(centred)
+        ):
+            values = self._values[runs] if grid.runs.size == len(runs) else self._values
+            misses = np.linalg.norm(grid.leave_one_out(values, settings.kind), axis=1)
+            return self._negligible + float(_mean_error(misses, values)), settings
+        snapped = np.round(centred[runs] / _LATTICE) * _LATTICE
+        if settings.log not in self._levels:
+            self._levels[settings.log] = shared_levels(snapped)
+        return self.with_ridge(
+            _system(scaling, snapped, settings),
+            settings,
+            self._values[runs],
+            self._levels[settings.log],
+        )
+
+
+def _system(scaling: ParameterScaling, centred: np.ndarray, settings: Interpolation) -> RbfSystem:
+    return RbfSystem(centred * scaling.stretch, centred, str(settings.kind), settings.degree or 0)
+
+
+def _error(trial: Trial) -> float:
+    return trial[0]
+
+
+def _clear_best(trials: Iterable[Trial]) -> Trial:
+    """Return the first trial that is not clearly worse than the best."""
+    listed = list(trials)
+    lowest = min(error for error, _ in listed)
+    return next(trial for trial in listed if _CLEAR_GAIN * trial[0] <= lowest)
+
+
+def _mean_error(misses: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the mean relative error; a run near zero must not outweigh all the others."""
+    norms = np.linalg.norm(values, axis=1)
+    return (misses / np.maximum(norms, 1e-2 * np.median(norms) or norms.max() or 1.0)).mean(axis=-1)
+
+
+def _condensed(values: np.ndarray) -> np.ndarray:
+    """Keep the leading columns, and a random projection of the rest that preserves their norm."""
+    if values.shape[1] <= _TRIAL_COLUMNS:
+        return values
+    half = _TRIAL_COLUMNS // 2
+    rest = values[:, half:]
+    signs = np.sign(rest[np.abs(rest).argmax(axis=0), np.arange(rest.shape[1])])
+    mixer = np.random.default_rng(0).standard_normal((rest.shape[1], half)) / math.sqrt(half)
+    return np.hstack([values[:, :half], (rest * signs) @ mixer])

@@ -1,0 +1,77 @@
+"""What a model needs of a predictor. Points are always a batch: a row of parameters each."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol, Self
+
+import numpy as np
+
+from dask_rom.predictors.scaling import ParameterScaling
+from dask_rom.snapshots.sampling import Sampling
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingRuns:
+    """A field's compressed runs. Distances between runs are those between their coefficients."""
+
+    sampling: Sampling
+    coefficients: np.ndarray
+    #: A bound on each run's relative error from compression.
+    errors: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class LeftOut:
+    """Each run, predicted from the others."""
+
+    #: The run's coefficients minus their prediction.
+    residuals: np.ndarray
+    #: The relative errors of that prediction, and of the better trivial predictor.
+    errors: np.ndarray
+    trivial_errors: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The relative error to expect at each of some points."""
+
+    error: np.ndarray
+    #: The part of it that a smaller tolerance would not remove.
+    own_error: np.ndarray
+    #: The left-out error of the runs nearby, scaled down with the distance to the nearest.
+    left_out: np.ndarray
+    #: Whether a trivial predictor does as well on those runs as this one, there or here.
+    is_matched: np.ndarray
+
+
+class Predictor(Protocol):
+    """Gives a field's coefficients at any parameters, and says how far to trust them."""
+
+    #: Its name in model files.
+    kind: ClassVar[str]
+
+    @property
+    def scaling(self) -> ParameterScaling:
+        """The coordinates in which it takes points to be near or far."""
+
+    @property
+    def left_out(self) -> LeftOut:
+        """How it predicts each run without that run."""
+
+    def coefficients(self, points: np.ndarray) -> np.ndarray:
+        """Return a row of coefficients for each point."""
+
+    def estimate(self, points: np.ndarray, coefficients: np.ndarray) -> Estimate:
+        """Estimate the errors of the coefficients that it gave for these points."""
+
+    def describe(self) -> str:
+        """Say in a line what was chosen."""
+
+    def to_arrays(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Return all that it has learned: settings as JSON values, and arrays."""
+
+    @classmethod
+    def from_arrays(
+        cls, runs: TrainingRuns, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+    ) -> Self:
+        """Undo `to_arrays`; raise `FormatError` for anything missing or unknown."""

@@ -1,0 +1,1 @@
+"""What a Dataset of runs is: fields, parameters, masks, units, and its blocks."""

@@ -1,0 +1,155 @@
+"""What a Dataset of snapshots consists of: runs, parameters, fields and coordinates."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_rom.errors import InputError, unknown
+from dask_rom.snapshots.sampling import ESTIMATE_PREFIX, Sampling, read_sampling
+from dask_rom.store.groups import check_name, plain_attributes
+
+Weights = str | xr.DataArray | None
+
+
+@dataclass(frozen=True, eq=False)
+class FieldLayout:
+    """One run of a field. `dims` begins with ``time``, unless the field is steady."""
+
+    name: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    attrs: dict[str, Any]
+    #: Square roots of the norm's weights, with an axis of full or unit length per space dim.
+    root_weights: np.ndarray | None = None
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether the field has no time."""
+        return "time" not in self.dims
+
+    @property
+    def tensor_shape(self) -> tuple[int, ...]:
+        """The shape with a time axis, which has length 1 if the field is steady."""
+        return (1, *self.shape) if self.is_steady else self.shape
+
+    def place(self, index: Sequence[int]) -> str:
+        """Name an index of the tensor, for a message."""
+        pairs = zip(self.dims, index[self.is_steady :], strict=True)
+        return ", ".join(f"{dim} index {i}" for dim, i in pairs) or "its only value"
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """All that a model keeps of its snapshots, apart from the values."""
+
+    #: The source's attributes, its coordinates that do not vary by run, and the parameters.
+    coordinates: xr.Dataset
+    sampling: Sampling
+    fields: dict[str, FieldLayout]
+
+
+def with_run_dim(snapshots: xr.Dataset, parameters: Sequence[str] | None) -> xr.Dataset:
+    """Return the snapshots with a ``run`` dim, along which all the named parameters lie."""
+    if isinstance(snapshots, xr.DataArray) and snapshots.name is not None:
+        snapshots = snapshots.to_dataset()
+    if not isinstance(snapshots, xr.Dataset):
+        raise InputError(
+            f"Expected an xarray.Dataset, not {type(snapshots).__name__}. "
+            "Open a store with dask_rom.open_snapshots."
+        )
+    for name in parameters or ():
+        if name not in snapshots.variables:
+            raise unknown("parameter", name, snapshots.coords)
+    snapshots = snapshots.set_coords(list(parameters or ()))
+    swept = list(dict.fromkeys(dim for name in parameters or () for dim in snapshots[name].dims))
+    if "time" in swept:
+        raise InputError("A parameter cannot vary with time.")
+    if "run" in snapshots.dims and swept not in ([], ["run"]):
+        snapshots = snapshots.rename_dims(run="_run")
+        swept = ["_run" if dim == "run" else dim for dim in swept]
+    if "run" in snapshots.dims:
+        is_stacked = "run" in snapshots.indexes and snapshots.indexes["run"].nlevels > 1
+        return snapshots.reset_index("run") if is_stacked else snapshots
+    if swept:
+        return snapshots.drop_vars("run", errors="ignore").stack(run=swept, create_index=False)
+    if parameters is None:
+        raise InputError(
+            f"The snapshots have no 'run' dim, only {', '.join(map(str, snapshots.dims))}. Rename "
+            "the dim of the runs, or name the swept dims with --parameters (parameters=[...]). "
+            "A single run goes through ingest, or expand_dims('run')."
+        )
+    return snapshots.expand_dims("run")
+
+
+def read_layout(
+    snapshots: xr.Dataset, parameters: Sequence[str] | None, weights: Weights
+) -> Layout:
+    """Describe snapshots that have a ``run`` dim."""
+    sampling = read_sampling(snapshots, parameters)
+    sampling.check_distinct()
+    if isinstance(weights, str):
+        if weights not in snapshots.variables:
+            raise unknown("weights variable", weights, snapshots.variables)
+        weights = snapshots[weights]
+    varying = [name for name, item in snapshots.data_vars.items() if "run" in item.dims]
+    if not varying:
+        raise InputError("The snapshots have no data variable along 'run'.")
+    fields = {str(name): _field(snapshots[name], weights) for name in varying}
+    if weights is not None and all(field.root_weights is None for field in fields.values()):
+        hint = " Ingest them with --coord, not as a field." if "run" in weights.dims else ""
+        raise InputError(f"No field has the weights' dims {weights.dims} as space dims.{hint}")
+    if "time" in snapshots.coords and "run" in snapshots["time"].dims:
+        raise InputError("The runs have different times. Resample them onto common ones first.")
+    for name, item in snapshots.coords.items():
+        if "run" in item.dims and item.ndim > 1:
+            raise InputError(f"The coordinate {name!r} differs by run; the runs must share a grid.")
+    fixed = snapshots.drop_dims("run")
+    estimates = [name for name in fixed.variables if str(name).startswith(ESTIMATE_PREFIX)]
+    fixed = fixed.drop_vars(estimates)
+    coordinates = fixed.set_coords(list(fixed.data_vars)).compute().drop_encoding()
+    coordinates.attrs = plain_attributes(snapshots.attrs)
+    for name, column in zip(sampling.names, sampling.points.T, strict=True):
+        coordinates.coords[name] = ("run", column, snapshots[name].attrs)
+    for name in (*coordinates.variables, *fields):
+        check_name(name)
+    return Layout(coordinates, sampling, fields)
+
+
+def _field(array: xr.DataArray, weights: xr.DataArray | None) -> FieldLayout:
+    if array.dtype.kind == "c":
+        raise InputError(
+            f"The field {array.name!r} is complex. Give its real and imaginary parts as two fields."
+        )
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"The field {array.name!r} is {array.dtype}, not numbers. Drop it.")
+    space = [str(dim) for dim in array.dims if dim not in ("run", "time")]
+    dims = ("time", *space) if "time" in array.dims else tuple(space)
+    shape = tuple(array.sizes[dim] for dim in dims)
+    if math.prod(shape) == 0:
+        raise InputError(f"The field {array.name!r} is empty: its shape is {array.shape}.")
+    roots = None if weights is None else _root_weights(weights, array, space)
+    return FieldLayout(str(array.name), dims, shape, plain_attributes(array.attrs), roots)
+
+
+def _root_weights(
+    weights: xr.DataArray, field: xr.DataArray, space: list[str]
+) -> np.ndarray | None:
+    if not isinstance(weights, xr.DataArray):
+        raise InputError("weights must be a variable's name or an xarray.DataArray.")
+    if not set(weights.dims) <= set(space):
+        return None
+    try:
+        xr.align(weights, field, join="exact", copy=False)
+    except ValueError:
+        raise InputError(f"The weights are not on the grid of {field.name!r}.") from None
+    values = weights.variable.set_dims(space).values.astype(float)
+    if (is_void := ~(np.isfinite(values) & (values > 0))).any():
+        first = field.isel(run=0, time=0, missing_dims="ignore").transpose(*space).values
+        if is_void.all() or (is_void & ~np.isnan(first)).any():
+            raise InputError(f"The weights must be positive wherever {field.name!r} is not NaN.")
+        values[is_void] = values[~is_void].max()
+    return np.sqrt(values / values.max())

@@ -1,0 +1,104 @@
+"""The parameters at which the runs were made."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from dask_rom.errors import InputError, format_point
+
+#: Predictions carry each field's estimated error in a coordinate with this prefix.
+ESTIMATE_PREFIX = "estimated_error_"
+#: A value within this share of the range from an end counts as that end. On a logarithmic scale
+#: that would be far from a small lower end, so there it is at most the second share of that end.
+_END_SHARE, _LOW_END_SHARE = 0.01, 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """The parameters' names, and their values in each run."""
+
+    names: tuple[str, ...]
+    points: np.ndarray
+
+    def point(self, run: int) -> dict[str, float]:
+        """Return one run's parameters."""
+        return dict(zip(self.names, self.points[run].tolist(), strict=True))
+
+    def listed(self) -> list[dict[str, float]]:
+        """Return every run's parameters."""
+        return [self.point(run) for run in range(len(self.points))]
+
+    def label(self, run: int) -> str:
+        """Name a run, for a message."""
+        return f"run {run} ({format_point(self.point(run))})" if self.names else f"run {run}"
+
+    def order(self) -> np.ndarray:
+        """Return the runs sorted by their parameters: an order that the source's cannot affect."""
+        by_name = np.argsort(self.names)[::-1]
+        return np.lexsort(self.points.T[by_name]) if self.names else np.arange(len(self.points))
+
+    @cached_property
+    def two_valued(self) -> list[str]:
+        """The parameters that were run at the two ends of their range alone."""
+        columns = zip(self.names, self.points.T, strict=True)
+        return [
+            name for name, values in columns if np.ptp(values) and not _inside(values, values).any()
+        ]
+
+    def untested(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """Return, for each two-valued parameter, which of these points lie between its values."""
+        columns = zip(self.names, rows.T, self.points.T, strict=True)
+        return {
+            name: _inside(asked, trained)
+            for name, asked, trained in columns
+            if name in self.two_valued
+        }
+
+    def check_distinct(self) -> None:
+        """Raise if two runs have the same parameters."""
+        if not self.names and len(self.points) > 1:
+            raise InputError("The runs have no parameters: add numeric coordinates along 'run'.")
+        order = self.order()
+        if (is_repeated := (np.diff(self.points[order], axis=0) == 0).all(axis=1)).any():
+            i = is_repeated.argmax()
+            raise InputError(
+                f"Run {order[i]} and {self.label(order[i + 1])} have equal parameters."
+            )
+
+
+def read_sampling(snapshots: xr.Dataset, parameters: Sequence[str] | None) -> Sampling:
+    """Return the named parameters or, by default, the numeric coordinates along ``run``."""
+    if parameters is None:
+        parameters = [
+            str(name)
+            for name, item in snapshots.coords.items()
+            if item.dims == ("run",) and item.dtype.kind in "fiu"
+            if name != "run" and not str(name).startswith(ESTIMATE_PREFIX)
+        ]
+    if len(set(parameters)) < len(parameters):
+        raise InputError(f"A parameter is named twice in {list(parameters)}.")
+    if snapshots.sizes["run"] == 0:
+        raise InputError("The snapshots hold no run.")
+    points = np.empty((snapshots.sizes["run"], len(parameters)))
+    for column, name in zip(points.T, parameters, strict=True):
+        if snapshots[name].dtype.kind not in "fiu":
+            raise InputError(
+                f"The parameter {name!r} is {snapshots[name].dtype}, not real numbers."
+            )
+        column[...] = snapshots[name].values
+    sampling = Sampling(tuple(parameters), points)
+    if not (is_finite := np.isfinite(points).all(axis=1)).all():
+        run = int(is_finite.argmin())
+        raise InputError(f"The parameters of {sampling.label(run)} are not all finite.")
+    return sampling
+
+
+def _inside(values: np.ndarray, trained: np.ndarray) -> np.ndarray:
+    """Return which values lie within a parameter's range, clear of both ends on any scale."""
+    low, high = trained.min(), trained.max()
+    margin = _END_SHARE * (high - low)
+    above_low = low + (min(margin, _LOW_END_SHARE * low) if low > 0 else margin)
+    return (values > above_low) & (values < high - margin)

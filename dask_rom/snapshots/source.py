@@ -1,0 +1,171 @@
+"""A Dataset's fields in blocks that fit the workers, and the tasks that get those blocks."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+from dask.task_spec import TaskRef
+
+from dask_rom.cluster.graph import TaskGraph
+from dask_rom.cluster.memory import Memory, block_shape
+from dask_rom.cluster.workers import check_workers, parallel_tasks
+from dask_rom.errors import format_bytes
+from dask_rom.snapshots.layout import FieldLayout
+from dask_rom.store.origin import Origin, RegionReader
+from dask_rom.tensor.tiling import BAND_ROWS, Box, Index
+
+#: A block as stored, decoded, weighted, and one working copy.
+_COPIES_OF_A_BLOCK = 4
+#: Fewer snapshots in a block would leave little to compress along time.
+SNAPSHOTS_PER_BLOCK = 16
+#: A panel is held as it was stored, and only a tile of it is ever copied; so it may be larger.
+_BLOCKS_PER_PANEL = 7
+#: Small runs share a task, but each thread keeps this many tasks, so that they share out evenly.
+_TASKS_PER_THREAD = 8
+
+Chunks = tuple[tuple[int, ...], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """A field as ``(run, time, *space)``, where a steady field has one time, cut into blocks."""
+
+    array: da.Array
+    chunks: Chunks
+    #: Reads any region without dask. With it, blocks can be joined at no cost.
+    reader: RegionReader | None
+
+    @property
+    def grid(self) -> Index:
+        """The number of blocks along each axis."""
+        return tuple(map(len, self.chunks))
+
+    @property
+    def edges(self) -> list[list[int]]:
+        """For each axis, where the blocks begin, and where the last one ends."""
+        return [np.cumsum([0, *lengths]).tolist() for lengths in self.chunks]
+
+    def with_more_runs(self, memory: Memory) -> "Blocks":
+        """Return blocks that hold several runs each, if the runs are many and small."""
+        if self.reader is None:
+            return self
+        fitting = memory.block_bytes // (8 * math.prod(map(max, self.chunks)))
+        spare = math.prod(self.grid) // (_TASKS_PER_THREAD * parallel_tasks())
+        return replace(
+            self, chunks=(_joined(self.chunks[0], min(fitting, spare)), *self.chunks[1:])
+        )
+
+    def as_panels(self, memory: Memory) -> "Blocks":
+        """Return blocks that hold as many snapshots as is useful, and fits."""
+        if self.reader is None:
+            return self
+        runs, times, *space = self.chunks
+        block_bytes = self.array.dtype.itemsize * math.prod(map(max, self.chunks))
+        count = min(_BLOCKS_PER_PANEL * memory.block_bytes // block_bytes, BAND_ROWS // max(times))
+        return replace(self, chunks=(runs, _joined(times, count), *space))
+
+    def tasks(
+        self, graph: TaskGraph, function: Callable[..., Any], *args: Any
+    ) -> Callable[[Index], TaskRef]:
+        """Return what gives the task ``function(block, start, *args)`` for a block's index."""
+        if self.reader is None:
+            return graph.map_blocks(function, self.array, *args).__getitem__
+        read, edges = graph.constant(self.reader), self.edges
+        return lambda index: graph.add(_on_block, read, region_of(edges, index), function, *args)
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The fields of a Dataset, ready for tasks."""
+
+    blocks: dict[str, Blocks]
+    #: Whether the data is not in dask, and so is better processed here than sent to a cluster.
+    is_local: bool
+    memory: Memory
+    _snapshots: xr.Dataset
+
+    @classmethod
+    def of(cls, snapshots: xr.Dataset, fields: Iterable[FieldLayout]) -> "Source":
+        """Arrange the fields, and raise now if the workers cannot see or hold their blocks."""
+        variables = {field: snapshots[field.name].variable for field in fields}
+        is_local = all(variable.chunks is None for variable in variables.values())
+        memory = Memory.of_client() if is_local else Memory.of_workers()
+        origin, blocks = Origin.of(snapshots), {}
+        for field, variable in variables.items():
+            array = _as_array(variable, field, memory)
+            reader: RegionReader | None = None
+            if is_local:
+                reader = _Unchunked(variable.transpose("run", *field.dims))
+            elif origin and variable.chunks and variable.dims == ("run", *field.dims):
+                reader = origin.readers.get(variable.data.name)
+            if reader and field.is_steady:
+                reader = _WithTime(reader)
+            blocks[field.name] = Blocks(array, array.chunks, reader)
+        if not is_local:
+            check_workers(origin.check_visible if origin else None)
+        return cls(blocks, is_local, memory, snapshots)
+
+    def run_ids(self, field: str) -> list[str]:
+        """Return for each run of a field a name that no other data has."""
+        variable, origin = self._snapshots[field].variable, Origin.of(self._snapshots)
+        if origin and variable.chunks and origin.array_names.get(field) == variable.data.name:
+            return origin.run_ids
+        token = tokenize(variable.dims, variable.data)
+        return [f"{token}/{run}" for run in range(variable.sizes["run"])]
+
+
+def region_of(edges: list[list[int]], index: Index) -> Box:
+    """Return the part of an array that a block covers."""
+    return tuple(slice(ends[i], ends[i + 1]) for ends, i in zip(edges, index, strict=True))
+
+
+def _on_block(read: RegionReader, region: Box, function: Callable[..., Any], *args: Any) -> Any:
+    return function(read(region), tuple(part.start for part in region), *args)
+
+
+@dataclass(frozen=True, eq=False)
+class _Unchunked:
+    variable: xr.Variable
+
+    def __call__(self, region: Box) -> np.ndarray:
+        return self.variable[region].values
+
+
+@dataclass(frozen=True, eq=False)
+class _WithTime:
+    read_steady: RegionReader
+
+    def __call__(self, region: Box) -> np.ndarray:
+        return self.read_steady((region[0], *region[2:]))[:, None]
+
+
+def _joined(lengths: tuple[int, ...], most: int) -> tuple[int, ...]:
+    """Join neighbouring lengths, at most `most` at a time, and evenly."""
+    count = math.ceil(len(lengths) / max(most, 1))
+    return tuple(np.add.reduceat(lengths, np.arange(count) * len(lengths) // count).tolist())
+
+
+def _as_array(variable: xr.Variable, field: FieldLayout, memory: Memory) -> da.Array:
+    elements = memory.block_bytes // 8
+    if variable.chunks is None:
+        block = block_shape(field.tensor_shape, elements, leading=SNAPSHOTS_PER_BLOCK)
+        chunks = dict(zip(field.dims, block[field.is_steady :], strict=True))
+        variable = variable.chunk({"run": 1, **chunks}, from_array_kwargs={"name": False})
+    array = variable.transpose("run", *field.dims).data
+    array = array[:, None] if field.is_steady else array
+    array = array.rechunk([tuple(filter(None, sizes)) for sizes in array.chunks])
+    size = math.prod(array.chunksize)
+    if array.chunksize[1] < SNAPSHOTS_PER_BLOCK and 2 * size <= elements:
+        array = array.rechunk({1: _joined(array.chunks[1], elements // size)})
+    block_bytes = 8 * math.prod(array.chunksize)
+    memory.require(
+        _COPIES_OF_A_BLOCK * block_bytes,
+        f"Reading {field.name!r} in chunks of {format_bytes(block_bytes)}",
+        f"chunks of at most {format_bytes(memory.block_bytes)} (dask-rom ingest makes them)",
+    )
+    return array

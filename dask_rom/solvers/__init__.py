@@ -1,0 +1,1 @@
+"""What makes runs, and the one loop that runs it."""

@@ -1,0 +1,56 @@
+"""A study's own equations, as a solver."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_rom.cluster.memory import Memory
+from dask_rom.pde.stepper import Stepper
+from dask_rom.pde.study import Study
+from dask_rom.solvers.protocol import Block, Lengths, Point, Progress
+
+#: A task solves about this many grid values' steps, a few tenths of a second: short enough to
+#: cancel and to balance between workers, and long enough to outweigh its set-up.
+_WORK_PER_TASK = 2e7
+
+
+@dataclass(frozen=True)
+class BuiltInSolver:
+    """Solves a cross-diffusion system. A snapshot is its whole state, so it can go on from one."""
+
+    study: Study
+    can_resume = True
+
+    @property
+    def snapshots(self) -> int:
+        """The number of snapshots in a run."""
+        return self.study.time.snapshots
+
+    def pauses(self, lengths: Lengths) -> list[int]:
+        """Return the counts of snapshots at which a task should leave a run to the next."""
+        study, length = self.study, min(lengths.values())
+        work = length * study.time.save_every * math.prod(study.grid.points) * len(lengths)
+        stride = length * math.ceil(_WORK_PER_TASK / work)
+        return [*range(stride, self.snapshots, stride), self.snapshots]
+
+    def blocks(self, point: Point, lengths: Lengths, progress: Progress) -> Iterator[Block]:
+        """Yield the rest of a run in order of time."""
+        species, first = self.study.system.species, progress.count
+        previous = np.stack([progress.last[name] for name in species]) if progress.last else None
+        for block in Stepper(self.study, point).blocks(min(lengths.values()), first, previous):
+            for name, values in zip(species, block, strict=True):
+                yield Block(name, first, values)
+            first += block.shape[1]
+
+    def require_memory(self, block_length: int, memory: Memory) -> None:
+        """Raise unless a worker can solve for blocks of this many snapshots."""
+        species, cells = len(self.study.system.species), math.prod(self.study.grid.points)
+        implicit_inverses = species**2
+        states = 4 * species  # the previous one, two buffers, and the start
+        reaction_terms = 4
+        blocks = (species + 2) * block_length  # every species', and one of them being encoded
+        grids = implicit_inverses + states + reaction_terms + blocks
+        remedy = "a coarser grid" if block_length == 1 else "a new store, which gets smaller blocks"
+        memory.require(8 * cells * grids, "Solving this study", remedy)

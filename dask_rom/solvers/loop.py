@@ -1,0 +1,102 @@
+"""The one loop for runs: solving them on the cluster, each into its sink.
+
+A run that fails does not stop the others. It is tried again whenever it is asked for again, since
+its cause may be gone: a full disk, a licence server, a mended library.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import xarray as xr
+
+from dask_rom.cluster.graph import TaskGraph
+from dask_rom.cluster.workers import parallel_tasks
+from dask_rom.errors import SimulationError
+from dask_rom.solvers.protocol import Point, Progress, ResumableSink, Sink, Solver
+from dask_rom.solvers.sinks import StoreSink
+from dask_rom.store.snapshots import SnapshotStore, describe_failures
+
+
+@dataclass(frozen=True)
+class _Ended:
+    failure: str | None = None
+
+
+def solve_runs(
+    solver: Solver, points: Mapping[int, Point], sink_for: Callable[[int], Sink], label: str
+) -> dict[int, str]:
+    """Solve the runs with these numbers and points. Returns why each failed that did."""
+    if not points:
+        return {}
+    graph, threads = TaskGraph(label), parallel_tasks()
+    shared = graph.constant((solver, sink_for))
+    sink = sink_for(next(iter(points)))
+    pauses = solver.pauses(sink.lengths) if isinstance(sink, ResumableSink) else [solver.snapshots]
+    # Runs go in waves, one per thread. Those left over join the last wave and take turns in it,
+    # so that no thread idles while another finishes a whole run.
+    last_wave, ends = max(len(points) // threads - 1, 0), []
+    for place, (run, point) in enumerate(points.items()):
+        state: Any = Progress()
+        for stage, pause in enumerate(pauses):
+            priority = -min(place // threads, last_wave) * len(pauses) - stage
+            state = graph.add(_solve, shared, run, point, pause, state, priority=priority)
+        ends.append(state)
+    outcomes = zip(points, graph.compute(ends), strict=True)
+    return {run: ended.failure for run, ended in outcomes if ended.failure}
+
+
+def fill_store(
+    solver: Solver, store: SnapshotStore, points: Mapping[int, Point], *, skip_failed: bool
+) -> xr.Dataset:
+    """Solve those of a store's runs that it lacks, and return all of them."""
+    done = store.status().done
+    pending = {run: point for run, point in points.items() if run not in done}
+    failures = solve_runs(solver, pending, partial(StoreSink.of, store.writer(0)), "Simulating")
+    check_failures(list(failures.values()), len(points), skip_failed=skip_failed)
+    return store.dataset(list(points), skip_failed=skip_failed)
+
+
+def check_failures(reasons: Sequence[str], total: int, *, skip_failed: bool) -> None:
+    """Raise if runs have failed, unless they are to be skipped and some are left."""
+    if reasons and (not skip_failed or len(reasons) == total):
+        raise SimulationError(describe_failures(reasons, total))
+
+
+def _solve(
+    shared: tuple[Solver, Callable[[int], Sink]],
+    run: int,
+    point: Point,
+    pause: int,
+    progress: Progress | _Ended,
+) -> Progress | _Ended:
+    """Continue a run until it has `pause` snapshots. Passing the progress on saves reading it."""
+    if isinstance(progress, _Ended):
+        return progress
+    solver, sink = shared[0], shared[1](run)
+    total, keeper = solver.snapshots, sink if isinstance(sink, ResumableSink) else None
+    # A dead worker's tasks are run again from the first; what they stored need not be.
+    taken = keeper.taken(total) if keeper else 0
+    if taken >= pause:
+        return _Ended() if taken == total else progress
+    if keeper and taken != progress.count:
+        progress = _stored_progress(keeper, taken)
+    counts, latest = dict.fromkeys(sink.lengths, taken), {}
+    try:
+        for block in solver.blocks(point, sink.lengths, progress):
+            sink.take(block)
+            counts[block.field] = count = block.first + len(block.values)
+            latest[block.field] = block.values[-1]
+            if keeper and solver.can_resume and min(counts.values()) == count < total:
+                keeper.note_progress(count)
+                if count >= pause:
+                    return Progress(count, {name: last.copy() for name, last in latest.items()})
+    except SimulationError as error:
+        return _Ended(sink.fail(str(error)))
+    sink.finish()
+    return _Ended()
+
+
+def _stored_progress(sink: ResumableSink, count: int) -> Progress:
+    return Progress(count, {name: sink.snapshot(name, count - 1) for name in sink.lengths if count})

@@ -1,0 +1,143 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import dask_rom
+from dask_rom import DaskRomError, fit, load
+from dask_rom.store.location import Location
+from tests.support import ROOT, relative_error, small_study, waves
+
+FORMAT_1 = ROOT / "tests" / "fixtures" / "format_1"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    fit(waves()).save(tmp_path / "m.zarr")
+    return tmp_path / "m.zarr"
+
+
+@pytest.mark.parametrize("calendar", ["standard", "360_day"])
+@pytest.mark.parametrize("interpolation", [None, "pchip"])
+def test_a_loaded_model_answers_as_the_saved_one(tmp_path, calendar, interpolation):
+    snapshots = waves().assign_coords(
+        time=xr.date_range("2001-01-30", periods=20, calendar=calendar),
+        label=("y", list("abcdefghé")),
+        age=("x", np.arange(12.0), {"units": "months since 2000-01"}),
+        area=lambda ds: 1 + ds.x,
+    )
+    snapshots["u"] = snapshots.u.where(snapshots.x > 0.1).assign_attrs(valid=np.float32([0, 9]))
+    snapshots["total"] = snapshots.a**2
+    model = fit(snapshots, weights="area", interpolation=interpolation)
+    model.save(tmp_path / "m.zarr")
+    loaded = load(tmp_path / "m.zarr")
+    xr.testing.assert_identical(loaded.predict({"a": 1.3}), model.predict({"a": 1.3}))
+    xr.testing.assert_identical(loaded.validate(), model.validate())
+    assert (loaded.validate(snapshots).error <= 1e-4).all()
+    assert (repr(loaded), loaded.suggest(2)) == (repr(model), model.suggest(2))
+
+
+def test_nothing_is_replaced_unasked_and_a_foreign_folder_never(saved, tmp_path):
+    model = load(saved)
+    with pytest.raises(DaskRomError, match="exists. Replace it with --overwrite"):
+        model.save(saved)
+    (tmp_path / "thesis").mkdir()
+    (tmp_path / "thesis" / "draft.tex").write_text("years of work")
+    waves().to_zarr(tmp_path / "other.zarr", zarr_format=2)
+    dask_rom.simulate(small_study(), tmp_path / "runs.zarr")
+    before = sorted(tmp_path.rglob("*"))
+    for name in ("thesis", "thesis/draft.tex", "other.zarr", "runs.zarr"):
+        with pytest.raises(DaskRomError, match=r"not a (dask_rom )?model"):
+            model.save(tmp_path / name, overwrite=True)
+    assert sorted(tmp_path.rglob("*")) == before
+
+
+def test_an_overwrite_interrupted_at_any_write_leaves_the_earlier_model(saved, monkeypatch):
+    newer, write, allowed = fit(waves((1, 1.5, 2, 2.5))), Location.write, 0
+
+    def failing(location, *parts, durable=False):
+        if next(budget, None) is None:
+            raise KeyboardInterrupt
+        write(location, *parts)
+
+    monkeypatch.setattr(Location, "write", failing)
+    while len(load(saved).points) == 7:
+        budget, allowed = iter(range(allowed)), allowed + 3
+        try:
+            newer.save(saved, overwrite=True)
+        except KeyboardInterrupt:
+            assert len(load(saved).points) == 7
+    assert allowed > 20
+    assert len(list(saved.glob("model-*"))) == 1
+
+
+@pytest.mark.parametrize("damage", ["missing", "truncated", "flipped"])
+def test_damage_to_any_chunk_is_named(saved, damage):
+    chunks = [
+        path for path in saved.rglob("*") if path.is_file() and "c" in path.relative_to(saved).parts
+    ]
+    assert len(chunks) > 15
+    for chunk in chunks:
+        content = chunk.read_bytes()
+        chunk.write_bytes(
+            content[:-5]
+            if damage == "truncated"
+            else content[:20] + bytes([content[20] ^ 1]) + content[21:]
+        )
+        if damage == "missing":
+            chunk.unlink()
+        with pytest.raises(DaskRomError, match=f"{chunk} is (missing|damaged)"):
+            load(saved)
+        chunk.write_bytes(content)
+
+
+@pytest.mark.parametrize(
+    ("name", "opener"), [("model.zarr", load), ("snapshots.zarr", dask_rom.open_snapshots)]
+)
+def test_a_newer_format_is_refused_by_name(tmp_path, name, opener):
+    root = shutil.copytree(FORMAT_1 / name, tmp_path / name) / "zarr.json"
+    document = json.loads(root.read_text())
+    document["attributes"]["dask_rom_format_version"] = 99
+    root.write_text(json.dumps(document))
+    with pytest.raises(DaskRomError, match="format version 99.*Upgrade"):
+        opener(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda model: model.update(smoothing=1), "'smoothing' is unknown in the model"),
+        (lambda model: model.update(tol=None), "method 'one-pass' with the tol None"),
+        (lambda model: model["fields"][0].update(warp="log"), "'warp' is unknown in a field"),
+        (lambda model: model["fields"][0].pop("exponent"), "'exponent' is missing"),
+        (lambda model: model["fields"][0].update(shape=[20, 12, 8]), "'factor_2' has the shape"),
+        (lambda model: model["fields"][0]["predictor"].update(kind="net"), "predictor 'net'"),
+        (lambda model: model["fields"].clear(), "belongs to no field"),
+    ],
+)
+def test_what_the_format_does_not_declare_is_refused(saved, change, message):
+    [file] = saved.glob("model-*/zarr.json")
+    document = json.loads(file.read_text())
+    change(document["attributes"]["dask_rom_model"])
+    file.write_text(json.dumps(document))
+    with pytest.raises(DaskRomError, match=message):
+        load(saved)
+
+
+def test_format_1_still_opens_whole(tmp_path):
+    """The fixtures are never regenerated: every release must read them as they are."""
+    study, model = dask_rom.Study.load(FORMAT_1 / "study.toml"), load(FORMAT_1 / "model.zarr")
+    snapshots = dask_rom.open_snapshots(FORMAT_1 / "snapshots.zarr")
+    xr.testing.assert_allclose(
+        snapshots, dask_rom.simulate(study, tmp_path / "fresh.zarr"), rtol=1e-10
+    )
+    assert (model.validate(snapshots).error <= model.tol).all()
+    expected = json.loads((FORMAT_1 / "expected.json").read_text())
+    predicted = model.predict(expected["point"])
+    assert relative_error(predicted.u[-1], expected["u"]) < 1e-9
+    assert predicted.estimated_error_u == pytest.approx(expected["estimated_error_u"], rel=1e-3)
+    continued = shutil.copytree(FORMAT_1 / "snapshots.zarr", tmp_path / "continued.zarr")
+    dask_rom.simulate(study, continued, points=[expected["point"]])
+    assert dask_rom.open_snapshots(continued).sizes["run"] == snapshots.sizes["run"] + 1
