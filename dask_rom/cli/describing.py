@@ -4,11 +4,13 @@ import math
 from typing import Any
 
 from dask_rom.cli.output import Result, describe_model, describe_snapshots, table
+from dask_rom.cluster.memory import Memory
 from dask_rom.errors import InputError, format_bytes, format_point
 from dask_rom.formats.readers.choice import READERS, open_file
 from dask_rom.model.model import Model, load
 from dask_rom.pde.stability import linear_stability
 from dask_rom.pde.study import Study
+from dask_rom.solvers.built_in import BuiltInSolver
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import kind_of
 from dask_rom.store.snapshots import SnapshotStore
@@ -47,7 +49,7 @@ def _suggestions(model: Model, count: int) -> Result:
 
 def _store(store: SnapshotStore) -> list[Result]:
     status = store.status()
-    unfinished = store.run_count - len(status.done) - len(status.failed)
+    unfinished = store.run_count - len(status.done) - len(status.failed) - len(status.dropped)
     data = {
         "done": len(status.done),
         "unfinished": unfinished,
@@ -70,6 +72,7 @@ def _study(study: Study) -> Result:
             ("store", f"{format_bytes(size)} before lossless compression"),
         ]
     )
+    BuiltInSolver(study).require_memory(1, Memory.of_client())  # judging stability takes the grid
     rows, records = [[*points[0], "uniform state", "growth rate"]], []
     for point in points[:_MOST_POINTS]:
         verdict, growth = linear_stability(study, point)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,13 +12,12 @@ from dask_rom.cluster.workers import check_workers
 from dask_rom.compression.per_run import RunRegion
 from dask_rom.compression.tiled_runs import TiledRun
 from dask_rom.errors import DamageError, StoreError
+from dask_rom.store.documents import read_json
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import (
     PRIVATE,
-    check_same_recipe,
     claim,
     format_attributes,
-    read_json,
     read_root,
     write_attributes,
 )
@@ -52,13 +51,24 @@ class Checkpoint:
         """Forget every run."""
         for folder in ("compressed", "tiles"):
             (self.location / PRIVATE / folder).remove(recursive=True)
+            (self.location / PRIVATE / folder).make_folder()
         (self.location / PRIVATE / "recipe").remove()
 
+    def forget(self, names: Sequence[str]) -> None:
+        """Forget these runs, as far as they can be deleted now."""
+        with suppress(StoreError):
+            for name in self.names().intersection(names):
+                self._file(name).remove()
+            for name in set((self.location / PRIVATE / "tiles").names()).intersection(names):
+                self.tiles_of(name).discard()
+
+    def recipe(self) -> dict[str, Any] | None:
+        """Return what was noted of the study that made the runs."""
+        return read_json(self.location / PRIVATE / "recipe")
+
     def bind(self, recipe: Mapping[str, Any]) -> None:
-        """Note what makes the runs, where no snapshot store does, and refuse a change to it."""
-        note = self.location / PRIVATE / "recipe"
-        check_same_recipe(self.location, read_json(note) or recipe, recipe)
-        note.write(json.dumps(recipe).encode())
+        """Note what makes the runs, so that the folder's model is not taken for another study's."""
+        (self.location / PRIVATE / "recipe").write(json.dumps(recipe).encode())
 
     def save(self, part: RunRegion, name: str) -> None:
         """Save a compressed run."""
@@ -154,6 +164,9 @@ def open_checkpoint(location: Location, *, is_local: bool = False) -> Iterator[C
         read_root(location, "checkpoint")
         write_attributes(location, format_attributes("checkpoint"))
         location.discard_partial_writes()
+        # Before anyone looks for them: a network file system remembers what it did not find.
+        for folder in ("compressed", "tiles", "scratch"):
+            (location / PRIVATE / folder).make_folder()
         if not is_local:
             check_workers(held.check_visible)
         yield Checkpoint(location)

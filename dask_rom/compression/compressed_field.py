@@ -90,6 +90,12 @@ class CompressedField:
 
     def values(self, coefficients: np.ndarray, key: Key) -> np.ndarray:
         """Return part of the field itself for each row of `coefficients`."""
+        shape = [
+            len(range(n)[part] if isinstance(part, slice) else part)
+            for n, part in zip(self.field.tensor_shape, key, strict=True)
+        ]
+        if not (len(coefficients) and all(shape)):
+            return np.empty((len(coefficients), *shape))
         encoding, coefficients = self.encoding.with_scale_in(coefficients)
         return encoding.decode(self.expand(coefficients, key), key[1:])
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from uuid import uuid4
 
 from dask_rom.cluster.memory import Memory
 from dask_rom.compression import by_axes, tiled
@@ -108,7 +109,13 @@ def compress_source(
 ) -> dict[str, CompressedField]:
     """Compress every field, taking the runs that a checkpoint has from there."""
     workspace = Workspace(checkpoint, source.is_local)
-    run_ids = {name: source.run_ids(name) if checkpoint else [] for name in layout.fields}
+    known_ids = {name: source.run_ids(name) if checkpoint else [] for name in layout.fields}
+    # Runs that cannot be recognised later still wait in the checkpoint, under names for this fit.
+    run_ids = {
+        name: [uuid4().hex for _ in layout.sampling.points] if ids is None else ids
+        for name, ids in known_ids.items()
+    }
+    passing: list[str] = []
     finished: dict[str, CompressedField] = {}
 
     def blocks(name: str, form: Form) -> Blocks:
@@ -117,7 +124,9 @@ def compress_source(
 
     def attempt(jobs: dict[str, Job]) -> None:
         todo = {name: job for name, job in jobs.items() if name not in finished}
-        for job in todo.values():
+        for name, job in todo.items():
+            if known_ids[name] is None:
+                passing.extend(job.saved_names(run_ids[name]))
             if job.form is Form.RUN:
                 check_compressible(source, job)
         cut = {name: blocks(name, job.form) for name, job in todo.items()}
@@ -126,7 +135,11 @@ def compress_source(
     def chunks(name: str, form: Form) -> Chunks:
         return blocks(name, form).chunks[1:]
 
-    Routes(layout, tol, source.memory, workspace, chunks, run_ids).follow(attempt)
+    try:
+        Routes(layout, tol, source.memory, workspace, chunks, run_ids).follow(attempt)
+    finally:
+        if checkpoint and passing:
+            checkpoint.forget(passing)
     return loaded_if_small({name: finished[name] for name in layout.fields})
 
 

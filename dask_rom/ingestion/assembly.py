@@ -34,6 +34,7 @@ class Run:
     source: Location
     segments: list[Segment]
     times: np.ndarray | None
+    #: Changes whenever a file does; empty if that cannot be told.
     version: str
     parameters: dict[str, float] = field(default_factory=dict)
 
@@ -179,7 +180,8 @@ def _run(members: list[tuple[Entry, int]]) -> Run:
     segments = [
         Segment(entry.file.location, index, entry.found.steps or 1) for entry, index in members
     ]
-    version = "".join(f"{entry.found.version}/{index}" for entry, index in members)
+    versions = [entry.found.version for entry, _ in members]
+    version = " ".join(versions) if all(versions) else ""
     return Run(members[0][0].source, segments, times, version, _own_parameters(*members[0]))
 
 

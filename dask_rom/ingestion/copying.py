@@ -1,6 +1,6 @@
 """Copying runs from their files into a store, a few chunks per task."""
 
-import hashlib
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
@@ -10,18 +10,23 @@ import numpy as np
 
 from dask_rom.cluster.graph import TaskGraph
 from dask_rom.cluster.memory import Memory
-from dask_rom.errors import InputError, StoreError
+from dask_rom.errors import InputError
 from dask_rom.formats.readers.choice import open_file
 from dask_rom.formats.readers.contents import FileArray
 from dask_rom.ingestion.assembly import Run, Segment, same_times
+from dask_rom.ingestion.continuing import changed, drop_relabelled, source_of
 from dask_rom.ingestion.selection import Choices, select_fields
 from dask_rom.snapshots import masks
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.store.location import Location
-from dask_rom.store.snapshots import RunWriter, SnapshotStore
+from dask_rom.store.run_records import Checksums, RunWriter, Source
+from dask_rom.store.snapshots import SnapshotStore
 
 #: Small runs share a task, up to this many, so that a file is not opened for each.
 _CHUNKS_PER_TASK = 64
+
+#: For each chunk that a task wrote: its run, its field, and its checksum by its number.
+_Written = list[tuple[int, str, dict[int, int]]]
 
 
 @dataclass(frozen=True)
@@ -56,20 +61,15 @@ class _Chunk:
 
 
 def copy_runs(store: SnapshotStore, runs: Mapping[int, Run], plan: Plan) -> None:
-    """Copy the runs that the store lacks, each to its place."""
-    done = store.status().done
-    for place in sorted(done & runs.keys()):
-        if store.writer(place).source_version() != _digest(runs[place]):
-            raise StoreError(
-                f"{runs[place].source} is not the file that {store.location} took this "
-                "run from, or has changed since. Ingest afresh with --overwrite (overwrite=True)."
-            )
+    """Copy the runs that the store lacks, each to its place, having checked those that it has."""
+    done = sorted(store.status().done & runs.keys())
+    _check_unchanged(store, {place: runs[place] for place in done}, plan)
     graph = TaskGraph("Ingesting")
     shared, first = graph.constant(plan), next(iter(runs))
     reference = graph.add(
         _first_masks, list(_chunks(store, first, runs[first], plan, steps=1)), shared
     )
-    tasks: dict[int, list] = {place: [] for place in runs if place not in done}
+    tasks: dict[int, list] = {place: [] for place in sorted(runs.keys() - set(done))}
     chunks = [chunk for place in tasks for chunk in _chunks(store, place, runs[place], plan)]
     for batch in _batches(chunks, Memory.of_workers().block_bytes):
         task = graph.add(_copy, tuple(batch), shared, reference, str(runs[first].source))
@@ -77,14 +77,46 @@ def copy_runs(store: SnapshotStore, runs: Mapping[int, Run], plan: Plan) -> None
             tasks[place].append(task)
     graph.compute(
         [
-            graph.add(_finish, store.writer(place), _digest(runs[place]), copies)
+            graph.add(_finish, store.writer(place), source_of(runs[place]), copies)
             for place, copies in tasks.items()
         ]
     )
+    drop_relabelled(store, runs)
 
 
-def _digest(run: Run) -> str:
-    return hashlib.sha256(run.version.encode()).hexdigest()[:32]
+def _check_unchanged(store: SnapshotStore, runs: Mapping[int, Run], plan: Plan) -> None:
+    """Raise if a stored run differs from its files. They are read unless nothing touched them."""
+    records = dict(zip(runs, store.records(list(runs)), strict=True))
+    sources = {place: source_of(run) for place, run in runs.items()}
+    doubtful = [p for p, now in sources.items() if not now.stamp or now != records[p].source]
+    if not doubtful:
+        return
+    graph, block_bytes = TaskGraph("Comparing"), Memory.of_workers().block_bytes
+    shared, tasks = graph.constant(plan), []
+    for place in doubtful:
+        known = graph.constant(records[place].checksums)
+        batches = _batches(list(_chunks(store, place, runs[place], plan)), block_bytes)
+        tasks.append(graph.add(all, [graph.add(_agree, tuple(b), shared, known) for b in batches]))
+    for place, agrees in zip(doubtful, graph.compute(tasks), strict=True):
+        if not agrees:
+            raise changed(store, place, runs[place])
+        store.writer(place).mark_done(records[place].checksums, sources[place])
+
+
+def _agree(chunks: tuple[_Chunk, ...], plan: Plan, known: Checksums) -> bool:
+    with ExitStack() as stack:
+        reader = _Reader(plan, stack)
+        for chunk in chunks:
+            spec = chunk.writer.fields[chunk.field].spec
+            starts = [part.start for part in chunk.region][
+                len(chunk.region) + 1 - len(spec.shape) :
+            ]
+            index = tuple(start // n for start, n in zip(starts, spec.chunks[1:], strict=True))
+            stored = chunk.writer.read_chunk(chunk.field, index, known)
+            given = reader.read(chunk).astype(spec.dtype).reshape(stored.shape)
+            if not np.array_equal(given, stored, equal_nan=True):
+                return False
+    return True
 
 
 def _chunks(
@@ -134,7 +166,9 @@ def _first_masks(chunks: list[_Chunk], plan: Plan) -> dict[str, masks.Mask]:
 
 def _copy(
     chunks: tuple[_Chunk, ...], plan: Plan, reference: dict[str, masks.Mask], first: str
-) -> None:
+) -> _Written:
+    written = []
+    chunks[0].writer.check_current()
     with ExitStack() as stack:
         reader = _Reader(plan, stack)
         for chunk in chunks:
@@ -146,13 +180,19 @@ def _copy(
                 else np.asarray(whole[chunk.region[1:]])
             )
             masks.check_values(block, start, field, chunk.label, expected, first)
-            chunk.writer.write(
+            checksums = chunk.writer.write(
                 chunk.field, tuple(start[field.is_steady :]), block[0] if field.is_steady else block
             )
+            written.append((chunk.writer.run, chunk.field, checksums))
+    return written
 
 
-def _finish(writer: RunWriter, version: str, _copies: list[None]) -> None:
-    writer.mark_done(version)
+def _finish(writer: RunWriter, source: Source, copies: list[_Written]) -> None:
+    checksums: Checksums = {name: {} for name in writer.fields}
+    for run, name, written in itertools.chain.from_iterable(copies):
+        if run == writer.run:
+            checksums[name] |= written
+    writer.mark_done(checksums, source)
 
 
 class _Reader:

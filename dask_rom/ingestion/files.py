@@ -1,5 +1,6 @@
 """From globs and patterns to files, with the numbers that their names carry."""
 
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -63,15 +64,24 @@ def _expand(source: Location) -> list[NamedFile]:
         raise InputError(f"No file matches {source}.")
     if not _PLACEHOLDER.search(source.url):
         return [NamedFile(location) for location in found]
-    pattern, files = _as_regex(source.url.rpartition("://")[2]), []
+    pattern, files = _as_regex(_as_matched(source)), []
     for location in found:
-        if not (match := pattern.fullmatch(location.url.rpartition("://")[2])):
+        if not (match := pattern.fullmatch(_as_matched(location))):
             raise InputError(
                 f"{location} nearly matches {source}, but has no number where one belongs."
             )
         values = {name: float(text.replace("p", ".")) for name, text in match.groupdict().items()}
         files.append(NamedFile(location, values))
     return files
+
+
+def _as_matched(location: Location) -> str:
+    """Return a path with forward slashes, as a glob gives its matches even on Windows."""
+    return (
+        location.url.replace(os.sep, "/")
+        if location.is_local
+        else location.url.rpartition("://")[2]
+    )
 
 
 def _as_regex(pattern: str) -> re.Pattern[str]:

@@ -155,7 +155,7 @@ def _describe_first(
 
 
 def _inspect_all(files: list[tuple[Location, NamedFile]], request: Request) -> list[Entry]:
-    check_workers(Origin(files[0][1].location, {}, []).check_visible)
+    check_workers(Origin(files[0][1].location).check_visible)
     graph = TaskGraph("Inspecting")
     batches = split_evenly([file.location for _, file in files], _FILES_PER_TASK)
     results = graph.compute([graph.add(_inspect, tuple(batch), request) for batch in batches])

@@ -14,6 +14,7 @@ from dask_rom.ingestion.inspection import add_coordinate
 from dask_rom.ingestion.selection import Choices
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.snapshots.source import SNAPSHOTS_PER_BLOCK
+from dask_rom.solvers.fingerprint import fingerprint, same_function
 from dask_rom.solvers.function import FunctionSolver, describe_function, first_snapshot
 from dask_rom.solvers.loop import fill_store
 from dask_rom.solvers.sinks import StoreSink
@@ -33,6 +34,7 @@ def ingest_solver(
 ) -> xr.Dataset:
     """Run the solver at each point that the destination lacks, and return the runs."""
     check_workers()
+    before = fingerprint(solver)
     graph = TaskGraph("Trying the solver")
     [(first, is_steady)] = graph.compute(
         [graph.add(first_snapshot, solver, points[0], choices.dims_of)]
@@ -59,16 +61,14 @@ def ingest_solver(
         {"solver": describe_function(solver)},
     )
     with destination.open(labels, points, fields, "float64", recipe, length) as (store, places):
-        lengths = StoreSink(store.writer(0)).lengths
+        lengths = StoreSink(store.writer(0), 0).lengths
         buffered = sum(lengths[str(name)] * array.size for name, array in first.data_vars.items())
         memory.require(
             8 * _COPIES_OF_A_BLOCK * buffered,
             "Buffering the solver's snapshots",
             "smaller snapshots",
         )
-        return fill_store(
-            FunctionSolver(solver, choices.dims_of, fields),
-            store,
-            dict(zip(places, points, strict=True)),
-            skip_failed=skip_failed,
-        )
+        wanted = dict(zip(places, points, strict=True))
+        with same_function(store, solver, before):
+            runner = FunctionSolver(solver, choices.dims_of, fields)
+            return fill_store(runner, store, wanted, skip_failed=skip_failed)

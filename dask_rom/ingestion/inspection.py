@@ -50,6 +50,7 @@ class Inspection:
 
 def inspect_file(location: Location, request: Request) -> Inspection:
     """Describe a file."""
+    version = location.version()  # first, so that a change during the reading is noticed later
     with open_file(location) as contents:
         fields = select_fields(contents, request.choices, location)
         sizes = dim_sizes(fields, location)
@@ -82,7 +83,7 @@ def inspect_file(location: Location, request: Request) -> Inspection:
             is_single_precision=all(
                 array.dtype.kind == "f" and array.dtype.itemsize <= 4 for array in fields.values()
             ),
-            version=location.version(),
+            version=version,
         )
 
 

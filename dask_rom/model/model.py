@@ -1,5 +1,6 @@
 """The reduced model, as users hold it."""
 
+from copy import deepcopy
 from typing import Any
 
 import xarray as xr
@@ -52,7 +53,7 @@ class Model:
         """For each field, the interpolation that was chosen."""
         predictors = {name: field.predictor for name, field in self._fitted.fields.items()}
         return {
-            name: predictor.settings
+            name: deepcopy(predictor.settings)
             for name, predictor in predictors.items()
             if isinstance(predictor, InterpolatingPredictor)
         }

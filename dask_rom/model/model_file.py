@@ -23,6 +23,7 @@ from dask_rom.predictors.kinds import PREDICTORS
 from dask_rom.snapshots.layout import FieldLayout, Layout
 from dask_rom.snapshots.sampling import Sampling
 from dask_rom.store.arrays import ArraySpec, StoredArray
+from dask_rom.store.documents import read_json
 from dask_rom.store.groups import read_group, write_group
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import (
@@ -30,7 +31,6 @@ from dask_rom.store.ownership import (
     check_replaceable,
     claim,
     format_attributes,
-    read_json,
     read_root,
     write_attributes,
 )
@@ -75,17 +75,16 @@ def read_model(location: Location) -> FittedModel:
     document = read_json(location / group / "zarr.json")
     if document is None:
         raise StoreError(f"{location / group / 'zarr.json'} is missing.")
-    coordinates, stored = read_group(location / group, document)
+    version = root["dask_rom_format_version"]
+    coordinates, stored = read_group(location / group, document, is_sealed=version > 1)
     try:
         description = document["attributes"]["dask_rom_model"]
         model_format.check_model(description)
         names = tuple(description["parameters"])
         columns = [coordinates[name].values for name in names]
         sampling = Sampling(names, np.transpose(columns) if names else np.empty((1, 0)))
-        fields = _read_fields(
-            description["fields"], stored, sampling, root["dask_rom_format_version"]
-        )
-    except (FormatError, KeyError, TypeError) as error:
+        fields = _read_fields(description["fields"], stored, sampling, version)
+    except (FormatError, KeyError, TypeError, ValueError) as error:
         reason = error if isinstance(error, FormatError) else repr(error)
         raise StoreError(
             f"{location / group / 'zarr.json'} is damaged, or from a later dask_rom: {reason}."

@@ -1,6 +1,7 @@
 """Predictions as lazy Datasets, and the parameter points that they are asked for."""
 
 from collections.abc import Iterable, Mapping
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 from uuid import uuid4
@@ -21,6 +22,8 @@ Points = Mapping[str, Any] | Iterable[Mapping[str, float]]
 
 #: A value that is this share of the range outside it may just have been printed with few digits.
 _RANGE_SLACK = 1e-6
+#: Copying this much takes no longer than setting up a lazy copy.
+_COPIED_AT_ONCE_BYTES = 2**16
 
 
 def predict_with_warnings(model: FittedModel, points: Points) -> xr.Dataset:
@@ -56,14 +59,45 @@ def _as_dataset(
 
     trained, variables = model.layout.coordinates.variables, {}
     columns = zip(model.sampling.names, rows.T, strict=True)
-    labels = {name: per_run(column, trained[name].attrs) for name, column in columns}
+    labels = {name: per_run(column, deepcopy(trained[name].attrs)) for name, column in columns}
     for name, found in evaluations.items():
         variables[name] = lazy_variable(model.fields[name].compressed, found.coefficients, is_batch)
         labels[ESTIMATE_PREFIX + name] = per_run(found.errors, {})
     # Given ready-made indexes, xarray skips an alignment that costs more than predicting.
     fixed = model.fixed_coordinates
-    coords = xr.Coordinates({**fixed.variables, **labels}, dict(fixed.xindexes))
-    return xr.Dataset(variables, coords, fixed.attrs)
+    indexes, indexed = fixed.xindexes.copy_indexes(deep=True)
+    copies = {
+        name: indexed[name] if name in indexed else _own_copy(item)
+        for name, item in fixed.variables.items()
+    }
+    return xr.Dataset(variables, xr.Coordinates(copies | labels, indexes), deepcopy(fixed.attrs))
+
+
+def _own_copy(variable: xr.Variable) -> xr.Variable:
+    """Return a copy that a user may edit. A mesh is copied only if it is looked at."""
+    if variable.nbytes < _COPIED_AT_ONCE_BYTES:
+        return variable.copy(deep=True)
+    return xr.Variable(
+        variable.dims, _editable(_Copying(variable.values)), deepcopy(variable.attrs)
+    )
+
+
+def _editable(array: xr.backends.BackendArray) -> Any:
+    """Let users assign to a lazy array, as to any that was opened from a file."""
+    lazy: Any = indexing.LazilyIndexedArray(array)
+    return indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))
+
+
+class _Copying(xr.backends.BackendArray):
+    def __init__(self, values: np.ndarray) -> None:
+        self._values, self.shape, self.dtype = values, values.shape, values.dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._copy)
+
+    def _copy(self, key: tuple[Any, ...]) -> np.ndarray:
+        return np.array(self._values[key])
 
 
 def read_points(points: Points, sampling: Sampling) -> tuple[np.ndarray, bool]:
@@ -135,14 +169,11 @@ def lazy_variable(
     field = compressed.field
     array = _LazyField(field, compressed, coefficients, is_batch, uuid4().hex)
     dims = ("run", *field.dims) if is_batch else field.dims
-    # Copy-on-write lets users assign to a prediction, as to any Dataset opened from a file.
-    lazy: Any = indexing.LazilyIndexedArray(array)
-    data = indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))
     encoding = {}
     if (long := compressed.long_factor) and long.home:  # blocks of whole tiles are the cheapest
         tile = zip(reversed(field.dims), reversed(long.tiling.largest_tile), strict=False)
         encoding["preferred_chunks"] = dict(tile)
-    return xr.Variable(dims, data, dict(field.attrs), encoding)
+    return xr.Variable(dims, _editable(array), deepcopy(field.attrs), encoding)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -20,6 +20,8 @@ from dask_rom.predictors.distances import batches, distances
 from dask_rom.predictors.scaling import ParameterScaling
 from dask_rom.predictors.trivial import relative
 
+#: Each pick looks at every candidate, so the time grows with the square of the picks.
+_MOST_POINTS = 10_000
 #: Enough candidates to find the worst region, and few enough to survey in a fraction of a second.
 _SCATTERED_CANDIDATES, _MOST_MIDPOINTS = 512, 2048
 #: For each point that is asked for, so that the last picks still have a choice.
@@ -38,6 +40,11 @@ def suggest_points(
     """Pick points one by one. Points to `avoid`, like those already picked, count as sampled."""
     if not isinstance(count, int | np.integer) or count < 1:
         raise InputError(f"The number of points must be a whole number from 1, not {count!r}.")
+    if count > _MOST_POINTS:
+        raise InputError(
+            f"At most {_MOST_POINTS:,} points are suggested at once, not {count:,}. For more, a "
+            "space-filling design does as well: scipy.stats.qmc, or a count in a study's [sweep]."
+        )
     names = model.sampling.names
     scaling, runs, candidates, errors = _survey(model, count)
     for is_untested in model.sampling.untested(candidates).values():  # whatever the estimates say

@@ -1,6 +1,7 @@
 """Errors per run and field: by leave-one-out from the cores, or against given snapshots."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 
 import numpy as np
 import xarray as xr
@@ -79,7 +80,11 @@ def as_dataset(
     for name, column in zip(sampling.names, sampling.points.T, strict=True):
         # A parameter may be called "error", or "field".
         label = f"{name}_parameter" if name in (*MEANINGS, "field") else name
-        result.coords[label] = ("run", column, model.layout.coordinates[name].attrs)
+        result.coords[label] = (
+            "run",
+            column.copy(),
+            deepcopy(model.layout.coordinates[name].attrs),
+        )
     tables = [one | {"time_averaged_error": _time_average(one)} for one in errors.values()]
     for measure in (measure for measure in MEANINGS if measure in tables[0]):
         result[measure] = (("run", "field"), np.transpose([table[measure] for table in tables]))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -110,10 +111,10 @@ def read_layout(
     fixed = snapshots.drop_dims("run")
     estimates = [name for name in fixed.variables if str(name).startswith(ESTIMATE_PREFIX)]
     fixed = fixed.drop_vars(estimates)
-    coordinates = fixed.set_coords(list(fixed.data_vars)).compute().drop_encoding()
+    coordinates = fixed.set_coords(list(fixed.data_vars)).compute().drop_encoding().copy(deep=True)
     coordinates.attrs = plain_attributes(snapshots.attrs)
     for name, column in zip(sampling.names, sampling.points.T, strict=True):
-        coordinates.coords[name] = ("run", column, snapshots[name].attrs)
+        coordinates.coords[name] = ("run", column.copy(), deepcopy(snapshots[name].attrs))
     for name in (*coordinates.variables, *fields):
         check_name(name)
     return Layout(coordinates, sampling, fields)

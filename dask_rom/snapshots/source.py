@@ -1,5 +1,6 @@
 """A Dataset's fields in blocks that fit the workers, and the tasks that get those blocks."""
 
+import hashlib
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -8,7 +9,6 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
 from dask.task_spec import TaskRef
 
 from dask_rom.cluster.graph import TaskGraph
@@ -101,8 +101,8 @@ class Source:
             reader: RegionReader | None = None
             if is_local:
                 reader = _Unchunked(variable.transpose("run", *field.dims))
-            elif origin and variable.chunks and variable.dims == ("run", *field.dims):
-                reader = origin.readers.get(variable.data.name)
+            elif origin and variable.dims == ("run", *field.dims):
+                reader = known.reader if (known := origin.recognise(variable)) else None
             if reader and field.is_steady:
                 reader = _WithTime(reader)
             blocks[field.name] = Blocks(array, array.chunks, reader)
@@ -110,13 +110,26 @@ class Source:
             check_workers(origin.check_visible if origin else None)
         return cls(blocks, is_local, memory, snapshots)
 
-    def run_ids(self, field: str) -> list[str]:
-        """Return for each run of a field a name that no other data has."""
+    def run_ids(self, field: str) -> list[str] | None:
+        """Return for each run a name that changes if its data does; None if only reading can tell.
+
+        A dask array's name will not do: it follows from a file's path, and not from its content.
+        """
         variable, origin = self._snapshots[field].variable, Origin.of(self._snapshots)
-        if origin and variable.chunks and origin.array_names.get(field) == variable.data.name:
-            return origin.run_ids
-        token = tokenize(variable.dims, variable.data)
-        return [f"{token}/{run}" for run in range(variable.sizes["run"])]
+        if known := origin.recognise(variable) if origin else None:
+            return known.run_ids()
+        blocks = self.blocks[field]
+        if not (self.is_local and blocks.reader):
+            return None
+        digests, edges = (
+            [hashlib.sha256(str(variable.dtype).encode()) for _ in blocks.chunks[0]],
+            blocks.edges,
+        )
+        for index in np.ndindex(blocks.grid):
+            digests[index[0]].update(repr(region := region_of(edges, index)[1:]).encode())
+            block = blocks.reader((slice(index[0], index[0] + 1), *region))
+            digests[index[0]].update(np.ascontiguousarray(block).reshape(-1).view(np.uint8).data)
+        return [digest.hexdigest() for digest in digests]
 
 
 def region_of(edges: list[list[int]], index: Index) -> Box:

@@ -51,9 +51,14 @@ def fill_store(
     solver: Solver, store: SnapshotStore, points: Mapping[int, Point], *, skip_failed: bool
 ) -> xr.Dataset:
     """Solve those of a store's runs that it lacks, and return all of them."""
-    done = store.status().done
+    status = store.status()
+    done = status.done
+    for run in (
+        status.failed.keys() & points.keys()
+    ):  # if this attempt is cut short, it is unfinished
+        store.writer(run).forget("failed")
     pending = {run: point for run, point in points.items() if run not in done}
-    failures = solve_runs(solver, pending, partial(StoreSink.of, store.writer(0)), "Simulating")
+    failures = solve_runs(solver, pending, partial(StoreSink, store.writer(0)), "Simulating")
     check_failures(list(failures.values()), len(points), skip_failed=skip_failed)
     return store.dataset(list(points), skip_failed=skip_failed)
 

@@ -1,7 +1,6 @@
 """Where a run goes: into a snapshot store, or compressed into a checkpoint."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,20 +11,18 @@ from dask_rom.compression.checkpoint import Checkpoint
 from dask_rom.compression.plan import Job
 from dask_rom.compression.tiled_runs import TiledJob
 from dask_rom.solvers.protocol import Block, Lengths
-from dask_rom.store.snapshots import RunWriter
+from dask_rom.store.run_records import Checksums, RunWriter
 from dask_rom.tensor.pieces import merge_grid
 
 
-@dataclass(frozen=True)
 class StoreSink:
     """Writes a run into a snapshot store."""
 
-    writer: RunWriter
-
-    @classmethod
-    def of(cls, writer: RunWriter, run: int) -> "StoreSink":
-        """Return the sink for a run of the store that `writer` fills."""
-        return cls(replace(writer, run=run))
+    def __init__(self, writer: RunWriter, run: int) -> None:
+        """Take the writer of any run of the store."""
+        self.writer = writer.for_run(run)
+        self._checksums: Checksums = {}
+        self._is_begun = False
 
     @property
     def lengths(self) -> Lengths:
@@ -35,27 +32,35 @@ class StoreSink:
 
     def taken(self, total: int) -> int:
         """Return how many leading snapshots are stored."""
-        return self.writer.stored_snapshots(total)
+        self.writer.check_current()
+        if (record := self.writer.record("begun") or self.writer.record("done")) is None:
+            return 0
+        self._checksums, self._is_begun = record.checksums, True
+        return total if record.snapshots is None else record.snapshots
 
     def snapshot(self, field: str, step: int) -> np.ndarray:
         """Read a snapshot back."""
-        return self.writer.read_snapshot(field, step)
+        return self.writer.read_snapshot(field, step, self._checksums)
 
     def take(self, block: Block) -> None:
         """Store a block."""
         corner = (0,) * (block.values.ndim - 1)
         if "time" in self.writer.fields[block.field].spec.dims:
-            self.writer.write(block.field, (block.first, *corner), block.values)
+            written = self.writer.write(block.field, (block.first, *corner), block.values)
         else:
-            self.writer.write(block.field, corner, block.values[0])
+            written = self.writer.write(block.field, corner, block.values[0])
+        self._checksums.setdefault(block.field, {}).update(written)
 
     def note_progress(self, count: int) -> None:
         """Record how many snapshots are stored."""
-        self.writer.mark_partial(count)
+        self.writer.mark_partial(count, self._checksums)
+        self._is_begun = True
 
     def finish(self) -> None:
         """Record that the run is complete."""
-        self.writer.mark_done()
+        self.writer.mark_done(self._checksums)
+        if self._is_begun:
+            self.writer.forget("begun")
 
     def fail(self, reason: str) -> str:
         """Record the failure, without any credential that it quotes."""

@@ -6,6 +6,7 @@ checksum, and copies each chunk several times. What is stored is ordinary Zarr.
 
 import math
 import struct
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -25,6 +26,8 @@ _SAMPLE_VALUES = 2**13
 _WORTHWHILE_RATIO = 0.6
 #: The CRC-32C of any message followed by its own CRC-32C.
 _INTACT = 0x48674BC7
+#: In place of the checksum of a chunk that format version 1 wrote, and did not record.
+UNKNOWN = -1
 
 
 @dataclass(frozen=True)
@@ -63,11 +66,13 @@ class StoredArray:
 
     location: Location
     spec: ArraySpec
+    #: Of its chunks in C order, if its group records them.
+    checksums: Sequence[int] | None = None
 
     def write_chunk(
         self, index: tuple[int, ...], block: np.ndarray, *, durable: bool = False
-    ) -> None:
-        """Store the values of one chunk's region."""
+    ) -> int:
+        """Store the values of one chunk's region, and return the chunk's checksum."""
         if block.shape != self.spec.extent(index):
             raise StoreError(f"A block of shape {block.shape} does not fit {self._chunk(index)}.")
         if block.shape != self.spec.chunks:  # Zarr stores edge chunks at full size
@@ -78,12 +83,19 @@ class StoredArray:
             parts = [_raw_header(values), values.view(np.uint8)]
         else:
             parts = [_BLOSC.encode(values)]
-        checksum = reduce(google_crc32c.extend, parts, 0).to_bytes(4, "little")
-        self._chunk(index).write(*parts, checksum, durable=durable)
+        checksum = reduce(google_crc32c.extend, parts, 0)
+        self._chunk(index).write(*parts, checksum.to_bytes(4, "little"), durable=durable)
+        return checksum
 
-    def read_chunk(self, index: tuple[int, ...]) -> np.ndarray:
+    def stored_checksum(self, index: tuple[int, ...]) -> int:
+        """Return the checksum that a chunk has now."""
+        return checksum_of(read_checked(self._chunk(index)))
+
+    def read_chunk(self, index: tuple[int, ...], expected: int = UNKNOWN) -> np.ndarray:
         """Return the values of one chunk's region, or raise if it is missing or damaged."""
-        data = read_checked(self._chunk(index))
+        if self.checksums is not None:
+            expected = self.checksums[int(np.ravel_multi_index((0, *index), (1, *self.spec.grid)))]
+        data = read_checked(self._chunk(index), expected)
         _, _, flags, _, size, _, _ = _HEADER.unpack_from(data.data)
         if size != math.prod(self.spec.chunks) * self._dtype.itemsize:
             raise DamageError(f"The chunk {self._chunk(index)} belongs to another array.")
@@ -114,13 +126,20 @@ def chunk_key(index: tuple[int, ...]) -> str:
     return "/".join(["c", *map(str, index)])
 
 
-def read_checked(chunk: Location) -> np.ndarray:
+def checksum_of(chunk: np.ndarray | bytes) -> int:
+    """Return the checksum with which a chunk's bytes end."""
+    return int.from_bytes(bytes(chunk[-4:]), "little")
+
+
+def read_checked(chunk: Location, expected: int = UNKNOWN) -> np.ndarray:
     """Return a stored chunk's bytes, checksum included, or raise if it is missing or damaged."""
     data = chunk.read_array()
     if data is None:
         raise DamageError(f"The chunk {chunk} is missing.")
     if len(data) <= _HEADER.size or google_crc32c.value(data) != _INTACT:
         raise DamageError(f"The chunk {chunk} is damaged: its checksum does not match.")
+    if expected not in (UNKNOWN, checksum_of(data)):
+        raise DamageError(f"The chunk {chunk} is not the one that was written there.")
     return data
 
 

@@ -1,12 +1,14 @@
 """Zarr groups of coordinates, which xarray encodes, and large arrays, which we fill by chunk.
 
 Metadata is built in memory by xarray and Zarr and then copied, the group's own document last.
-That document is consolidated, so one atomic write switches readers from old to new.
+That document is consolidated, so one atomic write switches readers from old to new. It also
+holds the checksum of each chunk that is written with it, and is itself sealed.
 """
 
 import json
+import unicodedata
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,14 +18,32 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
-from dask_rom.errors import InputError, StoreError
-from dask_rom.store.arrays import ArraySpec, StoredArray, chunk_key, read_checked
-from dask_rom.store.location import Location
+from dask_rom.errors import DamageError, DaskRomError, InputError, StoreError
+from dask_rom.store.arrays import (
+    UNKNOWN,
+    ArraySpec,
+    StoredArray,
+    checksum_of,
+    chunk_key,
+    read_checked,
+)
+from dask_rom.store.documents import restore_numbers, seal_of, spell_out_numbers
+from dask_rom.store.location import Location, concurrently
 from dask_rom.store.ownership import ATTRIBUTE_PREFIX, PRIVATE
 
 #: Fixed, so that adding runs leaves the earlier metadata true of the rewritten chunk.
 _RUNS_PER_CHUNK = 4096
 _CODECS = (BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec())
+_SEALED_ENTRIES = (
+    "shape",
+    "data_type",
+    "chunk_grid",
+    "chunk_key_encoding",
+    "codecs",
+    "fill_value",
+    "dimension_names",
+    "attributes",
+)
 #: Attributes by which a reader would decode values that are already decoded.
 _ENCODING_ATTRIBUTES = {"_FillValue", "missing_value", "scale_factor", "add_offset", "coordinates"}
 
@@ -57,6 +77,7 @@ def write_group(
     """Write a group. Arrays get their `values`, which need only be sliceable, if any are given."""
     for name in (*coordinates.variables, *arrays):
         check_name(name)
+    check_names_differ(location, [*coordinates.variables, *arrays])
     dataset = _storable(coordinates)
     dates = [name for name, item in coordinates.variables.items() if _holds_dates(item)]
     dataset.attrs |= {**attributes, "dask_rom_arrays": list(arrays), "dask_rom_dates": dates}
@@ -79,32 +100,90 @@ def write_group(
                 attributes=plain_attributes(spec.attrs),
             )
         zarr.consolidate_metadata(store)
-    for name, source in (values or {}).items():
-        spec = arrays[name]
-        for index in np.ndindex(spec.grid):
-            block = np.asarray(source[spec.region(index)])
-            StoredArray(location / name, spec).write_chunk(index, block, durable=durable)
-    for key in sorted(objects, key=lambda key: key == "zarr.json"):
-        (location / key).write(objects[key].to_bytes(), durable=durable)
+    files = {key: content.to_bytes() for key, content in objects.items()}
+    document = json.loads(files.pop("zarr.json"))
+    checksums: dict[str, Any] = {}
+    for name, spec in _specs(document).items():
+        if name in (values or {}):
+            array, source = StoredArray(location / name, spec), (values or {})[name]
+            checksums[name] = [
+                array.write_chunk(index, np.asarray(source[spec.region(index)]), durable=durable)
+                for index in np.ndindex(spec.grid)
+            ]
+        elif name not in arrays:
+            checksums[name] = [checksum_of(files[key]) for key in _chunk_keys(name, spec)]
+    growing = [str(name) for name, item in coordinates.variables.items() if _may_grow(item)]
+    checksums |= {name: _values_digest(coordinates[name].variable) for name in growing}
+    for key, data in files.items():
+        if key.endswith("zarr.json"):
+            spell_out_numbers(member := json.loads(data))
+            data = _as_json(member)
+        (location / key).write(data, durable=durable)
+    ours = document["attributes"]
+    ours["dask_rom_checksums"], ours["dask_rom_not_finite"] = checksums, spell_out_numbers(document)
+    ours["dask_rom_seal"] = _seal(document)
+    (location / "zarr.json").write(_as_json(document), durable=durable)
 
 
 def read_group(
+    location: Location, document: dict[str, Any], *, is_sealed: bool
+) -> tuple[xr.Dataset, dict[str, StoredArray]]:
+    """Return a group's coordinates, loaded and checked, and its arrays, given its metadata.
+
+    Only groups of format version 1 are not sealed. The numbers in `document` are restored.
+    """
+    try:
+        ours = document["attributes"]
+        if (is_sealed or "dask_rom_seal" in ours) and ours.get("dask_rom_seal") != _seal(document):
+            raise StoreError(
+                f"{location / 'zarr.json'} is damaged, or was edited: its checksum does not match."
+            )
+        restore_numbers(document, ours.get("dask_rom_not_finite", []))
+        return _read_members(location, document)
+    except (DaskRomError, MemoryError):
+        raise
+    except Exception as error:  # Zarr and xarray have many ways to reject damaged metadata
+        raise StoreError(f"{location / 'zarr.json'} is damaged: {error!r:.200}.") from None
+
+
+def check_names_differ(location: Location, names: Iterable[Any]) -> None:
+    """Raise if two names differ only in case, and this place would take them for one."""
+    seen: dict[str, str] = {}
+    for name in map(str, names):
+        other = seen.setdefault(unicodedata.normalize("NFC", name).casefold(), name)
+        if other != name and _confuses(location, name, other):
+            raise InputError(
+                f"{other!r} and {name!r} would be one folder in {location}, whose disk ignores "
+                "case. Rename one of them, or use another disk."
+            )
+
+
+def _confuses(location: Location, name: str, other: str) -> bool:
+    written, asked = (location / f"{text}.probe.partial" for text in (name, other))
+    written.write(b"")
+    try:
+        return asked.read() is not None
+    finally:
+        written.remove()
+
+
+def _read_members(
     location: Location, document: dict[str, Any]
 ) -> tuple[xr.Dataset, dict[str, StoredArray]]:
-    """Return a group's coordinates, loaded and checked, and its arrays, given its metadata."""
-    try:
-        members = document["consolidated_metadata"]["metadata"]
-        specs = {name: _spec(item) for name, item in members.items() if "shape" in item}
-        large = document["attributes"]["dask_rom_arrays"]
-        dates = document["attributes"]["dask_rom_dates"]
-        arrays = {name: StoredArray(location / name, specs.pop(name)) for name in large}
-    except (KeyError, TypeError) as error:
-        raise StoreError(f"{location / 'zarr.json'} is damaged: it lacks {error}.") from None
-    objects = {"zarr.json": json.dumps(document).encode()}
-    for name, spec in specs.items():
-        for index in np.ndindex(spec.grid):
-            key = f"{name}/{chunk_key(index)}"
-            objects[key] = read_checked(location / key).tobytes()
+    ours, specs = document["attributes"], _specs(document)
+    large, dates = ours["dask_rom_arrays"], ours["dask_rom_dates"]
+    checksums = ours.get("dask_rom_checksums", {})
+    arrays = {n: StoredArray(location / n, specs.pop(n), checksums.get(n)) for n in large}
+    expected = {
+        key: checksums[name][number] if isinstance(checksums.get(name), list) else UNKNOWN
+        for name, spec in specs.items()
+        for number, key in enumerate(_chunk_keys(name, spec))
+    }
+    chunks = concurrently(
+        lambda key: read_checked(location / key, expected[key]), expected, location
+    )
+    objects = {key: chunk.tobytes() for key, chunk in zip(expected, chunks, strict=True)}
+    objects["zarr.json"] = json.dumps(document).encode()
     buffer = default_buffer_prototype().buffer
     store = MemoryStore({key: buffer.from_bytes(data) for key, data in objects.items()})
     coordinates = xr.open_dataset(
@@ -112,11 +191,48 @@ def read_group(
         engine=xr.backends.ZarrBackendEntrypoint,
         consolidated=True,
         drop_variables=large,
-        decode_times={name: name in dates for name in members},
+        decode_times={name: name in dates for name in specs},
     ).load()
-    order = document["attributes"].get("dask_rom_order", coordinates.variables)
+    order = ours.get("dask_rom_order", coordinates.variables)
     ordered = {name: coordinates.variables[name] for name in order}
+    for name, digest in checksums.items():
+        if isinstance(digest, str) and digest != _values_digest(ordered[name]):
+            raise DamageError(
+                f"{location / name} does not hold the values that were written there."
+            )
     return xr.Dataset(None, ordered, plain_attributes(coordinates.attrs)).drop_encoding(), arrays
+
+
+def _seal(document: dict[str, Any]) -> str:
+    """Return the digest of all that decides a value. The user's root attributes may be edited."""
+    attributes = document["attributes"].items()
+    ours = {key: value for key, value in attributes if key.startswith(ATTRIBUTE_PREFIX)}
+    ours.pop("dask_rom_seal", None)
+    members = document["consolidated_metadata"]["metadata"].items()
+    arrays = {name: [*map(item.get, _SEALED_ENTRIES)] for name, item in members if name != PRIVATE}
+    return seal_of(ours, arrays)
+
+
+def _may_grow(variable: xr.Variable) -> bool:
+    """Return whether adding runs rewrites a variable's chunk, before the metadata that sizes it."""
+    return variable.dims == ("run",) and variable.dtype.kind in "fiu"
+
+
+def _values_digest(variable: xr.Variable) -> str:
+    return seal_of(variable.values.astype("<f8").tobytes().hex())
+
+
+def _as_json(document: dict[str, Any]) -> bytes:
+    return json.dumps(document, indent=2, allow_nan=False).encode()
+
+
+def _specs(document: dict[str, Any]) -> dict[str, ArraySpec]:
+    members = document["consolidated_metadata"]["metadata"]
+    return {name: _spec(item) for name, item in members.items() if "shape" in item}
+
+
+def _chunk_keys(name: str, spec: ArraySpec) -> list[str]:
+    return [f"{name}/{chunk_key(index)}" for index in np.ndindex(spec.grid)]
 
 
 def encode_bounds_alike(dataset: xr.Dataset) -> None:

@@ -4,9 +4,11 @@ import errno
 import hashlib
 import os
 import re
+import stat
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePath
@@ -32,6 +34,8 @@ _BUCKET_DRIVERS = {
 _SECRET_NAME = re.compile("key|secret|token|passw|credential|connection_string|sas", re.IGNORECASE)
 _CREDENTIALS_IN_URL = re.compile(r"(?<=://)[^/@\s]*:[^@\s]*@|\?[^\s\"']*=[^\s\"']*")
 _PARTIAL = ".partial"
+#: Enough to hide the latency of a small store's requests behind one another.
+_CONCURRENT_REQUESTS = 32
 
 
 @dataclass(frozen=True)
@@ -202,16 +206,39 @@ class Location:
             with suppress(StoreError):
                 return self.impatient.remove(recursive=True)
 
-    def version(self) -> str:
-        """Return a token that changes whenever this file, or a file in this folder, does."""
+    def stamps(self) -> dict[str, str] | None:
+        """Return for this file, or each in this folder, a text that changes whenever the file does.
 
-        def describe(fs: fsspec.AbstractFileSystem, path: str) -> str:
+        The keys are paths within the folder. None if this kind of storage does not tell.
+        """
+
+        def listed(fs: fsspec.AbstractFileSystem, path: str) -> dict[str, str] | None:
             fs.invalidate_cache()
-            stamps = ("size", "mtime", "ETag", "etag", "LastModified", "last_modified")
-            files = sorted(fs.find(path, detail=True).items())
-            return repr([(name, *map(info.get, stamps)) for name, info in files])
+            files = fs.find(path, detail=True).items()
+            tags = {name: info.get("ETag") or info.get("etag") for name, info in files}
+            is_telling = tags and all(tags.values())
+            return (
+                {n.removeprefix(path).lstrip("/"): str(t) for n, t in tags.items()}
+                if is_telling
+                else None
+            )
 
-        return hashlib.sha256(self.attempt("list", describe).encode()).hexdigest()[:32]
+        if self.is_local:
+            return self.attempt("list", lambda _, path: dict(_local_stamps(path, "")))
+        is_bucket = self.url.partition("://")[0] in _BUCKET_DRIVERS
+        return self.attempt("list", listed) if is_bucket else None
+
+    def version(self) -> str:
+        """Return a digest of `stamps`, or an empty text if there are none."""
+        stamps = self.stamps()
+        return (
+            hashlib.sha256(repr(sorted(stamps.items())).encode()).hexdigest()[:32] if stamps else ""
+        )
+
+    def make_folder(self) -> None:
+        """Create this folder, where folders exist apart from their files."""
+        if self.is_local:
+            self.attempt("create", lambda _, path: Path(path).mkdir(parents=True, exist_ok=True))
 
     @contextmanager
     def staged(self) -> Iterator[Path]:
@@ -280,6 +307,26 @@ class Location:
         for secret in (*_secrets(self.options), *_secrets(os.environ)):
             text = text.replace(secret, "***")
         return _CREDENTIALS_IN_URL.sub("", text)
+
+
+def concurrently(function: Callable[[Any], T], items: Iterable[Any], where: Location) -> list[T]:
+    """Call a function that makes requests to `where` on each item; together if it is remote."""
+    if where.is_local:
+        return list(map(function, items))
+    with ThreadPoolExecutor(_CONCURRENT_REQUESTS) as pool:
+        return list(pool.map(function, items))
+
+
+def _local_stamps(path: str, name: str) -> Iterator[tuple[str, str]]:
+    try:
+        found = os.stat(path)  # noqa: PTH116 (a store may have a million files)
+    except FileNotFoundError:
+        return
+    if stat.S_ISDIR(found.st_mode):
+        for entry in os.listdir(path):  # noqa: PTH208
+            yield from _local_stamps(f"{path}/{entry}", f"{name}/{entry}".lstrip("/"))
+    else:  # copying can keep the time of modification, but not the time of change
+        yield name, f"{found.st_size} {found.st_mtime_ns} {found.st_ctime_ns}"
 
 
 def _write_file(path: Path, parts: Iterable[Any], durable: bool) -> None:

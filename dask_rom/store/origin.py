@@ -14,25 +14,24 @@ RegionReader = Callable[[tuple[slice, ...]], np.ndarray]
 
 
 @dataclass(frozen=True)
+class KnownField:
+    """A dask array as we opened it."""
+
+    dims: tuple[str, ...]
+    #: Gives each run a name that changes whenever its data does; or None, if that cannot be told.
+    run_ids: Callable[[], list[str] | None]
+    #: If its blocks can be read without dask.
+    reader: RegionReader | None = None
+
+
+@dataclass(frozen=True)
 class Origin:
-    """Lets `fit` check that workers see a Dataset's store, and recognise runs it has compressed.
+    """Lets `fit` check that workers see a Dataset's store, and recognise runs it has compressed."""
 
-    Attributes
-    ----------
-    landmark : Location
-        A file that exists wherever the store is visible.
-    array_names : dict
-        Each field's dask name when it was opened. Any change to the data changes the name.
-    run_ids : list of str
-        For each run, a name that no other data has.
-    readers : dict
-        By dask name, for the arrays whose blocks can be read without dask.
-    """
-
+    #: A file that exists wherever the store is visible.
     landmark: Location
-    array_names: dict[str, str]
-    run_ids: list[str]
-    readers: dict[str, RegionReader] = field(default_factory=dict)
+    #: By dask name, which any operation on the data changes.
+    fields: dict[str, KnownField] = field(default_factory=dict)
 
     @staticmethod
     def of(dataset: xr.Dataset) -> "Origin | None":
@@ -43,6 +42,11 @@ class Origin:
     def attach(self, dataset: xr.Dataset) -> None:
         """Note this origin on a Dataset, where xarray does not write it to files."""
         dataset.encoding["dask_rom_origin"] = self
+
+    def recognise(self, variable: xr.Variable) -> KnownField | None:
+        """Return what is known of a variable, if it is still as it was opened, dims included."""
+        known = self.fields.get(variable.data.name) if variable.chunks else None
+        return known if known and known.dims == variable.dims else None
 
     def check_visible(self) -> None:
         """Raise unless this process sees the store."""

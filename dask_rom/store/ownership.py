@@ -9,18 +9,19 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 from uuid import uuid4
 
 import psutil
 
 from dask_rom.errors import StoreError
+from dask_rom.store.documents import read_json
 from dask_rom.store.location import Location
 
 Kind = Literal["snapshots", "model", "checkpoint", "prediction"]
 
 #: The version that is written of each kind of store, and the newest that is read.
-FORMAT_VERSIONS: dict[Kind, int] = {"snapshots": 1, "model": 2, "checkpoint": 2, "prediction": 1}
+FORMAT_VERSIONS: dict[Kind, int] = {"snapshots": 2, "model": 2, "checkpoint": 2, "prediction": 1}
 #: The subgroup that marks a store as ours, and holds its bookkeeping.
 PRIVATE = "_dask_rom"
 #: Root attributes with this prefix are ours; the rest are the user's.
@@ -36,15 +37,6 @@ _RENEW_SECONDS = 10
 _EXPIRE_SECONDS = 90
 
 
-def read_json(location: Location) -> Any:
-    """Return a JSON object's value, or None if it is absent."""
-    data = location.read()
-    try:
-        return None if data is None else json.loads(data)
-    except ValueError:
-        raise StoreError(f"{location} is damaged: it is not valid JSON.") from None
-
-
 def format_attributes(kind: Kind) -> dict[str, Any]:
     """Return the root attributes that name a store's format."""
     return {"dask_rom_format": kind, "dask_rom_format_version": FORMAT_VERSIONS[kind]}
@@ -58,8 +50,13 @@ def write_attributes(group: Location, attributes: dict[str, Any]) -> None:
 
 def kind_of(location: Location) -> Kind | None:
     """Return which of our stores this is, or None if it is not ours."""
-    marker = read_json(location.impatient / PRIVATE / "zarr.json")
-    return marker and marker.get("attributes", {}).get("dask_rom_format")
+    file = location.impatient / PRIVATE / "zarr.json"
+    if (marker := read_json(file)) is None:
+        return None
+    kind = _attributes(marker).get("dask_rom_format")
+    if not isinstance(kind, str):
+        raise StoreError(f"{file} is damaged: it names no kind of store.")
+    return cast(Kind, kind)
 
 
 def read_root(location: Location, kind: Kind) -> dict[str, Any]:
@@ -74,8 +71,8 @@ def read_root(location: Location, kind: Kind) -> dict[str, Any]:
     if found != kind:
         raise StoreError(f"{location} is a {_NOUNS.get(found, found)}, not a {_NOUNS[kind]}.")
     root = read_json(location / "zarr.json") or {"attributes": format_attributes(kind)}
-    version = root.get("attributes", {}).get("dask_rom_format_version")
-    if not isinstance(version, int):
+    version = _attributes(root).get("dask_rom_format_version")
+    if not isinstance(version, int) or version < 1:
         raise StoreError(f"{location / 'zarr.json'} is damaged: it names no format version.")
     if version > FORMAT_VERSIONS[kind]:
         raise StoreError(
@@ -83,6 +80,11 @@ def read_root(location: Location, kind: Kind) -> dict[str, Any]:
             f"{FORMAT_VERSIONS[kind]}. Upgrade dask_rom."
         )
     return root
+
+
+def _attributes(document: dict[str, Any]) -> dict[str, Any]:
+    attributes = document.get("attributes")
+    return attributes if isinstance(attributes, dict) else {}
 
 
 def check_writable(location: Location, kind: Kind) -> bool:
@@ -102,8 +104,15 @@ def check_writable(location: Location, kind: Kind) -> bool:
 
 def check_replaceable(location: Location, kind: Kind, *, overwrite: bool) -> None:
     """Raise unless a whole new store of this kind may be written here."""
-    if check_writable(location, kind) and not overwrite:
+    has_root = check_writable(location, kind)
+    # What a store holds outlives the loss of its root; only a write that never finished does not.
+    if not overwrite and (has_root or _has_whole_member(location)):
         raise StoreError(f"{location} exists. Replace it with --overwrite (overwrite=True).")
+
+
+def _has_whole_member(location: Location) -> bool:
+    members = (name for name in location.names() if name != PRIVATE)
+    return any((location / name / "zarr.json").read() for name in members)
 
 
 def check_same_recipe(location: Location, stored: Any, wanted: Any) -> None:
@@ -180,7 +189,7 @@ class Claim:
 
     def _live_rival(self) -> Any:
         for name in set(self._folder.names()) - {self._name}:
-            with suppress(TypeError, ValueError):  # withdrawn, or emptied by a power cut
+            with suppress(KeyError, TypeError, ValueError):  # withdrawn, or emptied by a power cut
                 holder = json.loads((self._folder / name).read() or b"")
                 if is_live(holder, _EXPIRE_SECONDS):
                     return holder

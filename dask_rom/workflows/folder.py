@@ -3,12 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from dask_rom.compression.checkpoint import Checkpoint, open_checkpoint
 from dask_rom.errors import StoreError, format_point
 from dask_rom.model.fit import Tolerance
 from dask_rom.model.model import load
 from dask_rom.pde.equations import Point
+from dask_rom.pde.recipe import recipe_of
+from dask_rom.pde.study import Study
 from dask_rom.store.location import Location
-from dask_rom.store.ownership import check_writable, kind_of, read_root
+from dask_rom.store.ownership import check_same_recipe, check_writable, kind_of, read_root
+from dask_rom.store.snapshots import SnapshotStore
 
 
 @dataclass(frozen=True)
@@ -52,14 +56,26 @@ class StudyFolder:
         """Whether an earlier command has worked here."""
         return bool(kind_of(self.snapshots) or kind_of(self.checkpoint))
 
+    def bind(self, study: Study, *, overwrite: bool) -> None:
+        """Note the study in the checkpoint, which may outlast the snapshots. May clear it first."""
+        with open_checkpoint(self.checkpoint) as saved:
+            if overwrite:
+                saved.clear()
+            saved.bind(recipe_of(study))
+
     def check_model_replaceable(
-        self, points: Sequence[Point], tol: Tolerance | None, *, overwrite: bool
+        self, study: Study, points: Sequence[Point], tol: Tolerance | None, *, overwrite: bool
     ) -> None:
         """Raise unless the folder's model, if any, is an earlier stage of the one to be made."""
         if not check_writable(self.model, "model") or overwrite:
             return
         if "dask_rom_group" not in read_root(self.model, "model")["attributes"]:
             return
+        snapshots = SnapshotStore.open_if_begun(self.snapshots)
+        for recipe in filter(
+            None, [Checkpoint(self.checkpoint).recipe(), snapshots and snapshots.recipe]
+        ):
+            check_same_recipe(self.location, recipe, recipe_of(study))
         earlier = load(self.model)
         if not self.is_begun:
             difference = "was not made in this folder"

@@ -3,7 +3,6 @@
 import warnings
 
 from dask_rom.cluster.workers import parallel_tasks
-from dask_rom.compression.checkpoint import open_checkpoint
 from dask_rom.errors import DaskRomWarning, InputError, warn
 from dask_rom.model.fit import (
     Tolerance,
@@ -85,10 +84,8 @@ def refine(
     )
     if not overwrite:
         points += [point for point in _stored_points(study, folder) if point not in points]
-    folder.check_model_replaceable(points, tol, overwrite=overwrite)
-    if overwrite:
-        with open_checkpoint(folder.checkpoint) as saved:
-            saved.clear()
+    folder.check_model_replaceable(study, points, tol, overwrite=overwrite)
+    folder.bind(study, overwrite=overwrite)
     failed: list[dict[str, float]] = []
     while True:
         wanted = [point for point in points if point not in failed]  # each is tried once
@@ -124,4 +121,6 @@ def _stored_points(study: Study, folder: StudyFolder) -> list[dict[str, float]]:
     if (store := SnapshotStore.open_if_begun(folder.snapshots)) is None:
         return []
     check_same_recipe(folder.snapshots, store.recipe, recipe_of(study))
-    return [store.point(run) for run in range(store.run_count)]
+    return [
+        store.point(run) for run in sorted(set(range(store.run_count)) - store.status().dropped)
+    ]

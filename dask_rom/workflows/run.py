@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from dask_rom.compression.checkpoint import open_checkpoint
+from dask_rom.compression.checkpoint import Checkpoint, open_checkpoint
 from dask_rom.errors import InputError
 from dask_rom.model.fit import (
     DEFAULT_TOL,
@@ -23,6 +23,7 @@ from dask_rom.pde.stepper import Stepper
 from dask_rom.pde.study import Study
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.snapshots.sampling import read_sampling
+from dask_rom.store.ownership import check_same_recipe, kind_of
 from dask_rom.workflows.folder import StudyFolder
 from dask_rom.workflows.simulate import simulate, study_coordinates
 from dask_rom.workflows.streaming import fit_while_solving
@@ -50,13 +51,12 @@ def run_study(
     """Make a study's model in its folder, continuing whatever is there."""
     tol, points = checked_tolerance(tol, method), study.points
     checked_interpolation(interpolation, read_sampling(study_coordinates(study, points), None))
-    folder.check_model_replaceable(points, tol, overwrite=overwrite)
+    folder.check_model_replaceable(study, points, tol, overwrite=overwrite)
     if keep_snapshots:
         snapshots = simulate(study, folder.snapshots, overwrite=overwrite, skip_failed=skip_failed)
         checkpoint = folder.checkpoint if tol else None
-        if checkpoint and overwrite:
-            with open_checkpoint(checkpoint) as saved:
-                saved.clear()
+        if checkpoint or kind_of(folder.checkpoint):
+            folder.bind(study, overwrite=overwrite)
         model = fit(
             snapshots, tol=tol, method=method, interpolation=interpolation, checkpoint=checkpoint
         )
@@ -66,10 +66,10 @@ def run_study(
         )
     if tol is None:
         raise InputError("The paper's method reads the snapshots again, so it must store them.")
+    if not overwrite and (earlier := Checkpoint(folder.checkpoint).recipe()):
+        check_same_recipe(folder.checkpoint, earlier, recipe_of(study))
+    folder.bind(study, overwrite=overwrite)
     with open_checkpoint(folder.checkpoint) as saved:
-        if overwrite:
-            saved.clear()
-        saved.bind(recipe_of(study))
         fitted = fit_while_solving(
             study, points, saved, tol=tol, interpolation=interpolation, skip_failed=skip_failed
         )

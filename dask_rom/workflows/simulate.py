@@ -1,6 +1,7 @@
 """Solving a study's runs on the cluster, block by block into a snapshot store."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 import xarray as xr
 
@@ -12,6 +13,7 @@ from dask_rom.pde.equations import Point
 from dask_rom.pde.recipe import recipe_of
 from dask_rom.pde.study import Study
 from dask_rom.solvers.built_in import BuiltInSolver
+from dask_rom.solvers.fingerprint import fingerprint, same_function
 from dask_rom.solvers.loop import fill_store
 from dask_rom.store.arrays import ArraySpec
 from dask_rom.store.location import Location, StorageOptions, Url
@@ -54,7 +56,8 @@ def simulate(
         The runs at `points`, lazily, with dims ``(run, time, *space)``.
     """
     location, points = Location.of(store, storage_options), checked_points(study, points)
-    memory = Memory.of_workers()
+    function = study.system.reactions if callable(study.system.reactions) else None
+    memory, before = Memory.of_workers(), fingerprint(function) if function else []
     fields = field_specs(study, len(points), memory)
     with claim(location, "snapshots") as held:
         check_workers(held.check_visible)
@@ -66,7 +69,8 @@ def simulate(
         solver = BuiltInSolver(study)
         solver.require_memory(length, memory)
         wanted = dict(zip(runs, points, strict=True))
-        return fill_store(solver, snapshots, wanted, skip_failed=skip_failed)
+        with same_function(snapshots, function, before) if function else nullcontext():
+            return fill_store(solver, snapshots, wanted, skip_failed=skip_failed)
 
 
 def checked_points(study: Study, points: Sequence[Point] | None) -> list[dict[str, float]]:

@@ -1,6 +1,7 @@
 import json
 import os
 import pty
+import shutil
 import subprocess
 import sys
 from contextlib import suppress
@@ -277,3 +278,19 @@ def test_vtk_cells_are_right_side_out_on_a_descending_axis(cli):
     mesh = meshio.read("u.vtu")
     corners = mesh.points[mesh.cells_dict["hexahedron"][0]]
     assert np.linalg.det(corners[[1, 3, 4]] - corners[0]) == 1
+
+
+@pytest.mark.parametrize("modes", [(["--no-snapshots"], []), ([], ["--no-snapshots"]), ([], [])])
+def test_a_changed_study_never_replaces_a_folders_model(cli, modes):
+    cli("run", "study.toml", "--out", "out", *modes[0])
+    if modes == ([], []):
+        shutil.rmtree("out/snapshots.zarr")
+    Path("study.toml").write_text(SMALL_STUDY.replace("0.9917", "1"))
+    assert (
+        "initial.v.value was" in cli("run", "study.toml", "--out", "out", *modes[1], status=1).err
+    )
+
+
+def test_info_refuses_a_grid_that_cannot_be_held(cli):
+    Path("study.toml").write_text(SMALL_STUDY.replace("[17, 13]", "[1000000, 1000000]"))
+    assert "Try a coarser grid" in cli("info", "study.toml", status=1).err

@@ -13,7 +13,7 @@ def runs_read(monkeypatch):
     monkeypatch.setattr(
         StoredArray,
         "read_chunk",
-        lambda array, index: runs.add(index[0]) or read_chunk(array, index),
+        lambda array, index, *rest: runs.add(index[0]) or read_chunk(array, index, *rest),
     )
     return runs
 

@@ -213,7 +213,9 @@ def test_only_new_runs_are_read_and_damaged_tiles_are_remade(form, workdir, monk
         set(),
         StoredArray.read_chunk,
     )
-    monkeypatch.setattr(StoredArray, "read_chunk", lambda a, i: runs.add(i[0]) or read_chunk(a, i))
+    monkeypatch.setattr(
+        StoredArray, "read_chunk", lambda a, i, *rest: runs.add(i[0]) or read_chunk(a, i, *rest)
+    )
     resumed = fit(snapshots, checkpoint="saved")
     assert runs == {5}
     assert np.array_equal(*(model.predict({"d_uv": 0.71}).u for model in (resumed, fit(snapshots))))

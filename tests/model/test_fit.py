@@ -58,9 +58,9 @@ def test_each_stored_chunk_is_read_once(tmp_path, small_blocks, monkeypatch, man
     snapshots = dask_rom.simulate(small_study(), tmp_path / "runs.zarr")
     reads, read_chunk = collections.Counter(), StoredArray.read_chunk
 
-    def counted(array, index):
+    def counted(array, index, *rest):
         reads[array.location.name, index] += 1
-        return read_chunk(array, index)
+        return read_chunk(array, index, *rest)
 
     monkeypatch.setattr(StoredArray, "read_chunk", counted)
     fit(snapshots)

@@ -1,3 +1,4 @@
+import contextlib
 import tracemalloc
 
 import numpy as np
@@ -202,3 +203,31 @@ def test_the_notebook_repr_escapes_names():
     model = fit(waves().rename(u="<script>u"))
     assert "&lt;script&gt;u" in model._repr_html_()
     assert "<script>" not in model._repr_html_()
+
+
+@pytest.mark.parametrize("nodes", [9, 10_000])
+def test_editing_what_a_model_took_or_gave_changes_nothing_else(nodes):
+    source = waves(shape=(3, 2, nodes)).rename(y="node").assign_coords(z=lambda ds: ds.node + 1)
+    source.attrs["authors"] = ["a"]
+    model = fit(source)
+    before = model.predict({"a": 1.1}).load().copy(deep=True)
+    for held in (source, model.predict({"a": 1.1})):
+        held["z"] *= 1000
+        held["z"].values[0] = held["u"].values[0] = -1
+        held.attrs["authors"].append("b")
+        held["x"].attrs["units"] = "mm"
+        with contextlib.suppress(ValueError):  # newer pandas makes an index read-only
+            held["x"].values[0] = -1
+    model.validate()["a"].values[:] = 0
+    xr.testing.assert_identical(model.predict({"a": 1.1}), before)
+
+
+def test_an_empty_selection_is_empty(model):
+    batch = model.predict({"a": [1.1, 1.3]}).u
+    assert batch.isel(run=slice(1, 1), time=4).values.shape == (0, 12, 9)
+    assert batch.isel(x=[], y=3).values.shape == (2, 20, 0)
+
+
+def test_a_huge_number_of_suggestions_is_refused(model):
+    with pytest.raises(DaskRomError, match="At most 10,000 points"):
+        model.suggest(10**9)

@@ -7,6 +7,7 @@ import xarray as xr
 
 import dask_rom
 from dask_rom import DaskRomError, fit, load
+from dask_rom.store.groups import _seal
 from dask_rom.store.location import Location
 from tests.support import ROOT, relative_error, small_study, waves
 
@@ -121,6 +122,7 @@ def test_what_the_format_does_not_declare_is_refused(saved, change, message):
     [file] = saved.glob("model-*/zarr.json")
     document = json.loads(file.read_text())
     change(document["attributes"]["dask_rom_model"])
+    document["attributes"]["dask_rom_seal"] = _seal(document)  # as a later release would
     file.write_text(json.dumps(document))
     with pytest.raises(DaskRomError, match=message):
         load(saved)

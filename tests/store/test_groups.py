@@ -30,7 +30,9 @@ def test_zarr_and_xarray_read_what_we_write(tmp_path, values):
     write_group(location := Location.of(tmp_path), coordinates, {"u": spec}, {}, {"u": values})
     assert np.array_equal(zarr.open_array(tmp_path / "u", mode="r")[...], values)
     assert xr.open_zarr(tmp_path).u.attrs == {"units": "m"}
-    found, arrays = read_group(location, json.loads((tmp_path / "zarr.json").read_text()))
+    found, arrays = read_group(
+        location, json.loads((tmp_path / "zarr.json").read_text()), is_sealed=True
+    )
     xr.testing.assert_equal(found, coordinates)
     assert np.array_equal(arrays["u"].read(), values)
 

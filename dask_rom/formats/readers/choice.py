@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 
 import xarray as xr
 
@@ -13,7 +14,7 @@ from dask_rom.formats.readers.matlab import read_matlab
 from dask_rom.formats.readers.numpy_files import read_npy, read_npz
 from dask_rom.formats.readers.vtk import read_vtk
 from dask_rom.store.location import Location
-from dask_rom.store.origin import Origin
+from dask_rom.store.origin import KnownField, Origin
 from dask_rom.store.ownership import kind_of
 from dask_rom.store.snapshots import SnapshotStore
 
@@ -55,15 +56,20 @@ def open_dataset(location: Location, *, skip_failed: bool = False) -> xr.Dataset
 
         with dask.config.set({"array.chunk-size": "16MiB"}):
             dataset = open_labelled(location, is_zarr=reader is read_zarr, chunks="auto")
-    if "run" in dataset.dims:
-        names = {
-            str(name): item.data.name for name, item in dataset.data_vars.items() if item.chunks
-        }
-        version = location.version()
-        Origin(location, names, [f"{version}/{run}" for run in range(dataset.sizes["run"])]).attach(
-            dataset
-        )
+    run_ids = partial(_run_ids, location, dataset.sizes.get("run", 0))
+    known = {}
+    for name, item in dataset.data_vars.items():
+        if item.chunks:
+            known[item.data.name] = KnownField(
+                tuple(map(str, item.dims)), partial(run_ids, str(name))
+            )
+    Origin(location, known).attach(dataset)
     return dataset
+
+
+def _run_ids(location: Location, runs: int, field: str) -> list[str] | None:
+    version = location.version()
+    return [f"{location} {version} {field} {run}" for run in range(runs)] if version else None
 
 
 def _reader(location: Location) -> Reader:

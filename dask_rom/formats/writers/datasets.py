@@ -2,7 +2,8 @@
 
 import json
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from dask_rom.errors import InputError, require_module
 from dask_rom.formats.writers.blocks import chunked_spec, in_c_order
 from dask_rom.formats.writers.vtk import write_vtk
 from dask_rom.store.arrays import StoredArray
-from dask_rom.store.groups import encode_bounds_alike, write_group
+from dask_rom.store.groups import check_names_differ, encode_bounds_alike, write_group
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import PRIVATE, check_replaceable, claim, format_attributes
 
@@ -45,11 +46,23 @@ def _write_zarr(dataset: xr.Dataset, location: Location, overwrite: bool) -> Non
     with claim(location, "prediction") as held:
         check_workers(held.check_visible)
         check_replaceable(location, "prediction", overwrite=overwrite)
+        check_names_differ(location, dataset.variables)
         for name in ("zarr.json", *set(location.names()) - {PRIVATE}):
             (location / name).remove(recursive=True)
         _fill([(StoredArray(location / name, specs[name]), fields[name]) for name in fields])
         attributes = format_attributes("prediction")
         write_group(location, dataset.drop_vars(fields), specs, attributes, durable=False)
+
+
+@dataclass(frozen=True, eq=False)
+class _Fields:
+    """Lazy fields with their targets. In a plain list, dask would load them to learn their size."""
+
+    pairs: list[tuple[StoredArray, xr.Variable]]
+
+    def write_chunk(self, number: int, index: tuple[int, ...]) -> None:
+        array, variable = self.pairs[number]
+        array.write_chunk(index, variable[array.spec.region(index)].values)
 
 
 def _fill(arrays: list[tuple[StoredArray, xr.Variable]]) -> None:
@@ -59,20 +72,13 @@ def _fill(arrays: list[tuple[StoredArray, xr.Variable]]) -> None:
     ]
     if current_client() is None:
         for number, index in chunks:
-            _fill_chunk(arrays, number, index)
+            _Fields(arrays).write_chunk(number, index)
         return
     from dask_rom.cluster.graph import TaskGraph  # slow to import
 
     graph = TaskGraph("Writing")
-    shared = graph.share(tuple(arrays))
-    graph.compute([graph.add(_fill_chunk, shared, *chunk) for chunk in chunks])
-
-
-def _fill_chunk(
-    arrays: Sequence[tuple[StoredArray, xr.Variable]], number: int, index: tuple[int, ...]
-) -> None:
-    array, variable = arrays[number]
-    array.write_chunk(index, variable[array.spec.region(index)].values)
+    shared = graph.share(_Fields(arrays))
+    graph.compute([graph.add(_Fields.write_chunk, shared, *chunk) for chunk in chunks])
 
 
 def _write_netcdf(dataset: xr.Dataset, path: str) -> None:

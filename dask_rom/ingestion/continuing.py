@@ -1,0 +1,69 @@
+"""Holding the runs that a store has against the files that are given now."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from dask_rom.errors import StoreError, format_point, warn
+from dask_rom.ingestion.assembly import Run
+from dask_rom.store.arrays import UNKNOWN
+from dask_rom.store.documents import seal_of
+from dask_rom.store.ownership import PRIVATE
+from dask_rom.store.run_records import Record, Source
+from dask_rom.store.snapshots import SnapshotStore
+
+
+def source_of(run: Run) -> Source:
+    """Return what a store notes of a run's files."""
+    origin = seal_of([(str(segment.location), segment.index) for segment in run.segments])
+    return Source(origin, seal_of(origin, run.version) if run.version else "")
+
+
+def changed(store: SnapshotStore, place: int, run: Run) -> StoreError:
+    """Return the error for a stored run whose files hold other values now."""
+    return StoreError(
+        f"{run.source} is not the file that {store.location} took the run with "
+        f"{format_point(store.point(place)) or 'no parameters'} from, or has changed since. To "
+        f"take that run anew, delete {PRIVATE}/runs/{place}.done in the store; to take all anew, "
+        "give --overwrite (overwrite=True)."
+    )
+
+
+def drop_relabelled(store: SnapshotStore, runs: Mapping[int, Run]) -> None:
+    """Drop stored runs that are among `runs` again under other parameters, and say so.
+
+    That is what a corrected parameter table leaves behind. Where it is only likely, warn.
+    """
+    others = sorted(store.status().done - runs.keys())
+    if not others:
+        return
+    records = dict(zip(runs, store.records(list(runs)), strict=True))
+    by_origin = {record.source.origin: place for place, record in records.items()}
+    by_content = {_content(store, place, record): place for place, record in records.items()}
+    for old, record in zip(others, store.records(others), strict=True):
+        content, origin = _content(store, old, record), record.source.origin
+        new = by_origin.get(origin, by_content.get(content))
+        if new is None:
+            continue
+        is_same_data = content == _content(store, new, records[new])
+        was, now = (format_point(store.point(place)) for place in (old, new))
+        if is_same_data and origin in by_origin:
+            store.writer(old).mark_dropped()
+            warn(f"{runs[new].source} was in the store as {was}. That run is dropped for {now}.")
+        elif is_same_data or len(runs) > 1:  # one file alone may be reused for run after run
+            relation = "has the same values as" if is_same_data else "is from an earlier state of"
+            warn(
+                f"The store's run with {was} {relation} {runs[new].source}, which is now given as "
+                f"{now}. It stays, and is trained on. If it is mislabelled, rename "
+                f"{PRIVATE}/runs/{old}.done in the store to {old}.dropped."
+            )
+
+
+def _content(store: SnapshotStore, run: int, record: Record) -> tuple[int, ...]:
+    """Return the checksums of a run's chunks; from the chunks, where version 1 kept none."""
+    found = []
+    for name, array in store.fields.items():
+        for number, index in enumerate(np.ndindex(array.spec.grid[1:])):
+            known = record.checksums.get(name, {}).get(number, UNKNOWN)
+            found.append(array.stored_checksum((run, *index)) if known == UNKNOWN else known)
+    return tuple(found)
