@@ -52,7 +52,7 @@ def describe_times(prediction: xr.Dataset) -> Result:
 
 def _nearest(times: np.ndarray, text: str) -> int:
     if text == "last":
-        return len(times) - 1
+        return int(times.argmax())
     try:
         if times.dtype.kind == "O":
             calendar = times[0].calendar
@@ -65,5 +65,7 @@ def _nearest(times: np.ndarray, text: str) -> int:
     nearest = int(gaps.argmin())
     half_step = np.abs(np.diff(times)).max() / 2 if len(times) > 1 else gaps[0] * 0
     if not gaps[nearest] <= half_step:
-        raise InputError(f"--time {text} is outside the model's times, {times[0]} to {times[-1]}.")
+        raise InputError(
+            f"--time {text} is outside the model's times, {times.min()} to {times.max()}."
+        )
     return nearest

@@ -59,6 +59,10 @@ def ingest(
     moving_mesh: Annotated[
         bool, Option("--moving-mesh", help="The nodes move; predict their positions too.")
     ] = False,
+    block: Annotated[
+        str | None, Option(metavar="NAME", help="The block to read, of files with several meshes.")
+    ] = None,
+    skip_failed: opt.SkipFailed = False,
     workers: opt.Workers = None,
     memory_limit: opt.MemoryLimit = None,
     scheduler: opt.Scheduler = None,
@@ -95,6 +99,8 @@ def ingest(
             attributes=attribute or (),
             resample=resample,
             moving_mesh=moving_mesh,
+            block=block,
+            skip_failed=skip_failed,
             overwrite=overwrite,
             storage_options=storage,
             **choices,

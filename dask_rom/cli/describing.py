@@ -6,7 +6,7 @@ from typing import Any
 from dask_rom.cli.output import Result, describe_model, describe_snapshots, table
 from dask_rom.cluster.memory import Memory
 from dask_rom.errors import InputError, format_bytes, format_point
-from dask_rom.formats.readers.choice import READERS, open_file
+from dask_rom.formats.readers.choice import SUFFIXES, open_file
 from dask_rom.model.model import Model, load
 from dask_rom.pde.stability import linear_stability
 from dask_rom.pde.study import Study
@@ -32,7 +32,7 @@ def describe(source: str, storage_options: dict[str, Any], suggestions: int) -> 
         raise InputError(f"--suggest needs a model, and {location} is not one.")
     if kind in ("snapshots", "checkpoint"):
         return _store(SnapshotStore.open(location))
-    if location.suffix in READERS or not location.is_local:
+    if location.suffix in SUFFIXES or not location.is_local:
         with open_file(location) as contents:
             arrays = {
                 n: {"shape": a.shape, "dims": a.dims, "dtype": a.dtype.name}

@@ -52,7 +52,7 @@ StorageOption = Annotated[
     ),
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what exists.")]
-SkipFailed = Annotated[bool, Option("--skip-failed", help="Go on without the runs that diverged.")]
+SkipFailed = Annotated[bool, Option("--skip-failed", help="Go on without the runs that failed.")]
 AsJson = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 Tol = Annotated[
     Any,

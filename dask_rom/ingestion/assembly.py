@@ -1,13 +1,14 @@
 """Arranging inspected files into runs: which files, which parameters, which times."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from pathlib import PurePosixPath
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from dask_rom.errors import InputError
+from dask_rom.errors import InputError, warn
 from dask_rom.formats.mesh import AXES, CELLS
 from dask_rom.formats.readers.tables import Table
 from dask_rom.ingestion.files import NamedFile
@@ -16,6 +17,9 @@ from dask_rom.snapshots.units import check_same_units
 from dask_rom.store.location import Location
 
 EachFile = Literal["run", "time"] | None
+
+#: Times that differ by less than this share of a step were rounded differently, and are the same.
+ROUNDING = 1e-4
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,8 @@ class Run:
     #: Changes whenever a file does; empty if that cannot be told.
     version: str
     parameters: dict[str, float] = field(default_factory=dict)
+    #: Why the run cannot be taken, if it cannot.
+    problem: str | None = None
 
     @property
     def steps(self) -> int:
@@ -106,45 +112,12 @@ def arrange_runs(entries: Sequence[Entry], table: Table | None, each_file: EachF
                         f"{name} is {given:g} in {run.source}, but {column[row]:g} in the table."
                     )
                 run.parameters[name] = float(column[row])
-    for run in runs:
+    sound = [run for run in runs if not run.problem]
+    for run in sound:
         run.parameters.pop("run", None)
-        if run.parameters.keys() != runs[0].parameters.keys():
-            raise InputError(f"{run.source} and {runs[0].source} do not give the same parameters.")
+        if run.parameters.keys() != sound[0].parameters.keys():
+            raise InputError(f"{run.source} and {sound[0].source} do not give the same parameters.")
     return runs
-
-
-def common_times(runs: Sequence[Run], *, resample: bool) -> np.ndarray | None:
-    """Return the store's times: those of all the runs, or the first's that all runs span."""
-    first = runs[0]
-    differing = next((run for run in runs if not same_times(run, first.times, first.steps)), None)
-    if differing is None:
-        return first.times
-    known = [run.times for run in runs if run.times is not None]
-    if not resample or len(known) < len(runs):
-        remedy = (
-            "Interpolate with --resample"
-            if len(known) == len(runs)
-            else "Give the times with --coord time=VARIABLE, and --resample"
-        )
-        raise InputError(
-            f"The time stamps differ between {first.source} ({_span(first)}) and "
-            f"{differing.source} ({_span(differing)}). {remedy}. If they are parts of one run, "
-            "number them with {time} in the pattern."
-        )
-    start, end = max(times[0] for times in known), min(times[-1] for times in known)
-    shared = known[0][(known[0] >= start) & (known[0] <= end)]
-    if not shared.size:
-        raise InputError("The runs have no span of time in common, so cannot be resampled.")
-    return shared
-
-
-def same_times(run: Run, times: np.ndarray | None, steps: int) -> bool:
-    """Return whether a run has these times, to within a rounding far below one step."""
-    if run.steps != steps or run.times is None or times is None:
-        return run.steps == steps and run.times is None and times is None
-    if times.dtype.kind != "f" or run.times.dtype.kind != "f" or steps == 1:
-        return steps == 1 or bool(np.all(run.times == times))
-    return np.allclose(run.times, times, rtol=0, atol=1e-4 * np.diff(times).min())
 
 
 def _own_parameters(entry: Entry, index: int) -> dict[str, float]:
@@ -154,35 +127,65 @@ def _own_parameters(entry: Entry, index: int) -> dict[str, float]:
     }
 
 
-def _stamps(entry: Entry) -> np.ndarray | None:
-    if entry.found.steps is None and "time" in entry.file.values:
-        return np.array([entry.file.values["time"]])
-    return (
-        entry.found.times if entry.found.times is not None else entry.found.parameters.get("time")
-    )
+def _stamps(entries: Sequence[Entry]) -> list[np.ndarray] | None:
+    """Return each file's times: its own, unless a series lists it or they tell no step apart."""
+    own = [
+        e.found.parameters.get("time") if e.found.times is None else e.found.times for e in entries
+    ]
+    known = [times for times in own if times is not None]
+    is_named = all(entry.found.steps is None and "time" in entry.file.values for entry in entries)
+    is_telling = len(known) == len(entries) and 2 * len({str(t[0]) for t in known}) > len(known)
+    if is_named and (entries[0].source != entries[0].file.location or not is_telling):
+        return [np.array([entry.file.values["time"]]) for entry in entries]
+    return known if len(known) == len(entries) else None
 
 
 def _run(members: list[tuple[Entry, int]]) -> Run:
-    stamps = [stamp for entry, _ in members if (stamp := _stamps(entry)) is not None]
-    times = None
-    if len(stamps) == len(members):
-        order = sorted(range(len(members)), key=lambda i: stamps[i][0])
-        members, times = [members[i] for i in order], np.concatenate([stamps[i] for i in order])
-        if not (increases := times[1:] > times[:-1]).all():
-            i = increases.argmin()
-            files = np.repeat(np.arange(len(order)), [len(stamps[j]) for j in order])[i : i + 2]
-            where = " and ".join(str(members[j][0].file.location) for j in np.unique(files))
-            raise InputError(
-                f"The times of {where} do not increase: {times[i]}, then {times[i + 1]}."
-            )
-    elif all("time" in entry.file.values for entry, _ in members):
+    if problem := next((entry.found.problem for entry, _ in members if entry.found.problem), None):
+        return Run(members[0][0].source, [], None, "", _own_parameters(*members[0]), problem)
+    if all("time" in entry.file.values for entry, _ in members):
         members = sorted(members, key=lambda member: member[0].file.values["time"])
     segments = [
         Segment(entry.file.location, index, entry.found.steps or 1) for entry, index in members
     ]
+    times, stamps = None, _stamps([entry for entry, _ in members])
+    if stamps is not None:
+        segments, times = _joined(segments, stamps)
     versions = [entry.found.version for entry, _ in members]
     version = " ".join(versions) if all(versions) else ""
     return Run(members[0][0].source, segments, times, version, _own_parameters(*members[0]))
+
+
+def _joined(parts: list[Segment], stamps: list[np.ndarray]) -> tuple[list[Segment], np.ndarray]:
+    """Put a run's files in order of time. Where a restart repeats times, the later part wins."""
+    order = sorted(range(len(parts)), key=lambda i: stamps[i][0])
+    parts, stamps = [parts[i] for i in order], [stamps[i] for i in order]
+    kept = [_steps_before(times, later[0]) for times, later in pairwise(stamps)] + [len(stamps[-1])]
+    # Parts that all begin together are no restarts: their clocks were reset, or they are runs.
+    is_restarted = 2 * kept.count(0) < len(kept) and all(
+        k or len(t) == 1 for k, t in zip(kept, stamps, strict=True)
+    )
+    kept = kept if is_restarted else list(map(len, stamps))
+    times = np.concatenate([own[:count] for own, count in zip(stamps, kept, strict=True)])
+    if not (increases := times[1:] > times[:-1]).all():
+        i = increases.argmin()
+        files = np.unique(np.repeat(np.arange(len(parts)), kept)[i : i + 2])
+        where = " and ".join(str(parts[j].location) for j in files)
+        raise InputError(f"The times of {where} do not increase: {times[i]}, then {times[i + 1]}.")
+    if cut := [i for i, count in enumerate(kept) if count < len(stamps[i])]:
+        warn(
+            f"{parts[cut[0] + 1].location} repeats times of {parts[cut[0]].location}, as a restart "
+            f"does. The later part is taken, and {sum(map(len, stamps)) - len(times)} of the run's "
+            "earlier snapshots are left out."
+        )
+    return [replace(part, steps=n) for part, n in zip(parts, kept, strict=True) if n], times
+
+
+def _steps_before(times: np.ndarray, restart: Any) -> int:
+    if times.dtype.kind == "f" and len(times) > 1:
+        restart = restart - ROUNDING * np.abs(np.diff(times)).min()
+    is_before = times < restart
+    return len(times) if is_before.all() else int(is_before.argmin())
 
 
 def _rows(table: Table, runs: Sequence[Run]) -> list[int]:
@@ -226,9 +229,3 @@ def _row_of_file(by_name: dict[str, list[tuple[int, PurePosixPath]]], run: Run) 
             f"The table's file column names {run.source} {len(rows)} times, and not once."
         )
     return rows[0]
-
-
-def _span(run: Run) -> str:
-    return f"{run.steps} steps" + (
-        "" if run.times is None else f" from {run.times[0]} to {run.times[-1]}"
-    )

@@ -34,7 +34,8 @@ def drop_relabelled(store: SnapshotStore, runs: Mapping[int, Run]) -> None:
 
     That is what a corrected parameter table leaves behind. Where it is only likely, warn.
     """
-    others = sorted(store.status().done - runs.keys())
+    done = store.status().done
+    others, runs = sorted(done - runs.keys()), {place: runs[place] for place in runs.keys() & done}
     if not others:
         return
     records = dict(zip(runs, store.records(list(runs)), strict=True))

@@ -13,9 +13,10 @@ from dask_rom.cluster.memory import Memory
 from dask_rom.errors import InputError
 from dask_rom.formats.readers.choice import open_file
 from dask_rom.formats.readers.contents import FileArray
-from dask_rom.ingestion.assembly import Run, Segment, same_times
+from dask_rom.ingestion.assembly import Run, Segment
 from dask_rom.ingestion.continuing import changed, drop_relabelled, source_of
 from dask_rom.ingestion.selection import Choices, select_fields
+from dask_rom.ingestion.times import same_times
 from dask_rom.snapshots import masks
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.store.location import Location
@@ -25,8 +26,13 @@ from dask_rom.store.snapshots import SnapshotStore
 #: Small runs share a task, up to this many, so that a file is not opened for each.
 _CHUNKS_PER_TASK = 64
 
-#: For each chunk that a task wrote: its run, its field, and its checksum by its number.
-_Written = list[tuple[int, str, dict[int, int]]]
+_MASK_CANDIDATES = 3
+SKIP_HINT = "To go on without such runs, give --skip-failed (skip_failed=True)."
+
+#: For each chunk: its run; and its field with its checksum by its number, or why the run failed.
+_Written = list[tuple[int, tuple[str, dict[int, int]] | str]]
+#: Each field's mask, and the file that they are from.
+_Reference = tuple[dict[str, masks.Mask], str]
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,7 @@ class Plan:
     choices: Choices
     targets: Mapping[str, Target]
     times: np.ndarray | None
+    skip_failed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,14 +72,15 @@ def copy_runs(store: SnapshotStore, runs: Mapping[int, Run], plan: Plan) -> None
     done = sorted(store.status().done & runs.keys())
     _check_unchanged(store, {place: runs[place] for place in done}, plan)
     graph = TaskGraph("Ingesting")
-    shared, first = graph.constant(plan), next(iter(runs))
-    reference = graph.add(
-        _first_masks, list(_chunks(store, first, runs[first], plan, steps=1)), shared
-    )
+    shared = graph.constant(plan)
+    # Any run may be the one that failed, so the mask is the smallest of a few, stored ones first.
+    candidates = list(dict.fromkeys([*done, *runs]))[: _MASK_CANDIDATES if plan.skip_failed else 1]
+    firsts = [tuple(_chunks(store, place, runs[place], plan, steps=1)) for place in candidates]
+    reference = graph.add(_reference, tuple(firsts), shared)
     tasks: dict[int, list] = {place: [] for place in sorted(runs.keys() - set(done))}
     chunks = [chunk for place in tasks for chunk in _chunks(store, place, runs[place], plan)]
     for batch in _batches(chunks, Memory.of_workers().block_bytes):
-        task = graph.add(_copy, tuple(batch), shared, reference, str(runs[first].source))
+        task = graph.add(_copy, tuple(batch), shared, reference)
         for place in {chunk.writer.run for chunk in batch}:
             tasks[place].append(task)
     graph.compute(
@@ -148,7 +156,22 @@ def _batches(chunks: Sequence[_Chunk], block_bytes: int) -> Iterator[list[_Chunk
         yield batch
 
 
-def _first_masks(chunks: list[_Chunk], plan: Plan) -> dict[str, masks.Mask]:
+def _reference(firsts: tuple[tuple[_Chunk, ...], ...], plan: Plan) -> _Reference:
+    """Return the masks of the run whose first snapshot has the fewest NaN."""
+    found, problems = [], []
+    for chunks in firsts:
+        try:
+            found.append((_first_masks(chunks, plan), str(chunks[0].run.source)))
+        except InputError as error:
+            problems.append(error)
+    if not found:
+        raise InputError(f"{problems[0]} {'' if plan.skip_failed else SKIP_HINT}")
+    return min(
+        found, key=lambda one: sum(np.sum(mask) for mask in one[0].values() if mask is not None)
+    )
+
+
+def _first_masks(chunks: Sequence[_Chunk], plan: Plan) -> dict[str, masks.Mask]:
     found = {
         name: np.zeros(target.layout.tensor_shape[1:], bool)
         for name, target in plan.targets.items()
@@ -164,35 +187,42 @@ def _first_masks(chunks: list[_Chunk], plan: Plan) -> dict[str, masks.Mask]:
     return {name: mask if mask.any() else None for name, mask in found.items()}
 
 
-def _copy(
-    chunks: tuple[_Chunk, ...], plan: Plan, reference: dict[str, masks.Mask], first: str
-) -> _Written:
-    written = []
+def _copy(chunks: tuple[_Chunk, ...], plan: Plan, reference: _Reference) -> _Written:
     chunks[0].writer.check_current()
-    with ExitStack() as stack:
-        reader = _Reader(plan, stack)
-        for chunk in chunks:
-            field, start = plan.targets[chunk.field].layout, [part.start for part in chunk.region]
-            block = reader.read(chunk)
-            expected = (
-                None
-                if (whole := reference[chunk.field]) is None
-                else np.asarray(whole[chunk.region[1:]])
-            )
-            masks.check_values(block, start, field, chunk.label, expected, first)
-            checksums = chunk.writer.write(
-                chunk.field, tuple(start[field.is_steady :]), block[0] if field.is_steady else block
-            )
-            written.append((chunk.writer.run, chunk.field, checksums))
+    written: _Written = []
+    for run, of_run in itertools.groupby(chunks, lambda chunk: chunk.writer.run):
+        try:
+            with ExitStack() as stack:
+                reader = _Reader(plan, stack)
+                written += [
+                    (run, (c.field, _copy_chunk(c, reader, plan, reference))) for c in of_run
+                ]
+        except InputError as error:
+            if not plan.skip_failed:
+                raise InputError(f"{error} {SKIP_HINT}") from None
+            written.append((run, str(error)))
     return written
+
+
+def _copy_chunk(
+    chunk: _Chunk, reader: "_Reader", plan: Plan, reference: _Reference
+) -> dict[int, int]:
+    field, start = plan.targets[chunk.field].layout, [part.start for part in chunk.region]
+    block, whole = reader.read(chunk), reference[0][chunk.field]
+    expected = None if whole is None else np.asarray(whole[chunk.region[1:]])
+    masks.check_values(block, start, field, chunk.label, expected, reference[1])
+    values = block[0] if field.is_steady else block
+    return chunk.writer.write(chunk.field, tuple(start[field.is_steady :]), values)
 
 
 def _finish(writer: RunWriter, source: Source, copies: list[_Written]) -> None:
     checksums: Checksums = {name: {} for name in writer.fields}
-    for run, name, written in itertools.chain.from_iterable(copies):
-        if run == writer.run:
-            checksums[name] |= written
-    writer.mark_done(checksums, source)
+    for run, outcome in itertools.chain.from_iterable(copies):
+        if run == writer.run and isinstance(outcome, str):
+            return writer.mark_failed(outcome)
+        if run == writer.run and not isinstance(outcome, str):
+            checksums[outcome[0]] |= outcome[1]
+    return writer.mark_done(checksums, source)
 
 
 class _Reader:
@@ -231,7 +261,9 @@ class _Reader:
     ) -> np.ndarray:
         if self._open is None or self._open[0] != segment.location:
             self._stack.close()
-            contents = self._stack.enter_context(open_file(segment.location))
+            contents = self._stack.enter_context(
+                open_file(segment.location, self._plan.choices.block)
+            )
             self._open = (
                 segment.location,
                 select_fields(contents, self._plan.choices, segment.location),

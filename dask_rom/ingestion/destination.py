@@ -16,8 +16,8 @@ from dask_rom.snapshots.sampling import read_sampling
 from dask_rom.snapshots.source import SNAPSHOTS_PER_BLOCK
 from dask_rom.snapshots.units import units_of
 from dask_rom.store.arrays import ArraySpec
-from dask_rom.store.groups import check_name
 from dask_rom.store.location import Location
+from dask_rom.store.names import check_name
 from dask_rom.store.ownership import claim
 from dask_rom.store.snapshots import SnapshotStore
 

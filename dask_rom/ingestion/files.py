@@ -56,7 +56,7 @@ def _natural_key(text: str) -> list[str | int]:
 
 
 def _expand(source: Location) -> list[NamedFile]:
-    if not re.search(r"[*?\[{]", source.url) or source.impatient.names():
+    if not source.is_pattern or source.impatient.exists():
         return [NamedFile(source)]
     found = replace(source, url=re.sub(r"(\{\w+\})+", "*", source.url)).glob()
     found.sort(key=lambda location: _natural_key(location.url))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,18 +12,18 @@ from dask_rom.cluster.graph import TaskGraph
 from dask_rom.cluster.memory import Memory
 from dask_rom.cluster.tree import split_evenly
 from dask_rom.cluster.workers import check_workers
-from dask_rom.errors import InputError
-from dask_rom.formats.readers.choice import READERS, open_file
+from dask_rom.errors import InputError, warn
+from dask_rom.formats.readers.choice import SUFFIXES, open_file
 from dask_rom.formats.readers.tables import Table
 from dask_rom.formats.readers.vtk import SERIES_SUFFIXES, read_series
 from dask_rom.ingestion.assembly import (
     EachFile,
     Entry,
+    Run,
     arrange_runs,
     check_same_grid,
-    common_times,
 )
-from dask_rom.ingestion.copying import Plan, Target, copy_runs
+from dask_rom.ingestion.copying import SKIP_HINT, Plan, Target, copy_runs
 from dask_rom.ingestion.destination import Destination
 from dask_rom.ingestion.files import NamedFile, find_files
 from dask_rom.ingestion.inspection import (
@@ -33,13 +34,15 @@ from dask_rom.ingestion.inspection import (
     read_labels,
 )
 from dask_rom.ingestion.selection import Choices, select, select_fields
+from dask_rom.ingestion.times import common_times, mark_short_runs
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.store.location import Location
 from dask_rom.store.origin import Origin
+from dask_rom.store.snapshots import describe_failures
 
-_FILES_PER_TASK = 16
+_FILES_PER_TASK, _TRIED_FILES = 16, 2
 _IN_ANOTHER_FILE = re.compile(
-    rf"(.+(?:{'|'.join(map(re.escape, READERS))}))(?::(?!//)|(?=\[)|$)(.*)", re.IGNORECASE
+    rf"(.+(?:{'|'.join(map(re.escape, SUFFIXES))}))(?::(?!//)|(?=\[)|$)(.*)", re.IGNORECASE
 )
 
 
@@ -53,20 +56,29 @@ def ingest_files(
     coords: Mapping[str, Any],
     each_file: EachFile,
     resample: bool,
+    skip_failed: bool,
 ) -> xr.Dataset:
     """Copy the files' runs into the destination, and return them."""
     given = {name: _from_another_file(value, sources[0]) for name, value in coords.items()}
     in_file = {name: value for name, value in given.items() if isinstance(value, str)}
     request = Request(choices, in_file, attributes)
     files = _list_files(sources)
-    labels, variables = _describe_first(files[0][1].location, request)
-    entries = _inspect_all(files, request)
-    check_same_grid(entries)
-    runs = arrange_runs(entries, table, each_file)
+    # A mistake in the options fails in every file, and shows before the cluster opens them all.
+    trials = (_inspect((file.location,), request)[0] for _, file in files[:_TRIED_FILES])
+    if not skip_failed and all(isinstance(trial, str) for trial in trials):
+        inspect_file(files[0][1].location, request)
+    entries = _inspect_all(files, request, skip_failed)
+    check_same_grid([entry for entry in entries if not entry.found.problem])
+    runs = _sound_runs(arrange_runs(entries, table, each_file), resample, skip_failed)
+    used = {segment.location.url for run in runs for segment in run.segments}
+    entries = [entry for entry in entries if entry.file.location.url in used]
+    for note in dict.fromkeys(note for entry in entries for note in entry.found.notes):
+        warn(note)
+    labels, variables = _describe_first(entries[0].file.location, request)
     _drop_unshared(labels, variables, entries, runs[0].parameters)
     times, found = common_times(runs, resample=resample), entries[0].found
     steps = runs[0].steps if times is None else len(times)
-    is_series = len(runs[0].segments) > 1 or "time" in files[0][1].values
+    is_series = len(runs[0].segments) > 1 or "time" in entries[0].file.values
     unsteady = found.unsteady or (found.space.keys() if is_series else set())
 
     targets = _targets(variables, found.space, dict.fromkeys(unsteady, steps))
@@ -84,8 +96,10 @@ def ingest_files(
     points = [run.parameters for run in runs]
     dtype = "float32" if is_single else "float64"
     with destination.open(labels, points, fields, dtype, recipe) as (store, places):
-        copy_runs(store, dict(zip(places, runs, strict=True)), Plan(choices, targets, times))
-    return store.dataset(places)
+        copy_runs(
+            store, dict(zip(places, runs, strict=True)), Plan(choices, targets, times, skip_failed)
+        )
+    return store.dataset(places, skip_failed=skip_failed)
 
 
 def _drop_unshared(
@@ -139,7 +153,7 @@ def _describe_first(
     location: Location, request: Request
 ) -> tuple[xr.Dataset, dict[str, tuple[dict, bool]]]:
     """Return the first file's labels, and each variable's attributes and whether it is complex."""
-    with open_file(location) as contents:
+    with open_file(location, request.choices.block) as contents:
         fields = select_fields(contents, request.choices, location)
         resident = sum(array.resident_bytes for array in fields.values())
         remedy = "a format that can be read in parts, such as HDF5, .npy or MATLAB 7.3"
@@ -154,17 +168,47 @@ def _describe_first(
         return read_labels(contents, fields, request, location), variables
 
 
-def _inspect_all(files: list[tuple[Location, NamedFile]], request: Request) -> list[Entry]:
-    check_workers(Origin(files[0][1].location).check_visible)
+def _inspect_all(
+    files: list[tuple[Location, NamedFile]], request: Request, skip_failed: bool
+) -> list[Entry]:
+    check_workers(Origin(files[0][0]).check_visible)
     graph = TaskGraph("Inspecting")
     batches = split_evenly([file.location for _, file in files], _FILES_PER_TASK)
     results = graph.compute([graph.add(_inspect, tuple(batch), request) for batch in batches])
     found = [inspection for batch in results for inspection in batch]
-    return [Entry(*file, inspection) for file, inspection in zip(files, found, strict=True)]
+    sound = [item for item in found if isinstance(item, Inspection)]
+    if len(sound) < len(found) and not (skip_failed and sound):
+        problem = next(item for item in found if isinstance(item, str))
+        raise InputError(f"{problem} {SKIP_HINT}" if sound else problem)
+    # A broken file keeps its place among the others, since a table's rows may go by their order.
+    return [
+        Entry(
+            *file, replace(sound[0], parameters={}, problem=item) if isinstance(item, str) else item
+        )
+        for file, item in zip(files, found, strict=True)
+    ]
 
 
-def _inspect(locations: tuple[Location, ...], request: Request) -> list[Inspection]:
-    return [inspect_file(location, request) for location in locations]
+def _inspect(locations: tuple[Location, ...], request: Request) -> list[Inspection | str]:
+    found: list[Inspection | str] = []
+    for location in locations:
+        try:
+            found.append(inspect_file(location, request))
+        except InputError as error:
+            found.append(str(error))
+    return found
+
+
+def _sound_runs(runs: list[Run], resample: bool, skip_failed: bool) -> list[Run]:
+    """Return the runs that are neither broken nor cut short, and name the others."""
+    if skip_failed and (whole := [run for run in runs if not run.problem]):
+        mark_short_runs(whole, resample=resample)
+    problems = [run.problem for run in runs if run.problem]
+    if len(problems) == len(runs):
+        raise InputError(describe_failures(problems, len(runs)))
+    for problem in dict.fromkeys(problems):
+        warn(f"{problem} Its run is left out.")
+    return [run for run in runs if not run.problem]
 
 
 def _with_times(

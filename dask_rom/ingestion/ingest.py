@@ -33,6 +33,7 @@ def ingest(
     each_file: EachFile = None,
     resample: bool = False,
     moving_mesh: bool = False,
+    block: str | None = None,
     overwrite: bool = False,
     skip_failed: bool = False,
     storage_options: StorageOptions = None,
@@ -70,10 +71,12 @@ def ingest(
     moving_mesh : bool
         Accept meshes with the same cells but other node positions, and make those a field,
         ``node_position``.
+    block : str, optional
+        The block to read, of files that hold several meshes.
     overwrite : bool
         Start afresh, replacing an existing snapshot store.
     skip_failed : bool
-        Return the other runs if the solver fails on some.
+        Go on without the runs that are broken, not finite or cut short, and name each.
     storage_options : mapping, optional
         Passed to fsspec, for the store and the sources.
 
@@ -86,7 +89,7 @@ def ingest(
     check_writable(destination.location, "snapshots")
     table, choices = (
         _table(parameters, names, storage_options),
-        Choices.of(variables, dims, moving_mesh),
+        Choices.of(variables, dims, moving_mesh, block),
     )
     if callable(source):
         if table is None:
@@ -118,6 +121,7 @@ def ingest(
         coords=coords or {},
         each_file=each_file,
         resample=resample,
+        skip_failed=skip_failed,
     )
 
 

@@ -45,13 +45,18 @@ class Inspection:
     metadata: dict[tuple[str, str], str]
     parameters: dict[str, np.ndarray]
     is_single_precision: bool
+    #: Changes whenever the file does; empty if that cannot be told.
     version: str
+    notes: tuple[str, ...] = ()
+    #: Why the file cannot be read. The rest then describes another file, as a stand-in.
+    problem: str | None = None
 
 
 def inspect_file(location: Location, request: Request) -> Inspection:
     """Describe a file."""
     version = location.version()  # first, so that a change during the reading is noticed later
-    with open_file(location) as contents:
+    with open_file(location, request.choices.block) as contents:
+        versions = [version, *(member.version() for member in contents.members)]
         fields = select_fields(contents, request.choices, location)
         sizes = dim_sizes(fields, location)
         labels = read_labels(contents, fields, request, location)
@@ -83,7 +88,8 @@ def inspect_file(location: Location, request: Request) -> Inspection:
             is_single_precision=all(
                 array.dtype.kind == "f" and array.dtype.itemsize <= 4 for array in fields.values()
             ),
-            version=version,
+            version=" ".join(versions) if all(versions) else "",
+            notes=tuple(contents.notes),
         )
 
 

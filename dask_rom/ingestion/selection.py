@@ -23,6 +23,8 @@ class Choices:
     dims: Mapping[str, tuple[str, ...]]
     default_dims: tuple[str, ...] | None
     moving_mesh: bool
+    #: Of a file that holds several meshes.
+    block: str | None = None
 
     def dims_of(self, field: str) -> Sequence[str]:
         """Return the axes that were named for a field, if any."""
@@ -34,6 +36,7 @@ class Choices:
         variables: Sequence[str] | Mapping[str, str] | None,
         dims: Dims | Mapping[str, Dims] | None,
         moving_mesh: bool,
+        block: str | None = None,
     ) -> "Choices":
         """Accept the forms that `ingest` documents."""
         if isinstance(variables, str):
@@ -48,7 +51,7 @@ class Choices:
         by_field = dims if isinstance(dims, Mapping) else {"": dims} if dims is not None else {}
         listed = {name: _dim_names(value) for name, value in by_field.items()}
         default = listed.pop("", None)
-        return cls(variables or None, listed, default, moving_mesh)
+        return cls(variables or None, listed, default, moving_mesh, block)
 
 
 def field_name(selector: str) -> str:
@@ -110,7 +113,12 @@ def _obvious_fields(contents: FileContents, file: object) -> dict[str, str]:
     if len(contents.arrays) == 1 or (
         numeric and (len(numeric) == 1 or all(a.dims for a in numeric.values()))
     ):
-        return {field_name(path): path for path in numeric or contents.arrays}
+        paths = list(numeric or contents.arrays)
+        names = [field_name(path) if contents.has_groups else path for path in paths]
+        return {
+            path if names.count(name) > 1 else name: path
+            for name, path in zip(names, paths, strict=True)
+        }
     raise InputError(f"Choose the fields in {file} with --variable. {contents.listing()}")
 
 

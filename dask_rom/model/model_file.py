@@ -22,7 +22,7 @@ from dask_rom.model.model_format import PREDICTOR
 from dask_rom.predictors.kinds import PREDICTORS
 from dask_rom.snapshots.layout import FieldLayout, Layout
 from dask_rom.snapshots.sampling import Sampling
-from dask_rom.store.arrays import ArraySpec, StoredArray
+from dask_rom.store.arrays import ArraySpec, StoredArray, read_arrays
 from dask_rom.store.documents import read_json
 from dask_rom.store.groups import read_group, write_group
 from dask_rom.store.location import Location
@@ -128,11 +128,12 @@ def _read_fields(
     descriptions: list[Any], stored: Mapping[str, StoredArray], sampling: Sampling, version: int
 ) -> dict[str, FieldModel]:
     by_field: dict[str, Arrays] = {f"field_{number}": {} for number in range(len(descriptions))}
+    read = read_arrays({name: a for name, a in stored.items() if not name.endswith(".long_factor")})
     for name, array in stored.items():
         owner, _, own = name.partition(".")
         if owner not in by_field:
             raise FormatError(f"the array {name!r} belongs to no field")
-        by_field[owner][own] = _long_factor(array) if own == "long_factor" else array.read()
+        by_field[owner][own] = read[name] if name in read else _long_factor(array)
     pairs = list(zip(descriptions, by_field.values(), strict=True))
     if version == 1:
         pairs = [model_format.field_from_version_1(*pair) for pair in pairs]

@@ -11,11 +11,15 @@ from dask_rom.model.fitted import FittedModel
 
 #: A tolerance this many times looser makes a model that is clearly smaller.
 _WORTH_A_HINT = 10
+#: No smooth dependence on the parameters leaves such a gap, beyond the other runs' whole range.
+_BLOW_UP_DECADES = 3
 TRIVIAL = "no better than a trivial predictor (the nearest run, or the mean of the runs)"
 
 
 def trivial_warning(model: FittedModel) -> str | None:
     """Say so if some field's model is, on the whole, not worth having."""
+    if warning := blow_up_warning(model):  # then that is the cause
+        return warning
     names = [name for name, field in model.fields.items() if field.is_trivial]
     if not names:
         return None
@@ -23,6 +27,23 @@ def trivial_warning(model: FittedModel) -> str | None:
         f"By leave-one-out, the model of {' and '.join(names)} is {TRIVIAL}. The runs are too "
         "far apart for how fast the fields change; add some where suggest() or refine says."
     )
+
+
+def blow_up_warning(model: FittedModel) -> str | None:
+    """Name the runs, if any, that are larger than the rest by far more than those differ."""
+    for name, field in model.fields.items():
+        sizes = np.abs(field.compressed.coefficients).max(axis=1)
+        order = np.argsort(-sizes)
+        decades = np.log10(sizes[order[: np.count_nonzero(sizes)]])
+        for count in range(1, (len(decades) + 1) // 2):
+            gap, rest = decades[count - 1] - decades[count], decades[count:]
+            if gap > _BLOW_UP_DECADES + np.ptp(rest):
+                runs = " and ".join(map(model.sampling.label, order[: min(count, 5)]))
+                return (
+                    f"{name!r} of {runs} is about 1e{gap:.0f} times as large as in any other run. "
+                    "It has probably blown up, which spoils every prediction; leave it out."
+                )
+    return None
 
 
 def untested(names: Sequence[str]) -> str:

@@ -11,7 +11,8 @@ import xarray as xr
 
 from dask_rom.errors import InputError, unknown
 from dask_rom.snapshots.sampling import ESTIMATE_PREFIX, Sampling, read_sampling
-from dask_rom.store.groups import check_name, plain_attributes
+from dask_rom.store.groups import plain_attributes
+from dask_rom.store.names import check_name
 
 Weights = str | xr.DataArray | None
 

@@ -6,7 +6,7 @@ checksum, and copies each chunk several times. What is stored is ordinary Zarr.
 
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -16,7 +16,7 @@ import numpy as np
 from numcodecs import Blosc
 
 from dask_rom.errors import DamageError, StoreError
-from dask_rom.store.location import Location
+from dask_rom.store.location import Location, concurrently
 
 _BLOSC = Blosc(cname="lz4", clevel=1, shuffle=Blosc.SHUFFLE)
 #: Blosc's: two versions, flags, item size, and the sizes of the values, a block and the frame.
@@ -91,11 +91,16 @@ class StoredArray:
         """Return the checksum that a chunk has now."""
         return checksum_of(read_checked(self._chunk(index)))
 
-    def read_chunk(self, index: tuple[int, ...], expected: int = UNKNOWN) -> np.ndarray:
-        """Return the values of one chunk's region, or raise if it is missing or damaged."""
+    def read_chunk(
+        self, index: tuple[int, ...], expected: int = UNKNOWN, fleeting: bool = False
+    ) -> np.ndarray:
+        """Return the values of one chunk's region, or raise if it is missing or damaged.
+
+        `fleeting` values may be overwritten by this thread's next read.
+        """
         if self.checksums is not None:
             expected = self.checksums[int(np.ravel_multi_index((0, *index), (1, *self.spec.grid)))]
-        data = read_checked(self._chunk(index), expected)
+        data = read_checked(self._chunk(index), expected, fleeting)
         _, _, flags, _, size, _, _ = _HEADER.unpack_from(data.data)
         if size != math.prod(self.spec.chunks) * self._dtype.itemsize:
             raise DamageError(f"The chunk {self._chunk(index)} belongs to another array.")
@@ -121,6 +126,12 @@ class StoredArray:
         return self.location / chunk_key(index)
 
 
+def read_arrays(arrays: Mapping[str, StoredArray]) -> dict[str, np.ndarray]:
+    """Return whole arrays of one store, asking for them together."""
+    where = next(iter(arrays.values())).location
+    return dict(zip(arrays, concurrently(StoredArray.read, arrays.values(), where), strict=True))
+
+
 def chunk_key(index: tuple[int, ...]) -> str:
     """Return a chunk's name inside its array."""
     return "/".join(["c", *map(str, index)])
@@ -131,9 +142,9 @@ def checksum_of(chunk: np.ndarray | bytes) -> int:
     return int.from_bytes(bytes(chunk[-4:]), "little")
 
 
-def read_checked(chunk: Location, expected: int = UNKNOWN) -> np.ndarray:
+def read_checked(chunk: Location, expected: int = UNKNOWN, fleeting: bool = False) -> np.ndarray:
     """Return a stored chunk's bytes, checksum included, or raise if it is missing or damaged."""
-    data = chunk.read_array()
+    data = chunk.read_array(fleeting=fleeting)
     if data is None:
         raise DamageError(f"The chunk {chunk} is missing.")
     if len(data) <= _HEADER.size or google_crc32c.value(data) != _INTACT:

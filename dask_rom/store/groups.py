@@ -6,9 +6,9 @@ holds the checksum of each chunk that is written with it, and is itself sealed.
 """
 
 import json
-import unicodedata
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
-from dask_rom.errors import DamageError, DaskRomError, InputError, StoreError
+from dask_rom.errors import DamageError, DaskRomError, StoreError
 from dask_rom.store.arrays import (
     UNKNOWN,
     ArraySpec,
@@ -29,6 +29,7 @@ from dask_rom.store.arrays import (
 )
 from dask_rom.store.documents import restore_numbers, seal_of, spell_out_numbers
 from dask_rom.store.location import Location, concurrently
+from dask_rom.store.names import check_name, check_names_differ, key_of
 from dask_rom.store.ownership import ATTRIBUTE_PREFIX, PRIVATE
 
 #: Fixed, so that adding runs leaves the earlier metadata true of the rewritten chunk.
@@ -46,13 +47,6 @@ _SEALED_ENTRIES = (
 )
 #: Attributes by which a reader would decode values that are already decoded.
 _ENCODING_ATTRIBUTES = {"_FillValue", "missing_value", "scale_factor", "add_offset", "coordinates"}
-
-
-def check_name(name: object) -> None:
-    """Raise unless `name` can name a variable in a Zarr store."""
-    reserved = name in ("zarr.json", PRIVATE) or str(name).startswith("__")
-    if not isinstance(name, str) or reserved or not name.strip(".") or set(name) & set("/\\\0"):
-        raise InputError(f"{name!r} cannot name a variable in a Zarr store. Rename it.")
 
 
 def plain_attributes(attrs: Mapping[Any, Any]) -> dict[str, Any]:
@@ -78,6 +72,23 @@ def write_group(
     for name in (*coordinates.variables, *arrays):
         check_name(name)
     check_names_differ(location, [*coordinates.variables, *arrays])
+    stacked = {
+        str(dim): list(index.names)
+        for dim, index in coordinates.indexes.items()
+        if dim in coordinates.dims and index.nlevels > 1
+    }
+    keys = {name: key_of(name) for name in map(str, (*coordinates.variables, *arrays))}
+    coordinates = coordinates.reset_index(list(stacked))
+    renamed = {name: key for name, key in keys.items() if key != name}
+    coordinates = coordinates.rename(
+        {n: key for n, key in renamed.items() if n in coordinates.variables}
+    )
+    arrays = {
+        keys[n]: replace(spec, dims=tuple(renamed.get(d, d) for d in spec.dims))
+        for n, spec in arrays.items()
+    }
+    values = {keys[name]: source for name, source in (values or {}).items()}
+    attributes = {**attributes, "dask_rom_names": renamed, "dask_rom_stacked": stacked}
     dataset = _storable(coordinates)
     dates = [name for name, item in coordinates.variables.items() if _holds_dates(item)]
     dataset.attrs |= {**attributes, "dask_rom_arrays": list(arrays), "dask_rom_dates": dates}
@@ -86,6 +97,7 @@ def write_group(
     store = MemoryStore(objects)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
+        warnings.filterwarnings("ignore", "coordinate .* has a space")  # we list them ourselves
         dataset.to_zarr(store, zarr_format=3, consolidated=False, write_empty_chunks=True)
         for name, spec in arrays.items():
             zarr.create_array(
@@ -104,8 +116,8 @@ def write_group(
     document = json.loads(files.pop("zarr.json"))
     checksums: dict[str, Any] = {}
     for name, spec in _specs(document).items():
-        if name in (values or {}):
-            array, source = StoredArray(location / name, spec), (values or {})[name]
+        if name in values:
+            array, source = StoredArray(location / name, spec), values[name]
             checksums[name] = [
                 array.write_chunk(index, np.asarray(source[spec.region(index)]), durable=durable)
                 for index in np.ndindex(spec.grid)
@@ -146,27 +158,6 @@ def read_group(
         raise StoreError(f"{location / 'zarr.json'} is damaged: {error!r:.200}.") from None
 
 
-def check_names_differ(location: Location, names: Iterable[Any]) -> None:
-    """Raise if two names differ only in case, and this place would take them for one."""
-    seen: dict[str, str] = {}
-    for name in map(str, names):
-        other = seen.setdefault(unicodedata.normalize("NFC", name).casefold(), name)
-        if other != name and _confuses(location, name, other):
-            raise InputError(
-                f"{other!r} and {name!r} would be one folder in {location}, whose disk ignores "
-                "case. Rename one of them, or use another disk."
-            )
-
-
-def _confuses(location: Location, name: str, other: str) -> bool:
-    written, asked = (location / f"{text}.probe.partial" for text in (name, other))
-    written.write(b"")
-    try:
-        return asked.read() is not None
-    finally:
-        written.remove()
-
-
 def _read_members(
     location: Location, document: dict[str, Any]
 ) -> tuple[xr.Dataset, dict[str, StoredArray]]:
@@ -200,7 +191,18 @@ def _read_members(
             raise DamageError(
                 f"{location / name} does not hold the values that were written there."
             )
-    return xr.Dataset(None, ordered, plain_attributes(coordinates.attrs)).drop_encoding(), arrays
+    labels = xr.Dataset(None, ordered, plain_attributes(coordinates.attrs)).drop_encoding()
+    names = {key: name for name, key in ours.get("dask_rom_names", {}).items()}
+    if names:
+        labels = labels.rename({key: name for key, name in names.items() if key in ordered})
+    for dim, levels in ours.get("dask_rom_stacked", {}).items():
+        labels = labels.set_index({dim: levels})
+    return labels, {
+        names.get(key, key): replace(
+            array, spec=replace(array.spec, dims=tuple(names.get(d, d) for d in array.spec.dims))
+        )
+        for key, array in arrays.items()
+    }
 
 
 def _seal(document: dict[str, Any]) -> str:

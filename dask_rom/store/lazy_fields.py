@@ -51,27 +51,30 @@ class LazyField:
         ]
 
     def read_region(self, region: tuple[slice, ...]) -> np.ndarray:
-        """Return a region that consists of whole chunks."""
+        """Return a region that consists of whole chunks; this thread's next may overwrite it."""
         sizes = self.array.spec.chunks
         spans = [range(p.start // n, -(-p.stop // n)) for p, n in zip(region, sizes, strict=True)]
         indices = list(itertools.product(*spans))
         if len(indices) == 1:
-            return self(indices[0])
+            return self._read(indices[0], fleeting=True)
         values = np.empty([part.stop - part.start for part in region], self.array.spec.dtype)
         for index in indices:
             corner = (np.subtract(index, indices[0]) * sizes).tolist()
             place = tuple(slice(at, at + n) for at, n in zip(corner, sizes, strict=True))
-            values[place] = self(index)
+            values[place] = self._read(index, fleeting=True)
         return values
 
     def __call__(self, block_id: tuple[int, ...] = ()) -> np.ndarray:
         """Return one chunk."""
+        return self._read(block_id, fleeting=False)
+
+    def _read(self, block_id: tuple[int, ...], *, fleeting: bool) -> np.ndarray:
         run, store = self.runs[block_id[0]], self.array.location.parent
         expected = int(self.checksums[block_id])
         if expected == UNKNOWN:  # nothing else would tell this store's chunk from its successor's
             check_identity(store, self.identity)
         try:
-            return self.array.read_chunk((run, *block_id[1:]), expected)
+            return self.array.read_chunk((run, *block_id[1:]), expected, fleeting)
         except DamageError as error:
             check_identity(store, self.identity)
             raise DamageError(

@@ -6,6 +6,7 @@ import os
 import re
 import stat
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -33,6 +34,7 @@ _BUCKET_DRIVERS = {
 }
 _SECRET_NAME = re.compile("key|secret|token|passw|credential|connection_string|sas", re.IGNORECASE)
 _CREDENTIALS_IN_URL = re.compile(r"(?<=://)[^/@\s]*:[^@\s]*@|\?[^\s\"']*=[^\s\"']*")
+_THREAD = threading.local()
 _PARTIAL = ".partial"
 #: Enough to hide the latency of a small store's requests behind one another.
 _CONCURRENT_REQUESTS = 32
@@ -90,6 +92,11 @@ class Location:
         return "://" not in self.url
 
     @property
+    def is_pattern(self) -> bool:
+        """Whether the path has a glob's wildcards, or a ``{placeholder}``."""
+        return bool(re.search(r"[*?\[{]", self.url))
+
+    @property
     def impatient(self) -> "Location":
         """The location for a first contact, where a failure is a mistake and not an outage."""
         return replace(self, patience=0)
@@ -116,12 +123,15 @@ class Location:
 
         return self.attempt("read", fetch)
 
-    def read_array(self) -> np.ndarray | None:
-        """Return `read` as a writable array, which gets huge pages and so is filled sooner."""
+    def read_array(self, *, fleeting: bool = False) -> np.ndarray | None:
+        """Return `read` as a writable array, which gets huge pages and so is filled sooner.
+
+        A `fleeting` one is overwritten by this thread's next, and so needs no fresh pages at all.
+        """
 
         def fetch(_: fsspec.AbstractFileSystem, path: str) -> np.ndarray | None:
             with suppress(FileNotFoundError, NotADirectoryError):
-                return np.fromfile(path, np.uint8)
+                return _read_into_buffer(path) if fleeting else np.fromfile(path, np.uint8)
             return None
 
         if self.is_local:
@@ -172,6 +182,16 @@ class Location:
             return
         with self.staged() as path, path.open("wb") as file:
             file.writelines(parts)
+
+    def exists(self) -> bool:
+        """Return whether there is a file here, or a folder with something in it."""
+        if self.is_local and os.path.isfile(self.url):  # noqa: PTH113
+            return True
+        return bool(self.names())
+
+    def size(self) -> int:
+        """Return this file's length in bytes."""
+        return self.attempt("read", lambda fs, path: fs.size(path))
 
     def names(self) -> list[str]:
         """Return the names directly inside this folder; a file contains its own name."""
@@ -327,6 +347,17 @@ def _local_stamps(path: str, name: str) -> Iterator[tuple[str, str]]:
             yield from _local_stamps(f"{path}/{entry}", f"{name}/{entry}".lstrip("/"))
     else:  # copying can keep the time of modification, but not the time of change
         yield name, f"{found.st_size} {found.st_mtime_ns} {found.st_ctime_ns}"
+
+
+def _read_into_buffer(path: str) -> np.ndarray:
+    with Path(path).open("rb", buffering=0) as file:
+        size = os.fstat(file.fileno()).st_size
+        if len(getattr(_THREAD, "buffer", ())) < size:
+            _THREAD.buffer = np.empty(size, np.uint8)
+        filled = 0
+        while count := file.readinto(_THREAD.buffer[filled:size]):
+            filled += count
+        return _THREAD.buffer[:filled]
 
 
 def _write_file(path: Path, parts: Iterable[Any], durable: bool) -> None:

@@ -9,7 +9,7 @@ import xarray as xr
 from dask_rom.errors import StoreError
 from dask_rom.store.location import Location
 
-#: Returns a region of an array that consists of whole chunks.
+#: Returns a region of an array that consists of whole chunks, to be used before the next is read.
 RegionReader = Callable[[tuple[slice, ...]], np.ndarray]
 
 
@@ -50,7 +50,7 @@ class Origin:
 
     def check_visible(self) -> None:
         """Raise unless this process sees the store."""
-        if not self.landmark.impatient.names():
+        if not self.landmark.impatient.exists():
             raise StoreError(
                 f"{self.landmark} is not there. A cluster of several machines needs a shared "
                 "file system, or object storage such as s3://."

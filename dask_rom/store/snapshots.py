@@ -12,9 +12,10 @@ import xarray as xr
 
 from dask_rom.errors import StoreError, format_point, warn
 from dask_rom.store.arrays import UNKNOWN, ArraySpec, StoredArray
-from dask_rom.store.groups import check_names_differ, read_group, write_group
+from dask_rom.store.groups import read_group, write_group
 from dask_rom.store.lazy_fields import LazyField
 from dask_rom.store.location import Location, StorageOptions, Url, concurrently
+from dask_rom.store.names import check_names_differ
 from dask_rom.store.origin import KnownField, Origin
 from dask_rom.store.ownership import (
     PRIVATE,

@@ -54,7 +54,7 @@ def test_a_corrected_table_drops_the_mislabelled_run():
         with pytest.warns(DaskRomWarning, match=f"as a={wrong}. That run is dropped for a={right}"):
             ingest("all.npy", "s.zarr", dims="run,time,x,y", parameters={"a": [1, right, 3]})
         stored = open_snapshots("s.zarr").swap_dims(run="a")
-        assert np.array_equal(only_field(stored.sel(a=[1, right, 3])), U[:3])
+        assert np.array_equal(stored["data"].sel(a=[1, right, 3]), U[:3])
         assert stored.sizes["a"] == 3
     with pytest.raises(DaskRomError, match="is not the file"):
         ingest("all.npy", "s.zarr", dims="run,time,x,y", parameters={"a": [20, 1, 3]})

@@ -45,7 +45,8 @@ def test_other_time_stamps_are_refused_or_resampled():
         DaskRomError, match=r"time stamps differ between .*a1.nc .* and .*a2.nc .*--resample"
     ):
         ingest("a{a}.nc", "s.zarr")
-    snapshots = ingest("a{a}.nc", "s.zarr", resample=True)
+    with pytest.warns(dask_rom.DaskRomWarning, match="left out"):
+        snapshots = ingest("a{a}.nc", "s.zarr", resample=True)
     assert snapshots.time.values.tolist() == [0.25, 0.5, 0.75, 1]
     np.testing.assert_allclose(snapshots.u[:, :, 1], np.outer([2, 4], snapshots.time))
 

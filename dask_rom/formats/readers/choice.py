@@ -1,53 +1,57 @@
 """Choosing a reader, and turning its failures into messages."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 
 import xarray as xr
 
 from dask_rom.errors import DaskRomError, InputError
+from dask_rom.formats.readers import array_formats, vtk
+from dask_rom.formats.readers.array_formats import NETCDF, ZARR
 from dask_rom.formats.readers.contents import FileContents
-from dask_rom.formats.readers.hdf5 import read_hdf5
-from dask_rom.formats.readers.labelled import open_labelled, read_netcdf, read_zarr
-from dask_rom.formats.readers.matlab import read_matlab
-from dask_rom.formats.readers.numpy_files import read_npy, read_npz
-from dask_rom.formats.readers.vtk import read_vtk
+from dask_rom.formats.readers.labelled import open_labelled
+from dask_rom.formats.readers.reader import Reader
 from dask_rom.store.location import Location
 from dask_rom.store.origin import KnownField, Origin
 from dask_rom.store.ownership import kind_of
 from dask_rom.store.snapshots import SnapshotStore
 
-Reader = Callable[[Location, ExitStack], FileContents]
-
-READERS: dict[str, Reader] = {
-    ".npy": read_npy,
-    ".npz": read_npz,
-    ".mat": read_matlab,
-    ".zarr": read_zarr,
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5"), read_hdf5),
-    **dict.fromkeys((".nc", ".nc4", ".cdf", ".netcdf"), read_netcdf),
-    **dict.fromkeys((".vtk", ".vtu"), read_vtk),
-}
-_ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
+#: Of two with the same suffix, the first that recognises a file reads it.
+READERS = (*vtk.READERS, *array_formats.READERS)
+SUFFIXES = tuple(dict.fromkeys(suffix for reader in READERS for suffix in reader.suffixes))
 
 
 @contextmanager
-def open_file(location: Location) -> Iterator[FileContents]:
+def open_file(location: Location, block: str | None = None) -> Iterator[FileContents]:
     """Open a file of any format that we read. Read its arrays within the `with` block."""
-    reader = _reader(location)
+    reader = reader_for(location)
     with ExitStack() as stack, _explained(location):
-        yield reader(location, stack)
+        yield reader.open(location, stack, block)
+
+
+def reader_for(location: Location) -> Reader:
+    """Return the reader that a file's suffix names, or else one that recognises the file."""
+    if not location.impatient.exists():
+        raise InputError(f"There is no file {location}.")
+    named = [reader for reader in READERS if location.suffix in reader.suffixes]
+    with _explained(location):
+        for reader in named or READERS:
+            if reader.recognises(location) if reader.recognises else named:
+                return reader
+    if named:  # its own complaint says more than ours would
+        return named[-1]
+    raise InputError(f"Cannot tell the format of {location}. Known: {', '.join(SUFFIXES)}.")
 
 
 def open_dataset(location: Location, *, skip_failed: bool = False) -> xr.Dataset:
     """Open a snapshot store, or any NetCDF or Zarr Dataset, as dask arrays."""
-    if location.suffix not in READERS.keys() - {".zarr"} and (
-        kind_of(location) or not location.names()
+    if location.suffix not in set(SUFFIXES) - {".zarr"} and (
+        kind_of(location) or not location.exists()
     ):
         return SnapshotStore.open(location).dataset(skip_failed=skip_failed)
-    reader = _reader(location)
-    if reader not in (read_zarr, read_netcdf):
+    reader = reader_for(location)
+    if reader not in (ZARR, NETCDF):
         raise InputError(
             f"{location} is not NetCDF or Zarr. Make a store of it with dask-rom ingest."
         )
@@ -55,7 +59,7 @@ def open_dataset(location: Location, *, skip_failed: bool = False) -> xr.Dataset
         import dask
 
         with dask.config.set({"array.chunk-size": "16MiB"}):
-            dataset = open_labelled(location, is_zarr=reader is read_zarr, chunks="auto")
+            dataset = open_labelled(location, is_zarr=reader is ZARR, chunks="auto")
     run_ids = partial(_run_ids, location, dataset.sizes.get("run", 0))
     known = {}
     for name, item in dataset.data_vars.items():
@@ -70,19 +74,6 @@ def open_dataset(location: Location, *, skip_failed: bool = False) -> xr.Dataset
 def _run_ids(location: Location, runs: int, field: str) -> list[str] | None:
     version = location.version()
     return [f"{location} {version} {field} {run}" for run in range(runs)] if version else None
-
-
-def _reader(location: Location) -> Reader:
-    names = location.impatient.names()
-    if not names:
-        raise InputError(f"There is no file {location}.")
-    if set(names).intersection(_ZARR_MARKS):
-        return read_zarr
-    if location.suffix not in READERS:
-        raise InputError(
-            f"Cannot tell the format of {location}. Known: {', '.join(READERS)}, .pvd."
-        )
-    return READERS[location.suffix]
 
 
 @contextmanager

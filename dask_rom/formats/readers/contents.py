@@ -1,11 +1,13 @@
 """What every reader returns: a file's arrays, none of them read yet."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import xarray as xr
+
+from dask_rom.store.location import Location
 
 Region = tuple[slice, ...]
 
@@ -38,6 +40,12 @@ class FileContents:
 
     arrays: dict[str, FileArray]
     labels: xr.Dataset = field(default_factory=xr.Dataset)
+    #: The other files or folders that it consists of. It has changed when any of them has.
+    members: Sequence[Location] = ()
+    #: What the reader leaves out, in sentences. Each is given once, as a warning.
+    notes: Sequence[str] = ()
+    #: Whether a slash in an array's name separates groups, so that its last part names a field.
+    has_groups: bool = True
 
     def listing(self) -> str:
         """Say what the file holds, for a message that asks the user to choose."""

@@ -59,9 +59,9 @@ def read_table(location: Location, names: Sequence[str] | None = None) -> Table:
 
     `names` picks columns, whatever their case; or names them, if the table has no header.
     """
-    if not location.impatient.names():
+    if not location.impatient.exists():
         raise InputError(f"There is no file {location}.")
-    if location.attempt("read", lambda fs, path: fs.size(path)) > MAX_BYTES:
+    if location.size() > MAX_BYTES:
         raise InputError(f"{location} is larger than {MAX_BYTES} bytes, too large for parameters.")
     data = location.read() or b""
     try:

@@ -13,6 +13,7 @@ import xarray as xr
 from dask_rom.errors import InputError, require_module
 from dask_rom.formats.mesh import AXES, cell_coordinate
 from dask_rom.formats.readers.contents import FileArray, FileContents
+from dask_rom.formats.readers.reader import Reader
 from dask_rom.store.location import Location
 
 SERIES_SUFFIXES = (".pvd", ".series")
@@ -74,3 +75,6 @@ def _array(values: np.ndarray, dim: str) -> FileArray:
         return FileArray.in_memory(columns[:, 0], (dim,))
     width = columns.shape[1]
     return FileArray.in_memory(columns, (dim, "component" if width == 3 else f"component_{width}"))
+
+
+READERS = (Reader.without_blocks((".vtk", ".vtu"), read_vtk),)

@@ -14,8 +14,9 @@ from dask_rom.errors import InputError, require_module
 from dask_rom.formats.writers.blocks import chunked_spec, in_c_order
 from dask_rom.formats.writers.vtk import write_vtk
 from dask_rom.store.arrays import StoredArray
-from dask_rom.store.groups import check_names_differ, encode_bounds_alike, write_group
+from dask_rom.store.groups import encode_bounds_alike, write_group
 from dask_rom.store.location import Location
+from dask_rom.store.names import check_names_differ, key_of
 from dask_rom.store.ownership import PRIVATE, check_replaceable, claim, format_attributes
 
 
@@ -49,7 +50,9 @@ def _write_zarr(dataset: xr.Dataset, location: Location, overwrite: bool) -> Non
         check_names_differ(location, dataset.variables)
         for name in ("zarr.json", *set(location.names()) - {PRIVATE}):
             (location / name).remove(recursive=True)
-        _fill([(StoredArray(location / name, specs[name]), fields[name]) for name in fields])
+        _fill(
+            [(StoredArray(location / key_of(name), specs[name]), fields[name]) for name in fields]
+        )
         attributes = format_attributes("prediction")
         write_group(location, dataset.drop_vars(fields), specs, attributes, durable=False)
 
