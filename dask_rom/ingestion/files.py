@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from urllib.parse import unquote
 
 from dask_rom.errors import InputError, warn
 from dask_rom.store.location import Location
@@ -25,6 +26,8 @@ class NamedFile:
 
 def find_files(sources: Sequence[Location]) -> list[NamedFile]:
     """Expand each source in turn. A pattern's matches come in natural order: 2 before 10."""
+    if sources and not sources[0].is_local and not sources[0].is_pattern:
+        sources[0].impatient.exists()  # a wrong address shows now; later, silence is an outage
     files = [file for source in sources for file in _expand(source)]
     if len(files) > MAX_FILES:
         raise InputError(f"There are {len(files)} files; the limit is {MAX_FILES}.")
@@ -60,7 +63,13 @@ def _expand(source: Location) -> list[NamedFile]:
         return [NamedFile(source)]
     found = replace(source, url=re.sub(r"(\{\w+\})+", "*", source.url)).glob()
     found.sort(key=lambda location: _natural_key(location.url))
+    if not found and not source.can_list:
+        raise InputError(
+            f"No file matches {source}. A pattern needs the server's index of the folder; if it "
+            "has none, name each file."
+        )
     if not found:
+        source.check_bucket()
         raise InputError(f"No file matches {source}.")
     if not _PLACEHOLDER.search(source.url):
         return [NamedFile(location) for location in found]
@@ -77,11 +86,11 @@ def _expand(source: Location) -> list[NamedFile]:
 
 def _as_matched(location: Location) -> str:
     """Return a path with forward slashes, as a glob gives its matches even on Windows."""
-    return (
-        location.url.replace(os.sep, "/")
-        if location.is_local
-        else location.url.rpartition("://")[2]
-    )
+    if location.is_local:
+        return location.url.replace(os.sep, "/")
+    if location.can_list:
+        return location.parts.path
+    return unquote(location.parts.path.partition("/")[2])  # without the host, and its user part
 
 
 def _as_regex(pattern: str) -> re.Pattern[str]:

@@ -6,10 +6,10 @@ checksum, and copies each chunk several times. What is stored is ordinary Zarr.
 
 import math
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any
+from typing import Any, TypeVar
 
 import google_crc32c
 import numpy as np
@@ -18,12 +18,16 @@ from numcodecs import Blosc
 from dask_rom.errors import DamageError, StoreError
 from dask_rom.store.location import Location, concurrently
 
+T = TypeVar("T")
+
 _BLOSC = Blosc(cname="lz4", clevel=1, shuffle=Blosc.SHUFFLE)
 #: Blosc's: two versions, flags, item size, and the sizes of the values, a block and the frame.
 _HEADER = struct.Struct("<4B3I")
 _IS_RAW = 0x02
 _SAMPLE_VALUES = 2**13
 _WORTHWHILE_RATIO = 0.6
+#: Up to this size a request's time is mostly latency, and many chunks in flight fit in memory.
+_SMALL_CHUNK_BYTES = 2**21
 #: The CRC-32C of any message followed by its own CRC-32C.
 _INTACT = 0x48674BC7
 #: In place of the checksum of a chunk that format version 1 wrote, and did not record.
@@ -49,6 +53,11 @@ class ArraySpec:
     def nbytes(self) -> int:
         """The size of the whole array, uncompressed."""
         return math.prod(self.shape) * np.dtype(self.dtype).itemsize
+
+    @property
+    def chunk_bytes(self) -> int:
+        """The size of one chunk, uncompressed."""
+        return math.prod(self.chunks) * np.dtype(self.dtype).itemsize
 
     def region(self, index: tuple[int, ...]) -> tuple[slice, ...]:
         """Return the part of the array that a chunk covers."""
@@ -102,7 +111,7 @@ class StoredArray:
             expected = self.checksums[int(np.ravel_multi_index((0, *index), (1, *self.spec.grid)))]
         data = read_checked(self._chunk(index), expected, fleeting)
         _, _, flags, _, size, _, _ = _HEADER.unpack_from(data.data)
-        if size != math.prod(self.spec.chunks) * self._dtype.itemsize:
+        if size != self.spec.chunk_bytes:
             raise DamageError(f"The chunk {self._chunk(index)} belongs to another array.")
         if flags & _IS_RAW:
             block = data[_HEADER.size : -4].view(self._dtype).reshape(self.spec.chunks)
@@ -113,10 +122,7 @@ class StoredArray:
 
     def read(self) -> np.ndarray:
         """Return the whole array."""
-        values = np.empty(self.spec.shape, self.spec.dtype)
-        for index in np.ndindex(self.spec.grid):
-            values[self.spec.region(index)] = self.read_chunk(index)
-        return values
+        return read_arrays({"": self})[""]
 
     @property
     def _dtype(self) -> np.dtype:
@@ -127,9 +133,31 @@ class StoredArray:
 
 
 def read_arrays(arrays: Mapping[str, StoredArray]) -> dict[str, np.ndarray]:
-    """Return whole arrays of one store, asking for them together."""
-    where = next(iter(arrays.values())).location
-    return dict(zip(arrays, concurrently(StoredArray.read, arrays.values(), where), strict=True))
+    """Return whole arrays of one store, asking for the small ones together."""
+    values = {name: np.empty(array.spec.shape, array.spec.dtype) for name, array in arrays.items()}
+
+    def fill(name: str, index: tuple[int, ...]) -> None:
+        values[name][arrays[name].spec.region(index)] = arrays[name].read_chunk(index)
+
+    for_each_chunk(fill, arrays)
+    return values
+
+
+def for_each_chunk(
+    action: Callable[[str, tuple[int, ...]], T], arrays: Mapping[str, StoredArray]
+) -> dict[str, list[T]]:
+    """Return ``action(name, index)`` for each array's chunks, in C order.
+
+    An array's chunks are taken in turn, to bound the memory; arrays of small chunks, together.
+    """
+
+    def each(name: str) -> list[T]:
+        return [action(name, index) for index in np.ndindex(arrays[name].spec.grid)]
+
+    small = [name for name, array in arrays.items() if array.spec.chunk_bytes <= _SMALL_CHUNK_BYTES]
+    results = concurrently(each, small, arrays[small[0]].location) if small else []
+    done = dict(zip(small, results, strict=True))
+    return {name: done[name] if name in done else each(name) for name in arrays}
 
 
 def chunk_key(index: tuple[int, ...]) -> str:

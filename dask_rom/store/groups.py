@@ -25,6 +25,7 @@ from dask_rom.store.arrays import (
     StoredArray,
     checksum_of,
     chunk_key,
+    for_each_chunk,
     read_checked,
 )
 from dask_rom.store.documents import restore_numbers, seal_of, spell_out_numbers
@@ -114,23 +115,24 @@ def write_group(
         zarr.consolidate_metadata(store)
     files = {key: content.to_bytes() for key, content in objects.items()}
     document = json.loads(files.pop("zarr.json"))
-    checksums: dict[str, Any] = {}
-    for name, spec in _specs(document).items():
-        if name in values:
-            array, source = StoredArray(location / name, spec), values[name]
-            checksums[name] = [
-                array.write_chunk(index, np.asarray(source[spec.region(index)]), durable=durable)
-                for index in np.ndindex(spec.grid)
-            ]
-        elif name not in arrays:
+    specs = _specs(document)
+    filled = {name: StoredArray(location / name, specs[name]) for name in values}
+
+    def write_chunk(name: str, index: tuple[int, ...]) -> int:
+        block = np.asarray(values[name][specs[name].region(index)])
+        return filled[name].write_chunk(index, block, durable=durable)
+
+    checksums: dict[str, Any] = for_each_chunk(write_chunk, filled)
+    for name, spec in specs.items():
+        if name not in arrays:
             checksums[name] = [checksum_of(files[key]) for key in _chunk_keys(name, spec)]
     growing = [str(name) for name, item in coordinates.variables.items() if _may_grow(item)]
     checksums |= {name: _values_digest(coordinates[name].variable) for name in growing}
     for key, data in files.items():
         if key.endswith("zarr.json"):
             spell_out_numbers(member := json.loads(data))
-            data = _as_json(member)
-        (location / key).write(data, durable=durable)
+            files[key] = _as_json(member)
+    concurrently(lambda key: (location / key).write(files[key], durable=durable), files, location)
     ours = document["attributes"]
     ours["dask_rom_checksums"], ours["dask_rom_not_finite"] = checksums, spell_out_numbers(document)
     ours["dask_rom_seal"] = _seal(document)

@@ -16,7 +16,7 @@ import psutil
 
 from dask_rom.errors import StoreError
 from dask_rom.store.documents import read_json
-from dask_rom.store.location import Location
+from dask_rom.store.location import Location, concurrently
 
 Kind = Literal["snapshots", "model", "checkpoint", "prediction"]
 
@@ -61,16 +61,17 @@ def kind_of(location: Location) -> Kind | None:
 
 def read_root(location: Location, kind: Kind) -> dict[str, Any]:
     """Return the root metadata of a store, having checked its kind and format version."""
-    found = kind_of(location)
+    found, root = _kind_and_root(location)
     if found is None:
-        if names := location.impatient.names():
+        if location.impatient.exists():
+            names = location.names()
             hint = f" Did you mean {location / kind}.zarr?" if f"{kind}.zarr" in names else ""
             raise StoreError(f"{location} is not a dask_rom {_NOUNS[kind]}.{hint}")
         location.check_bucket()
         raise StoreError(f"There is no {_NOUNS[kind]} at {location}.")
     if found != kind:
         raise StoreError(f"{location} is a {_NOUNS.get(found, found)}, not a {_NOUNS[kind]}.")
-    root = read_json(location / "zarr.json") or {"attributes": format_attributes(kind)}
+    root = root or {"attributes": format_attributes(kind)}
     version = _attributes(root).get("dask_rom_format_version")
     if not isinstance(version, int) or version < 1:
         raise StoreError(f"{location / 'zarr.json'} is damaged: it names no format version.")
@@ -82,6 +83,13 @@ def read_root(location: Location, kind: Kind) -> dict[str, Any]:
     return root
 
 
+def _kind_and_root(location: Location) -> tuple[Kind | None, dict[str, Any] | None]:
+    """Ask for both at once, which saves a round trip whenever a store is opened."""
+    readers = (kind_of, lambda store: read_json(store.impatient / "zarr.json"))
+    kind, root = concurrently(lambda read: read(location), readers, location)
+    return kind, root
+
+
 def _attributes(document: dict[str, Any]) -> dict[str, Any]:
     attributes = document.get("attributes")
     return attributes if isinstance(attributes, dict) else {}
@@ -89,12 +97,13 @@ def _attributes(document: dict[str, Any]) -> dict[str, Any]:
 
 def check_writable(location: Location, kind: Kind) -> bool:
     """Raise unless the location is vacant or our store of this kind; return True for a store."""
-    if kind_of(location) not in (None, kind):
+    if (found := kind_of(location)) not in (None, kind):
         read_root(location, kind)
     names = location.impatient.names()
     if not names:
         location.check_bucket()
-    elif names != [PRIVATE] and kind_of(location) is None:
+    # Asked again, since another command may have begun the store in between.
+    elif names != [PRIVATE] and found is None and kind_of(location) is None:
         raise StoreError(
             f"{location} exists and is not a dask_rom {_NOUNS[kind]}, so it is never replaced. "
             "Choose another path."
@@ -111,7 +120,7 @@ def check_replaceable(location: Location, kind: Kind, *, overwrite: bool) -> Non
 
 
 def _has_whole_member(location: Location) -> bool:
-    members = (name for name in location.names() if name != PRIVATE)
+    members = (name for name in location.members() if name != PRIVATE)
     return any((location / name / "zarr.json").read() for name in members)
 
 
@@ -172,7 +181,7 @@ class Claim:
 
     def _withdraw(self) -> None:
         with suppress(StoreError):  # a claim that stays behind expires
-            (self._folder.impatient / self._name).remove()
+            (self._folder.hurried / self._name).remove()
 
     def _acquire(self) -> None:
         for _ in range(3):
@@ -188,7 +197,7 @@ class Claim:
         )
 
     def _live_rival(self) -> Any:
-        for name in set(self._folder.names()) - {self._name}:
+        for name in set(self._folder.members()) - {self._name}:
             with suppress(KeyError, TypeError, ValueError):  # withdrawn, or emptied by a power cut
                 holder = json.loads((self._folder / name).read() or b"")
                 if is_live(holder, _EXPIRE_SECONDS):

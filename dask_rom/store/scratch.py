@@ -74,7 +74,7 @@ def _delete(location: Location, owner: int) -> None:
 
 def _delete_abandoned(parent: Location) -> None:
     """Delete the folders that killed processes, or their last tasks, have left."""
-    for name in parent.names():
+    for name in parent.members():
         if name.startswith(_PREFIX):
             with suppress(
                 StoreError, KeyError, TypeError, ValueError

@@ -135,7 +135,7 @@ class SnapshotStore:
 
     def status(self) -> Status:
         """Read which runs are in which state."""
-        runs = _marked_runs(self.location)
+        runs = _marked_runs(self.location) if self.location.can_list else self._probed_runs()
         done, begun, failed, dropped = (runs[state] for state in STATES)
         notes = {run: self.writer(run).note("failed") for run in sorted(failed - done)}
         reasons = {run: note["reason"] for run, note in notes.items() if note}
@@ -183,6 +183,18 @@ class SnapshotStore:
         ours = {"dask_rom_identity": self.identity, "dask_rom_recipe": json.dumps(self.recipe)}
         write_group(self.location, coordinates, specs, format_attributes("snapshots") | ours)
         return self.open(self.location)
+
+    def _probed_runs(self) -> dict[str, set[int]]:
+        """Return the runs in each state by asking for their markers, where there is no listing."""
+
+        def states(run: int) -> list[str]:
+            markers = {state: runs_folder(self.location) / f"{run}.{state}" for state in STATES}
+            if markers.pop("done").is_file():
+                return ["done"]
+            return [state for state, marker in markers.items() if marker.is_file()]
+
+        found = concurrently(states, range(self.run_count), self.location)
+        return {state: {run for run, own in enumerate(found) if state in own} for state in STATES}
 
     def _finished(self, runs: Sequence[int] | None, skip_failed: bool) -> list[int]:
         status = self.status()
@@ -239,7 +251,7 @@ def describe_failures(reasons: Sequence[str], total: int) -> str:
 
 def _marked_runs(location: Location) -> dict[str, set[int]]:
     runs: dict[str, set[int]] = {state: set() for state in STATES}
-    for name in runs_folder(location).names():
+    for name in runs_folder(location).members():
         run, _, state = name.partition(".")
         if run.isdecimal() and state in runs:
             runs[state].add(int(run))

@@ -6,12 +6,13 @@ from functools import partial
 
 import xarray as xr
 
-from dask_rom.errors import DaskRomError, InputError
+from dask_rom.errors import DaskRomError, InputError, StoreError
 from dask_rom.formats.readers import array_formats, vtk
 from dask_rom.formats.readers.array_formats import NETCDF, ZARR
 from dask_rom.formats.readers.contents import FileContents
 from dask_rom.formats.readers.labelled import open_labelled
 from dask_rom.formats.readers.reader import Reader
+from dask_rom.store.failures import causes
 from dask_rom.store.location import Location
 from dask_rom.store.origin import KnownField, Origin
 from dask_rom.store.ownership import kind_of
@@ -32,7 +33,7 @@ def open_file(location: Location, block: str | None = None) -> Iterator[FileCont
 
 def reader_for(location: Location) -> Reader:
     """Return the reader that a file's suffix names, or else one that recognises the file."""
-    if not location.impatient.exists():
+    if not location.exists():
         raise InputError(f"There is no file {location}.")
     named = [reader for reader in READERS if location.suffix in reader.suffixes]
     with _explained(location):
@@ -46,9 +47,8 @@ def reader_for(location: Location) -> Reader:
 
 def open_dataset(location: Location, *, skip_failed: bool = False) -> xr.Dataset:
     """Open a snapshot store, or any NetCDF or Zarr Dataset, as dask arrays."""
-    if location.suffix not in set(SUFFIXES) - {".zarr"} and (
-        kind_of(location) or not location.exists()
-    ):
+    exists = location.impatient.exists()
+    if location.suffix not in set(SUFFIXES) - {".zarr"} and (kind_of(location) or not exists):
         return SnapshotStore.open(location).dataset(skip_failed=skip_failed)
     reader = reader_for(location)
     if reader not in (ZARR, NETCDF):
@@ -83,5 +83,8 @@ def _explained(location: Location) -> Iterator[None]:
     except (DaskRomError, MemoryError):
         raise
     except Exception as error:  # each library has its own ways to reject a damaged file
+        # A library may wrap the failure of a request, which says nothing against the file.
+        if failed := [cause for cause in causes(error) if isinstance(cause, StoreError)]:
+            raise failed[0] from None
         reason = location.redact(str(error) or type(error).__name__).rstrip(".")
         raise InputError(f"Cannot read {location}: {reason}.") from None

@@ -1,0 +1,1 @@
+"""The requests that each kind of storage needs, behind one base class."""
