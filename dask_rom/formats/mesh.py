@@ -1,8 +1,9 @@
 """How a Dataset describes a mesh.
 
-The coordinates ``x``, ``y`` and ``z`` lie along the dim of the nodes. For each type of cell,
-``cells_<type>`` has a row of node numbers per cell; the types are meshio's. If the nodes move,
-the field ``node_position`` says where to.
+The coordinates ``x``, ``y`` and ``z`` lie along the dim of the nodes. Those whose names begin
+with ``cells_`` hold the cells, as `dask_rom.formats.cells` describes. If the nodes move, the field
+``node_position`` says where to. A grid from VTK has the dims ``z``, ``y`` and ``x`` instead, and
+``z_cell``, ``y_cell`` and ``x_cell`` for its cells.
 """
 
 import itertools
@@ -11,9 +12,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import xarray as xr
 
-AXES = ("x", "y", "z")
-CELLS = "cells_"
-POSITION = "node_position"
+from dask_rom.formats.cells import AXES, CELLS, Cells, table_dims
+from dask_rom.formats.cells import POSITION as POSITION
+
 _DIRECTIONS = {"x": 0, "lon": 0, "longitude": 0, "y": 1, "lat": 1, "latitude": 1, "z": 2}
 _GRID_CELLS: dict[int, tuple[str, list[tuple[int, ...]]]] = {
     1: ("line", [(0,), (1,)]),
@@ -24,13 +25,14 @@ _GRID_CELLS: dict[int, tuple[str, list[tuple[int, ...]]]] = {
 
 def cell_coordinate(kind: str, nodes: np.ndarray) -> tuple[str, xr.Variable]:
     """Return the name and variable that hold cells of one type."""
-    return CELLS + kind, xr.Variable((f"{kind}_cell", f"{kind}_corner"), nodes.astype(np.int64))
+    return CELLS + kind, xr.Variable(table_dims(kind), nodes.astype(np.int64))
 
 
-def cells_of(dataset: xr.Dataset) -> dict[str, np.ndarray]:
-    """Return the node numbers of each type of cell, in the order in which cell data lists them."""
-    names = sorted(str(name) for name in dataset.coords if str(name).startswith(CELLS))
-    return {name.removeprefix(CELLS): dataset[name].values for name in names}
+def cells_of(dataset: xr.Dataset) -> Cells | None:
+    """Return the mesh's cells, in the order in which cell data lists them."""
+    names = [str(name) for name in dataset.coords if str(name).startswith(CELLS)]
+    arrays = {name.removeprefix(CELLS): dataset[name].values for name in names}
+    return Cells.of(arrays) if arrays else None
 
 
 def node_positions(dataset: xr.Dataset, dims: Iterable[object]) -> tuple[str, list[str]] | None:
@@ -44,7 +46,8 @@ def node_positions(dataset: xr.Dataset, dims: Iterable[object]) -> tuple[str, li
 
 def directions(dims: Sequence[str]) -> dict[str, int]:
     """Return each dim's place among x, y, z: the one that its name says, or else the next free."""
-    named = {_DIRECTIONS[dim.lower()]: dim for dim in dims if dim.lower() in _DIRECTIONS}
+    axes = {dim: dim.lower().removesuffix("_cell") for dim in dims}
+    named = {_DIRECTIONS[axis]: dim for dim, axis in axes.items() if axis in _DIRECTIONS}
     free = (place for place in itertools.count() if place not in named)
     places = {dim: place for place, dim in named.items()}
     return {dim: places[dim] if dim in places else next(free) for dim in dims}

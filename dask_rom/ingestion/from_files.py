@@ -139,8 +139,7 @@ def _list_files(sources: Sequence[Location]) -> list[tuple[Location, NamedFile]]
     """Return each data file, with the series that lists it or else itself."""
     files = []
     for file in find_files(sources):
-        if file.location.suffix in SERIES_SUFFIXES:
-            steps = read_series(file.location)
+        if file.location.suffix in SERIES_SUFFIXES and (steps := read_series(file.location)):
             files += [
                 (file.location, NamedFile(step, file.values | {"time": t})) for t, step in steps
             ]

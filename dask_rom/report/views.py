@@ -8,11 +8,13 @@ import xarray as xr
 from matplotlib.tri import Triangulation
 from scipy.spatial import Delaunay, KDTree
 
-from dask_rom.formats.mesh import cells_of, directions, node_positions
+from dask_rom.formats.mesh import CELLS, cells_of, directions, node_positions
 from dask_rom.snapshots.layout import FieldLayout
 
 #: A dim without a coordinate and no longer than this lists components, and is not an axis.
 _MOST_COMPONENTS = 3
+#: Positions in single precision are no more exact than this share of their span.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +72,8 @@ def view_of(field: FieldLayout, coordinates: xr.Dataset, pixels: int) -> View:
     """Choose a view at most `pixels` wide: the middle slice of a volume, the first component."""
     sizes = {dim: n for dim, n in zip(field.dims, field.shape, strict=True) if dim != "time"}
     mesh = node_positions(coordinates, sizes)
+    if not mesh and (centres := _cell_centres(coordinates, sizes.get("cell"))):
+        coordinates, mesh = centres, node_positions(centres, sizes)
     long = [
         d
         for d, n in sizes.items()
@@ -95,6 +99,22 @@ def view_of(field: FieldLayout, coordinates: xr.Dataset, pixels: int) -> View:
     return View(
         indices, tuple(axes[::-1] if is_turned else axes), ", ".join(notes), None, is_turned
     )
+
+
+def _cell_centres(coordinates: xr.Dataset, count: int | None) -> xr.Dataset | None:
+    """Return the positions of a mesh's cells, if it has this many, as if they were nodes."""
+    mesh = node_positions(coordinates, coordinates.dims)
+    cells = cells_of(coordinates) if mesh and count else None
+    if not mesh or not cells or len(cells.types) != count:
+        return None
+    centres = {}
+    for name in mesh[1]:
+        nodes = coordinates[name]
+        means = np.nan_to_num(cells.means(nodes.values), nan=float(nodes[0]))
+        # In a mesh that is one cell deep, rounding must not pass for a third direction.
+        is_flat = np.ptp(means) <= _ROUNDING * np.ptp(nodes.values)
+        centres[name] = ("cell", np.full(count, means[0]) if is_flat else means, nodes.attrs)
+    return xr.Dataset(coords=centres)
 
 
 def _even_samples(positions: np.ndarray, most: int) -> np.ndarray:
@@ -136,6 +156,11 @@ def _mesh_view(
     gaps, nearest = tree.query(targets)
     # Only the nodes nearest to some pixel are read, however large the mesh is.
     used = np.unique(nearest)
+    if len(used) < 4:  # too few to triangulate, so each pixel shows its nearest node
+        stencil = np.searchsorted(used, nearest)[:, None], np.ones((len(nearest), 1))
+        return View(
+            indices | {dim: used}, tuple(map(Axis, labels, axes)), ", ".join(notes), stencil
+        )
     triangles = Delaunay(nodes[used][:, plane], qhull_options="QJ")
     found = triangles.find_simplex(targets[:, plane])
     transforms = triangles.transform[found]
@@ -144,10 +169,11 @@ def _mesh_view(
     rim = (found < 0) | ~np.isfinite(weights).all(axis=1)
     weights[rim], cells[rim] = (1, 0, 0), np.searchsorted(used, nearest[rim])[:, None]
     is_inside = gaps <= tree.query(nodes[nearest], k=min(7, len(nodes)))[0][:, -1]
-    if not depth and set(mesh := cells_of(coordinates)) == {"triangle"} and len(nodes) < 200_000:
+    tables = [name for name in map(str, coordinates.coords) if name.startswith(CELLS)]
+    if not depth and tables == [f"{CELLS}triangle"] and len(nodes) < 200_000:
         with suppress(RuntimeError, ValueError):  # an overlapping mesh cannot be searched
             x, y = nodes[:, plane].T
-            finder = Triangulation(x, y, mesh["triangle"]).get_trifinder()
+            finder = Triangulation(x, y, coordinates[tables[0]].values).get_trifinder()
             is_inside = np.asarray(finder(*targets[:, plane].T)) >= 0
     weights[~is_inside] = np.nan
     return View(

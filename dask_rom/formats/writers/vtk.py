@@ -1,22 +1,23 @@
 """Fields as VTK files for ParaView: a file per snapshot, and a ``.pvd`` index of several."""
 
+from dataclasses import dataclass
 from pathlib import PurePath
-from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 import xarray as xr
 
-from dask_rom.errors import InputError, require_module
-from dask_rom.formats.mesh import POSITION, cells_of, directions, grid_cells, node_positions
+from dask_rom.errors import InputError
+from dask_rom.formats.cells import AXES, POSITION, Cells
+from dask_rom.formats.mesh import cells_of, directions, grid_cells, node_positions
 from dask_rom.formats.writers.blocks import snapshots_of
+from dask_rom.formats.writers.vtk_files import Arrays, LegacyWriter, XmlWriter
 from dask_rom.store.location import Location
 
 
 def write_vtk(dataset: xr.Dataset, location: Location, *, overwrite: bool) -> Location:
     """Write every snapshot of every run, and return the file to open in ParaView."""
-    meshio = require_module("meshio", "vtk", "Writing VTK")
-    point_dims, points, cells = _geometry(dataset)
+    mesh = _mesh_of(dataset)
     counts = {dim: dataset.sizes[dim] for dim in ("run", "time") if dim in dataset.dims}
     steps = [dict(zip(counts, index, strict=True)) for index in np.ndindex(*counts.values())]
     stem, suffix = PurePath(location.name).stem, ".vtk" if location.suffix == ".vtk" else ".vtu"
@@ -29,63 +30,98 @@ def write_vtk(dataset: xr.Dataset, location: Location, *, overwrite: bool) -> Lo
         index = location.sibling(f"{stem}.pvd") if suffix == ".vtu" else None
     for file in (*files, *filter(None, [index])):
         file.check_vacant(overwrite=overwrite)
+    writer = LegacyWriter(mesh.cells) if suffix == ".vtk" else XmlWriter(mesh.cells)
     for snapshot, file in zip(snapshots_of(dataset), files, strict=True):
-        point_data, cell_data = _arrays(snapshot, point_dims, cells)
-        nodes = point_data.pop(POSITION, points)
-        with file.staged() as path:
-            meshio.Mesh(nodes, cells, point_data, cell_data).write(path, suffix[1:])
+        point_data, cell_data = _arrays(snapshot, mesh)
+        nodes = point_data.pop(POSITION, mesh.points)
+        with file.staged() as path, path.open("wb") as stream:
+            writer.write(stream, nodes, point_data, cell_data)
     if index:
         index.write(_index(dataset, steps, files))
     return index or files[0]
 
 
-def _geometry(dataset: xr.Dataset) -> tuple[tuple[str, ...], np.ndarray, dict[str, np.ndarray]]:
-    """Return the dims that run over the points, the points, and the cells."""
-    dims: tuple[str, ...]
+@dataclass(frozen=True, eq=False)
+class _Mesh:
+    points: np.ndarray
+    cells: Cells
+    #: The dims that run over the points and over the cells, the slowest first.
+    point_dims: tuple[str, ...]
+    cell_dims: tuple[str, ...] = ()
+
+
+def _mesh_of(dataset: xr.Dataset) -> _Mesh:
     if mesh := node_positions(dataset, dataset.dims):
-        dims, columns = (mesh[0],), [dataset[name].values for name in mesh[1]]
-        places = directions(mesh[1])
-        cells = cells_of(dataset) or {"vertex": np.arange(len(columns[0]))[:, None]}
-    else:
-        widest = max(dataset.data_vars.values(), key=lambda array: array.ndim)
-        others = ("run", "time", "component")
-        dims = tuple(str(dim) for dim in widest.dims if not str(dim).startswith(others))
-        if not 1 <= len(dims) <= 3:
-            raise InputError(f"VTK needs one to three space dims, not {dims}. Write .nc instead.")
-        places = dict(sorted(directions(dims).items(), key=lambda item: item[1]))
-        dims = tuple(places)
-        axes = [_numbers(dataset[dim]) for dim in dims]
-        columns = [grid.ravel() for grid in np.meshgrid(*axes, indexing="ij")]
-        cells = grid_cells(tuple(map(len, axes)))
-        if "hexahedron" in cells and sum(axis[0] > axis[-1] for axis in axes) % 2:
-            cells["hexahedron"] = np.roll(cells["hexahedron"], 4, axis=1)  # else inside out
-    points = np.zeros((len(columns[0]), 3))
-    points[:, list(places.values())] = np.transpose(columns)
-    return dims, points, cells
+        points = _points({name: dataset[name].values for name in mesh[1]})
+        cells = cells_of(dataset) or Cells.of({"vertex": np.arange(len(points))[:, None]})
+        has_cell_data = mesh[0] != "cell" and dataset.sizes.get("cell") == len(cells.types)
+        return _Mesh(points, cells, (mesh[0],), ("cell",) if has_cell_data else ())
+    if set(AXES) <= set(dataset.dims) and any(f"{x}_cell" in dataset.dims for x in AXES):
+        return _vtk_grid(dataset)
+    widest = max(dataset.data_vars.values(), key=lambda array: array.ndim)
+    others = ("run", "time", "component")
+    dims = [str(dim) for dim in widest.dims if not str(dim).startswith(others)]
+    if len(dims) == 1 and (levels := _levels(dataset, dims[0])):
+        points = _points({name: _numbers(dataset[name]) for name in levels})
+        return _Mesh(points, Cells.of({"vertex": np.arange(len(points))[:, None]}), (dims[0],))
+    if not 1 <= len(dims) <= 3:
+        raise InputError(f"VTK needs one to three space dims, not {dims}. Write .nc instead.")
+    dims.sort(key=directions(dims).__getitem__)
+    axes = [_numbers(dataset[dim]) for dim in dims]
+    columns = [grid.ravel() for grid in np.meshgrid(*axes, indexing="ij")]
+    tables = grid_cells(tuple(map(len, axes)))
+    if "hexahedron" in tables and sum(axis[0] > axis[-1] for axis in axes) % 2:
+        tables["hexahedron"] = np.roll(tables["hexahedron"], 4, axis=1)  # else inside out
+    return _Mesh(_points(dict(zip(dims, columns, strict=True))), Cells.of(tables), tuple(dims))
 
 
-def _arrays(
-    snapshot: xr.Dataset, point_dims: tuple[str, ...], cells: dict[str, np.ndarray]
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    point_data, cell_data = {}, {}
-    edges = np.cumsum([len(block) for block in cells.values()])
+def _vtk_grid(dataset: xr.Dataset) -> _Mesh:
+    """Return a grid that VTK gave us, with its nodes and cells numbered as they were."""
+    dims = AXES[::-1]
+    grids = np.meshgrid(*(dataset[dim].values for dim in dims), indexing="ij")
+    [(kind, rows)] = grid_cells(grids[0].shape).items()
+    # Corners go round with x first, as in VTK, and not with the slowest dim first.
+    order = {"quad": [0, 3, 2, 1], "hexahedron": [0, 4, 7, 3, 1, 5, 6, 2]}.get(kind, slice(None))
+    return _Mesh(
+        _points({dim: grid.ravel() for dim, grid in zip(dims, grids, strict=True)}),
+        Cells.of({kind: rows[:, order]}),
+        tuple(dim for dim in dims if dataset.sizes[dim] > 1),
+        tuple(f"{dim}_cell" for dim in dims if f"{dim}_cell" in dataset.dims),
+    )
+
+
+def _levels(dataset: xr.Dataset, dim: str) -> list[str]:
+    """Return the dims that were stacked into this one, if VTK has room for them."""
+    names = list(dataset.indexes[dim].names) if dim in dataset.indexes else []
+    return names if 1 < len(names) <= 3 else []
+
+
+def _points(columns: dict[str, np.ndarray]) -> np.ndarray:
+    points = np.zeros((len(next(iter(columns.values()))), 3))
+    for name, place in directions(list(columns)).items():
+        points[:, place] = columns[name]
+    return points
+
+
+def _arrays(snapshot: xr.Dataset, mesh: _Mesh) -> tuple[Arrays, Arrays]:
+    point_data: Arrays = {}
+    cell_data: Arrays = {}
     for name, array in snapshot.data_vars.items():
-        on_cells = array.sizes.get("cell") == edges[-1] and "cell" not in point_dims
-        dims = ("cell",) if on_cells else point_dims
-        if not set(dims) <= set(array.dims):
+        on_cells = _is_on(array, mesh.cell_dims)
+        dims = mesh.cell_dims if on_cells else mesh.point_dims
+        if not _is_on(array, dims):
             raise InputError(
-                f"{name!r} has dims {array.dims}, so it is not on the VTK mesh {point_dims}. "
+                f"{name!r} has dims {array.dims}, so it is not on the VTK mesh {mesh.point_dims}. "
                 "Choose other fields with --field, or write .nc."
             )
         values = array.transpose(*dims, ...).values
         values = values.reshape(-1, int(np.prod(values.shape[len(dims) :])))
-        values = values[:, 0] if values.shape[1] == 1 else values
-        label = "_".join(str(name).split())  # the legacy format ends a name at a space
-        if on_cells:
-            cell_data[label] = np.split(values, edges[:-1])
-        else:
-            point_data[label] = values
+        (cell_data if on_cells else point_data)[str(name)] = values
     return point_data, cell_data
+
+
+def _is_on(array: xr.DataArray, dims: tuple[str, ...]) -> bool:
+    return bool(dims) and set(dims) <= set(array.dims)
 
 
 def _numbers(coordinate: xr.DataArray) -> np.ndarray:

@@ -1,0 +1,87 @@
+"""Choosing among the meshes of a multi-block file. Runs in VTK's process."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from vtkmodules.vtkCommonDataModel import vtkCompositeDataSet
+
+from dask_rom.formats.readers.meshes.messages import Unreadable
+
+#: A message lists no more blocks than this.
+_LISTED = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Leaf:
+    """One of VTK's data sets, with the names of the blocks that hold it."""
+
+    path: tuple[str, ...]
+    mesh: Any
+
+
+def leaves_of(data: Any, path: tuple[str, ...]) -> Iterator[Leaf]:
+    """Yield the meshes in a data object that have nodes."""
+    if data is None:
+        return
+    if data.IsA("vtkDataSet"):
+        if data.GetNumberOfPoints():
+            yield Leaf(path, data)
+    elif data.IsA("vtkPartitionedDataSet"):
+        for number in range(data.GetNumberOfPartitions()):
+            yield from leaves_of(data.GetPartitionAsDataObject(number), path)
+    elif data.IsA("vtkMultiBlockDataSet"):
+        for number in range(data.GetNumberOfBlocks()):
+            yield from leaves_of(data.GetBlock(number), (*path, _name(data, number)))
+    elif data.IsA("vtkPartitionedDataSetCollection"):
+        for number in range(data.GetNumberOfPartitionedDataSets()):
+            yield from leaves_of(data.GetPartitionedDataSet(number), (*path, _name(data, number)))
+    else:
+        raise Unreadable(f"it holds a {data.GetClassName()}. Save it as an unstructured grid")
+
+
+def choose_blocks(leaves: Sequence[Leaf], block: str | None) -> tuple[list[Leaf], list[str]]:
+    """Return the named block, or else the volumes without their boundaries; and what is left."""
+    if not leaves:
+        raise Unreadable("VTK finds no mesh in it")
+    if block is not None:
+        return _named(leaves, block), []
+    if len(leaves) == 1:
+        return list(leaves), []
+    filled = [leaf for leaf in leaves if _has_arrays(leaf.mesh)] or leaves
+    highest = max(leaf.mesh.GetMaxSpatialDimension() for leaf in filled)
+    chosen = [leaf for leaf in filled if leaf.mesh.GetMaxSpatialDimension() == highest]
+    if others := [leaf for leaf in filled if leaf not in chosen]:
+        return chosen, [
+            f"Of the blocks, {listed(chosen)} is read, and {listed(others)} left out. Choose one "
+            "with --block."
+        ]
+    return chosen, []
+
+
+def listed(leaves: Sequence[Leaf]) -> str:
+    """Return the names of blocks, for a message."""
+    names = list(dict.fromkeys(repr("/".join(leaf.path)) for leaf in leaves))
+    return ", ".join(names[:_LISTED]) + (", ..." if len(names) > _LISTED else "")
+
+
+def _named(leaves: Sequence[Leaf], block: str) -> list[Leaf]:
+    """Return the block or group with this path, or else all with this name at any depth."""
+    if not any(leaf.path for leaf in leaves):
+        raise Unreadable("it has no blocks to choose from")
+    paths = {leaf: f"/{'/'.join(leaf.path)}/" for leaf in leaves}
+    wanted = f"/{block.strip('/')}/"
+    chosen = [leaf for leaf in leaves if paths[leaf].startswith(wanted)]
+    chosen = chosen or [leaf for leaf in leaves if wanted in paths[leaf]]
+    if not chosen:
+        raise Unreadable(f"it has no block {block!r}. Its blocks are {listed(leaves)}")
+    return chosen
+
+
+def _name(data: Any, number: int) -> str:
+    name = data.HasMetaData(number) and data.GetMetaData(number).Get(vtkCompositeDataSet.NAME())
+    return (name or "").strip() or str(number)
+
+
+def _has_arrays(mesh: Any) -> bool:
+    return bool(mesh.GetPointData().GetNumberOfArrays() or mesh.GetCellData().GetNumberOfArrays())

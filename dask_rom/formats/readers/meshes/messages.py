@@ -1,0 +1,58 @@
+"""What we ask of VTK's process, and what it answers."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+#: How much of the mesh is sent with the fields. The cells are often most of a file.
+Detail = Literal["fields", "nodes", "cells"]
+#: The dims of an array, and its values.
+Labelled = tuple[tuple[str, ...], np.ndarray]
+
+
+class Unreadable(Exception):
+    """VTK cannot read a file, or what it reads is no whole mesh."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """A local file, with the name of its format in `kinds` and the name that an index gives it."""
+
+    path: str
+    kind: str
+    name: str = ""
+
+
+@dataclass(frozen=True)
+class Question:
+    """Asks for one step of a mesh."""
+
+    parts: tuple[Part, ...]
+    #: Changes whenever a file does. While it stays, VTK may answer from what it has read.
+    version: str
+    block: str | None
+    step: int
+    detail: Detail
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """Checksums by which steps are seen to share a mesh, without sending it."""
+
+    nodes: int
+    cells: int
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A mesh at one time."""
+
+    fields: dict[str, Labelled]
+    #: As `dask_rom.formats.mesh` names them.
+    coordinates: dict[str, Labelled]
+    fingerprint: Fingerprint
+    #: The times of all the file's steps, if it tells them.
+    times: tuple[float, ...] = ()
+    attrs: dict[str, float] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()

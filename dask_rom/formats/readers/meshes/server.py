@@ -1,0 +1,64 @@
+"""The program that VTK's process runs: it answers questions until its input closes."""
+
+import os
+import pickle
+import signal
+import sys
+from dataclasses import replace
+
+from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow
+
+from dask_rom.formats.readers.meshes.blocks import choose_blocks, leaves_of
+from dask_rom.formats.readers.meshes.conversion import to_step
+from dask_rom.formats.readers.meshes.messages import Question, Step, Unreadable
+from dask_rom.formats.readers.meshes.vtk_readers import OpenFile
+
+
+class _Server:
+    """Keeps the latest files open, since their readers hold the mesh from step to step."""
+
+    def __init__(self) -> None:
+        self._key: object = None
+        self._files: list[OpenFile] = []
+
+    def answer(self, question: Question) -> Step:
+        key = (question.parts, question.version, question.block)
+        if key != self._key or not question.version:
+            self._files.clear()  # first, so that two meshes are never held
+            self._files += [OpenFile(part, question.block) for part in question.parts]
+            self._key = key
+        leaves = [
+            leaf
+            for part, file in zip(question.parts, self._files, strict=True)
+            for leaf in leaves_of(file.read(question.step), (part.name,) if part.name else ())
+        ]
+        chosen, notes = choose_blocks(leaves, question.block)
+        first = self._files[0]
+        step = to_step(chosen, first.output, question.parts[0].kind, question.detail)
+        return replace(step, times=first.times, notes=(*first.notes, *notes, *step.notes))
+
+
+def serve() -> None:
+    """Answer each question with a step, or with the reason why there is none."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for our parent, which then ends us
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # some readers print
+    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
+    window = vtkOutputWindow()
+    window.SetDisplayModeToAlwaysStdErr()
+    vtkOutputWindow.SetInstance(window)
+    server = _Server()
+    while True:
+        try:
+            question = pickle.load(sys.stdin.buffer)
+        except EOFError:
+            return
+        try:
+            pickle.dump(server.answer(question), answers, protocol=5)
+        except Exception as error:
+            pickle.dump(str(error) if isinstance(error, Unreadable) else repr(error), answers)
+        answers.flush()
+
+
+if __name__ == "__main__":
+    serve()

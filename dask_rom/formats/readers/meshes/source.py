@@ -1,0 +1,163 @@
+"""A mesh source as arrays, which are read a time step at a time."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from dask_rom.errors import InputError
+from dask_rom.formats.readers.contents import FileArray, FileContents, Region
+from dask_rom.formats.readers.meshes.kinds import kind_by_name
+from dask_rom.formats.readers.meshes.members import (
+    SERIES_SUFFIXES,
+    Listed,
+    local_path,
+    members_of,
+    read_index,
+)
+from dask_rom.formats.readers.meshes.messages import Detail, Part, Question, Step, Unreadable
+from dask_rom.formats.readers.meshes.process import ask_vtk
+from dask_rom.formats.readers.meshes.stamps import stamp_in
+from dask_rom.store.location import Location
+
+
+class MeshSource:
+    """A file with all that it refers to; or an index, whose files of one time are one mesh."""
+
+    def __init__(self, location: Location, block: str | None, stack: ExitStack) -> None:
+        self.location, self._block = location, block
+        is_index = location.suffix in SERIES_SUFFIXES
+        entries = read_index(location) if is_index else [Listed(None, location)]
+        by_time: dict[float | None, list[Listed]] = {}
+        for entry in sorted(entries, key=lambda entry: entry.time or 0):
+            by_time.setdefault(entry.time, []).append(entry)
+        self._groups = list(by_time.values())
+        self._listed_times = tuple(time for time in by_time if time is not None)
+        self._copies = stack.enter_context(ExitStack())
+        self._open: tuple[int, tuple[Part, ...], str] | None = None
+
+    def members(self) -> list[Location]:
+        """Return the other files and folders that the source consists of."""
+        files = [entry.location for group in self._groups for entry in group]
+        found = [item for file in files for item in (file, *members_of(file, _kind(file)))]
+        return [item for item in found if item != self.location]
+
+    def read(self, step: int, detail: Detail) -> Step:
+        """Return a step."""
+        group, inner = (step, 0) if len(self._groups) > 1 else (0, step)
+        parts, version = self._local(group)
+        try:
+            return ask_vtk(Question(parts, version, self._block, inner, detail))
+        except Unreadable as error:
+            reason = str(error).rstrip(".")
+            raise InputError(f"Cannot read {self._groups[group][0].location}: {reason}.") from None
+
+    def times(self, step: Step) -> tuple[float, ...]:
+        """Return the source's times, given any of its steps."""
+        if self._listed_times and (len(self._groups) > 1 or len(step.times) < 2):
+            return self._listed_times
+        stamp = stamp_in(step.attrs)
+        return step.times if len(step.times) > 1 or stamp is None else (stamp,)
+
+    def _local(self, group: int) -> tuple[tuple[Part, ...], str]:
+        if self._open is None or self._open[0] != group:
+            self._copies.close()
+            parts, versions = [], []
+            for entry in self._groups[group]:
+                file, kind = entry.location, _kind(entry.location)
+                if not file.exists():
+                    raise InputError(f"There is no file {file}.")
+                members = members_of(file, kind)
+                versions += [item.version() for item in (file, *members)]
+                path = local_path(file, members, self._copies)
+                if kind == "fluent_hdf5":
+                    path = f"{path[: -len('.cas.h5')]}.cas.h5"
+                parts.append(Part(path, kind, entry.name))
+            # A copy's path is new each time, and so stands for its version.
+            version = str(hash(tuple(versions))) if self.location.is_local else parts[0].path
+            self._open = (group, tuple(parts), version)
+        return self._open[1:]
+
+
+def open_mesh(location: Location, stack: ExitStack, block: str | None) -> FileContents:
+    """Open a mesh: point data along ``node``, cell data along ``cell``, or both on a grid."""
+    source = MeshSource(location, block, stack)
+    members, first = source.members(), source.read(0, "cells")
+    times, names, notes = source.times(first), list(first.fields), list(first.notes)
+    if len(times) > 1:
+        last = source.read(len(times) - 1, "fields")
+        check_same_cells(source, first, last, times[-1])
+        names = [name for name in names if name in last.fields]
+        if lost := [name for name in first.fields | last.fields if name not in names]:
+            notes.append(
+                f"Only one of the first and last steps holds {', '.join(map(repr, lost))}, which "
+                "is left out."
+            )
+    if not names:
+        raise InputError(f"{location} holds a mesh, but no field. {' '.join(notes)}".strip())
+    contents = contents_of(source, first, 0, names)
+    return FileContents(contents.arrays, contents.labels, members, notes, has_groups=False)
+
+
+def contents_of(source: MeshSource, step: Step, number: int, names: Sequence[str]) -> FileContents:
+    """Return these fields of a source, of which one step has been read."""
+    times, coordinates = source.times(step), dict(step.coordinates)
+    if len(times) > 1:
+        coordinates["time"] = (("time",), np.array(times))
+        steps = _Steps(source, step, number)
+        arrays = {
+            name: FileArray(
+                (len(times), *values.shape),
+                values.dtype,
+                partial(steps.read, name),
+                ("time", *dims),
+                resident_bytes=values.nbytes,
+            )
+            for name, (dims, values) in step.fields.items()
+            if name in names
+        }
+    else:
+        if times:
+            coordinates["time"] = ((), np.array(times[0]))
+        arrays = {n: FileArray.in_memory(step.fields[n][1], step.fields[n][0]) for n in names}
+    return FileContents(arrays, xr.Dataset(None, coordinates, step.attrs), has_groups=False)
+
+
+def check_same_cells(source: MeshSource, first: Step, step: Step, time: float) -> None:
+    """Raise if a step of a source has other cells than the first."""
+    if step.fingerprint.cells != first.fingerprint.cells:
+        raise InputError(
+            f"The cells of {source.location} change with time: they are others at {time:g}. "
+            "Resample the steps onto one mesh first."
+        )
+
+
+class _Steps:
+    """Reads regions of a source with several steps, keeping the latest step."""
+
+    def __init__(self, source: MeshSource, step: Step, number: int) -> None:
+        self._source, self._first, self._latest = source, step, (number, step)
+
+    def read(self, name: str, region: Region) -> np.ndarray:
+        numbers = range(region[0].start, region[0].stop)
+        parts = [self._field(name, number)[region[1:]] for number in numbers]
+        return parts[0][None] if len(parts) == 1 else np.stack(parts)
+
+    def _field(self, name: str, number: int) -> np.ndarray:
+        if self._latest[0] != number:
+            self._latest = (number, self._source.read(number, "fields"))
+        step, time = self._latest[1], self._source.times(self._first)[number]
+        check_same_cells(self._source, self._first, step, time)
+        if name not in step.fields or step.fields[name][0] != self._first.fields[name][0]:
+            raise InputError(f"{self._source.location} lacks {name!r} at time {time:g}.")
+        return step.fields[name][1]
+
+
+def _kind(location: Location) -> str:
+    if kind := kind_by_name(location.name):
+        return kind
+    if {"system", "constant"} & set(location.names()):
+        return "foam"
+    raise InputError(f"{location} is not a mesh that VTK reads.")
