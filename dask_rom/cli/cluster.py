@@ -10,7 +10,10 @@ from dask.utils import parse_bytes
 from distributed import Client, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
+from dask_rom.cli.allocator import reusing_memory
 from dask_rom.cli.progress import progress_bars
+from dask_rom.cluster.waiting import ask_for_a_worker, describe_limit, wait_limit
+from dask_rom.cluster.workers import check_cluster
 from dask_rom.errors import InputError, ResourceError
 
 _CONNECT_SECONDS = 10
@@ -26,12 +29,15 @@ def cluster(workers: int | None, memory_limit: str | None, scheduler: str | None
         )
     if workers == 0 and memory_limit:
         raise InputError("--memory-limit needs workers.")
+    limit = wait_limit()
     with ExitStack() as stack:
         status = stack.enter_context(progress_bars())
         if scheduler:
             client = stack.enter_context(_join(scheduler))
-            with status("Waiting for a worker"):
-                client.wait_for_workers(1)
+            # Held to the end, so that an adaptive cluster keeps a worker between two graphs.
+            stack.callback(ask_for_a_worker(client).release)
+            with status(f"Waiting for a worker, {describe_limit(limit)}"):
+                check_cluster(client)
         elif workers != 0:
             with status("Starting workers"):
                 local = stack.enter_context(_start(workers, memory_limit))
@@ -43,7 +49,8 @@ def cluster(workers: int | None, memory_limit: str | None, scheduler: str | None
             raise
 
 
-def _start(workers: int | None, memory_limit: str | None) -> LocalCluster:
+@contextmanager
+def _start(workers: int | None, memory_limit: str | None) -> Iterator[LocalCluster]:
     try:
         limit = parse_bytes(memory_limit) if memory_limit else None
     except ValueError:
@@ -54,15 +61,20 @@ def _start(workers: int | None, memory_limit: str | None) -> LocalCluster:
         raise ResourceError(f"A worker needs 300 MB to start, and has {memory_limit}. Try 1GB.")
     fitting = int(MEMORY_LIMIT // (limit or _SMALLEST_DEFAULT_WORKER))
     count = workers or max(1, min(CPU_COUNT, fitting))
-    return LocalCluster(
-        n_workers=count,
-        threads_per_worker=1,
-        memory_limit=limit or MEMORY_LIMIT // count,
-        preload=["dask_rom.cli.worker_setup"],
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        silence_logs=logging.CRITICAL,  # a task's error is reported once, by us
-    )
+    worker_bytes = limit or MEMORY_LIMIT // count
+    with (
+        reusing_memory(worker_bytes),
+        LocalCluster(
+            n_workers=count,
+            threads_per_worker=1,
+            memory_limit=worker_bytes,
+            preload=["dask_rom.cli.worker_setup"],
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            silence_logs=logging.CRITICAL,  # a task's error is reported once, by us
+        ) as local,
+    ):
+        yield local
 
 
 def _join(scheduler: str) -> Client:

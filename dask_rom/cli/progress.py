@@ -1,8 +1,10 @@
 """Progress bars on stderr, for the task graphs that a command runs."""
 
+import asyncio
+import concurrent.futures
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
 from typing import Any
 
@@ -12,6 +14,9 @@ from rich.console import Console
 from rich.progress import Progress, TaskID, TimeElapsedColumn
 
 from dask_rom.cluster.graph import watched_by
+
+#: A feed ends within one of its intervals after its graph; this allows for a busy scheduler.
+_LAST_COUNT_SECONDS = 5
 
 
 @contextmanager
@@ -33,10 +38,12 @@ def progress_bars() -> Iterator[Callable[[str], AbstractContextManager[TaskID]]]
         finally:
             display.remove_task(task)
 
-    def watch(label: str, future: Future) -> None:
+    @contextmanager
+    def watch(label: str, future: Future) -> Iterator[None]:
         with bar(label) as task:
-            if console.is_terminal:
-                future.client.sync(_Feed(future, partial(display.update, task)).listen)
+            update = partial(display.update, task)
+            with _Feed(future, update).running() if console.is_terminal else nullcontext():
+                yield
 
     with display, watched_by(watch):
         yield bar
@@ -46,8 +53,21 @@ class _Feed(ProgressBar):
     """Passes on the scheduler's count of the tasks that a future still waits for."""
 
     def __init__(self, future: Future, update: Callable[..., None]) -> None:
-        super().__init__([future], interval="100ms")
+        super().__init__([future], future.client.scheduler.address, interval="100ms")
+        self._loop = future.client.loop.asyncio_loop
         self._update = update
 
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Listen in the background, so that the caller is free to watch over the cluster."""
+        listening = asyncio.run_coroutine_threadsafe(self.listen(), self._loop)
+        try:
+            yield
+            # The scheduler would look for ever for a future that is released before the feed began.
+            concurrent.futures.wait([listening], _LAST_COUNT_SECONDS)
+        finally:
+            listening.cancel()
+
     def _draw_bar(self, remaining: int, all: int, **_: Any) -> None:
-        self._update(completed=all - remaining, total=all or None)
+        with suppress(KeyError):  # a count may arrive just after its bar was removed
+            self._update(completed=all - remaining, total=all or None)

@@ -5,7 +5,7 @@ per task, which costs more than many of our tasks do.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 from uuid import uuid4
@@ -16,16 +16,21 @@ import numpy as np
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, List, Task, TaskRef
-from distributed import Future, KilledWorker
+from distributed import Client, Future, KilledWorker
 from threadpoolctl import threadpool_limits
 
-from dask_rom.cluster.workers import current_client
+from dask_rom._version import __version__
+from dask_rom.cluster.supervision import Supervisor
+from dask_rom.cluster.workers import call_if_version, current_client
 from dask_rom.errors import ResourceError
 
 #: `TaskGraph.add`, or `call_now` where the same steps run inside one task.
 Adder = Callable[..., Any]
-Watcher = Callable[[str, Future], None]
+#: Must not wait for the future. A context that it returns lasts for as long as the graph runs.
+Watcher = Callable[[str, Future], AbstractContextManager[Any] | None]
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+#: Dask advises scattering what makes a graph large; `TaskGraph.share` has a reason not to.
+_NO_SIZE_WARNING = {"distributed.admin.large-graph-warning-threshold": "1 PB"}
 
 
 @contextmanager
@@ -61,20 +66,24 @@ class TaskGraph:
         self._token = uuid4().hex
         self._tasks: dict[Any, Any] = {}
         self._priorities: dict[Any, int] = {}
+        self._has_shared = False
 
     def add(self, function: Callable[..., Any], *args: Any, priority: int = 0) -> TaskRef:
         """Add a call. Arguments that are references, or lists of them, become results."""
         key = self._new_key(function.__name__)
         nested = [List(*arg) if isinstance(arg, list) else arg for arg in args]
-        self._tasks[key] = Task(key, function, *nested)
+        self._tasks[key] = Task(key, call_if_version, __version__, function, *nested)
         if priority:
             self._priorities[key] = priority
         return TaskRef(key)
 
     def share(self, value: Any) -> TaskRef:
-        """Send a large value to the workers once, outside the graph."""
-        if self._client and self._client.nthreads():
-            return self._client.scatter([value], broadcast=True, hash=False)[0]
+        """Put a large value into the graph once; each worker that needs it gets one copy.
+
+        The scheduler keeps the value while the graph runs, and so can replace a copy that is lost.
+        A scattered value would be gone with its worker, and all the work with it.
+        """
+        self._has_shared = True
         return self.constant(value)
 
     def constant(self, value: Any) -> TaskRef:
@@ -118,11 +127,16 @@ class TaskGraph:
         if self._client is None:
             with threadpool_limits(1):  # dask's threads already fill the cores
                 return dask.compute(root, scheduler=self._scheduler)[0]
-        future = self._client.compute(root)
+        return self._compute_on(self._client, root)
+
+    def _compute_on(self, client: Client, root: Delayed) -> list[Any]:
+        supervisor, watcher = Supervisor(client), _watcher.get()
+        with dask.config.set(_NO_SIZE_WARNING if self._has_shared else {}):
+            future = client.compute(root)
         try:
-            if watcher := _watcher.get():
-                watcher(self._label, future)
-            return future.result()
+            watching = watcher(self._label, future) if watcher else None
+            with watching or nullcontext():
+                return supervisor.result(future)
         except KilledWorker:
             raise ResourceError(
                 f"{self._label}: workers died again and again on one task, most often for lack "
@@ -141,7 +155,8 @@ class _OnBlock:
     def __init__(self, function: Callable[..., Any], starts: list[list[int]]) -> None:
         self.function = function
         self.starts = starts
+        self.version = __version__
 
     def __call__(self, block: Any, *args: Any, block_id: tuple[int, ...] = ()) -> Any:
         start = tuple(axis[i] for axis, i in zip(self.starts, block_id, strict=True))
-        return self.function(block, start, *args)
+        return call_if_version(self.version, self.function, block, start, *args)

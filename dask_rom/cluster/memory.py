@@ -2,9 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
-from dask_rom.cluster.workers import current_client, unlogged
+from dask_rom.cluster.waiting import connected_workers
+from dask_rom.cluster.workers import ask_workers, current_client, unlogged
 from dask_rom.errors import TooLargeError, format_bytes
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 #: A worker's size with our libraries loaded and no data.
 _IDLE_WORKER_BYTES = 200e6
@@ -36,17 +41,16 @@ class Memory:
 
     @classmethod
     def of_workers(cls) -> "Memory":
-        """Return the limit under which tasks will run."""
+        """Return the limit under which tasks will run. On a cluster, this waits for a worker."""
         from dask.system import CPU_COUNT
 
         client = current_client()
-        workers = client.scheduler_info(n_workers=-1)["workers"].values() if client else ()
-        limited = [
-            cls(worker["memory_limit"], worker["nthreads"], "a worker")
-            for worker in workers
-            if worker["memory_limit"]
-        ]
-        return min(limited, key=lambda memory: memory.per_task, default=cls.of_client(CPU_COUNT))
+        if client is None:
+            return cls.of_client(CPU_COUNT)
+        limits: list[Memory] = []
+        while not limits:  # again if the only worker has left before it could answer
+            limits = _worker_limits(client)
+        return min(limits, key=lambda memory: memory.per_task)
 
     def about(self, subject: str) -> "Memory":
         """Return the same limit, whose refusals are about this field."""
@@ -74,6 +78,30 @@ class Memory:
                     self.subject,
                 )
             )
+
+
+def _worker_limits(client: "Client") -> list[Memory]:
+    """Return each worker's limit. One that has none shares its machine with the others on it."""
+    workers = connected_workers(client)
+    limits = [
+        Memory(worker["memory_limit"], worker["nthreads"], "a worker")
+        for worker in workers.values()
+        if worker["memory_limit"]
+    ]
+    if len(limits) == len(workers):
+        return limits
+
+    def machine_bytes() -> int:  # nested, so that it is sent by value and needs no dask_rom
+        from distributed.system import MEMORY_LIMIT
+
+        return MEMORY_LIMIT
+
+    for address, size in ask_workers(client, machine_bytes).items():
+        if address in workers and not workers[address]["memory_limit"]:
+            worker = workers[address]
+            neighbours = sum(other["host"] == worker["host"] for other in workers.values())
+            limits.append(Memory(size / neighbours, worker["nthreads"], "a worker"))
+    return limits
 
 
 def block_shape(shape: tuple[int, ...], elements: int, *, leading: int = 1) -> tuple[int, ...]:

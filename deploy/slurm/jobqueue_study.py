@@ -2,7 +2,9 @@
 
 import argparse
 import socket
+import sys
 
+import dask
 from dask_jobqueue import SLURMCluster
 from distributed import Client, Security
 
@@ -17,6 +19,11 @@ def main() -> None:
     parser.add_argument("--memory", default="2GB", help="for each job")
     parser.add_argument("--walltime", default="01:00:00")
     parser.add_argument("--partition")
+    parser.add_argument(
+        "--wait",
+        default=dask.config.get("rom.worker-timeout", "1h"),
+        help="how long to go on without any worker, such as 90s or 12h",
+    )
     parser.add_argument("--host", default=socket.gethostname(), help="where the scheduler listens")
     arguments = parser.parse_args()
 
@@ -32,13 +39,16 @@ def main() -> None:
         scheduler_options={"host": arguments.host, "dashboard_address": "127.0.0.1:0"},
         worker_extra_args=["--dashboard-address", "127.0.0.1:0"],
     )
-    with cluster, Client(cluster) as client:
+    with dask.config.set({"rom.worker-timeout": arguments.wait}), cluster, Client(cluster):
         cluster.scale(jobs=arguments.jobs)
-        client.wait_for_workers(1)  # blocks are sized by the workers' memory
+        print(f"Waiting for SLURM to start a job (--wait {arguments.wait})...", file=sys.stderr)
         snapshots = dask_rom.simulate(study, f"{arguments.out}/snapshots.zarr")
         model = dask_rom.fit(snapshots, checkpoint=f"{arguments.out}/model.checkpoint")
         model.save(f"{arguments.out}/model.zarr", overwrite=True)
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except dask_rom.DaskRomError as error:
+        sys.exit(f"error: {error}")

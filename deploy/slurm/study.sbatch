@@ -24,7 +24,7 @@ done
 
 dask-rom run "$@" --scheduler "$scheduler_file" &
 run=$!
-# Without workers the run would wait until the time limit.
+# Without workers the run would wait for minutes before it gave up.
 srun dask worker --scheduler-file "$scheduler_file" --nthreads 1 --memory-limit "$memory" \
     --dashboard-address 127.0.0.1:0 --death-timeout 60 || kill "$run" 2>/dev/null &
 wait "$run"

@@ -100,3 +100,13 @@ def test_the_jobqueue_script_runs_a_study_and_ends_its_jobs(login, certificates,
     logs = [path.read_text() for path in login.folder.glob("slurm-*.out")]
     assert any(re.search(r"Registered to:\s+tls://", log) for log in logs)
     wait_until(lambda: is_idle(login), 30)
+
+
+@pytest.mark.slow
+def test_the_jobqueue_script_gives_up_on_jobs_that_never_start(login):
+    script = [sys.executable, DEPLOY / "slurm/jobqueue_study.py", "study.toml", "never"]
+    held = ["env", 'DASK_JOBQUEUE__SLURM__JOB_EXTRA_DIRECTIVES=["--hold"]']
+    messages = login.run(*held, *script, "--jobs=1", "--wait=2s", status=1).stderr
+    assert "Waiting for SLURM to start a job (--wait 2s)" in messages
+    assert "error: The cluster has had no worker for 2 s" in messages
+    wait_until(lambda: not login.run("squeue", "-h").stdout, 30)
