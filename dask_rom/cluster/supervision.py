@@ -33,7 +33,7 @@ class Supervisor:
             return await future
 
         # Unlike future.result(timeout), this does not start a large download anew at each poll.
-        fetching = asyncio.run_coroutine_threadsafe(fetch(), self._client.loop.asyncio_loop)
+        fetching = asyncio.run_coroutine_threadsafe(fetch(), future.client.loop.asyncio_loop)
         try:
             while not concurrent.futures.wait([fetching], _POLL_SECONDS).done:
                 connected_workers(self._client, while_waiting=self._check_newcomers)

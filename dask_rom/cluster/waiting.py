@@ -26,7 +26,7 @@ def wait_limit() -> float:
     from dask.utils import parse_timedelta
 
     setting = dask.config.get(_SETTING, _DEFAULT_LIMIT)
-    if setting is None:
+    if str(setting).lower() == "none":
         return math.inf
     try:
         seconds = float(parse_timedelta(setting))
