@@ -13,8 +13,12 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from dask_rom.model.model import Model
-    from dask_rom.pde.study import Study
+    from dask_rom.pde.study import CommandStudy, Study
     from dask_rom.workflows.folder import StudyFolder
+
+AllowCommand = Annotated[
+    bool, Option("--allow-command", help="Let a study with a [solver] table run its command.")
+]
 
 
 def run(
@@ -28,6 +32,7 @@ def run(
         Option("--no-snapshots", help="Compress blocks as they are solved; store no raw field."),
     ] = False,
     skip_failed: opt.SkipFailed = False,
+    allow_command: AllowCommand = False,
     workers: opt.Workers = None,
     memory_limit: opt.MemoryLimit = None,
     scheduler: opt.Scheduler = None,
@@ -38,12 +43,15 @@ def run(
     """Simulate, fit, validate and report; run it again to resume."""
     from dask_rom.cli.cluster import cluster
     from dask_rom.workflows.run import run_study
+    from dask_rom.workflows.simulators import simulator_of
 
     study, folder = _open(source, out, storage_option, overwrite)
+    simulator = simulator_of(study, allow_command=allow_command)
     fixed = opt.interpolation_settings(interpolation)
     with cluster(workers, memory_limit, scheduler):
         outcome = run_study(
             study,
+            simulator,
             folder,
             tol=tol,
             method=method,
@@ -61,6 +69,7 @@ def simulate(
     store: opt.StoreUrl,
     test: Annotated[bool, Option("--test", help="Solve the [test] points, not the sweep.")] = False,
     skip_failed: opt.SkipFailed = False,
+    allow_command: AllowCommand = False,
     workers: opt.Workers = None,
     memory_limit: opt.MemoryLimit = None,
     scheduler: opt.Scheduler = None,
@@ -81,7 +90,12 @@ def simulate(
     points = study.test_points if test else None
     with cluster(workers, memory_limit, scheduler):
         snapshots = dask_rom.simulate(
-            study, location, points=points, overwrite=overwrite, skip_failed=skip_failed
+            study,
+            location,
+            points=points,
+            overwrite=overwrite,
+            skip_failed=skip_failed,
+            allow_command=allow_command,
         )
     output.show(
         output.describe_snapshots(snapshots), output.files(snapshots=location), as_json=as_json
@@ -100,6 +114,7 @@ def refine(
     ] = None,
     tol: opt.Tol = None,
     interpolation: opt.InterpolationOption = None,
+    allow_command: AllowCommand = False,
     workers: opt.Workers = None,
     memory_limit: opt.MemoryLimit = None,
     scheduler: opt.Scheduler = None,
@@ -108,18 +123,21 @@ def refine(
     as_json: opt.AsJson = False,
 ) -> None:
     """Add runs where the model needs them; run it again to resume."""
-    import dask_rom
     from dask_rom.cli.cluster import cluster
     from dask_rom.model.model import fitted_of
     from dask_rom.model.suggestion import largest_estimate
+    from dask_rom.workflows.refine import refine_runs
     from dask_rom.workflows.run import simulate_test
+    from dask_rom.workflows.simulators import simulator_of
 
     study, folder = _open(source, out, storage_option, overwrite)
+    simulator = simulator_of(study, allow_command=allow_command)
     fixed = opt.interpolation_settings(interpolation)
     with cluster(workers, memory_limit, scheduler):
-        model = dask_rom.refine(
-            study,
-            folder.location,
+        model = refine_runs(
+            simulator,
+            study.points,
+            folder,
             max_runs=max_runs,
             target_error=target_error,
             tol=tol,
@@ -127,13 +145,30 @@ def refine(
             batch=batch,
             overwrite=overwrite,
         )
-        test = simulate_test(study, folder, overwrite=overwrite, skip_failed=True)
+        test = simulate_test(study, simulator, folder, overwrite=overwrite, skip_failed=True)
         results = _conclude(study, folder, model, test)
     error = largest_estimate(fitted_of(model))
     reason = "the target is met" if error <= (target_error or 0) else "no more runs may be added"
     largest = f"{error:.1e}" if math.isfinite(error) else "unknown"
     ending = f"Stopped because {reason}. The largest estimated error in the range is {largest}."
     output.show(*results, ({"largest_estimated_error": error}, [ending]), as_json=as_json)
+
+
+def describe_command_study(study: "CommandStudy") -> output.Result:
+    """Say what a study with a ``[solver]`` would run, having checked its template."""
+    from dask_rom.solvers.command import Command
+
+    files = Command.of(study).template.files
+    data = {
+        "command": list(study.solver.command),
+        "template": study.solver.template,
+        "filled_in": [name for name, file in files.items() if file.names],
+        "output": list(study.solver.output),
+    }
+    # As reprs, so that no control character can hide a part of the command.
+    rows = [(key.replace("_", " "), repr(value)) for key, value in data.items()]
+    runs = ("runs", f"{len(study.points)}, and {len(study.test_points)} to test")
+    return {"study": data | {"runs": len(study.points)}}, output.table([*rows, runs])
 
 
 def _open(

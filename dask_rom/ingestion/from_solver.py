@@ -1,26 +1,29 @@
-"""Ingesting the snapshots of a user's solver, which is run on the cluster."""
+"""Ingesting the snapshots of a user's Python function, which is run on the cluster."""
 
-from collections.abc import Callable, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from dask_rom.cluster.graph import TaskGraph
-from dask_rom.cluster.memory import Memory
-from dask_rom.cluster.workers import check_workers
-from dask_rom.errors import InputError
+from dask_rom.cluster.workers import unlogged
+from dask_rom.errors import InputError, SimulationError, format_point
 from dask_rom.ingestion.destination import Destination
-from dask_rom.ingestion.inspection import add_coordinate
+from dask_rom.ingestion.inspection import add_coordinate, digest
+from dask_rom.ingestion.launching import launch_runs
 from dask_rom.ingestion.selection import Choices
 from dask_rom.snapshots.layout import FieldLayout
-from dask_rom.snapshots.source import SNAPSHOTS_PER_BLOCK
+from dask_rom.solvers.external import Outline, Snapshot, Target, in_blocks
 from dask_rom.solvers.fingerprint import fingerprint, same_function
-from dask_rom.solvers.function import FunctionSolver, describe_function, first_snapshot
-from dask_rom.solvers.loop import fill_store
-from dask_rom.solvers.sinks import StoreSink
+from dask_rom.solvers.function import as_dataset, call_solver, describe_function
+from dask_rom.solvers.protocol import Block, Lengths, Note, Point
+from dask_rom.store.ownership import check_same_recipe
+from dask_rom.store.snapshots import SnapshotStore
 
-#: A block as buffered, as checked, and as encoded.
-_COPIES_OF_A_BLOCK = 3
+_NOTHING = object()
 
 
 def ingest_solver(
@@ -33,42 +36,123 @@ def ingest_solver(
     skip_failed: bool,
 ) -> xr.Dataset:
     """Run the solver at each point that the destination lacks, and return the runs."""
-    check_workers()
-    before = fingerprint(solver)
-    graph = TaskGraph("Trying the solver")
-    [(first, is_steady)] = graph.compute(
-        [graph.add(first_snapshot, solver, points[0], choices.dims_of)]
-    )
-    if not is_steady and "time" not in coords:
-        raise InputError("Give the times of the solver's snapshots: coords={'time': ...}.")
-    sizes = {} if is_steady else {"time": len(coords["time"])}
-    fields = [
-        FieldLayout(
-            str(name), (*sizes, *map(str, array.dims)), (*sizes.values(), *array.shape), array.attrs
-        )
-        for name, array in first.data_vars.items()
-    ]
-    labels = first.drop_vars([*first.data_vars, "time"], errors="ignore")
-    for name, values in coords.items():
-        add_coordinate(
-            labels, name, values, sizes | {str(d): n for d, n in first.sizes.items()}, {}
-        )
-    # Whole snapshots are buffered until they fill a chunk, so large ones get short chunks.
-    memory, cells = Memory.of_workers(), sum(array.size for array in first.data_vars.values())
-    fitting = int(memory.per_task // (8 * _COPIES_OF_A_BLOCK * cells))
-    length, recipe = (
-        min(max(fitting, 1), SNAPSHOTS_PER_BLOCK),
-        {"solver": describe_function(solver)},
-    )
-    with destination.open(labels, points, fields, "float64", recipe, length) as (store, places):
-        lengths = StoreSink(store.writer(0), 0).lengths
-        buffered = sum(lengths[str(name)] * array.size for name, array in first.data_vars.items())
-        memory.require(
-            8 * _COPIES_OF_A_BLOCK * buffered,
-            "Buffering the solver's snapshots",
-            "smaller snapshots",
-        )
-        wanted = dict(zip(places, points, strict=True))
+    before, recipe = fingerprint(solver), {"solver": describe_function(solver)}
+
+    @contextmanager
+    def guard(store: SnapshotStore) -> Iterator[None]:
+        _check_same_axes(store, choices)
+        _check_same_coordinates(store, coords)
         with same_function(store, solver, before):
-            runner = FunctionSolver(solver, choices.dims_of, fields)
-            return fill_store(runner, store, wanted, skip_failed=skip_failed)
+            yield
+
+    launching = nullcontext(_FunctionLauncher(solver, choices, coords))
+    return launch_runs(launching, points, destination, recipe, skip_failed=skip_failed, guard=guard)
+
+
+def _check_same_axes(store: SnapshotStore, choices: Choices) -> None:
+    """Raise if the names that are given now to the axes of a field are not those of the store."""
+    for name, array in store.fields.items():
+        was, now = (
+            [dim for dim in dims if dim not in ("run", "time")]
+            for dims in (array.spec.dims, choices.dims_of(name))
+        )
+        if len(was) == len(now):  # otherwise the names are not for this field
+            check_same_recipe(store.location, {"dims": {name: was}}, {"dims": {name: now}})
+
+
+def _check_same_coordinates(store: SnapshotStore, coords: Mapping[str, Any]) -> None:
+    """Raise if the coordinates that are given now are not those of the store."""
+    given = xr.Dataset()
+    sizes: dict[str, int] = {}
+    for array in store.fields.values():
+        sizes |= dict(zip(array.spec.dims[1:], array.spec.shape[1:], strict=True))
+    if "time" in sizes and "time" in coords:
+        sizes["time"] = len(coords["time"])
+    for name, values in coords.items():
+        add_coordinate(given, name, values, sizes, {})
+    now = {str(name): digest(item.values) for name, item in given.variables.items() if item.dims}
+    was = {name: store.recipe["coordinates"].get(name) for name in now}
+    check_same_recipe(store.location, {"coordinates": was}, {"coordinates": now})
+
+
+@dataclass(frozen=True, eq=False)
+class _FunctionLauncher:
+    function: Callable[..., Any]
+    choices: Choices
+    coords: Mapping[str, Any]
+
+    @contextmanager
+    def launch(self, point: Point) -> Iterator["_FunctionRun"]:
+        with _as_failure(point):
+            snapshots, is_steady = call_solver(self.function, point)
+            if (first := next(snapshots, _NOTHING)) is _NOTHING:
+                raise InputError("The solver yields nothing.")
+        yield _FunctionRun(self, point, first, snapshots, is_steady)
+
+
+@dataclass(frozen=True, eq=False)
+class _FunctionRun:
+    """A function that has given its first snapshot."""
+
+    launcher: _FunctionLauncher
+    point: Point
+    first: Any
+    rest: Iterator[Any]
+    is_steady: bool
+
+    def outline(self) -> Outline:
+        try:
+            return self._outline(self._dataset(self.first), self.launcher.coords)
+        except InputError as error:  # a mistake in the call, which every run would repeat
+            raise unlogged(error) from None
+
+    def blocks(self, target: Target, lengths: Lengths) -> Iterator[Block | Note]:
+        with _as_failure(self.point):
+            first = self._dataset(self.first)
+            if extra := set(first.data_vars) - {field.name for field in target.fields}:
+                yield Note(f"The store has no field {min(map(str, extra))!r}, so it is left out.")
+            given = {name.partition("@")[0] for name in self.launcher.coords}
+            for name in sorted((target.grid.keys() & first.coords.keys()) - given):
+                if digest(first[name].values) != target.grid[name]:
+                    yield Note(f"The runs differ in the coordinate {name!r}; the store has one's.")
+            datasets = itertools.chain([first], map(self._dataset, self.rest))
+            snapshots = (_values(dataset, target.fields) for dataset in datasets)
+            yield from in_blocks(snapshots, target.fields, lengths)
+
+    def _dataset(self, snapshot: Any) -> xr.Dataset:
+        return as_dataset(snapshot, self.launcher.choices.dims_of)
+
+    def _outline(self, first: xr.Dataset, coords: Mapping[str, Any]) -> Outline:
+        if not self.is_steady and "time" not in coords:
+            raise InputError("Give the times of the solver's snapshots: coords={'time': ...}.")
+        if not first.data_vars:
+            raise InputError(f"The solver gives no field at {format_point(self.point)}.")
+        time = {} if self.is_steady else {"time": len(coords["time"])}
+        fields = [
+            FieldLayout(str(name), (*time, *map(str, a.dims)), (*time.values(), *a.shape), a.attrs)
+            for name, a in first.data_vars.items()
+        ]
+        labels = first.drop_vars([*first.data_vars, "time"], errors="ignore")
+        sizes = time | {str(dim): n for dim, n in first.sizes.items()}
+        for name, values in coords.items():
+            add_coordinate(labels, name, values, sizes, {})
+        return Outline(labels, fields)
+
+
+def _values(dataset: xr.Dataset, fields: Sequence[FieldLayout]) -> Snapshot:
+    return {
+        field.name: np.asarray(
+            dataset[field.name].transpose(*(dim for dim in field.dims if dim != "time"))
+        )
+        for field in fields
+    }
+
+
+@contextmanager
+def _as_failure(point: Point) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # whatever the function raises must not cost the other runs
+        raise SimulationError(
+            f"The run with {format_point(point)} failed: {type(error).__name__}: {error}"
+        ) from None

@@ -55,7 +55,6 @@ def checked_points(study: "Study", points: Sequence[Point]) -> list[dict[str, fl
     rows = {tuple(point.values()) for point in checked}
     if len(rows) < len(checked) or not np.isfinite(list(rows)).all():
         raise InputError("points must be finite, and all different.")
-    check_diffusion(study, checked)
     return checked
 
 

@@ -4,6 +4,7 @@ import keyword
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, Self
 
 from pydantic import Field, ValidationError, field_validator, model_validator
@@ -13,6 +14,7 @@ from dask_rom.pde import expressions
 from dask_rom.pde.equations import check_diffusion
 from dask_rom.pde.expressions import check_names, names_in, parse
 from dask_rom.pde.reactions import argument_names
+from dask_rom.pde.solver_table import SolverTable, anchored
 from dask_rom.pde.study_file import expand_system, read_tables
 from dask_rom.pde.sweep import SETTINGS, Sweep, sweep_points, swept_names
 from dask_rom.pde.tables import (
@@ -47,6 +49,8 @@ class Study(Table):
         The tables of a study file. Here ``system["reactions"]`` may also be a function. It gets
         the species, parameters, ``x``, ``y``, ``z`` and ``t`` that its signature names, and
         returns a tuple or dict with the rate of each species.
+    solver : dict
+        In place of `system`, `grid`, `time` and `initial`: another program that makes the runs.
 
     Examples
     --------
@@ -63,9 +67,14 @@ class Study(Table):
     sweep: Sweep
     test: Sweep = Field(default_factory=dict)
 
+    def __new__(cls, /, **tables: Any) -> "Study":
+        """Make a study of the kind that the tables describe."""
+        has_solver = any(name.strip().lower() == "solver" for name in tables)
+        return super().__new__(CommandStudy if has_solver else cls)
+
     def __init__(self, /, **tables: Any) -> None:
         try:
-            super().__init__(**expand_system(known_keys(tables, Study.model_fields)))
+            super().__init__(**expand_system(known_keys(tables, CommandStudy.model_fields)))
         except ValidationError as error:
             raise InputError(_explain(error)) from None
 
@@ -84,7 +93,7 @@ class Study(Table):
         """
         tables = read_tables(os.fspath(source))
         with _within(os.fspath(source)):
-            return cls(**tables)
+            return cls(**anchored(tables, Path(source).expanduser().parent))
 
     def replace(self, **tables: Mapping[str, Any]) -> "Study":
         """Return a copy with some entries changed.
@@ -129,13 +138,24 @@ class Study(Table):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        check_species(self.initial.species, self.system.species, "initial")
-        if self.initial.seed < 0:
-            raise InputError("initial.seed cannot be negative.")
         swept = swept_names(self.sweep)
         if not swept:
             raise InputError("[sweep] names no parameter.")
-        parameters = list(dict.fromkeys([*self.parameters, *swept]))
+        self._check_names(list(dict.fromkeys([*self.parameters, *swept])))
+        if self.test and set(swept_names(self.test)) != set(swept):
+            raise InputError(f"[test] must give the parameters of [sweep]: {', '.join(swept)}.")
+        with _within("sweep"):
+            points = self.points
+        with _within("test"):
+            test_points = self.test_points
+        if not isinstance(self, CommandStudy):
+            check_diffusion(self, points + test_points)
+        return self
+
+    def _check_names(self, parameters: list[str]) -> None:
+        check_species(self.initial.species, self.system.species, "initial")
+        if self.initial.seed < 0:
+            raise InputError("initial.seed cannot be negative.")
         for name in (*self.system.species, *parameters):
             if not name.isidentifier() or keyword.iskeyword(name) or name in _RESERVED:
                 raise InputError(f"{name!r} cannot name a species or parameter. Rename it.")
@@ -145,14 +165,6 @@ class Study(Table):
         if unused := [name for name in parameters if name not in used]:
             error = unknown("parameter", unused[0], sorted(used.intersection(parameters)))
             raise InputError(f"{error} No equation uses it.")
-        if self.test and set(swept_names(self.test)) != set(swept):
-            raise InputError(f"[test] must give the parameters of [sweep]: {', '.join(swept)}.")
-        with _within("sweep"):
-            points = self.points
-        with _within("test"):
-            test_points = self.test_points
-        check_diffusion(self, points + test_points)
-        return self
 
     def _used_names(self, parameters: list[str]) -> set[str]:
         """Return the names that the expressions use, having checked that each is known there."""
@@ -173,8 +185,35 @@ class Study(Table):
         return set().union(*(names_in(parse(text)) for _, text, _ in texts))
 
 
+class CommandStudy(Study):
+    """A study whose runs another program makes. ``Study(solver=...)`` gives one."""
+
+    solver: SolverTable
+    # The other program has its own equations, grid, times and start.
+    system: None = None  # type: ignore[assignment]
+    grid: None = None  # type: ignore[assignment]
+    time: None = None  # type: ignore[assignment]
+    initial: None = None  # type: ignore[assignment]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_no_equations(cls, tables: dict[str, Any]) -> dict[str, Any]:
+        if extra := [name for name in ("system", "grid", "time", "initial") if tables.get(name)]:
+            raise InputError(
+                f"A study with a [solver] has no [{extra[0]}]; that belongs in its template."
+            )
+        return tables
+
+    def _check_names(self, parameters: list[str]) -> None:
+        for name in parameters:
+            if not name.isidentifier() or name in ("time", "run", "field", *SETTINGS):
+                raise InputError(f"{name!r} cannot name a parameter. Rename it.")
+
+
 def tables_of(study: Study) -> dict[str, Any]:
     """Return the tables that would make this study."""
+    if isinstance(study, CommandStudy):
+        return study.model_dump(exclude_none=True)
     tables = study.model_dump()
     return tables | {"initial": {"seed": study.initial.seed, **tables["initial"]["species"]}}
 

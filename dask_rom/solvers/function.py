@@ -1,92 +1,20 @@
-"""A user's Python function, as a solver."""
+"""Calling a user's Python function for a run, and naming it."""
 
 import hashlib
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dask_rom.errors import InputError, SimulationError, format_point
-from dask_rom.snapshots import masks
-from dask_rom.snapshots.layout import FieldLayout
-from dask_rom.solvers.protocol import Block, Lengths, Point, Progress
+from dask_rom.errors import InputError
+from dask_rom.solvers.protocol import Point
 
 #: Gives the names of the axes of a bare array, by the name of its field.
 DimsOf = Callable[[str], Sequence[str]]
-
-
-@dataclass(frozen=True, eq=False)
-class FunctionSolver:
-    """A function of the parameters that yields snapshots, or returns a steady one."""
-
-    function: Callable[..., Any]
-    dims_of: DimsOf
-    fields: Sequence[FieldLayout]
-    can_resume = False
-
-    @property
-    def snapshots(self) -> int:
-        """The number of snapshots in a run."""
-        return self.fields[0].tensor_shape[0]
-
-    def pauses(self, lengths: Lengths) -> list[int]:
-        """Return the end alone: a generator cannot move to another task."""
-        return [self.snapshots]
-
-    def blocks(self, point: Point, lengths: Lengths, progress: Progress) -> Iterator[Block]:
-        """Yield a run in order of time."""
-        try:
-            yield from in_blocks(self._datasets(point), self.fields, lengths)
-        except Exception as error:  # whatever the function raises must not cost the other runs
-            raise SimulationError(
-                f"The run with {format_point(point)} failed: {type(error).__name__}: {error}"
-            ) from None
-
-    def _datasets(self, point: Point) -> Iterator[xr.Dataset]:
-        return (_as_dataset(one, self.dims_of) for one in _snapshots(self.function, point)[0])
-
-
-def in_blocks(
-    snapshots: Iterator[xr.Dataset], fields: Sequence[FieldLayout], lengths: Lengths
-) -> Iterator[Block]:
-    """Gather a run's snapshots into blocks, checking their number, shapes and values."""
-    buffers = {f.name: np.empty((lengths[f.name], *f.tensor_shape[1:])) for f in fields}
-    first_masks: dict[str, masks.Mask] = {}
-    total, count = fields[0].tensor_shape[0], 0
-    for count, snapshot in enumerate(snapshots, 1):
-        if count > total:
-            raise InputError(f"The solver yields more than {total} snapshots, one for each time.")
-        for field in fields:
-            buffer = buffers[field.name]
-            values = snapshot[field.name].transpose(*(dim for dim in field.dims if dim != "time"))
-            if values.shape != buffer.shape[1:]:
-                raise InputError(
-                    f"{field.name!r} has shape {values.shape}, not {buffer.shape[1:]}."
-                )
-            filled = (count - 1) % len(buffer) + 1
-            buffer[filled - 1] = values
-            if filled == len(buffer) or count == total:
-                block, start = buffer[:filled], (count - filled, *[0] * values.ndim)
-                expected = first_masks.setdefault(field.name, masks.mask_of(block))
-                masks.check_values(block, start, field, "this run", expected, "its first snapshot")
-                yield Block(field.name, count - filled, block)
-    if count < total:
-        raise InputError(f"The solver yields {count} snapshots for {total} times.")
-
-
-def first_snapshot(
-    function: Callable[..., Any], point: Point, dims_of: DimsOf
-) -> tuple[xr.Dataset, bool]:
-    """Return a run's first snapshot, and whether the function is steady."""
-    snapshots, is_steady = _snapshots(function, point)
-    if (snapshot := next(snapshots, None)) is None and not is_steady:
-        raise InputError(f"The solver yields nothing at {format_point(point)}.")
-    return _as_dataset(snapshot, dims_of), is_steady
 
 
 def describe_function(solver: Any) -> str:
@@ -112,13 +40,15 @@ def _is_plain(value: object) -> bool:
     return isinstance(value, int | float | str | None)
 
 
-def _snapshots(function: Callable[..., Any], point: Point) -> tuple[Iterator[Any], bool]:
+def call_solver(function: Callable[..., Any], point: Point) -> tuple[Iterator[Any], bool]:
+    """Return a run's snapshots as the function gives them, and whether it is steady."""
     result = function(**point)
     is_steady = not isinstance(result, Iterator | list)
     return iter([result] if is_steady else result), is_steady
 
 
-def _as_dataset(snapshot: Any, dims_of: DimsOf) -> xr.Dataset:
+def as_dataset(snapshot: Any, dims_of: DimsOf) -> xr.Dataset:
+    """Return a snapshot, in any form that a function may give it, as a Dataset."""
     if isinstance(snapshot, xr.DataArray):
         snapshot = snapshot.to_dataset(name=snapshot.name or "data")
     if not isinstance(snapshot, xr.Dataset):

@@ -5,6 +5,7 @@ its cause may be gone: a full disk, a licence server, a mended library.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,15 +14,20 @@ import xarray as xr
 
 from dask_rom.cluster.graph import TaskGraph
 from dask_rom.cluster.workers import parallel_tasks
-from dask_rom.errors import SimulationError
-from dask_rom.solvers.protocol import Point, Progress, ResumableSink, Sink, Solver
+from dask_rom.errors import SimulationError, warn
+from dask_rom.solvers.client_call import ClientCall
+from dask_rom.solvers.external import ExternalSolver, Launcher, Outline, Target
+from dask_rom.solvers.protocol import Note, Point, Progress, ResumableSink, Sink, Solver
 from dask_rom.solvers.sinks import StoreSink
+from dask_rom.store.location import Location
+from dask_rom.store.run_records import RunWriter
 from dask_rom.store.snapshots import SnapshotStore, describe_failures
 
 
 @dataclass(frozen=True)
 class _Ended:
     failure: str | None = None
+    notes: tuple[str, ...] = ()
 
 
 def solve_runs(
@@ -43,8 +49,7 @@ def solve_runs(
             priority = -min(place // threads, last_wave) * len(pauses) - stage
             state = graph.add(_solve, shared, run, point, pause, state, priority=priority)
         ends.append(state)
-    outcomes = zip(points, graph.compute(ends), strict=True)
-    return {run: ended.failure for run, ended in outcomes if ended.failure}
+    return _failures(dict(zip(points, graph.compute(ends), strict=True)))
 
 
 def fill_store(
@@ -53,20 +58,76 @@ def fill_store(
     """Solve those of a store's runs that it lacks, and return all of them."""
     status = store.status()
     done = status.done
-    for run in (
-        status.failed.keys() & points.keys()
-    ):  # if this attempt is cut short, it is unfinished
-        store.writer(run).forget("failed")
+    for run in status.failed.keys() & points.keys():
+        store.writer(run).forget("failed")  # if this attempt is cut short, it is unfinished
     pending = {run: point for run, point in points.items() if run not in done}
     failures = solve_runs(solver, pending, partial(StoreSink, store.writer(0)), "Simulating")
     check_failures(list(failures.values()), len(points), skip_failed=skip_failed)
     return store.dataset(list(points), skip_failed=skip_failed)
 
 
+def fill_new_store(
+    launcher: Launcher,
+    location: Location,
+    points: Sequence[Point],
+    lay_out: Callable[[Outline], tuple[Target, RunWriter]],
+    *,
+    skip_failed: bool,
+) -> xr.Dataset:
+    """Solve runs whose shapes are not yet known into a new store, and return them.
+
+    All workers begin at once. The first run that shows its shapes has the client `lay_out` the
+    store, and then goes into it like any other. So no run is made just to learn the shapes.
+    """
+    graph = TaskGraph("Simulating")
+    with ClientCall(lay_out) as layout:
+        shared = graph.constant((launcher, layout))
+        ends = [
+            graph.add(_solve_into_new_store, shared, run, point, priority=-run)
+            for run, point in enumerate(points)
+        ]
+        outcomes = dict(enumerate(graph.compute(ends)))
+        is_laid_out = layout.result() is not None
+    failures = {run: location.redact(reason) for run, reason in _failures(outcomes).items()}
+    if is_laid_out:
+        store = SnapshotStore.open(location)
+        for run, reason in failures.items():  # some failed before there was a store to say so in
+            store.writer(run).mark_failed(reason)
+    check_failures(list(failures.values()), len(points), skip_failed=skip_failed)
+    return store.dataset(list(outcomes), skip_failed=skip_failed)
+
+
 def check_failures(reasons: Sequence[str], total: int, *, skip_failed: bool) -> None:
     """Raise if runs have failed, unless they are to be skipped and some are left."""
     if reasons and (not skip_failed or len(reasons) == total):
         raise SimulationError(describe_failures(reasons, total))
+
+
+def _failures(outcomes: Mapping[int, _Ended]) -> dict[int, str]:
+    """Give the runs' notes as warnings, and return why each run failed that did."""
+    for note in dict.fromkeys(note for ended in outcomes.values() for note in ended.notes):
+        warn(note)
+    return {run: ended.failure for run, ended in outcomes.items() if ended.failure}
+
+
+def _solve_into_new_store(
+    shared: tuple[Launcher, ClientCall[Outline, tuple[Target, RunWriter]]], run: int, point: Point
+) -> Progress | _Ended:
+    launcher, layout = shared
+    with ExitStack() as stack:
+        launched = None
+        if (known := layout.result()) is None:
+            try:
+                launched = stack.enter_context(launcher.launch(point))
+                outline = launched.outline()
+            except SimulationError as error:
+                return _Ended(str(error))
+            known = layout.ask(outline)
+        target, writer = known
+        solver = ExternalSolver(launcher, target, launched)
+        return _solve(
+            (solver, partial(StoreSink, writer)), run, point, target.snapshots, Progress()
+        )
 
 
 def _solve(
@@ -87,9 +148,12 @@ def _solve(
         return _Ended() if taken == total else progress
     if keeper and taken != progress.count:
         progress = _stored_progress(keeper, taken)
-    counts, latest = dict.fromkeys(sink.lengths, taken), {}
+    counts, latest, notes = dict.fromkeys(sink.lengths, taken), {}, []
     try:
         for block in solver.blocks(point, sink.lengths, progress):
+            if isinstance(block, Note):
+                notes.append(block.text)
+                continue
             sink.take(block)
             counts[block.field] = count = block.first + len(block.values)
             latest[block.field] = block.values[-1]
@@ -100,7 +164,7 @@ def _solve(
     except SimulationError as error:
         return _Ended(sink.fail(str(error)))
     sink.finish()
-    return _Ended()
+    return _Ended(notes=tuple(notes))
 
 
 def _stored_progress(sink: ResumableSink, count: int) -> Progress:

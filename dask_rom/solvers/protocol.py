@@ -23,6 +23,13 @@ class Block:
     values: np.ndarray
 
 
+@dataclass(frozen=True)
+class Note:
+    """Something about a run that the user should know. The client gives it once, as a warning."""
+
+    text: str
+
+
 @dataclass(frozen=True, eq=False)
 class Progress:
     """How many leading snapshots of a run are taken, and the last of them for each field."""
@@ -48,7 +55,7 @@ class Solver(Protocol):
         The last is `snapshots`. A solver that cannot resume has no other.
         """
 
-    def blocks(self, point: Point, lengths: Lengths, progress: Progress) -> Iterator[Block]:
+    def blocks(self, point: Point, lengths: Lengths, progress: Progress) -> Iterator[Block | Note]:
         """Yield the rest of a run in order of time, or raise `SimulationError` if it fails."""
 
 

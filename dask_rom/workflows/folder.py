@@ -1,15 +1,15 @@
 """The output folder that `run` and `refine` share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from dask_rom.compression.checkpoint import Checkpoint, open_checkpoint
 from dask_rom.errors import StoreError, format_point
+from dask_rom.ingestion.launching import check_made_alike
 from dask_rom.model.fit import Tolerance
 from dask_rom.model.model import load
 from dask_rom.pde.equations import Point
-from dask_rom.pde.recipe import recipe_of
-from dask_rom.pde.study import Study
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import check_same_recipe, check_writable, kind_of, read_root
 from dask_rom.store.snapshots import SnapshotStore
@@ -56,26 +56,30 @@ class StudyFolder:
         """Whether an earlier command has worked here."""
         return bool(kind_of(self.snapshots) or kind_of(self.checkpoint))
 
-    def bind(self, study: Study, *, overwrite: bool) -> None:
+    def bind(self, recipe: Mapping[str, Any], *, overwrite: bool) -> None:
         """Note the study in the checkpoint, which may outlast the snapshots. May clear it first."""
         with open_checkpoint(self.checkpoint) as saved:
             if overwrite:
                 saved.clear()
-            saved.bind(recipe_of(study))
+            saved.bind(dict(recipe))
 
     def check_model_replaceable(
-        self, study: Study, points: Sequence[Point], tol: Tolerance | None, *, overwrite: bool
+        self,
+        recipe: Mapping[str, Any],
+        points: Sequence[Point],
+        tol: Tolerance | None,
+        *,
+        overwrite: bool,
     ) -> None:
         """Raise unless the folder's model, if any, is an earlier stage of the one to be made."""
         if not check_writable(self.model, "model") or overwrite:
             return
         if "dask_rom_group" not in read_root(self.model, "model")["attributes"]:
             return
-        snapshots = SnapshotStore.open_if_begun(self.snapshots)
-        for recipe in filter(
-            None, [Checkpoint(self.checkpoint).recipe(), snapshots and snapshots.recipe]
-        ):
-            check_same_recipe(self.location, recipe, recipe_of(study))
+        if bound := Checkpoint(self.checkpoint).recipe():
+            check_same_recipe(self.location, bound, recipe)
+        if snapshots := SnapshotStore.open_if_begun(self.snapshots):
+            check_made_alike(snapshots, recipe)
         earlier = load(self.model)
         if not self.is_begun:
             difference = "was not made in this folder"

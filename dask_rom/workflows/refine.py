@@ -1,9 +1,16 @@
 """Adding runs where the model needs them, until it is good enough or the budget is spent."""
 
 import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
 
 from dask_rom.cluster.workers import parallel_tasks
 from dask_rom.errors import DaskRomWarning, InputError, warn
+from dask_rom.ingestion.destination import Destination
+from dask_rom.ingestion.ingest import Parameters
+from dask_rom.ingestion.launching import check_made_alike
+from dask_rom.ingestion.selection import Choices, Dims
 from dask_rom.model.fit import (
     Tolerance,
     checked_interpolation,
@@ -13,19 +20,17 @@ from dask_rom.model.fit import (
 )
 from dask_rom.model.model import Model, fitted_of
 from dask_rom.model.suggestion import largest_estimate, suggest_points
-from dask_rom.pde.recipe import recipe_of
 from dask_rom.pde.study import Study
 from dask_rom.predictors.interpolation.settings import Interpolation
-from dask_rom.snapshots.sampling import read_sampling
 from dask_rom.store.location import Location, StorageOptions, Url
-from dask_rom.store.ownership import check_same_recipe
 from dask_rom.store.snapshots import SnapshotStore
 from dask_rom.workflows.folder import StudyFolder
-from dask_rom.workflows.simulate import checked_points, simulate, study_coordinates
+from dask_rom.workflows.run import sampling_of
+from dask_rom.workflows.simulators import FunctionSimulator, Simulator, points_of, simulator_of
 
 
 def refine(
-    study: Study,
+    study: Study | Callable[..., Any],
     out: Url | Location,
     *,
     max_runs: int,
@@ -34,17 +39,22 @@ def refine(
     interpolation: Interpolation | str | None = None,
     batch: int | None = None,
     overwrite: bool = False,
+    allow_command: bool = False,
+    parameters: Parameters | None = None,
+    dims: Dims | Mapping[str, Dims] | None = None,
+    coords: Mapping[str, Any] | None = None,
     storage_options: StorageOptions = None,
 ) -> Model:
     """Simulate a study's sweep, then repeat: suggest points, simulate them, and refit.
 
-    The same call continues after an interruption, or with a larger budget. A run that diverges
+    The same call continues after an interruption, or with a larger budget. A run that fails
     is left out with a warning, and counts against the budget.
 
     Parameters
     ----------
-    study : Study
-        Its sweep gives the first runs, and the range.
+    study : Study or callable
+        A study, whose sweep gives the first runs and the range. Or a solver as `ingest` takes
+        one: a function of the parameters that yields snapshots, or returns a steady one.
     out : str or path
         A folder or URL for ``snapshots.zarr`` and ``model.zarr``, which is saved each round.
     max_runs : int
@@ -57,6 +67,10 @@ def refine(
         Runs per round; by default one per worker thread. Smaller batches place runs better.
     overwrite : bool
         Start afresh.
+    allow_command : bool
+        Let a study with a ``[solver]`` table run its command, which can do all that you can.
+    parameters, dims, coords
+        For a function, as for `ingest`. `parameters` gives the first runs, and the range.
     storage_options : mapping, optional
         Passed to fsspec.
 
@@ -69,7 +83,42 @@ def refine(
     DaskRomWarning
         If the budget is spent before the target is reached.
     """
-    folder, points = StudyFolder(Location.of(out, storage_options)), checked_points(study, None)
+    simulator: Simulator
+    if callable(study):
+        if parameters is None:
+            raise InputError("Give the points of the first runs, as parameters=.")
+        simulator = FunctionSimulator(study, Choices.of(None, dims, False), coords or {})
+        points = points_of(parameters, storage_options)
+    else:
+        simulator, points = simulator_of(study, allow_command=allow_command), study.points
+        if any(option is not None for option in (parameters, dims, coords)):
+            raise InputError("parameters, dims and coords are for a function; a study has its own.")
+    return refine_runs(
+        simulator,
+        points,
+        StudyFolder(Location.of(out, storage_options)),
+        max_runs=max_runs,
+        target_error=target_error,
+        tol=tol,
+        interpolation=interpolation,
+        batch=batch,
+        overwrite=overwrite,
+    )
+
+
+def refine_runs(
+    simulator: Simulator,
+    points: list[dict[str, float]],
+    folder: StudyFolder,
+    *,
+    max_runs: int,
+    target_error: float | None,
+    tol: Tolerance | None,
+    interpolation: Interpolation | str | None,
+    batch: int | None,
+    overwrite: bool,
+) -> Model:
+    """Refine from these first points; see `refine`."""
     tol = checked_tolerance(tol, "one-pass")
     batch = parallel_tasks() if batch is None else batch
     if len(points) < 2 or max_runs < len(points) or batch < 1:
@@ -79,20 +128,21 @@ def refine(
         )
     if target_error is not None and not target_error > (tol if isinstance(tol, float) else 0):
         raise InputError(f"The target error must be above tol, which is {tol}. Lower tol.")
-    fixed = checked_interpolation(
-        interpolation, read_sampling(study_coordinates(study, points), None)
-    )
-    if not overwrite:
-        points += [point for point in _stored_points(study, folder) if point not in points]
-    folder.check_model_replaceable(study, points, tol, overwrite=overwrite)
-    folder.bind(study, overwrite=overwrite)
+    fixed = checked_interpolation(interpolation, sampling_of(points))
+    simulator.check(folder.location)
+    recipe = simulator.recipe()
+    stored = [] if overwrite else _stored_points(recipe, folder)
+    points = points + [point for point in stored if point not in points]
+    folder.check_model_replaceable(recipe, points, tol, overwrite=overwrite)
+    folder.bind(recipe, overwrite=overwrite)
+    notes: list[str] = []
     failed: list[dict[str, float]] = []
     while True:
         wanted = [point for point in points if point not in failed]  # each is tried once
+        with _warnings_kept_in(notes):
+            destination = Destination(folder.snapshots, overwrite)
+            snapshots = simulator.simulate(destination, wanted, skip_failed=True)
         with warnings.catch_warnings(action="ignore", category=DaskRomWarning):  # said once, below
-            snapshots = simulate(
-                study, folder.snapshots, points=wanted, overwrite=overwrite, skip_failed=True
-            )
             model = fit(snapshots, tol=tol, interpolation=fixed, checkpoint=folder.checkpoint)
         overwrite = False
         model.save(folder.model, overwrite=True)
@@ -107,8 +157,8 @@ def refine(
         if not (new := [point for point in suggested if point not in points]):
             break
         points += new
-    for reason in SnapshotStore.open(folder.snapshots).status().failed.values():
-        warn(f"{reason} It is left out.")
+    for note in dict.fromkeys(notes):
+        warn(note)
     if target_error and error > target_error:
         warn(
             f"After {len(points)} runs the largest estimated error is {error:.1e}, "
@@ -117,10 +167,26 @@ def refine(
     return warn_if_trivial(fitted_of(model))
 
 
-def _stored_points(study: Study, folder: StudyFolder) -> list[dict[str, float]]:
+@contextmanager
+def _warnings_kept_in(notes: list[str]) -> Iterator[None]:
+    """Hold back our own warnings, which each round would repeat."""
+    show = warnings.showwarning
+
+    def keep(message: Warning | str, category: type[Warning], *where: Any) -> None:
+        if issubclass(category, DaskRomWarning):
+            notes.append(str(message))
+        else:
+            show(message, category, *where)
+
+    with warnings.catch_warnings(action="always", category=DaskRomWarning):
+        warnings.showwarning = keep  # type: ignore[assignment]
+        yield
+
+
+def _stored_points(recipe: Mapping[str, Any], folder: StudyFolder) -> list[dict[str, float]]:
     if (store := SnapshotStore.open_if_begun(folder.snapshots)) is None:
         return []
-    check_same_recipe(folder.snapshots, store.recipe, recipe_of(study))
+    check_made_alike(store, recipe)
     return [
         store.point(run) for run in sorted(set(range(store.run_count)) - store.status().dropped)
     ]

@@ -1,6 +1,7 @@
 """A whole study: simulate, fit, save, and get the test runs."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import xarray as xr
 
 from dask_rom.compression.checkpoint import Checkpoint, open_checkpoint
 from dask_rom.errors import InputError
+from dask_rom.ingestion.destination import Destination
 from dask_rom.model.fit import (
     DEFAULT_TOL,
     Tolerance,
@@ -18,14 +20,15 @@ from dask_rom.model.fit import (
 )
 from dask_rom.model.model import Model
 from dask_rom.model.prediction import predict
-from dask_rom.pde.recipe import recipe_of
+from dask_rom.pde.equations import Point
 from dask_rom.pde.stepper import Stepper
-from dask_rom.pde.study import Study
+from dask_rom.pde.study import CommandStudy, Study
 from dask_rom.predictors.interpolation.settings import Interpolation
-from dask_rom.snapshots.sampling import read_sampling
+from dask_rom.snapshots.sampling import Sampling, read_sampling
 from dask_rom.store.ownership import check_same_recipe, kind_of
+from dask_rom.store.snapshots import SnapshotStore
 from dask_rom.workflows.folder import StudyFolder
-from dask_rom.workflows.simulate import simulate, study_coordinates
+from dask_rom.workflows.simulators import Simulator
 from dask_rom.workflows.streaming import fit_while_solving
 
 
@@ -39,6 +42,7 @@ class Outcome:
 
 def run_study(
     study: Study,
+    simulator: Simulator,
     folder: StudyFolder,
     *,
     tol: Tolerance | None,
@@ -50,25 +54,33 @@ def run_study(
 ) -> Outcome:
     """Make a study's model in its folder, continuing whatever is there."""
     tol, points = checked_tolerance(tol, method), study.points
-    checked_interpolation(interpolation, read_sampling(study_coordinates(study, points), None))
-    folder.check_model_replaceable(study, points, tol, overwrite=overwrite)
+    checked_interpolation(interpolation, sampling_of(points))
+    if isinstance(study, CommandStudy) and not keep_snapshots:
+        raise InputError(
+            "--no-snapshots is for a study's own equations. Compressing may need a run twice, "
+            "and a command's runs are never repeated. Leave the flag out; once the model is "
+            "made, snapshots.zarr may be deleted."
+        )
+    simulator.check(folder.location)
+    recipe = simulator.recipe()
+    folder.check_model_replaceable(recipe, points, tol, overwrite=overwrite)
     if keep_snapshots:
-        snapshots = simulate(study, folder.snapshots, overwrite=overwrite, skip_failed=skip_failed)
+        training = Destination(folder.snapshots, overwrite)
+        snapshots = simulator.simulate(training, points, skip_failed=skip_failed)
         checkpoint = folder.checkpoint if tol else None
         if checkpoint or kind_of(folder.checkpoint):
-            folder.bind(study, overwrite=overwrite)
+            folder.bind(recipe, overwrite=overwrite)
         model = fit(
             snapshots, tol=tol, method=method, interpolation=interpolation, checkpoint=checkpoint
         )
         model.save(folder.model, overwrite=True)
-        return Outcome(
-            model, simulate_test(study, folder, overwrite=overwrite, skip_failed=skip_failed)
-        )
+        test = simulate_test(study, simulator, folder, overwrite=overwrite, skip_failed=skip_failed)
+        return Outcome(model, test)
     if tol is None:
         raise InputError("The paper's method reads the snapshots again, so it must store them.")
     if not overwrite and (earlier := Checkpoint(folder.checkpoint).recipe()):
-        check_same_recipe(folder.checkpoint, earlier, recipe_of(study))
-    folder.bind(study, overwrite=overwrite)
+        check_same_recipe(folder.checkpoint, earlier, recipe)
+    folder.bind(recipe, overwrite=overwrite)
     with open_checkpoint(folder.checkpoint) as saved:
         fitted = fit_while_solving(
             study, points, saved, tol=tol, interpolation=interpolation, skip_failed=skip_failed
@@ -88,18 +100,30 @@ def run_study(
 
 
 def simulate_test(
-    study: Study, folder: StudyFolder, *, overwrite: bool, skip_failed: bool
+    study: Study, simulator: Simulator, folder: StudyFolder, *, overwrite: bool, skip_failed: bool
 ) -> xr.Dataset | None:
-    """Return the study's test runs, if it has any."""
+    """Return the study's test runs, if it has any, at the times of the folder's training runs."""
     if not study.test:
         return None
-    return simulate(
-        study, folder.test, points=study.test_points, overwrite=overwrite, skip_failed=skip_failed
+    trained = SnapshotStore.open(folder.snapshots).coordinates
+    return simulator.simulate(
+        Destination(folder.test, overwrite),
+        study.test_points,
+        skip_failed=skip_failed,
+        times=trained["time"].values if "time" in trained.indexes else None,
     )
 
 
-def solver_seconds(study: Study, point: dict[str, float]) -> float:
+def sampling_of(points: Sequence[Point]) -> Sampling:
+    """Return the sampling that runs at these points will have."""
+    columns = {name: ("run", [point[name] for point in points]) for name in points[0]}
+    return read_sampling(xr.Dataset(coords=columns), None)
+
+
+def solver_seconds(study: Study, point: dict[str, float]) -> float | None:
     """Estimate how long one run takes to solve, from its first half second."""
+    if isinstance(study, CommandStudy):
+        return None  # a command is never run just to time it
     began, done = time.perf_counter(), 0
     for done, _ in enumerate(Stepper(study, point).blocks(1)):
         if done and time.perf_counter() - began > 0.5:

@@ -25,7 +25,7 @@ from dask_rom.snapshots.layout import Layout, read_layout
 from dask_rom.solvers.built_in import BuiltInSolver
 from dask_rom.solvers.loop import check_failures, solve_runs
 from dask_rom.solvers.sinks import CompressingSink
-from dask_rom.workflows.simulate import field_specs, study_coordinates
+from dask_rom.workflows.equations import field_specs, study_coordinates
 
 
 def fit_while_solving(

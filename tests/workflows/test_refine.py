@@ -77,3 +77,29 @@ def test_a_parameter_with_two_values_is_tested_before_the_target_counts_as_met(w
     model = refine(study, "out", max_runs=11, target_error=1e-3, batch=1)
     assert len(model.points) == 11
     assert any(0.3 < point["b"] < 0.7 for point in model.points)
+
+
+@pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning")
+def test_a_function_is_refined_and_called_once_for_each_run(workdir):
+    x, times = np.linspace(0, 1, 9), [0, 1, 2]
+
+    def solve(k):
+        with open("calls", "a") as calls:  # noqa: PTH123
+            calls.write(f"{k!r} ")
+        for time in times:
+            yield {"u": 2 + time * x * np.tanh(10 * (k - 0.63))}
+
+    options = {"parameters": {"k": np.linspace(0, 1, 5)}, "dims": "x", "coords": {"time": times}}
+    refine(solve, "out", max_runs=9, batch=2, **options)
+    model = refine(solve, "out", max_runs=15, batch=2, **options)
+    called = sorted(map(float, (workdir / "calls").read_text().split()))
+    assert called == sorted(point["k"] for point in model.points)
+    assert len(called) == 15
+    assert np.allclose(model.predict({"k": 0.6}).u[1], 2 + x * np.tanh(-0.3), atol=1e-2)
+    x[0] = -1
+    with pytest.raises(DaskRomError, match="was made differently"):
+        refine(solve, "out", max_runs=17, **options)
+    with pytest.raises(DaskRomError, match="parameters="):
+        refine(solve, "other", max_runs=9)
+    with pytest.raises(DaskRomError, match="are for a function"):
+        refine(front(), "other", max_runs=9, **options)

@@ -1,0 +1,279 @@
+"""Reading the files that one run of a command has left, on the worker that ran it."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dask_rom.errors import InputError
+from dask_rom.formats.mesh import AXES
+from dask_rom.formats.readers.choice import SUFFIXES, open_file
+from dask_rom.formats.readers.contents import FileArray
+from dask_rom.formats.readers.vtk import SERIES_SUFFIXES, read_series
+from dask_rom.ingestion.assembly import ROUNDING, Entry, Run, arrange_runs, check_same_grid
+from dask_rom.ingestion.files import NamedFile, find_files
+from dask_rom.ingestion.inspection import Request, add_coordinate, digest, inspect_file, read_labels
+from dask_rom.ingestion.selection import Choices, select, select_fields
+from dask_rom.ingestion.times import same_times
+from dask_rom.pde.solver_table import SolverTable
+from dask_rom.snapshots.layout import FieldLayout
+from dask_rom.snapshots.units import check_same_units
+from dask_rom.solvers.external import Outline, Snapshot, Target
+from dask_rom.store.location import Location
+
+#: A time that was stored in single precision, or printed with six digits, is this far off.
+_TIME_PRECISION = 1e-5
+
+
+class CommandOutput:
+    """One run's files. Anything that is wrong with them is an `InputError`."""
+
+    def __init__(self, folder: Path, table: SolverTable) -> None:
+        self._table = table
+        self._choices = Choices.of(table.variables, table.dims, table.moving_mesh, table.block)
+        given = {name: _from_another_file(v, folder) for name, v in table.coords.items()}
+        in_file = {name: value for name, value in given.items() if isinstance(value, str)}
+        self._given = {name: value for name, value in given.items() if name not in in_file}
+        request = Request(self._choices, in_file, table.attributes)
+        entries = [
+            Entry(source.location, file, inspect_file(file.location, request))
+            for source in find_files([Location.of(folder / name) for name in table.output])
+            for file in _listed_in(source)
+        ]
+        check_same_grid(entries)
+        self._run = _only_run(entries)
+        self._found = entries[0].found
+        #: What is left out of the files, in sentences.
+        self.notes = [note for entry in entries for note in entry.found.notes]
+        if self._run.steps < sum(entry.found.steps or 1 for entry in entries):
+            self.notes.append(
+                "The output repeats times, as a restart does. The later part is taken."
+            )
+        self.outline = self._describe(entries, request)
+        self._check_complete()
+
+    @property
+    def files(self) -> list[Path]:
+        """The files that hold the snapshots."""
+        return [Path(segment.location.url) for segment in self._run.segments]
+
+    @property
+    def steps(self) -> int:
+        """The number of snapshots."""
+        return self._run.steps
+
+    def goes_beyond(self, target: Target) -> bool:
+        """Return whether the run has the store's fields and times, and then more times."""
+        count, times = target.snapshots, self._run.times
+        if self.steps <= count or _space_of(self.outline.fields) != _space_of(target.fields):
+            return False
+        if times is None or target.times is None or times.dtype.kind != "f":
+            return True
+        # The store's last time may be that of a crash.
+        return np.allclose(times[: count - 1], target.times[:-1], rtol=_TIME_PRECISION, atol=0)
+
+    def check_fits(self, target: Target) -> None:
+        """Raise unless the run has the fields, grid and times of the store's other runs."""
+        ours, theirs = _space_of(self.outline.fields), _space_of(target.fields)
+        if ours != theirs:
+            raise InputError(f"Its fields are {ours}, and those of the store {theirs}.")
+        if (self.outline.dtype, target.dtype) == ("float64", "float32"):
+            raise InputError("It is in double precision, and the store in single.")
+        check_same_units(target.units, self._found.units, "the store and this run")
+        labels, moving = self.outline.labels, AXES if self._table.moving_mesh else ()
+        for name in (name for name in target.grid if name not in moving):
+            if name not in labels.variables or digest(labels[name].values) != target.grid[name]:
+                raise InputError(
+                    f"Its grid differs from the store's, in the coordinate {name!r}. If the "
+                    "parameters deform one mesh, set solver.moving_mesh = true."
+                )
+        if not all(field.is_steady for field in target.fields):
+            self._check_times(target)
+
+    def snapshots(self, target: Target | None = None) -> Iterator[Snapshot]:
+        """Yield the run's snapshots one by one: at the target's times, or else all of them."""
+        with ExitStack() as stack:
+            steps = self._steps(stack)
+            if target is None or target.times is None or self._has_times_of(target):
+                yield from steps
+            else:
+                yield from _resampled(steps, np.asarray(self._run.times), target.times)
+
+    def _describe(self, entries: Sequence[Entry], request: Request) -> Outline:
+        location, run = entries[0].file.location, self._run
+        is_series = len(run.segments) > 1 or "time" in entries[0].file.values
+        unsteady = self._found.unsteady or (self._found.space.keys() if is_series else set())
+        with open_file(location, self._choices.block) as contents:
+            arrays = select_fields(contents, self._choices, location)
+            labels = read_labels(contents, arrays, request, location)
+        fields = []
+        for variable, array in arrays.items():
+            sizes = ({"time": run.steps} if variable in unsteady else {}) | self._found.space[
+                variable
+            ]
+            fields += [
+                FieldLayout(name, tuple(sizes), tuple(sizes.values()), dict(array.attrs))
+                for name in _parts(variable, array)
+            ]
+        attrs = dict(labels["time"].attrs) if "time" in labels.variables else {}
+        attrs.pop("bounds", None)
+        labels = labels.drop_dims(["run", "time"], errors="ignore").drop_vars(
+            "time", errors="ignore"
+        )
+        if unsteady and run.times is not None:
+            labels = labels.assign_coords(time=("time", run.times, attrs))
+        sizes = {dim: n for f in fields for dim, n in zip(f.dims, f.shape, strict=True)}
+        for name, values in self._given.items():
+            add_coordinate(labels, name, values, sizes, {})
+        if unsteady and "time" in self._given:
+            run.times = labels["time"].values
+        is_single = all(e.found.is_single_precision for e in entries) and not self._table.resample
+        return Outline(labels, fields, "float32" if is_single else "float64")
+
+    def _check_complete(self) -> None:
+        end, times = self._table.end_time, self._run.times
+        if end is None:
+            return
+        if times is None or times.dtype.kind not in "fiu":
+            raise InputError(
+                "Its output gives no times as numbers, to compare with solver.end_time."
+            )
+        if times[-1] < end - _TIME_PRECISION * abs(end):
+            raise InputError(f"It is cut short: it ends at {times[-1]:g}, and not at {end:g}.")
+
+    def _has_times_of(self, target: Target) -> bool:
+        return same_times(self._run, target.times, target.snapshots)
+
+    def _check_times(self, target: Target) -> None:
+        ours, theirs = self._run.times, target.times
+        if self._has_times_of(target):
+            return
+        if self._table.resample and ours is not None and theirs is not None and len(ours) > 1:
+            slack = ROUNDING * np.diff(ours).min()
+            if ours[0] - slack <= theirs[0] and theirs[-1] <= ours[-1] + slack:
+                # Less than a step is only a run's overshooting of its end.
+                if ours[1] <= theirs[0] + slack or theirs[-1] - slack <= ours[-2]:
+                    self.notes.append(
+                        f"The store's times go from {theirs[0]} to {theirs[-1]}. What some runs "
+                        "have outside that span is left out."
+                    )
+                return
+        remedy = (
+            "" if self._table.resample else " For other time steps, set solver.resample = true."
+        )
+        raise InputError(
+            f"It has {_span(self.steps, ours)}, but the store took "
+            f"{_span(target.snapshots, theirs)} from the first run to finish. If that one was "
+            f"cut short or overshot, set solver.end_time and give --overwrite.{remedy}"
+        )
+
+    def _steps(self, stack: ExitStack) -> Iterator[Snapshot]:
+        wanted = {field.name for field in self.outline.fields}
+        unsteady = {field.name for field in self.outline.fields if not field.is_steady}
+        for segment in self._run.segments:
+            stack.close()
+            contents = stack.enter_context(open_file(segment.location, self._choices.block))
+            arrays = select_fields(contents, self._choices, segment.location)
+            for step in range(segment.steps):
+                snapshot: dict[str, np.ndarray] = {}
+                for variable, array in arrays.items():
+                    if wanted.issuperset(names := _parts(variable, array)):
+                        values = _read_step(array, step, list(self._found.space[variable]))
+                        parts = (values.real, values.imag) if len(names) > 1 else (values,)
+                        snapshot |= dict(zip(names, parts, strict=True))
+                if snapshot.keys() != wanted:
+                    raise InputError(f"{segment.location} mixes up real and complex fields.")
+                yield snapshot
+                wanted = unsteady
+
+
+def at_times(outline: Outline, times: np.ndarray) -> Outline:
+    """Return an outline with other times."""
+    attrs = outline.labels["time"].attrs
+    labels = outline.labels.drop_dims("time").assign_coords(time=("time", times, attrs))
+    fields = [
+        field if field.is_steady else replace(field, shape=(len(times), *field.shape[1:]))
+        for field in outline.fields
+    ]
+    return Outline(labels, fields, outline.dtype)
+
+
+def _listed_in(file: NamedFile) -> list[NamedFile]:
+    """Return the files that a series lists, each with its time; or else the file itself."""
+    steps = read_series(file.location) if file.location.suffix in SERIES_SUFFIXES else None
+    return [NamedFile(step, file.values | {"time": time}) for time, step in steps or ()] or [file]
+
+
+def _from_another_file(value: Any, folder: Path) -> Any:
+    """Load ``FILE``, ``FILE[0]`` or ``FILE:VARIABLE`` of the run's folder; pass on all else."""
+    name = re.split(r"[:\[]", value)[0] if isinstance(value, str) else ""
+    if Path(name).suffix.lower() not in SUFFIXES:
+        return value
+    location, selector = Location.of(folder / name), value.removeprefix(name).removeprefix(":")
+    with open_file(location) as contents:
+        if len(contents.arrays) > 1 and not selector.partition("[")[0]:
+            raise InputError(f"Choose a variable, as in {name}:NAME. {contents.listing()}")
+        return select(contents, selector, location).load()
+
+
+def _only_run(entries: Sequence[Entry]) -> Run:
+    """Join the files as steps of one run. The study gives its parameters, whatever they say."""
+    if any((entry.found.runs or 1) > 1 for entry in entries):
+        raise InputError("Its output holds several runs. Check solver.dims.")
+    runs = arrange_runs(entries, None, "time")
+    if len(runs) > 1:
+        raise InputError(
+            f"{runs[0].source} and {runs[1].source} are not time steps of one run. In "
+            "solver.output, name one series, or use {time} as the only placeholder."
+        )
+    return runs[0]
+
+
+def _parts(variable: str, array: FileArray) -> list[str]:
+    """Return the fields that a variable becomes: two if it is complex."""
+    return [f"{variable}_real", f"{variable}_imag"] if array.dtype.kind == "c" else [variable]
+
+
+def _read_step(array: FileArray, step: int, space: list[str]) -> np.ndarray:
+    dims = array.dims or ()
+    region = [
+        slice(step, step + 1) if dim == "time" else slice(0, n)
+        for dim, n in zip(dims, array.shape, strict=True)
+    ]
+    values = np.asarray(array.read(tuple(region)))
+    if np.iscomplexobj(values) and array.dtype.kind != "c":
+        raise InputError("A field that is declared real has complex values. Save two real ones.")
+    axes = [dims.index(dim) for dim in space]
+    return np.moveaxis(values, axes, range(len(axes))).reshape([array.shape[i] for i in axes])
+
+
+def _resampled(
+    steps: Iterator[Snapshot], ours: np.ndarray, times: np.ndarray
+) -> Iterator[Snapshot]:
+    """Interpolate linearly, holding two snapshots at a time."""
+    before, after, right = next(steps), next(steps), 1
+    steady = {name: values for name, values in before.items() if name not in after}
+    for time in times:
+        while ours[right] < time and right < len(ours) - 1:
+            before, after, right = after, next(steps), right + 1
+        share = np.float64((time - ours[right - 1]) / (ours[right] - ours[right - 1]))
+        yield steady | {name: (1 - share) * before[name] + share * after[name] for name in after}
+
+
+def _space_of(fields: Sequence[FieldLayout]) -> dict[str, Any]:
+    """Return each field's dims, with the sizes of those other than time."""
+    return {
+        field.name: [
+            dim if dim == "time" else f"{dim}: {n}"
+            for dim, n in zip(field.dims, field.shape, strict=True)
+        ]
+        for field in fields
+    }
+
+
+def _span(steps: int, times: np.ndarray | None) -> str:
+    return f"{steps} steps" + ("" if times is None else f" from {times[0]} to {times[-1]}")

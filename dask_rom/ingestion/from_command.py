@@ -1,0 +1,171 @@
+"""Ingesting what a study's command writes, run by run, as each ends on its worker."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_rom.cluster.workers import check_workers, current_client, unlogged
+from dask_rom.errors import InputError, StoreError, warn
+from dask_rom.ingestion.command_output import CommandOutput, at_times
+from dask_rom.ingestion.destination import Destination
+from dask_rom.ingestion.launching import launch_runs
+from dask_rom.ingestion.selection import Choices
+from dask_rom.pde.solver_table import SolverTable
+from dask_rom.solvers.command import Command, RunFolder
+from dask_rom.solvers.external import Outline, Target, in_blocks
+from dask_rom.solvers.lifeline import Lifeline
+from dask_rom.solvers.protocol import Block, Lengths, Note, Point
+from dask_rom.store.location import Location
+from dask_rom.store.ownership import PRIVATE
+from dask_rom.store.snapshots import SnapshotStore
+
+
+def command_recipe(command: Command, table: SolverTable, swept: Sequence[str]) -> dict[str, Any]:
+    """Return all that decides a run's snapshots, apart from its point."""
+    # Neither the template's place nor the patience with a run changes any value.
+    settings = table.model_dump(exclude={"template", "timeout", "each_file"}, exclude_defaults=True)
+    return {
+        "solver": settings,
+        "template": command.template.recipe(),
+        "parameters": sorted(swept),
+        "fixed": {name: value for name, value in command.fixed.items() if name not in swept},
+    }
+
+
+def check_command(command: Command, table: SolverTable, out: Location) -> None:
+    """Raise for the mistakes that can be found before anything is run or written."""
+    Choices.of(table.variables, table.dims, table.moving_mesh, table.block)
+    if out.is_local and Path(out.url).resolve().is_relative_to(command.template.root.resolve()):
+        raise InputError(f"{out} is inside the template, which it would change. Put it elsewhere.")
+    if current_client():  # only the workers need the program
+        check_workers(command.check_startable)
+    else:
+        command.check_startable()
+
+
+def ingest_command(
+    command: Command,
+    table: SolverTable,
+    points: Sequence[Point],
+    destination: Destination,
+    *,
+    times: np.ndarray | None,
+    skip_failed: bool,
+) -> xr.Dataset:
+    """Run the command at each point that the destination lacks, and return the runs.
+
+    A new store gets these `times`, or else those of the first run to finish.
+    """
+    location, recipe = destination.location, command_recipe(command, table, list(points[0]))
+
+    @contextmanager
+    def launching(least_steps: int, is_tentative: bool) -> Iterator[_CommandLauncher]:
+        depot = location / PRIVATE / "template"
+        with command.template.shared_through(depot) as template, Lifeline() as lifeline:
+            sent = replace(command, template=template)
+            yield _CommandLauncher(
+                sent, table, location, lifeline, times, least_steps, is_tentative
+            )
+
+    is_new = destination.overwrite or SnapshotStore.open_if_begun(location) is None
+    is_tentative = is_new and times is None and table.end_time is None and not table.resample
+    try:
+        first_try = launching(0, is_tentative)
+        return launch_runs(first_try, points, destination, recipe, skip_failed=skip_failed)
+    except _FirstRunWasShortError as error:
+        second_try = launching(error.args[0], False)
+    warn(
+        "The first run to finish was cut short, though its command reported no error, so the "
+        "store and the runs under way are begun again. solver.end_time would prevent that."
+    )
+    anew = Destination(location, overwrite=True)
+    return launch_runs(second_try, points, anew, recipe, skip_failed=skip_failed)
+
+
+class _FirstRunWasShortError(Exception):
+    """The second run to finish has more steps than the first. Its argument says how many."""
+
+
+@dataclass(frozen=True, eq=False)
+class _CommandLauncher:
+    command: Command
+    table: SolverTable
+    store: Location
+    lifeline: Lifeline
+    times: np.ndarray | None
+    least_steps: int
+    #: Whether the store's times rest only on whichever run of this call finishes first.
+    is_tentative: bool
+
+    @contextmanager
+    def launch(self, point: Point) -> Iterator["_CommandRun"]:
+        with self.command.run(point, self.store / PRIVATE / "logs", self.lifeline) as folder:
+            with _as_failure(folder):
+                output = CommandOutput(folder.path, self.table)
+                self._check_written(output, folder)
+                if output.steps < self.least_steps:
+                    raise InputError(
+                        f"It is cut short: it has {output.steps} steps of {self.least_steps}."
+                    )
+            yield _CommandRun(self, folder, output)
+
+    def _check_written(self, output: CommandOutput, folder: RunFolder) -> None:
+        """Raise if the output is only what a trial by hand has left in the template."""
+        # An empty file, such as case.foam, merely marks the folder that holds the data.
+        files = [path for path in output.files if path.is_file() and path.stat().st_size]
+        if stale := [path for path in files if folder.is_untouched(path, self.command.template)]:
+            raise InputError(
+                f"{stale[0]} is the template's own file; the command did not write it."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class _CommandRun:
+    """A command that has ended well."""
+
+    launcher: _CommandLauncher
+    folder: RunFolder
+    output: CommandOutput
+
+    def outline(self) -> Outline:
+        outline, table = self.output.outline, self.launcher.table
+        # A run that blew up tends to end first, and must not set the times for the others.
+        with _as_failure(self.folder):
+            lengths = {field.name: 1 for field in outline.fields}
+            for _ in in_blocks(self.output.snapshots(), outline.fields, lengths):
+                self.launcher.lifeline.check()
+        if "time" not in outline.labels.indexes:
+            return outline
+        times = outline.labels["time"].values
+        if self.launcher.times is not None:
+            return at_times(outline, self.launcher.times)
+        if table.resample and table.end_time is not None and times[-1] > table.end_time:
+            # Other runs need not overshoot as far as this one.
+            return at_times(outline, np.append(times[times < table.end_time], table.end_time))
+        return outline
+
+    def blocks(self, target: Target, lengths: Lengths) -> Iterator[Block | Note]:
+        is_longer = self.launcher.is_tentative and self.output.goes_beyond(target)
+        # One run against one: the longer wins, as in `ingest`. Two that agree are never given up.
+        if is_longer and len(SnapshotStore.open(self.launcher.store).status().done) <= 1:
+            raise unlogged(_FirstRunWasShortError(self.output.steps))
+        with _as_failure(self.folder):
+            self.output.check_fits(target)
+            yield from (Note(self.folder.relative(note)) for note in self.output.notes)
+            for block in in_blocks(self.output.snapshots(target), target.fields, lengths):
+                self.launcher.lifeline.check()
+                yield block
+        self.folder.kept_log.remove()  # of an earlier attempt
+
+
+@contextmanager
+def _as_failure(folder: RunFolder) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, StoreError) as error:  # a local file's errors are of both kinds
+        raise folder.failure(str(error)) from None
