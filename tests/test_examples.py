@@ -1,12 +1,14 @@
 import os
 import re
+import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from distributed import LocalCluster
 
-from tests.support import ROOT
+from tests.support import ROOT, relative_error
 
 #: Each example's further arguments, and a bound on the last error that it prints.
 EXAMPLES = {
@@ -31,6 +33,32 @@ def test_every_example_is_tested():
 def test_example(name, tmp_path):
     arguments, bound = EXAMPLES[name]
     assert last_error(name, tmp_path, *arguments) < bound
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("icoFoam"), reason="OpenFOAM is not installed")
+def test_openfoam_from_the_template_to_a_prediction_that_vtk_opens(tmp_path):
+    pyvista = pytest.importorskip("pyvista")
+    example, case = ROOT / "examples/openfoam", tmp_path / "case"
+    subprocess.run([sys.executable, example / "run.py", tmp_path / "out"], check=True)
+    assert (tmp_path / "out/report.html").exists()
+
+    # The held-out run is made and read without dask_rom.
+    shutil.copytree(example / "case", case)
+    for file in (case / "0/U", case / "constant/transportProperties"):
+        file.write_text(file.read_text().replace("{{nu}}", "0.028").replace("{{speed}}", "0.96"))
+    subprocess.run(["./Allrun"], cwd=case, check=True, stdout=subprocess.DEVNULL)
+    truth, predicted = map(pyvista.get_reader, [case / "case.foam", tmp_path / "out/flow.pvd"])
+    assert np.allclose(predicted.time_values[-5:], [0.4, 0.8, 1.2, 1.6, 2])
+    for time in predicted.time_values[-5:]:
+        truth.set_active_time_value(min(truth.time_values, key=lambda own: abs(own - time)))
+        predicted.set_active_time_value(time)
+        theirs, ours = truth.read()["internalMesh"], predicted.read()[0]
+        assert np.allclose(ours.cell_centers().points, theirs.cell_centers().points)
+        for name in ("U", "p"):
+            error = relative_error(ours.cell_data[name], theirs.cell_data[name])
+            print(f"{name} at {time}: {error:.1e}")
+            assert error < 1e-3
 
 
 @pytest.mark.xdist_group("s3")
