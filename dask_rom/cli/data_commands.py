@@ -18,7 +18,11 @@ def ingest(
         ),
     ],
     parameters: Annotated[
-        str | None, Option(metavar="TABLE", help="CSV, TSV or .npy, with a row per run.")
+        str | None,
+        Option(
+            metavar="TABLE",
+            help="CSV, .xlsx, JSON or .npy, with a row per run; or a file beside each run.",
+        ),
     ] = None,
     names: Annotated[
         str | None,
@@ -33,7 +37,8 @@ def ingest(
     variable: Annotated[
         list[str] | None,
         Option(
-            metavar="[NAME=]PATH", help="A field, such as flow/u or 'vx=data[:, :100]'. Repeatable."
+            metavar="[NAME=]PATH",
+            help="A field, such as flow/u, 'vx=data[:, :100]' or 'step{time}/u'. Repeatable.",
         ),
     ] = None,
     dims: Annotated[
@@ -74,7 +79,6 @@ def ingest(
     import dask_rom
     from dask_rom.cli.cluster import cluster
     from dask_rom.ingestion.files import undo_shell_order
-    from dask_rom.ingestion.selection import field_name
     from dask_rom.store.location import Location
 
     *sources, store = paths
@@ -83,9 +87,7 @@ def ingest(
     sources = undo_shell_order(sources)
     storage = opt.nested_options(storage_option)
     choices: dict[str, Any] = {
-        "variables": opt.pairs(
-            [v if "=" in v else f"{field_name(v)}={v}" for v in variable or ()], "--variable"
-        ),
+        "variables": _variables(variable or []),
         "dims": dict(item.rpartition("=")[::2] for item in dims or ()),
         "coords": opt.pairs(coord, "--coord"),
         "each_file": each_file,
@@ -110,6 +112,15 @@ def ingest(
         output.files(snapshots=Location.of(store)),
         as_json=as_json,
     )
+
+
+def _variables(items: list[str]) -> list[str] | dict[str, str]:
+    """Return the selectors; by their names, if any is given as NAME=PATH."""
+    from dask_rom.ingestion.selection import field_name
+
+    if not any("=" in item for item in items):
+        return items
+    return opt.pairs([v if "=" in v else f"{field_name(v)}={v}" for v in items], "--variable")
 
 
 def info(

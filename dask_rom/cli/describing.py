@@ -6,7 +6,11 @@ from typing import Any
 from dask_rom.cli.output import Result, describe_model, describe_snapshots, table
 from dask_rom.cluster.memory import Memory
 from dask_rom.errors import InputError, format_bytes, format_point
-from dask_rom.formats.readers.choice import SUFFIXES, open_file
+from dask_rom.formats.readers.array_formats import TEXT
+from dask_rom.formats.readers.choice import SUFFIXES, open_file, reader_for
+from dask_rom.formats.readers.tables import TABLE_SUFFIXES, read_table
+from dask_rom.ingestion.context import Context
+from dask_rom.ingestion.defaults import likely_command
 from dask_rom.model.model import Model, load
 from dask_rom.pde.stability import linear_stability
 from dask_rom.pde.study import Study
@@ -32,14 +36,44 @@ def describe(source: str, storage_options: dict[str, Any], suggestions: int) -> 
         raise InputError(f"--suggest needs a model, and {location} is not one.")
     if kind in ("snapshots", "checkpoint"):
         return _store(SnapshotStore.open(location))
-    if location.suffix in SUFFIXES or not location.is_local:
-        with open_file(location) as contents:
-            arrays = {
-                n: {"shape": a.shape, "dims": a.dims, "dtype": a.dtype.name}
-                for n, a in contents.arrays.items()
-            }
-            return [({"arrays": arrays}, [contents.listing()])]
-    return [_study(Study.load(source))]
+    if location.suffix in TABLE_SUFFIXES and location.suffix != ".toml":
+        return [_parameter_table(location)]
+    if location.is_local and location.suffix not in SUFFIXES and not _is_data(location):
+        return [_study(Study.load(source))]
+    return [_data_file(location)]
+
+
+def _is_data(location: Location) -> bool:
+    """Return whether a reader knows a file or folder by its content."""
+    try:
+        return location.suffix != ".toml" and bool(reader_for(location))
+    except InputError:
+        return False
+
+
+def _data_file(location: Location) -> Result:
+    with open_file(location) as contents:
+        arrays = {
+            name: {"shape": a.shape, "dims": a.dims, "dtype": a.dtype.name}
+            for name, a in contents.arrays.items()
+        }
+        command = likely_command(contents, {}, Context(), location)
+        lines = [contents.listing(), *contents.notes]
+        if coordinates := [str(name) for name in contents.labels.coords]:
+            lines.append(f"Its coordinates are {', '.join(coordinates)}.")
+        if command:
+            lines += ["This would probably ingest it, if the axes are as it says:", f"  {command}"]
+        if location.suffix in TEXT.suffixes and not any(a.dims for a in contents.arrays.values()):
+            lines.append("If it has a row of parameters for each run, give it as --parameters.")
+        return {"arrays": arrays, "command": command or None}, lines
+
+
+def _parameter_table(location: Location) -> Result:
+    found = read_table(location)
+    names = [f"{n} [{found.units[n]}]" if n in found.units else n for n in found.columns]
+    data = {"rows": len(found), "parameters": list(found.columns), "units": found.units}
+    lines = [f"A table of {', '.join(names)}, with {len(found)} rows. Give it as --parameters."]
+    return {"table": data}, lines
 
 
 def _suggestions(model: Model, count: int) -> Result:

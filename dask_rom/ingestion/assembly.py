@@ -1,18 +1,22 @@
 """Arranging inspected files into runs: which files, which parameters, which times."""
 
+import re
+import shlex
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from pathlib import PurePosixPath
 from typing import Any, Literal
 
 import numpy as np
 
 from dask_rom.errors import InputError, warn
 from dask_rom.formats.mesh import AXES, CELLS
+from dask_rom.formats.readers.known_layout import axis_called, last_part
 from dask_rom.formats.readers.tables import Table
 from dask_rom.ingestion.files import NamedFile
 from dask_rom.ingestion.inspection import Inspection
+from dask_rom.ingestion.matching import FilesBeside, file_beside, row_of_file, rows_by_file
 from dask_rom.snapshots.units import check_same_units
 from dask_rom.store.location import Location
 
@@ -20,6 +24,7 @@ EachFile = Literal["run", "time"] | None
 
 #: Times that differ by less than this share of a step were rounded differently, and are the same.
 ROUNDING = 1e-4
+_LIKE_A_TIME = re.compile("^t$|[Tt]ime|TIME|step")
 
 
 @dataclass(frozen=True)
@@ -67,6 +72,7 @@ def check_same_grid(entries: Sequence[Entry]) -> None:
         pair = f"{first.file.location} and {entry.file.location}"
         check_same_units(units, theirs.units, f"the earlier files and {entry.file.location}")
         units = theirs.units | units
+        _check_clock(ours, theirs, pair)
         if ours.space != theirs.space or ours.unsteady != theirs.unsteady:
             raise InputError(
                 f"The fields or grids differ between {pair}: {ours.space} against {theirs.space}."
@@ -77,6 +83,18 @@ def check_same_grid(entries: Sequence[Entry]) -> None:
             remedy = " If one mesh is deformed, give --moving-mesh." if is_mesh else ""
             raise InputError(
                 f"The grids differ between {pair}, in the coordinate {name!r}.{remedy}"
+            )
+
+
+def _check_clock(ours: Inspection, theirs: Inspection, pair: str) -> None:
+    """Raise if a dim differs that seems to be the time under another name."""
+    for name in () if ours.unsteady else filter(_LIKE_A_TIME.search, ours.dims):
+        lengths = [{own.get(name) for own in one.space.values()} for one in (ours, theirs)]
+        if ours.grid.get(name) != theirs.grid.get(name) or lengths[0] != lengths[1]:
+            dims = ",".join("time" if dim == name else dim for dim in ours.dims)
+            raise InputError(
+                f"{name!r} differs between {pair}. If it is the time, say so with --dims {dims}, "
+                "and interpolate with --resample."
             )
 
 
@@ -92,6 +110,7 @@ def arrange_runs(entries: Sequence[Entry], table: Table | None, each_file: EachF
         raise InputError(
             f"Are the {len(entries)} files runs or time steps? For runs, give their parameters "
             "(--parameters, --attribute, or {name} in the pattern); for steps, --each-file time."
+            f"{_likely_parameters(entries)}"
         )
     groups: dict[object, list[tuple[Entry, int]]] = {}
     for entry in entries:
@@ -102,9 +121,11 @@ def arrange_runs(entries: Sequence[Entry], table: Table | None, each_file: EachF
                 (index, *own.items()) if is_series and not is_listed else (entry.source.url, index)
             )
             groups.setdefault(key, []).append((entry, index))
+    _check_unstored_times(list(groups.values()))
     runs = [_run(members) for members in groups.values()]
     if table is not None:
-        for run, row in zip(runs, _rows(table, runs), strict=True):
+        rows = _rows_by_number(table, entries, len(runs)) or _rows(table, runs)
+        for run, row in zip(runs, rows, strict=True):
             for name, column in table.columns.items():
                 given = run.parameters.get(name)
                 if given is not None and not np.isclose(given, column[row], rtol=1e-6, atol=0):
@@ -188,20 +209,36 @@ def _steps_before(times: np.ndarray, restart: Any) -> int:
     return len(times) if is_before.all() else int(is_before.argmin())
 
 
+def _rows_by_number(table: Table, entries: Sequence[Entry], count: int) -> list[int]:
+    """Return each run's row, if one file numbers its runs as the table's run column does."""
+    numbers = entries[0].found.run_numbers
+    if len(entries) > 1 or numbers is None or table.runs is None or len(numbers) != count:
+        return []
+    rows = {number: row for row, number in enumerate(table.runs.tolist())}
+    is_matched = len(rows) == len(table) and rows.keys() >= set(numbers.tolist())
+    return [rows[number] for number in numbers.tolist()] if is_matched else []
+
+
 def _rows(table: Table, runs: Sequence[Run]) -> list[int]:
     """Return each run's row: by file name, else by run number, else by order."""
+    if table.sources is not None:
+        beside = FilesBeside(table.sources)
+        rows = [beside.row_of(run.source) for run in runs]
+        if shared := [row for row, count in Counter(rows).items() if count > 1]:
+            raise InputError(
+                f"{table.sources[shared[0]]} lies beside several runs. Each needs a file of its "
+                "own; or give one table with a row for each."
+            )
+        return rows
     if table.files is not None:
-        by_name: dict[str, list[tuple[int, PurePosixPath]]] = {}
-        for row, text in enumerate(table.files):
-            path = PurePosixPath(text.replace("\\", "/").lower())
-            by_name.setdefault(path.name, []).append((row, path))
-        return [_row_of_file(by_name, run) for run in runs]
+        by_name = rows_by_file(table.files)
+        return [row_of_file(by_name, run.source) for run in runs]
     if table.runs is not None and "run" in runs[0].parameters:
-        rows = {number: row for row, number in enumerate(table.runs.tolist())}
+        numbered = {number: row for row, number in enumerate(table.runs.tolist())}
         for number in (run.parameters["run"] for run in runs):
-            if number not in rows or len(rows) < len(table):
+            if number not in numbered or len(numbered) < len(table):
                 raise InputError(f"The table needs one row for each run, such as run {number:g}.")
-        return [rows[run.parameters["run"]] for run in runs]
+        return [numbered[run.parameters["run"]] for run in runs]
     if len(table) != len(runs):
         raise InputError(
             f"The table has {len(table)} rows, but there are {len(runs)} runs. It needs a row per "
@@ -215,17 +252,32 @@ def _rows(table: Table, runs: Sequence[Run]) -> list[int]:
     return list(range(len(runs)))
 
 
-def _row_of_file(by_name: dict[str, list[tuple[int, PurePosixPath]]], run: Run) -> int:
-    path = PurePosixPath(run.source.url.lower())
-    named = by_name.get(path.name, []) + by_name.get(path.stem, [])
-    in_folder = [
-        row
-        for row, given in named
-        if path.parent.parts[len(path.parts) - len(given.parts) :] == given.parent.parts
+def _likely_parameters(entries: Sequence[Entry]) -> str:
+    """Say where the files seem to have their parameters, if anywhere."""
+    first = entries[0]
+    differing = [
+        path
+        for path, value in first.found.numbers.items()
+        if all(path in entry.found.numbers for entry in entries)
+        if any(entry.found.numbers[path] != value for entry in entries)
     ]
-    rows = in_folder or [row for row, _ in named if len(named) == 1]
-    if len(rows) != 1:
+    if clocks := [path for path in differing if axis_called(last_part(path)) == "time"]:
+        differing = [path for path in differing if last_part(path) == "time"] or clocks
+        if last_part(differing[0]) != "time":
+            return f" Probably add: --each-file time --coord time={shlex.quote(differing[0])}"
+    words = [word for path in differing for word in ("--attribute", path)]
+    if not words and (beside := file_beside(first.source)):
+        words = ["--parameters", beside]
+    return f" Probably add: {shlex.join(words)}" if words else ""
+
+
+def _check_unstored_times(runs: Sequence[list[tuple[Entry, int]]]) -> None:
+    """Raise if the runs of a store that has no times turn out to have different ones."""
+    sound = [run for run in runs if not any(entry.found.problem for entry, _ in run)]
+    times = {tuple(entry.found.unstored_times for entry, _ in run): run for run in sound}
+    if len({key for key in times if any(key)}) > 1:
+        one, other, *_ = (run[0][0].source for run in times.values())
         raise InputError(
-            f"The table's file column names {run.source} {len(rows)} times, and not once."
+            f"The time stamps differ between {one} and {other}, and the store was begun without "
+            "them. Take all runs anew, with --overwrite and --resample."
         )
-    return rows[0]

@@ -2,17 +2,20 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError, unknown
-from dask_rom.formats.readers.tables import Table, read_table
+from dask_rom.formats.readers.tables import Table, read_rows, read_table
 from dask_rom.ingestion.assembly import EachFile
+from dask_rom.ingestion.context import Begun, Context
 from dask_rom.ingestion.destination import Destination
 from dask_rom.ingestion.from_files import ingest_files
 from dask_rom.ingestion.from_solver import ingest_solver
+from dask_rom.ingestion.matching import files_beside
 from dask_rom.ingestion.selection import Choices, Dims
 from dask_rom.store.location import Location, StorageOptions, Url
 from dask_rom.store.ownership import check_writable
@@ -51,14 +54,15 @@ def ingest(
     store : str or path
         A path or fsspec URL that every worker can reach.
     parameters : str, path, dict of lists, or list of dict, optional
-        A row per run: a CSV, TSV or ``.npy`` table, or the values themselves.
+        A row per run: a table (CSV, TSV, ``.xlsx``, JSON, YAML or ``.npy``), or the values
+        themselves. Or a small file beside each run, as ``"params.json"`` or ``"runs/*.json"``.
     names : sequence of str, optional
         The table's columns to use; or, if it has no header, their names.
     attributes : sequence of str
         Attributes or small variables in each file that hold its parameters.
     variables : sequence of str or dict, optional
-        The fields, such as ``["flow/u"]`` or ``{"vx": "data[:, :100]"}``. Needed if a file
-        holds several arrays and does not name their axes.
+        The fields, such as ``["flow/u"]`` or ``{"vx": "data[:, :100]"}``; or
+        ``"step{time}/u"`` for a group per step. Needed where a file does not say enough.
     dims : str, sequence of str, or dict of them by field, optional
         The axes of an array in a file, such as ``"run,time,node"``.
     coords : dict, optional
@@ -87,11 +91,10 @@ def ingest(
     """
     destination = Destination(Location.of(store, storage_options), overwrite)
     check_writable(destination.location, "snapshots")
-    table, choices = (
-        _table(parameters, names, storage_options),
-        Choices.of(variables, dims, moving_mesh, block),
-    )
+    choices = Choices.of(variables, dims, moving_mesh, block)
+    begun = None if overwrite else Begun.at(destination.location)
     if callable(source):
+        table = _table(parameters, names, [], begun, storage_options)
         if table is None:
             raise InputError("Give the points at which to run the solver, as parameters=.")
         rows = np.transpose(list(table.columns.values())).tolist()
@@ -112,12 +115,35 @@ def ingest(
         raise InputError("There is no source.")
     if any(f"{item.url}/".startswith(f"{destination.location.url}/") for item in sources):
         raise InputError(f"{destination.location} cannot be both a source and the store.")
+    table = _table(parameters, names, sources, begun, storage_options)
+    attributes = (attributes,) if isinstance(attributes, str) else tuple(attributes)
+    is_one_file = len(sources) == 1 and not sources[0].is_pattern
+    options: dict[str, Sequence[Any]] = {
+        "--parameters": [parameters] if isinstance(parameters, str | os.PathLike) else [],
+        "--names": [",".join(names)] if names else [],
+        "--attribute": attributes,
+        "--coord": [f"{k}={v}" for k, v in (coords or {}).items() if isinstance(v, str)],
+        "--each-file": [each_file] if each_file else [],
+    }
+    words = [word for flag, values in options.items() for value in values for word in (flag, value)]
+    context = Context(
+        (
+            *map(str, sources),
+            str(destination.location),
+            *(sources[0].redact(str(w)) for w in words),
+        ),
+        len(table) if table and is_one_file else None,
+        table.units if table else {},
+        {k.partition("@")[0]: v if isinstance(v, str) else "" for k, v in (coords or {}).items()},
+        attributes,
+        begun,
+    )
     return ingest_files(
         sources,
         destination,
         table=table,
-        attributes=[attributes] if isinstance(attributes, str) else attributes,
-        choices=choices,
+        attributes=attributes,
+        choices=replace(choices, context=context),
         coords=coords or {},
         each_file=each_file,
         resample=resample,
@@ -126,12 +152,19 @@ def ingest(
 
 
 def _table(
-    parameters: Any, names: Sequence[str] | None, storage_options: StorageOptions
+    parameters: Any,
+    names: Sequence[str] | None,
+    sources: Sequence[Location],
+    begun: Begun | None,
+    storage_options: StorageOptions,
 ) -> Table | None:
     if parameters is None:
         return None
     if isinstance(parameters, str | os.PathLike):
-        return read_table(Location.of(parameters, storage_options), names)
+        beside = files_beside(os.fspath(parameters), sources, storage_options)
+        location = Location.of(parameters, storage_options)
+        table = read_rows(beside, names) if beside else read_table(location, names)
+        return _with_headings_of(begun, table) if begun else table
     try:
         if not hasattr(parameters, "keys"):
             keys = dict.fromkeys(name for row in parameters for name in row)
@@ -144,4 +177,14 @@ def _table(
     raise InputError(
         "parameters must be a table's path, a dict of equally long lists of numbers, or a list "
         "of dicts."
+    )
+
+
+def _with_headings_of(begun: Begun, table: Table) -> Table:
+    """Keep a whole heading such as ``T [K]`` as the name, where the store has it so."""
+    whole = {name: h.text for name, h in table.headings.items() if h.text in begun.names}
+    return replace(
+        table,
+        columns={whole.get(name, name): values for name, values in table.columns.items()},
+        headings={name: h for name, h in table.headings.items() if name not in whole},
     )

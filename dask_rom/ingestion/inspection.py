@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,17 @@ from dask_rom.errors import InputError, unknown
 from dask_rom.formats.mesh import AXES, CELLS, cell_coordinate
 from dask_rom.formats.readers.choice import open_file
 from dask_rom.formats.readers.contents import FileArray, FileContents
-from dask_rom.ingestion.selection import Choices, select, select_fields
+from dask_rom.formats.readers.known_layout import axis_called, is_numeric, last_part
+from dask_rom.formats.readers.stacks import Scalars
+from dask_rom.ingestion.axes import without_numbers
+from dask_rom.ingestion.defaults import auxiliary_of
+from dask_rom.ingestion.labels import Labels, labels_of
+from dask_rom.ingestion.selection import Choices, Selection, select, selection_of
 from dask_rom.snapshots.units import units_of
 from dask_rom.store.location import Location
+
+#: A message lists no more names than this, and no more numbers of a file are compared for it.
+_MOST_LISTED = 20
 
 
 @dataclass(frozen=True)
@@ -50,6 +58,14 @@ class Inspection:
     notes: tuple[str, ...] = ()
     #: Why the file cannot be read. The rest then describes another file, as a stand-in.
     problem: str | None = None
+    #: A digest of the file's times, if it has some that the continued store lacks.
+    unstored_times: str = ""
+    #: The single numbers that it holds, by their paths, to suggest as parameters.
+    numbers: dict[str, float] = field(default_factory=dict)
+    #: The axes of a field as the user would name them, to suggest how to rename one.
+    dims: tuple[str, ...] = ()
+    #: The numbers that the file gives its runs, if it does.
+    run_numbers: np.ndarray | None = None
 
 
 def inspect_file(location: Location, request: Request) -> Inspection:
@@ -57,15 +73,17 @@ def inspect_file(location: Location, request: Request) -> Inspection:
     version = location.version()  # first, so that a change during the reading is noticed later
     with open_file(location, request.choices.block) as contents:
         versions = [version, *(member.version() for member in contents.members)]
-        fields = select_fields(contents, request.choices, location)
-        sizes = dim_sizes(fields, location)
-        labels = read_labels(contents, fields, request, location)
+        selection = selection_of(contents, request.choices, location)
+        fields, sizes = selection.fields, dim_sizes(selection.fields, location)
+        found = _labels(selection, request, location)
+        labels, unstored = found.dataset, dict(found.unstored)
+        unstored_times = digest(unstored.pop("time")) if "time" in unstored else ""
         fixed = {
             str(name): digest(item.values)
             for name, item in labels.variables.items()
             if item.dims and not {"run", "time"} & set(item.dims)
             if not (request.choices.moving_mesh and name in AXES)
-        }
+        } | {name: digest(values) for name, values in unstored.items()}
         for name, item in labels.variables.items():
             if "run" in item.dims and item.ndim > 1:
                 raise InputError(
@@ -83,13 +101,17 @@ def inspect_file(location: Location, request: Request) -> Inspection:
             units=units_of({**labels.variables, **fields}),
             metadata=_metadata(labels, fields),
             parameters=_parameters(
-                contents, labels, request.attributes, sizes.get("run", 1), location
+                selection.contents, labels, request.attributes, sizes.get("run", 1), location
             ),
             is_single_precision=all(
                 array.dtype.kind == "f" and array.dtype.itemsize <= 4 for array in fields.values()
             ),
             version=" ".join(versions) if all(versions) else "",
-            notes=tuple(contents.notes),
+            notes=(*contents.notes, *found.notes, *_left_out(selection, found, request)),
+            unstored_times=unstored_times,
+            run_numbers=labels["run"].values if "run" in labels.xindexes else None,
+            numbers=_numbers(contents),
+            dims=max((array.dims or () for array in fields.values()), key=len),
         )
 
 
@@ -120,23 +142,49 @@ def read_labels(
     contents: FileContents, fields: Mapping[str, FileArray], request: Request, file: object
 ) -> xr.Dataset:
     """Return the file's coordinates under the user's names for the dims, and those asked for."""
-    labels, sizes = contents.labels.compute(), dim_sizes(fields, file)
-    selectors = request.choices.variables or {}
-    renames: dict[str, str] = {}
-    for name, array in fields.items():
-        selector = selectors.get(name, name)
-        original = contents.arrays.get(selector.partition("[")[0])
-        if original and original.dims and array.dims and len(original.dims) == len(array.dims):
-            renames |= {
-                old: new for old, new in zip(original.dims, array.dims, strict=True) if old != new
-            }
-    labels = labels.rename({old: new for old, new in renames.items() if old in labels.dims})
-    cut = [dim for dim, n in labels.sizes.items() if sizes.get(str(dim), n) != n]
-    labels = labels.drop_dims(cut).drop_vars(list(fields), errors="ignore")
+    selection = selection_of(contents, request.choices, file)
+    return _labels(replace(selection, fields=dict(fields)), request, file).dataset
+
+
+def _labels(selection: Selection, request: Request, file: object) -> Labels:
+    sizes, context = dim_sizes(selection.fields, file), request.choices.context
+    given = {name.partition("@")[0]: selector for name, selector in request.coords.items()}
+    labels = labels_of(selection, sizes, replace(context, coords={**context.coords, **given}), file)
     for name, selector in request.coords.items():
-        array = select(contents, selector, file)
-        add_coordinate(labels, name, array.load(), sizes, array.attrs)
+        array = select(selection.contents, selector, file)
+        add_coordinate(labels.dataset, name, array.load(), sizes, array.attrs)
     return labels
+
+
+def _left_out(selection: Selection, labels: Labels, request: Request) -> list[str]:
+    """Name the arrays of numbers that are not taken, unless it is the user who chose."""
+    if request.choices.variables:
+        return []
+    used = {*selection.paths, *labels.paths, *auxiliary_of(selection.contents)}
+    used |= {selector.partition("[")[0] for selector in request.coords.values()}
+    names = {_parameter_name(selection.contents, name) for name in request.attributes}
+    names |= set(map(str, labels.dataset.variables))
+    left = {
+        without_numbers(path): path
+        for path, array in reversed(selection.contents.arrays.items())
+        if is_numeric(array) and path not in used and 0 not in array.shape
+        if not {last_part(path), axis_called(last_part(path))} & names
+    }
+    if not left:
+        return []
+    listed = ", ".join(sorted(left.values())[:_MOST_LISTED])
+    return [
+        f"These are left out: {listed}{' and more' if len(left) > _MOST_LISTED else ''}. Choose "
+        "fields with --variable, coordinates with --coord, and parameters with --attribute."
+    ]
+
+
+def _numbers(contents: FileContents) -> dict[str, float]:
+    scalars = Scalars(contents)
+    return {
+        f"{group}/{name}".lstrip("/"): scalars.value(group, name)
+        for group, name in scalars.places()[:_MOST_LISTED]
+    }
 
 
 def add_coordinate(
@@ -222,16 +270,38 @@ def _parameters(
     } | labels.attrs
     parameters = {}
     for name in names:
-        if name not in {*attrs, *contents.arrays, *contents.labels.variables}:
-            raise unknown(f"attribute in {file}:", name, [*attrs, *contents.arrays])
-        value = attrs[name] if name in attrs else select(contents, name, file).load()
+        value = _attribute(contents, attrs, name, file)
+        if np.size(value) > runs and len(np.unique(value)) == 1:  # a column that repeats it
+            value = np.ravel(value)[0]
         try:
             numbers = np.ravel(value).astype(
                 float, casting="same_kind" if np.iscomplexobj(value) else "unsafe"
             )
-            parameters[name.rpartition("/")[2]] = np.broadcast_to(numbers, runs)
+            parameters[_parameter_name(contents, name)] = np.broadcast_to(numbers, runs)
         except (TypeError, ValueError):
             raise InputError(
                 f"{name} in {file} is {value!r:.60}, not one number for each run."
             ) from None
     return parameters
+
+
+def _attribute(contents: FileContents, attrs: Mapping[str, Any], name: str, file: object) -> Any:
+    """Return the attribute or variable with this path, or the only one whose path ends so."""
+    known = [*attrs, *contents.arrays, *map(str, contents.labels.variables)]
+    ending = [path for path in known if f"/{path}".endswith("/" + name.replace(".", "/"))]
+    if name not in known and len(ending) != 1:
+        raise unknown(f"attribute in {file}:", name, [*attrs, *contents.arrays])
+    path = name if name in known else ending[0]
+    along_run = contents.labels.variables.get(path)
+    if along_run is not None and along_run.dims == ("run",):
+        return along_run.values
+    return attrs[path] if path in attrs else select(contents, path, file).load()
+
+
+def _parameter_name(contents: FileContents, name: str) -> str:
+    if name in contents.arrays and not contents.has_groups:
+        return name
+    is_field_of_struct = any(
+        f"/{p}".endswith("/" + name.replace(".", "/")) for p in contents.arrays
+    )
+    return last_part(name.replace(".", "/") if is_field_of_struct else name)

@@ -2,17 +2,28 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dask_rom.errors import InputError, check_known
 from dask_rom.formats.mesh import POSITION, node_positions
 from dask_rom.formats.readers.contents import FileArray, FileContents, Region
+from dask_rom.formats.readers.known_layout import (
+    KnownLayout,
+    Unreadable,
+    dims_or_unnamed,
+    is_named,
+    is_numeric,
+    last_part,
+)
+from dask_rom.formats.readers.stacks import PLACEHOLDER, name_of_family
+from dask_rom.ingestion.axes import DROPPED, certain_dims
+from dask_rom.ingestion.context import Context
+from dask_rom.ingestion.defaults import default_fields, likely_command, plain_fields, with_stacks
 
 Dims = str | Sequence[str]
-#: Names an axis of length 1 that is to be dropped.
-DROPPED = "_"
 
 
 @dataclass(frozen=True)
@@ -25,6 +36,9 @@ class Choices:
     moving_mesh: bool
     #: Of a file that holds several meshes.
     block: str | None = None
+    #: The selectors to which the user gave no name.
+    nameless: frozenset[str] = frozenset()
+    context: Context = field(default_factory=Context)
 
     def dims_of(self, field: str) -> Sequence[str]:
         """Return the axes that were named for a field, if any."""
@@ -41,85 +55,175 @@ class Choices:
         """Accept the forms that `ingest` documents."""
         if isinstance(variables, str):
             variables = [variables]
+        nameless: frozenset[str] = frozenset()
         if variables is not None and not isinstance(variables, Mapping):
-            named = {field_name(selector): selector for selector in variables}
-            if len(named) < len(variables):
+            nameless, names = frozenset(variables), [field_name(item) for item in variables]
+            if len(nameless) < len(variables):
+                raise InputError(f"One of {', '.join(variables)} is listed twice.")
+            variables = {
+                selector if names.count(name) > 1 and "[" not in selector else name: selector
+                for name, selector in zip(names, variables, strict=True)
+            }
+            if len(variables) < len(nameless):
                 raise InputError(
-                    f"Two of {', '.join(variables)} get one name. Write NAME=VARIABLE."
+                    f"Two of {', '.join(sorted(nameless))} get one name. Write NAME=VARIABLE."
                 )
-            variables = named
         by_field = dims if isinstance(dims, Mapping) else {"": dims} if dims is not None else {}
         listed = {name: _dim_names(value) for name, value in by_field.items()}
         default = listed.pop("", None)
-        return cls(variables or None, listed, default, moving_mesh, block)
+        return cls(variables or None, listed, default, moving_mesh, block, nameless)
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Where a field's dim comes from: which array, which of its axes, and which part of that."""
+
+    path: str
+    own: str
+    length: int
+    part: slice
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The chosen arrays with named dims, and the contents that they were taken from."""
+
+    contents: FileContents
+    variables: Mapping[str, str]
+    fields: dict[str, FileArray]
+    #: By field, then by dim.
+    axes: dict[str, dict[str, Axis]]
+    #: Of the arrays that the fields are, or are parts of.
+    paths: frozenset[str]
 
 
 def field_name(selector: str) -> str:
     """Return the name that a selected variable gets by default: the last part of its path."""
-    return selector.partition("[")[0].rstrip("/").rpartition("/")[2]
+    path = selector.partition("[")[0].rstrip("/")
+    return name_of_family(path) if PLACEHOLDER.search(path) else last_part(path) or selector
 
 
 def select_fields(contents: FileContents, choices: Choices, file: object) -> dict[str, FileArray]:
     """Return the chosen arrays, each with named dims."""
-    variables = choices.variables or _obvious_fields(contents, file)
-    check_known("field in dims:", choices.dims, variables)
-    fields = {}
-    for name, selector in variables.items():
-        array = select(contents, selector, file)
-        if array.dtype.kind not in "fiubc":
-            raise InputError(
-                f"{selector} in {file} holds {array.dtype}, not numbers. Objects are "
-                "never unpickled."
-            )
-        dims = choices.dims.get(name, choices.default_dims)
-        if dims is None and array.dims is None and array.shape:
-            raise InputError(
-                f"{file} does not name the axes of {selector}. Name them in order with --dims, "
-                f"for example run,time,node. {contents.listing()}"
-            )
-        fields[name] = _named(
-            array, (array.dims or ()) if dims is None else dims, f"{selector} in {file}"
-        )
-    if choices.moving_mesh:
-        if not (mesh := node_positions(contents.labels, contents.labels.dims)):
-            raise InputError(f"{file} has no mesh whose nodes could move.")
-        nodes = np.transpose([contents.labels[name].values for name in mesh[1]])
-        nodes = np.pad(nodes, [(0, 0), (0, 3 - len(mesh[1]))])
-        fields[POSITION] = FileArray.in_memory(nodes, (mesh[0], "component"))
-    return fields
+    return selection_of(contents, choices, file).fields
+
+
+def selection_of(contents: FileContents, choices: Choices, file: object) -> Selection:
+    """Choose the fields; for a store that was begun from the file's bare arrays, as it did."""
+    begun = choices.context.begun
+    if begun is None:
+        return _selection(contents, choices, file)
+    with suppress(InputError):
+        if begun.holds((selection := _selection(contents, choices, file)).fields):
+            return selection
+    with suppress(InputError):
+        bare = (contents.bare if isinstance(contents, KnownLayout) else None) or contents
+        plain = replace(choices, variables=choices.variables or plain_fields(bare))
+        selection = _selection(bare, replace(plain, nameless=frozenset()), file)
+        if begun.holds(selection.fields):
+            return selection
+    return _selection(contents, choices, file)  # to raise, here or when the store is opened
 
 
 def select(contents: FileContents, selector: str, file: object) -> FileArray:
     """Return the array that ``name`` or ``name[index, start:stop]`` stands for."""
-    if selector in contents.arrays:
-        return contents.arrays[selector]
-    path, bracket, index = selector.partition("[")
-    path = path.strip().lstrip("/") or next(iter(contents.arrays), "")
-    if path in contents.labels.variables:
+    _, array, index = _located(contents, selector, file)
+    return array if index is None else _indexed(array, index)
+
+
+def _selection(contents: FileContents, choices: Choices, file: object) -> Selection:
+    variables = _variables(contents, choices, file)
+    check_known("field in dims:", choices.dims, variables)
+    view, fields, axes, paths = with_stacks(contents, variables.values(), file), {}, {}, set()
+    for name, selector in variables.items():
+        path, whole, index = _located(view, selector, file)
+        if not is_numeric(whole):
+            raise InputError(
+                f"{selector} in {file} holds {whole.dtype}, not numbers. Objects are "
+                "never unpickled."
+            )
+        if 0 in whole.shape:
+            raise InputError(f"{selector} in {file} is empty.")
+        index = index or [slice(0, n) for n in whole.shape]
+        kept = {axis: part for axis, part in enumerate(index) if isinstance(part, slice)}
+        array = _indexed(whole, index)
+        dims = choices.dims.get(name, choices.default_dims)
+        if dims is None and is_named(array):
+            dims = dims_or_unnamed(array)
+        elif dims is None and (certain := certain_dims(view, path)):
+            dims = tuple(certain[axis] for axis in kept)
+        elif dims is None:
+            raise InputError(
+                f"{file} does not name the axes of {selector}. Name them in order with --dims. "
+                f"{_advice(contents, variables, choices, file)}"
+            )
+        dims = _one_per_axis(array, dims, f"{selector} in {file}", is_stack="{" in path)
+        fields[name] = _indexed(
+            replace(array, dims=dims),
+            [
+                0 if dim == DROPPED else slice(0, n)
+                for dim, n in zip(dims, array.shape, strict=True)
+            ],
+        )
+        axes[name] = {
+            dim: Axis(path, dims_or_unnamed(whole)[axis], whole.shape[axis], part)
+            for dim, (axis, part) in zip(dims, kept.items(), strict=True)
+            if dim != DROPPED
+        }
+        paths.add(path)
+    if choices.moving_mesh:
+        if not (mesh := node_positions(view.labels, view.labels.dims)):
+            raise InputError(f"{file} has no mesh whose nodes could move.")
+        nodes = np.transpose([view.labels[name].values for name in mesh[1]])
+        nodes = np.pad(nodes, [(0, 0), (0, 3 - len(mesh[1]))])
+        fields[POSITION] = FileArray.in_memory(nodes, (mesh[0], "component"))
+    return Selection(view, variables, fields, axes, frozenset(paths))
+
+
+def _variables(contents: FileContents, choices: Choices, file: object) -> Mapping[str, str]:
+    if choices.variables:
+        # Where a slash parts no groups, dx/dt is a whole name; and so is a column u[0].
+        whole = choices.nameless & contents.arrays.keys() if not contents.has_groups else ()
+        return {s if s in whole else name: s for name, s in choices.variables.items()}
+    has_dims = bool(choices.dims or choices.default_dims)
+    if variables := default_fields(contents, choices.context, file, has_dims=has_dims):
+        return variables
+    advice = _advice(contents, {}, choices, file)
+    raise InputError(f"Choose the fields in {file} with --variable. {advice}")
+
+
+def _advice(
+    contents: FileContents, variables: Mapping[str, str], choices: Choices, file: object
+) -> str:
+    command = likely_command(contents, variables, choices.context, file, choices.default_dims)
+    hint = f"\nThis would probably work, if the axes are as it says:\n  {command}"
+    return contents.listing() + (hint if command else "")
+
+
+def _located(
+    contents: FileContents, selector: str, file: object
+) -> tuple[str, FileArray, list[int | slice] | None]:
+    """Return a selector's path, the whole array there, and the index that it asks for."""
+    path, bracket, index = (
+        (selector, "", "") if selector in contents.arrays else selector.partition("[")
+    )
+    if path not in contents.arrays:
+        path = path.strip().lstrip("/") or next(iter(contents.arrays), "")
+    if path not in contents.arrays and path.replace(".", "/") in contents.arrays:
+        path = path.replace(".", "/")  # as MATLAB spells a struct's field
+    if path in contents.arrays:
+        array = contents.arrays[path]
+    elif path in contents.labels.variables:
         variable = contents.labels[path]
         array = replace(
             FileArray.in_memory(variable.values, tuple(map(str, variable.dims))),
             attrs=variable.attrs,
         )
-    elif path in contents.arrays:
-        array = contents.arrays[path]
     else:
-        raise InputError(f"{file} has no variable {path!r}. {contents.listing()}")
-    return _indexed(array, _parse_index(index, array.shape, selector)) if bracket else array
-
-
-def _obvious_fields(contents: FileContents, file: object) -> dict[str, str]:
-    numeric = {n: a for n, a in contents.arrays.items() if a.dtype.kind in "fiubc" and a.shape}
-    if len(contents.arrays) == 1 or (
-        numeric and (len(numeric) == 1 or all(a.dims for a in numeric.values()))
-    ):
-        paths = list(numeric or contents.arrays)
-        names = [field_name(path) if contents.has_groups else path for path in paths]
-        return {
-            path if names.count(name) > 1 else name: path
-            for name, path in zip(names, paths, strict=True)
-        }
-    raise InputError(f"Choose the fields in {file} with --variable. {contents.listing()}")
+        raise InputError(f"{file} has no variable {path or selector!r}. {contents.listing()}")
+    if isinstance(array, Unreadable):
+        raise InputError(f"{path} in {file} {array.problem}")
+    return path, array, _parse_index(index, array.shape, selector) if bracket else None
 
 
 def _dim_names(dims: Dims) -> tuple[str, ...]:
@@ -131,7 +235,13 @@ def _dim_names(dims: Dims) -> tuple[str, ...]:
     return names
 
 
-def _named(array: FileArray, dims: tuple[str, ...], what: str) -> FileArray:
+def _one_per_axis(
+    array: FileArray, dims: tuple[str, ...], what: str, *, is_stack: bool
+) -> tuple[str, ...]:
+    """Check the user's dims against an array, and fill in those that they may leave out."""
+    if is_stack and len(dims) < len(array.shape):
+        stacked = [dim for dim in (array.dims or ())[:2] if dim in ("run", "time")]
+        dims = (*(dim for dim in stacked if dim not in dims), *dims)
     if len(dims) != len(array.shape):
         if len(dims) != sum(n != 1 for n in array.shape):
             raise InputError(
@@ -147,8 +257,7 @@ def _named(array: FileArray, dims: tuple[str, ...], what: str) -> FileArray:
         raise InputError(
             f"{what} has shape {array.shape}; {DROPPED} can only drop an axis of length 1."
         )
-    index = [0 if dim == DROPPED else slice(0, n) for dim, n in zip(dims, array.shape, strict=True)]
-    return _indexed(replace(array, dims=dims), index)
+    return dims
 
 
 def _parse_index(text: str, shape: tuple[int, ...], selector: str) -> list[int | slice]:

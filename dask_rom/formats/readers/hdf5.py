@@ -1,7 +1,9 @@
-"""HDF5, and the MATLAB 7.3 files that are HDF5 inside."""
+"""HDF5 files as arrays that are named by their paths."""
 
+import os
 from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,58 +11,155 @@ import xarray as xr
 
 from dask_rom.errors import require_module
 from dask_rom.formats.readers.contents import FileArray, FileContents, Region
+from dask_rom.formats.readers.hdf5_layouts import with_layout
+from dask_rom.formats.readers.known_layout import Unreadable
+from dask_rom.formats.readers.packing import unpacked
 from dask_rom.store.location import Location
 
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+#: Virtual datasets whose sources are virtual in turn are followed this far; more is a loop.
+_DEEPEST_SOURCE = 8
 
 
-def read_hdf5(location: Location, stack: ExitStack, *, is_matlab: bool = False) -> FileContents:
+def read_hdf5(location: Location, stack: ExitStack) -> FileContents:
     """Open an HDF5 file. Arrays and the attributes of groups are named by their paths."""
-    h5py = require_module("h5py", "hdf5", f"Reading {location}")
+    file = open_hdf5(location, stack)
+    return with_layout(file, _list_arrays(file, location), location)
+
+
+def open_hdf5(location: Location, stack: ExitStack) -> Any:
+    """Return the h5py file."""
+    require_module("h5py", "hdf5", f"Reading {location}")
     source = location.url if location.is_local else stack.enter_context(location.open())
-    file = stack.enter_context(h5py.File(source, "r", locking=False))
-    arrays, attrs = {}, _attributes(file)
+    return stack.enter_context(_open(source))
+
+
+def _list_arrays(file: Any, location: Location) -> FileContents:
+    import h5py
+
+    arrays: dict[str, FileArray] = {}
+    attrs, sources = _attributes(file), set[str]()
 
     def visit(path: str, item: Any) -> None:
         if isinstance(item, h5py.Group):
             attrs.update({f"{path}/{name}": value for name, value in _attributes(item).items()})
-        elif item.shape is not None and not path.startswith("#"):
-            arrays[path] = _array(item, is_matlab)
+        elif not isinstance(item, h5py.Dataset) or path.startswith("#"):
+            return
+        elif item.is_virtual and not location.is_local:  # HDF5 would crash on reading it
+            arrays[path] = Unreadable.because(
+                "is a virtual dataset, which is read only from a disk. Copy the file and its "
+                "sources there, or ingest the sources."
+            )
+        elif item.is_virtual and (problem := _virtual_problem(item, sources)):
+            arrays[path] = Unreadable.because(problem, item.shape)
+        elif item.shape is not None:
+            arrays[path] = as_array(item, is_matlab=False)
+
+    def visit_link(path: str, link: Any) -> None:
+        if isinstance(link, h5py.ExternalLink):
+            arrays[path] = Unreadable.because(f"is a link to {link.filename}. Ingest that file.")
 
     file.visititems(visit)
-    return FileContents(arrays, xr.Dataset(attrs=attrs))
+    file.visititems_links(visit_link)
+    members = [Location.of(path) for path in sorted(sources)]
+    return FileContents(arrays, xr.Dataset(attrs=attrs), members)
 
 
-def _array(dataset: Any, is_matlab: bool) -> FileArray:
-    attrs = _attributes(dataset)
-    packing = {name: attrs.pop(name) for name in _PACKING if name in attrs}
+def as_array(dataset: Any, *, is_matlab: bool) -> FileArray:
+    """Wrap an h5py dataset."""
     dtype = np.dtype(complex) if dataset.dtype.names == ("real", "imag") else dataset.dtype
-    labels = () if is_matlab else tuple(axis.label for axis in dataset.dims)
-    return FileArray(
+    has_labels = not is_matlab and "DIMENSION_LABELS" in dataset.attrs
+    labels = tuple(axis.label for axis in dataset.dims) if has_labels else ()
+    array = FileArray(
         dataset.shape[::-1] if is_matlab else dataset.shape,
-        np.dtype(float) if packing and dtype.kind in "iu" else dtype,
-        partial(_read, dataset, is_matlab, packing),
+        dtype,
+        partial(_read, dataset, is_matlab),
         labels if labels and all(labels) else None,
-        attrs,
+        _attributes(dataset),
         int(np.prod(dataset.chunks or 0)) * dataset.dtype.itemsize * bool(dataset.compression),
     )
+    return unpacked(array)
 
 
-def _read(dataset: Any, is_matlab: bool, packing: dict[str, Any], region: Region) -> np.ndarray:
+def _open(source: Any) -> Any:
+    import h5py
+
+    try:
+        return h5py.File(source, "r", locking=False)
+    except OSError as error:
+        if "locking flag" not in str(error):
+            raise
+        return h5py.File(source, "r")  # this process has the file open already, with a lock
+
+
+def _virtual_problem(dataset: Any, found: set[str], depth: int = 0) -> str | None:
+    """Say why HDF5 would silently fill part of a virtual dataset. Adds its files to `found`."""
+    if depth > _DEEPEST_SOURCE:
+        return "is a virtual dataset whose sources lead in a circle."
+    own, covered = Path(dataset.file.filename), 0
+    mappings = dataset.id.get_create_plist()
+    for i in range(mappings.get_virtual_count()):
+        name, inner = mappings.get_virtual_filename(i), mappings.get_virtual_dsetname(i)
+        path = own if name == "." else _source_file(name, own)
+        if path is None:
+            return f"is a virtual dataset whose source {name} is missing. Put it beside the file."
+        found.add(str(path))
+        try:
+            with _open(path) as file:
+                source = file[inner]
+                if source.is_virtual and (problem := _virtual_problem(source, found, depth + 1)):
+                    return problem
+                count = _points_given(mappings, i, source)
+        except (KeyError, OSError):
+            return f"is a virtual dataset whose source {inner} in {path} cannot be read."
+        if count is None:
+            return f"is a virtual dataset whose source {inner} in {path} is too short."
+        covered += count
+    if covered < dataset.size and not np.isnan(dataset.fillvalue):
+        return "is a virtual dataset whose sources do not cover it."
+    return None
+
+
+def _source_file(name: str, own: Path) -> Path | None:
+    """Look where HDF5 looks, in its order."""
+    given = Path(name)
+    relative = given.name if given.is_absolute() else name
+    prefix = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(own.parent))
+    places = [Path(folder, relative) for folder in prefix.split(os.pathsep) if folder]
+    places = [*([given] if given.is_absolute() else []), *places, own.parent / relative]
+    return next((path for path in places if path.is_file()), None)
+
+
+def _points_given(mappings: Any, index: int, source: Any) -> int | None:
+    """Return how many values a source gives; None if it has fewer than are asked of it."""
+    import h5py
+
+    target = mappings.get_virtual_vspace(index)
+    if target.get_select_type() == h5py.h5s.SEL_HYPERSLABS and target.is_regular_hyperslab():
+        _, _, counts, blocks = target.get_regular_hyperslab()
+        if h5py.h5s.UNLIMITED in (*counts, *blocks):  # it grows with its source
+            return source.size
+    wanted, part = target.get_select_npoints(), mappings.get_virtual_srcspace(index)
+    if part.get_select_type() == h5py.h5s.SEL_HYPERSLABS:
+        last = part.get_select_bounds()[1]
+        if len(last) != source.ndim or any(np.greater_equal(last, source.shape)):
+            return None
+    return wanted if wanted <= source.size else None
+
+
+def _read(dataset: Any, is_matlab: bool, region: Region) -> np.ndarray:
     # MATLAB writes column-major data, so its axes are reversed on disk.
     values = np.asarray(dataset[region[::-1]].T if is_matlab else dataset[region])
     if values.dtype.names == ("real", "imag"):
         return values["real"] + 1j * values["imag"]
-    if not packing:
-        return values
-    packed = xr.Dataset({"values": ([f"axis_{i}" for i in range(values.ndim)], values, packing)})
-    return xr.decode_cf(packed)["values"].values
+    return values
 
 
 def _attributes(item: Any) -> dict[str, Any]:
     attrs = {}
-    for name, value in item.attrs.items():
-        is_plain = isinstance(value, str | bytes) or np.asarray(value).dtype.kind in "biufS"
-        if is_plain and not name.startswith(("MATLAB_", "DIMENSION_")):
+    for name in item.attrs:
+        if name.startswith(("MATLAB_", "DIMENSION_", "REFERENCE_LIST", "_Netcdf4", "_NCProp")):
+            continue
+        value = item.attrs[name]
+        if isinstance(value, str | bytes) or np.asarray(value).dtype.kind in "biufS":
             attrs[name] = value.item() if np.shape(value) == (1,) else value
     return attrs

@@ -3,14 +3,19 @@
 import threading
 import warnings
 from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
 from typing import Any
+from uuid import uuid4
 
-import scipy.io
+import numpy as np
 import xarray as xr
 import zarr
 
-from dask_rom.errors import InputError, require_module
-from dask_rom.formats.readers.contents import FileArray, FileContents
+from dask_rom.errors import InputError, warn
+from dask_rom.formats.readers.contents import FileArray, FileContents, Region
+from dask_rom.formats.readers.netcdf import GROUPS, INTEGER_FILL, NetcdfBackend
+from dask_rom.formats.readers.packing import is_packed, unpacked, without_ranges
 from dask_rom.store.location import Location
 
 #: CF attributes that name other variables; xarray moves them to the encoding.
@@ -21,31 +26,39 @@ _NETCDF_LOCK = threading.RLock()
 
 def open_labelled(location: Location, *, is_zarr: bool, chunks: Any = None) -> xr.Dataset:
     """Open a NetCDF file or Zarr store lazily, unpacked and with its times decoded."""
-    options: dict[str, Any] = {"chunks": chunks, "cache": False, "decode_coords": "all"}
+    options: dict[str, Any] = {"chunks": chunks, "cache": False}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=xr.SerializationWarning)
         warnings.filterwarnings("ignore", r"Variable\(s\) referenced in")
         if is_zarr:
             _check_codecs(group := _open_zarr(location), location)
-            dataset = xr.open_dataset(group.store, engine="zarr", consolidated=False, **options)  # type: ignore[arg-type]
-        elif location.is_local:
-            _check_classic_length(location)
-            require_module("netCDF4", "netcdf", f"Reading {location}")
-            dataset = xr.open_dataset(location.url, engine="netcdf4", **options)
+            options |= {"engine": "zarr", "consolidated": False, "decode_coords": "all"}
+            dataset = xr.open_dataset(group.store, **options)
         else:
-            require_module("h5netcdf", "netcdf", f"Reading {location}")
-            dataset = xr.open_dataset(location.open(), **options)  # type: ignore[arg-type]
+            options |= {"location": location, "is_for_workers": chunks is not None}
+            # Dask names the arrays after this text, and a file's name does not follow its content.
+            dataset = xr.open_dataset(f"netcdf-{uuid4().hex}", engine=NetcdfBackend, **options)
+            dataset.encoding["source"] = str(location)
     for variable in dataset.variables.values():
         variable.attrs |= {
             name: variable.encoding.pop(name) for name in _LINKS if name in variable.encoding
         }
+        if is_packed(variable.encoding):
+            variable.attrs = without_ranges(variable.attrs)
+    if chunks is not None:
+        for name, item in list(dataset.data_vars.items()):
+            if (fill := _integer_fill(item.variable)) is not None:
+                dataset[name] = item.astype(float).where(item != fill).assign_attrs(item.attrs)
+        for note in _notes(dataset, location):
+            warn(note)
     return dataset
 
 
 def read_netcdf(location: Location, stack: ExitStack) -> FileContents:
     """Open a NetCDF 3 or 4 file."""
     stack.enter_context(_NETCDF_LOCK)
-    return _contents(stack.enter_context(open_labelled(location, is_zarr=False)))
+    dataset = stack.enter_context(open_labelled(location, is_zarr=False))
+    return replace(_contents(dataset), notes=_notes(dataset, "a NetCDF file"))
 
 
 def read_zarr(location: Location, _stack: ExitStack) -> FileContents:
@@ -56,42 +69,54 @@ def read_zarr(location: Location, _stack: ExitStack) -> FileContents:
     is_flat = isinstance(node, zarr.Group) and not any("/" in path for path in arrays)
     if is_flat and all(_has_dims(array) for array in arrays.values()):
         return _contents(open_labelled(location, is_zarr=True))
-    bare = {
-        path: FileArray(array.shape, array.dtype, array.__getitem__, None, dict(array.attrs))  # type: ignore[arg-type]
-        for path, array in arrays.items()
-    }
+    bare = {path: _bare_array(array) for path, array in arrays.items()}
     return FileContents(bare, xr.Dataset(attrs=dict(node.attrs)))
+
+
+def _bare_array(array: Any) -> FileArray:
+    wrapped = FileArray(array.shape, array.dtype, array.__getitem__, None, dict(array.attrs))
+    return unpacked(wrapped) if is_packed(wrapped.attrs) else wrapped
 
 
 def _contents(dataset: xr.Dataset) -> FileContents:
     def wrap(variable: xr.Variable) -> FileArray:
         dims = tuple(map(str, variable.dims))
         return FileArray(
-            variable.shape,
-            variable.dtype,
-            lambda region: variable[region].values,
-            dims,
-            variable.attrs,
+            variable.shape, variable.dtype, partial(_read, variable), dims, variable.attrs
         )
 
     arrays = {str(name): wrap(item.variable) for name, item in dataset.data_vars.items()}
     return FileContents(arrays, dataset.drop_vars(list(arrays)))
 
 
-def _check_classic_length(location: Location) -> None:
-    """Raise if a NetCDF 3 file is cut short, which the NetCDF library would read as zeros."""
-    with location.open() as file:
-        if file.read(4) not in (b"CDF\x01", b"CDF\x02"):
-            return
-    try:
-        scipy.io.netcdf_file(location.url, mmap=True).close()  # maps each variable, reads none
-    except (IndexError, TypeError, ValueError):
-        raise InputError(f"Cannot read {location}: it is shorter than its header says.") from None
+def _read(variable: xr.Variable, region: Region) -> np.ndarray:
+    """Read a region. Integers stay integers, as a mesh's cells must, unless some are masked."""
+    values, fill = variable[region].values, _integer_fill(variable)
+    if fill is not None and (is_filled := values == fill).any():
+        return np.where(is_filled, np.nan, values)
+    return values
+
+
+def _integer_fill(variable: xr.Variable) -> int | None:
+    return variable.encoding.get(INTEGER_FILL) if variable.dtype.kind in "iu" else None  # not dates
+
+
+def _notes(dataset: xr.Dataset, file: object) -> list[str]:
+    if not (groups := dataset.encoding.get(GROUPS)):
+        return []
+    return [
+        f"The groups {', '.join(groups)} in {file} are left out. To ingest them as HDF5, give the "
+        "file the extension .h5."
+    ]
 
 
 def _open_zarr(location: Location) -> Any:
-    options = dict(location.options) or None
-    return zarr.open(location.url, mode="r", storage_options=options)
+    store = location.zarr_store()
+    node = zarr.open(store, mode="r")
+    if isinstance(node, zarr.Group) and node.metadata.consolidated_metadata:
+        # That copy may be stale, and the codecs that we check must be those that are used.
+        return zarr.open_group(store, mode="r", use_consolidated=False)
+    return node
 
 
 def _zarr_arrays(node: Any) -> dict[str, zarr.Array]:

@@ -2,7 +2,7 @@
 
 import math
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import cache, partial
 from typing import IO
@@ -73,7 +73,18 @@ def _read(
 ) -> np.ndarray:
     if is_fortran:
         return _read(window, shape[::-1], dtype, False, region[::-1]).T
-    strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))], int)
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    return read_strided(window, strides, dtype, region)
+
+
+def read_strided(
+    window: Callable[[int, int], np.ndarray],
+    steps_by_axis: Sequence[int],
+    dtype: np.dtype,
+    region: Region,
+) -> np.ndarray:
+    """Gather a region through ``window(first, count)``. The steps are counted in values."""
+    strides = np.array(steps_by_axis, int)
 
     def fill(out: np.ndarray, first: int) -> None:
         span = int(np.subtract(out.shape, 1) @ strides) + 1

@@ -1,41 +1,36 @@
-"""Tables of parameters, as people and spreadsheets save them."""
+"""Tables of parameters, as people, programs and spreadsheets save them."""
 
 import io
 import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dask_rom.errors import InputError
-from dask_rom.formats.readers.delimited import NUMBER, split_table
-from dask_rom.store.location import Location
+from dask_rom.errors import InputError, warn
+from dask_rom.formats.readers import records
+from dask_rom.formats.readers.delimited import (
+    INDEX_COLUMNS,
+    NUMBER,
+    Cells,
+    check_decimal_marks,
+    split_table,
+    to_number,
+)
+from dask_rom.formats.readers.headings import Heading, split_headings
+from dask_rom.store.location import Location, concurrently
 from dask_rom.text import decode
 
 MAX_BYTES = 100_000_000
+#: Of files that hold parameters and never fields.
+TABLE_SUFFIXES = (*records.DOCUMENT_SUFFIXES, *records.WORKBOOK_SUFFIXES)
 
 _FILE_COLUMNS = {"file", "filename", "file name", "file_name", "files", "path"}
-_INDEX_COLUMNS = {
-    "",
-    "#",
-    "case",
-    "id",
-    "idx",
-    "index",
-    "no",
-    "no.",
-    "nr",
-    "row",
-    "run",
-    "unnamed: 0",
-}
 _NOTE_COLUMNS = {"comment", "comments", "date", "description", "label", "note", "notes", "remarks"}
 _ALMOST_A_NUMBER = re.compile(r"[-+($€£']*[.,]?\d")
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-
-#: A column: each cell's line number and text.
-Cells = list[tuple[int, str]]
+_TRUTH = {"true": 1.0, "yes": 1.0, "on": 1.0, "false": 0.0, "no": 0.0, "off": 0.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,57 +44,201 @@ class Table:
     #: Whether a column that numbers the rows is out of order.
     is_shuffled: bool = False
     has_header: bool = True
+    #: By column, those that are headed with a unit.
+    headings: dict[str, Heading] = field(default_factory=dict)
+    #: Each row's own file, if there is one beside each run.
+    sources: list[Location] | None = None
+    #: What is left out, in sentences.
+    notes: Sequence[str] = ()
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
 
+    @property
+    def units(self) -> dict[str, str]:
+        """The units of the columns that state one."""
+        return {name: heading.unit for name, heading in self.headings.items() if heading.unit}
+
 
 def read_table(location: Location, names: Sequence[str] | None = None) -> Table:
-    """Read a CSV, TSV or ``.npy`` table.
+    """Read delimited text, a workbook, JSON, YAML, TOML or ``.npy``, and warn of what is left out.
 
     `names` picks columns, whatever their case; or names them, if the table has no header.
     """
-    if not location.impatient.exists():
-        raise InputError(f"There is no file {location}.")
-    if location.size() > MAX_BYTES:
-        raise InputError(f"{location} is larger than {MAX_BYTES} bytes, too large for parameters.")
-    data = location.read() or b""
-    try:
-        return _from_npy(data, names) if location.suffix == ".npy" else parse_table(data, names)
-    except InputError as error:
-        raise InputError(f"{location}: {error}") from None
+    data = _content(location)
+    with _naming(location):
+        table = _parse(data, location.suffix, names)
+    for note in table.notes:
+        warn(f"{location}: {note}")
+    return table
+
+
+def read_rows(locations: Sequence[Location], names: Sequence[str] | None = None) -> Table:
+    """Read a table whose rows are small files, each with the parameters of one run."""
+    rows = concurrently(_only_row, locations, locations[0])
+    columns = _columns_of(rows, [str(location) for location in locations])
+    table = _from_columns(columns, names, is_strict=False)
+    for note in table.notes:
+        warn(f"{locations[0]} and its like: {note}")
+    return replace(table, files=None, sources=list(locations))
 
 
 def parse_table(data: bytes, names: Sequence[str] | None = None) -> Table:
     """Parse delimited text. Titles, comments and blank rows are skipped."""
     text, encoding_is_certain = decode(data, "The table")
-    header, rows = split_table(text)
-    has_header = header is not None
+    split = split_table(text)
+    header = split.header
     if header is None:
-        count = len(rows[0][1])
+        count = len(split.rows[0][1])
         if names is None or len(names) != count:
             raise InputError(f"There is no header. Add one, or name the {count} columns (--names).")
         header = list(names)
+    check_header(header)
+    table = _from_columns({name: split.column(i) for i, name in enumerate(header)}, names)
+    texts = [*table.columns, *table.units.values(), *(table.files or ())]
+    if not encoding_is_certain and not "".join(texts).isascii():
+        raise InputError("A name has accents in an unknown code page. Save the table as UTF-8.")
+    return replace(table, has_header=split.header is not None, notes=[*split.notes, *table.notes])
+
+
+def check_header(header: Sequence[str]) -> None:
+    """Raise unless each column has a name of its own. The first may have none."""
     if repeated := [name for name, count in Counter(header).items() if name and count > 1]:
         raise InputError(f"The header repeats {repeated[0]!r}.")
     if "" in header[1:]:
         raise InputError(f"Column {header.index('', 1) + 1} has no name in the header.")
-    columns = {name: [(number, row[i]) for number, row in rows] for i, name in enumerate(header)}
-    chosen = _chosen_columns(columns, names)
-    file_column = next((name for name in header if name.lower() in _FILE_COLUMNS), None)
-    files = [cell for _, cell in columns[file_column]] if file_column else None
-    if not encoding_is_certain and not "".join([*chosen, *(files or ())]).isascii():
-        raise InputError("A name has accents in an unknown code page. Save the table as UTF-8.")
-    _check_decimal_marks([cell for cells in chosen.values() for cell in cells])
-    indexes = {
-        name.lower(): _numbers(name, cells)
-        for name, cells in columns.items()
-        if name.lower() in _INDEX_COLUMNS and name not in chosen
-        if all(NUMBER.fullmatch(cell) for _, cell in cells)
+
+
+def _content(location: Location) -> bytes:
+    if not location.impatient.exists():
+        raise InputError(f"There is no file {location}.")
+    if location.size() > MAX_BYTES:
+        raise InputError(f"{location} is larger than {MAX_BYTES} bytes, too large for parameters.")
+    return location.read() or b""
+
+
+@contextmanager
+def _naming(location: Location) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{location}: {error}") from None
+
+
+def _parse(data: bytes, suffix: str, names: Sequence[str] | None) -> Table:
+    if suffix == ".npy":
+        return _from_npy(data, names)
+    if suffix in (".xls", ".ods", ".numbers"):
+        raise InputError(f"A {suffix} file is not read. Save it as .xlsx or CSV.")
+    if suffix in records.WORKBOOK_SUFFIXES:
+        text, notes = records.workbook_as_text(data)
+        table = parse_table(text.encode(), names)
+        return replace(table, notes=[*notes, *table.notes])
+    if suffix in records.DOCUMENT_SUFFIXES:
+        rows = records.read_records(_certain_text(data), suffix)
+        return _from_columns(_columns_of(rows, [f"row {i + 1}" for i in range(len(rows))]), names)
+    return parse_table(data, names)
+
+
+def _certain_text(data: bytes) -> str:
+    text, encoding_is_certain = decode(data, "It")
+    if not encoding_is_certain:
+        raise InputError("It has accents in an unknown code page. Save it as UTF-8.")
+    return text
+
+
+def _only_row(location: Location) -> records.Record:
+    data = _content(location)
+    with _naming(location):
+        text = _certain_text(data)
+        if location.suffix in records.DOCUMENT_SUFFIXES:
+            rows = records.read_records(text, location.suffix)
+        elif settings := records.read_settings(text):
+            rows = [settings]
+        else:
+            split = split_table(text)
+            if split.header is None:
+                raise InputError("It names no parameter. Write lines such as Re = 100.")
+            check_header(split.header)
+            rows = [dict(zip(split.header, cells, strict=True)) for _, cells in split.rows]
+            if [name.lower() for name in split.header[1:]] == ["value"]:
+                rows = [{name: value for _, (name, value) in split.rows}]
+        if len(rows) != 1:
+            raise InputError(f"It has {len(rows)} rows, but a file beside a run must have one.")
+    return rows[0]
+
+
+def _columns_of(rows: Sequence[records.Record], places: Sequence[str]) -> dict[str, Cells]:
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {
+        name: [(place, row.get(name, "")) for place, row in zip(places, rows, strict=True)]
+        for name in names
     }
-    is_shuffled = any((np.diff(numbers) <= 0).any() for numbers in indexes.values())
-    values = {name: _numbers(name, cells) for name, cells in chosen.items()}
-    return Table(values, files, indexes.get("run"), is_shuffled, has_header)
+
+
+def _from_columns(
+    columns: dict[str, Cells], names: Sequence[str] | None, *, is_strict: bool = True
+) -> Table:
+    """Choose the parameters among columns of text, and convert them."""
+    headings = split_headings(list(columns))
+    if names is None:
+        chosen = {h.name: h for h in headings if _is_parameter(h.name, columns[h.text], is_strict)}
+    else:
+        chosen = {name: _heading_called(name, headings) for name in names}
+    if not chosen:
+        raise InputError(f"None of the columns {', '.join(columns)} is a parameter.")
+    check_decimal_marks([cell for heading in chosen.values() for cell in columns[heading.text]])
+    others = {h.name: columns[h.text] for h in headings if h not in chosen.values()}
+    file_column = next((name for name in columns if name.lower() in _FILE_COLUMNS), None)
+    indexes = {
+        name.lower(): _numbers(name, [(place, cell.removeprefix("#")) for place, cell in cells])
+        for name, cells in others.items()
+        if name.lower() in INDEX_COLUMNS
+        if all(NUMBER.fullmatch(cell.removeprefix("#")) for _, cell in cells)
+    }
+    left_out = {
+        name: cells
+        for name, cells in others.items()
+        if names is None and name != file_column and name.lower() not in indexes
+        if any(cell for _, cell in cells)
+    }
+    return Table(
+        {name: _numbers(name, columns[heading.text]) for name, heading in chosen.items()},
+        [cell for _, cell in columns[file_column]] if file_column else None,
+        indexes.get("run"),
+        any((np.diff(numbers) <= 0).any() for numbers in indexes.values()),
+        headings={name: h for name, h in chosen.items() if name != h.text and h.name != h.text},
+        notes=[_why_left_out(name, cells) for name, cells in left_out.items()],
+    )
+
+
+def _heading_called(name: str, headings: Sequence[Heading]) -> Heading:
+    exact = [h for h in headings if name in (h.text, h.name)]
+    alike = [h for h in headings if name.lower() in (h.text.lower(), h.name.lower())]
+    if not alike:
+        known = ", ".join(heading.text for heading in headings)
+        raise InputError(f"There is no column {name!r}, only {known}.")
+    return (exact or alike)[-1]
+
+
+def _is_parameter(name: str, cells: Cells, is_strict: bool) -> bool:
+    """Leave out notes. A column that is empty, or like "12%", is kept so as to fail aloud."""
+    if name.lower() in _FILE_COLUMNS | INDEX_COLUMNS | _NOTE_COLUMNS:
+        return False
+    # Settings hold dates and versions, which begin like numbers.
+    return any(NUMBER.fullmatch(cell) for _, cell in cells) or (
+        is_strict and all(_ALMOST_A_NUMBER.match(cell) for _, cell in cells if cell)
+    )
+
+
+def _is_truth(cells: Cells) -> bool:
+    return all(cell.lower() in _TRUTH for _, cell in cells)
+
+
+def _why_left_out(name: str, cells: Cells) -> str:
+    if _is_truth(cells):
+        return f"The true/false column {name!r} is left out. List it in --names to use it as 1/0."
+    return f"The column {name!r} is left out, as text. If it matters to the runs, give it numbers."
 
 
 def _from_npy(data: bytes, names: Sequence[str] | None) -> Table:
@@ -118,48 +257,10 @@ def _from_npy(data: bytes, names: Sequence[str] | None) -> Table:
     return Table(dict(zip(names, columns, strict=True)), has_header=False)
 
 
-def _chosen_columns(columns: dict[str, Cells], names: Sequence[str] | None) -> dict[str, Cells]:
-    if names is not None:
-        lowered = {name.lower(): cells for name, cells in columns.items()}
-        if absent := [name for name in names if name.lower() not in lowered]:
-            raise InputError(f"There is no column {absent[0]!r}, only {', '.join(columns)}.")
-        return {name: columns.get(name) or lowered[name.lower()] for name in names}
-    # A column of notes is left out. One that is empty, or like "12%", is not: it fails aloud.
-    chosen = {
-        name: cells
-        for name, cells in columns.items()
-        if name.lower() not in _FILE_COLUMNS | _INDEX_COLUMNS | _NOTE_COLUMNS
-        and (
-            any(NUMBER.fullmatch(cell) for _, cell in cells)
-            or all(_ALMOST_A_NUMBER.match(cell) for _, cell in cells if cell)
-        )
-    }
-    if not chosen:
-        raise InputError(f"None of the columns {', '.join(columns)} is a parameter.")
-    return chosen
-
-
-def _check_decimal_marks(cells: Cells) -> None:
-    """Raise where a point or comma might separate thousands."""
-    commas, points = ([item for item in cells if mark in item[1]] for mark in ",.")
-    if commas and points:
-        (one, comma), (other, point) = commas[0], points[0]
-        raise InputError(
-            f"Line {one} has {comma!r} and line {other} has {point!r}. Use one decimal mark, "
-            "and no thousands separators."
-        )
-    if commas and all(_GROUPED.fullmatch(cell) for _, cell in commas):
-        number, cell = commas[0]
-        raise InputError(
-            f"On line {number}, {cell!r} may be a decimal or thousands. Use a decimal point."
-        )
-
-
 def _numbers(name: str, column: Cells) -> np.ndarray:
-    values = []
-    for number, cell in column:
-        plain = cell.lower().replace(",", ".").replace("d", "e")
-        if not NUMBER.fullmatch(cell) or not np.isfinite(float(plain)):
-            raise InputError(f"On line {number}, {name} is {cell!r:.40}, not a finite number.")
-        values.append(float(plain))
-    return np.array(values)
+    if _is_truth(column):
+        return np.array([_TRUTH[cell.lower()] for _, cell in column])
+    for place, cell in column:
+        if not NUMBER.fullmatch(cell) or not np.isfinite(to_number(cell)):
+            raise InputError(f"On {place}, {name} is {cell!r:.40}, not a finite number.")
+    return np.array([to_number(cell) for _, cell in column])

@@ -97,3 +97,48 @@ def test_mutated_tables_parse_or_are_refused_cleanly():
         except DaskRomError:
             outcomes.add("refused")
     assert outcomes == {1, "refused"}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a,b,note\n1,4,\n2,5,\na,b,note\n3,6,\n",
+        "Sweep\na b label\n1 4 p\nSweep\na b label\n2 5 q\n3 6 r\n",
+        "run,a,b\n#1,1,4\n#2,2,5\n#3,3,6\n",
+        "run,a,b\n#1,1,4\n#2,2,5\n3,3,6\n",
+        'a,b,label\n1,4,"first\n\n7,7,""second"""\n2,5,6" pipe\n3,6,y\n',
+        "a b\n[-] [K]\n1 4\n2 5\n3 6\n",
+        "# a b\n# (m) (K)\n1 4\n2 5\n3 6\n",
+        "a [m/s]  b (K)\n1 4\n2 5\n3 6\n",
+        "id,a,b\n,m/s,K\n1,1,4\n2,2,5\n3,3,6\n",
+    ],
+)
+def test_no_row_is_lost_and_no_unit_is_a_name(text):
+    assert columns(text) == {"a": [1, 2, 3], "b": [4, 5, 6]}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a b c\n1 2 x\nb a c\n3 4 y\n", "line 2 above it belongs"),
+        ("a,b\n1,2\na,b,c\n3,4,5\n", "line 2 above it belongs"),
+        ("# a b\n1 2\n# b a\n3 4\n", "orders the columns unlike"),
+        ("L T\nm K\n1 2\n", "units in brackets"),
+        ('a,note\n1,"open\n2,x\n', "line 2 is never closed"),
+    ],
+)
+def test_rows_that_might_be_lost_or_mislabelled_are_refused(text, message):
+    with pytest.raises(DaskRomError, match=message):
+        columns(text)
+
+
+def test_a_row_that_is_a_comment_is_named():
+    table = parse_table(b"a,b\n1,2\n#3,4\n5,6\n")
+    assert table.columns["a"].tolist() == [1, 5]
+    assert table.notes == ["Rows that are comments are left out, on line 3."]
+
+
+def test_brackets_that_belong_to_a_name_are_kept():
+    names = ["[OH]", "u[0]", "f(x)", "Y [O2]", "Y [N2]"]
+    assert list(columns(",".join(names) + "\n1,2,3,4,5\n")) == names
+    assert columns("T [K]\n1\n", ["T [K]"]) == {"T [K]": [1]}
