@@ -89,6 +89,14 @@ class TestNetworkDisk:
         xr.testing.assert_identical(again.compute(), expected)
         xr.testing.assert_identical(again.compute(scheduler="synchronous"), expected)
 
+    def test_remaking_a_run_whose_record_was_deleted(self, folder):
+        study, store = small_study(), folder / "runs.zarr"
+        expected = dask_rom.simulate(study, store).compute()
+        (store / "_dask_rom/runs/1.done").unlink()
+        with pytest.raises(dask_rom.DaskRomError, match="incomplete"):
+            dask_rom.open_snapshots(store)
+        xr.testing.assert_identical(dask_rom.simulate(study, store).compute(), expected)
+
     def test_ingesting_and_adding_files(self, folder):
         snapshots = waves()
         for runs in (range(3), range(3, 7)):
