@@ -54,6 +54,8 @@ class CommandOutput:
                 "The output repeats times, as a restart does. The later part is taken."
             )
         self.outline = self._describe(entries, request)
+        if all(field.is_steady for field in self.outline.fields):  # such as u[-1] of many times
+            self._run.segments = [replace(self._run.segments[0], steps=1)]
         self._check_complete()
 
     @property

@@ -7,7 +7,9 @@ from contextvars import copy_context
 from typing import Any, Generic, Self, TypeVar
 from uuid import uuid4
 
-import dask
+import dask.base
+import dask.local
+import dask.threaded
 from distributed import Client, Event, Variable, get_client
 from distributed.protocol import pickle
 
@@ -21,6 +23,12 @@ _Outcome = tuple[Any, Exception | None]
 
 #: The open calls of this process, by name, for tasks that run in its threads.
 _OPEN: dict[str, "_Once"] = {}
+
+
+def tasks_can_call_back() -> bool:
+    """Return whether tasks reach the client. From a plain pool of processes, nothing leads back."""
+    in_this_process = (None, dask.threaded.get, dask.local.get_sync)
+    return current_client() is not None or dask.base.get_scheduler() in in_this_process
 
 
 class ClientCall(Generic[Question, Answer]):
@@ -39,9 +47,6 @@ class ClientCall(Generic[Question, Answer]):
         self._stack.enter_context(self._lifeline)
         if client := current_client():
             self._serve(client)
-        elif dask.config.get("scheduler", None) in ("processes", "multiprocessing"):
-            # Nothing leads back from those processes. Running in turn is safe for any solver.
-            self._stack.enter_context(dask.config.set(scheduler="synchronous"))
         return self
 
     def __exit__(self, *_error: object) -> None:

@@ -15,7 +15,7 @@ import xarray as xr
 from dask_rom.cluster.graph import TaskGraph
 from dask_rom.cluster.workers import parallel_tasks
 from dask_rom.errors import SimulationError, warn
-from dask_rom.solvers.client_call import ClientCall
+from dask_rom.solvers.client_call import ClientCall, tasks_can_call_back
 from dask_rom.solvers.external import ExternalSolver, Launcher, Outline, Target
 from dask_rom.solvers.protocol import Note, Point, Progress, ResumableSink, Sink, Solver
 from dask_rom.solvers.sinks import StoreSink
@@ -79,22 +79,29 @@ def fill_new_store(
     All workers begin at once. The first run that shows its shapes has the client `lay_out` the
     store, and then goes into it like any other. So no run is made just to learn the shapes.
     """
-    graph = TaskGraph("Simulating")
+    pending, outcomes = dict(enumerate(points)), {}
     with ClientCall(lay_out) as layout:
-        shared = graph.constant((launcher, layout))
-        ends = [
-            graph.add(_solve_into_new_store, shared, run, point, priority=-run)
-            for run, point in enumerate(points)
-        ]
-        outcomes = dict(enumerate(graph.compute(ends)))
-        is_laid_out = layout.result() is not None
+        if tasks_can_call_back():
+            graph = TaskGraph("Simulating")
+            shared = graph.share((launcher, layout))
+            ends = [
+                graph.add(_solve_into_new_store, shared, run, pending.pop(run), priority=-run)
+                for run in list(pending)
+            ]
+            outcomes = dict(enumerate(graph.compute(ends)))
+        for run in list(pending):  # otherwise runs are made here, until one has laid out the store
+            if layout.result() is None:
+                outcomes[run] = _solve_into_new_store((launcher, layout), run, pending.pop(run))
+        known = layout.result()
     failures = {run: location.redact(reason) for run, reason in _failures(outcomes).items()}
-    if is_laid_out:
+    if known:
+        solver, sink_for = ExternalSolver(launcher, known[0]), partial(StoreSink, known[1])
+        failures |= solve_runs(solver, pending, sink_for, "Simulating")
         store = SnapshotStore.open(location)
         for run, reason in failures.items():  # some failed before there was a store to say so in
             store.writer(run).mark_failed(reason)
     check_failures(list(failures.values()), len(points), skip_failed=skip_failed)
-    return store.dataset(list(outcomes), skip_failed=skip_failed)
+    return store.dataset(range(len(points)), skip_failed=skip_failed)
 
 
 def check_failures(reasons: Sequence[str], total: int, *, skip_failed: bool) -> None:
@@ -112,7 +119,7 @@ def _failures(outcomes: Mapping[int, _Ended]) -> dict[int, str]:
 
 def _solve_into_new_store(
     shared: tuple[Launcher, ClientCall[Outline, tuple[Target, RunWriter]]], run: int, point: Point
-) -> Progress | _Ended:
+) -> _Ended:
     launcher, layout = shared
     with ExitStack() as stack:
         launched = None
@@ -125,9 +132,10 @@ def _solve_into_new_store(
             known = layout.ask(outline)
         target, writer = known
         solver = ExternalSolver(launcher, target, launched)
-        return _solve(
-            (solver, partial(StoreSink, writer)), run, point, target.snapshots, Progress()
-        )
+        sink_for = partial(StoreSink, writer)
+        ended = _solve((solver, sink_for), run, point, target.snapshots, Progress())
+        assert isinstance(ended, _Ended)  # it does not pause
+        return ended
 
 
 def _solve(

@@ -8,6 +8,7 @@ from pathlib import Path
 import dask
 import numpy as np
 import pytest
+import xarray as xr
 
 import dask_rom
 from dask_rom import DaskRomError, DaskRomWarning, Study
@@ -161,6 +162,14 @@ def test_steady_complex_and_transposed_fields():
     assert np.array_equal(snapshots["last"], exact(1, 2)[:, -1])
     assert np.array_equal(snapshots.time, 2 * TIMES)
     assert np.array_equal(snapshots.x, X)
+
+
+def test_the_last_state_of_runs_that_converge_at_different_times(in_turn):
+    study = shell_study("cp -r {{a}}.nc u.nc", output="u.nc", dims=None, variables=["u[-1]"])
+    for name, steps in (("0.1", 3), ("2", 5)):
+        u = xr.DataArray(exact(1)[0, :steps], {"time": TIMES[:steps], "x": X}, name="u")
+        u.to_netcdf(f"case/{name}.nc")
+    assert np.array_equal(simulate(study).u, exact(1)[0, [2, 4]])
 
 
 def test_a_file_per_step_in_many_blocks(small_blocks):
