@@ -1,28 +1,33 @@
 """The part of a prediction that `dask-rom predict` was asked for."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dask_rom.cli.output import Result, table
 from dask_rom.errors import InputError, check_known
+from dask_rom.model.model import Model, fitted_of
+from dask_rom.model.prediction import Points
 from dask_rom.snapshots.sampling import ESTIMATE_PREFIX
+from dask_rom.snapshots.times import like_saved, time_values
+
+#: A time within a step over this of a saved one is that one, typed with fewer digits.
+_SAME_TIME = 1000
 
 
-def choose(prediction: xr.Dataset, fields: list[str] | None, times: list[str] | None) -> xr.Dataset:
-    """Keep these fields, and the snapshots nearest these times."""
+def choose(
+    model: Model, points: Points, fields: list[str] | None, times: list[str] | None
+) -> xr.Dataset:
+    """Predict these fields at these times."""
+    steps, between = _times(model, times) if times else (None, None)
+    prediction = model.predict(points, times=between)
     check_known("field", fields or (), prediction.data_vars)
     if fields:
         others = [str(name) for name in prediction.data_vars if name not in fields]
         prediction = prediction.drop_vars([*others, *(ESTIMATE_PREFIX + name for name in others)])
-    if not times:
-        return prediction
-    if "time" not in prediction.dims:
-        raise InputError("--time was given, but the model has no dim called time.")
-    return prediction.isel(
-        time=sorted({_nearest(prediction["time"].values, text) for text in times})
-    )
+    return prediction if steps is None else prediction.isel(time=steps)
 
 
 def describe_prediction(prediction: xr.Dataset, parameters: Sequence[str]) -> Result:
@@ -43,29 +48,44 @@ def describe_prediction(prediction: xr.Dataset, parameters: Sequence[str]) -> Re
 
 
 def describe_times(prediction: xr.Dataset) -> Result:
-    """Say which snapshots were the nearest to the times asked for."""
+    """Say which times were predicted."""
     index = prediction["time"].to_index()
     is_numeric = index.dtype.kind in "fiu"
     shown = [f"{time:.10g}" if is_numeric else str(time) for time in index]
     return {"times": index.tolist() if is_numeric else shown}, [f"time  {', '.join(shown)}"]
 
 
-def _nearest(times: np.ndarray, text: str) -> int:
+def _times(model: Model, texts: list[str]) -> tuple[list[int] | None, np.ndarray | None]:
+    """Return the saved snapshots that these times are; or, if one lies between, the times."""
+    layout = fitted_of(model).layout
+    unsteady = [field for field in layout.fields.values() if not field.is_steady]
+    if not unsteady:
+        raise InputError("--time was given, but the model has no dim called time.")
+    saved = time_values(layout.coordinates, unsteady[0].shape[0])
+    times = np.unique([_time(saved, text) for text in texts])
+    steps = [int(np.abs(saved - time).argmin()) for time in times]
+    # Snapshots with bounds are means over intervals, between which no time lies.
+    are_means = "time" in layout.coordinates and "bounds" in layout.coordinates["time"].attrs
+    if are_means or np.array_equal(saved[steps], times):
+        return sorted(set(steps)), None
+    return None, times
+
+
+def _time(saved: np.ndarray, text: str) -> Any:
+    """Parse a time. One just outside the saved ones, or very near one, stands for that one."""
     if text == "last":
-        return int(times.argmax())
+        return saved.max()
     try:
-        if times.dtype.kind == "O":
-            calendar = times[0].calendar
-            wanted = xr.date_range(text, periods=1, calendar=calendar, use_cftime=True)[0]
-        else:
-            wanted = np.datetime64(text) if times.dtype.kind == "M" else float(text)
-        gaps = np.abs(times - wanted)
-    except (TypeError, ValueError):
-        raise InputError(f"--time {text} is not a time like {times[0]}, or 'last'.") from None
-    nearest = int(gaps.argmin())
-    half_step = np.abs(np.diff(times)).max() / 2 if len(times) > 1 else gaps[0] * 0
-    if not gaps[nearest] <= half_step:
+        [time] = like_saved(np.array([text]), saved)
+        gaps = np.abs(saved - time)
+    except (AttributeError, TypeError, ValueError):
+        raise InputError(f"--time {text} is not a time like {saved[0]}, or 'last'.") from None
+    steps = np.abs(np.diff(saved)) if len(saved) > 1 else gaps * 0
+    is_inside = saved.min() <= time <= saved.max()
+    if gaps.min() <= (steps.min() / _SAME_TIME if is_inside else steps.max() / 2):
+        return saved[gaps.argmin()]
+    if not is_inside:
         raise InputError(
-            f"--time {text} is outside the model's times, {times.min()} to {times.max()}."
+            f"--time {text} is outside the model's times, {saved.min()} to {saved.max()}."
         )
-    return nearest
+    return time

@@ -31,6 +31,9 @@ def fit(
         str | None, Option(metavar="NAME", help="A variable of cell sizes, which define the norm.")
     ] = None,
     interpolation: opt.InterpolationOption = None,
+    predictor: opt.PredictorName = "auto",
+    transform: opt.TransformOption = None,
+    bounds: opt.BoundsOption = None,
     no_checkpoint: Annotated[
         bool,
         Option(
@@ -55,6 +58,7 @@ def fit(
 
     storage = opt.nested_options(storage_option)
     target, fixed = Location.of(model, storage), opt.interpolation_settings(interpolation)
+    options = opt.fit_options(predictor, transform, bounds)
     can_resume = checked_tolerance(tol, method) is not None and not no_checkpoint
     checkpoint = (
         target.sibling(f"{target.name.removesuffix('.zarr')}.checkpoint") if can_resume else None
@@ -70,6 +74,7 @@ def fit(
             weights=weights,
             interpolation=fixed,
             checkpoint=checkpoint,
+            **options,
         )
         fitted.save(target, overwrite=overwrite)
     output.show(
@@ -97,7 +102,8 @@ def predict(
     time: Annotated[
         list[str] | None,
         Option(
-            metavar="T", help="Only the snapshot nearest this time or date, or 'last'. Repeatable."
+            metavar="T",
+            help="Only this time or date, or 'last'. It may lie between saved ones. Repeatable.",
         ),
     ] = None,
     field: Annotated[
@@ -129,7 +135,7 @@ def predict(
             columns = ", ".join(names)
             warn(f"The table has no header, so all {len(table)} rows are taken as {columns}.")
         point |= table.columns
-    fields = choose(loaded.predict(point), field, time)
+    fields = choose(loaded, point, field, time)
     results = [describe_prediction(fields, loaded.parameters)]
     if time:
         results.append(describe_times(fields))

@@ -1,6 +1,7 @@
 """Options that several commands share, and the parsing of their values."""
 
 import json
+from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -65,6 +66,30 @@ Tol = Annotated[
     ),
 ]
 Method = Annotated[str, Option("--method", metavar="one-pass|paper", help="How to compress.")]
+PredictorName = Annotated[
+    str,
+    Option(
+        "--predictor",
+        metavar="auto|interpolation|aligned",
+        help="aligned follows fronts, waves and wakes; auto takes it where it clearly wins.",
+    ),
+]
+TransformOption = Annotated[
+    list[str] | None,
+    Option(
+        "--transform",
+        metavar="[FIELD=]log|sqrt|asinh",
+        help="For fields that span decades. Repeatable.",
+    ),
+]
+BoundsOption = Annotated[
+    list[str] | None,
+    Option(
+        "--bounds",
+        metavar="[FIELD=]LOW:HIGH",
+        help="Limits for predictions, such as h=0: for no negative h. Repeatable.",
+    ),
+]
 InterpolationOption = Annotated[
     list[str] | None,
     Option(
@@ -116,6 +141,32 @@ def interpolation_settings(items: list[str] | None) -> "Interpolation | None":
     if "log" in settings:
         settings["log"] = names(str(settings["log"])) or ()
     return Interpolation(**settings)
+
+
+def fit_options(
+    predictor: str, transform: list[str] | None, bounds: list[str] | None
+) -> dict[str, Any]:
+    """Parse the options that become the arguments of `fit` of these names."""
+
+    def limits(text: str) -> tuple[float | None, ...]:
+        with suppress(ValueError):
+            low, high = text.split(":")
+            return tuple(float(limit) if limit.strip() else None for limit in (low, high))
+        raise InputError(f"--bounds must be LOW:HIGH, such as 0:1 or 0: and not {text!r}.")
+
+    return {
+        "predictor": predictor,
+        "transform": _for_fields(transform, "--transform", str),
+        "bounds": _for_fields(bounds, "--bounds", limits),
+    }
+
+
+def _for_fields(items: list[str] | None, option: str, parse: Callable[[str], Any]) -> Any:
+    if not items:
+        return None
+    if len(items) == 1 and "=" not in items[0]:
+        return parse(items[0])
+    return {field: parse(text) for field, text in pairs(items, option).items()}
 
 
 def names(text: str | None) -> list[str] | None:

@@ -1,18 +1,21 @@
 """One field of a model: its compressed runs, and any part of it for given coefficients."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from dask_rom.cluster.memory import block_shape
 from dask_rom.compression.encoding import Encoding
 from dask_rom.snapshots.layout import FieldLayout
+from dask_rom.snapshots.times import Coefficients, Moments
 from dask_rom.tensor.long_factor import Key, LongFactor, fits_in_memory
 from dask_rom.tensor.tiling import BAND_ROWS, Box
 from dask_rom.tensor.tucker import multiply
 
+_CLEARLY_LOWER = 0.8
 #: A part of this many values, and a few copies of it, stay in the cache.
 _PART_VALUES = 2**20
 
@@ -59,6 +62,15 @@ class CompressedField:
             cells.append(int(np.prod(self.long_factor.cells)))
         return list(zip(dims, cells, self.core.shape[1:], strict=True))
 
+    def would_shrink(self, tol: float) -> bool:
+        """Return whether the singular values promise a clearly lower rank at this tolerance."""
+        budget = tol**2 * len(self.coefficients) / len(self.singular_values)  # each run has norm 1
+        ranks = [
+            np.count_nonzero(np.cumsum(values[::-1] ** 2) > budget)
+            for values in self.singular_values
+        ]
+        return bool((np.maximum(ranks, 1) < _CLEARLY_LOWER * np.array(self.core.shape)).any())
+
     def cuts(self, region: Box) -> list[list[slice]]:
         """Cut a region along each axis, into parts that are cheap to expand one by one."""
         extent = tuple(part.stop - part.start for part in region)
@@ -72,32 +84,48 @@ class CompressedField:
         ]
         return [list(itertools.starmap(slice, itertools.pairwise(ends))) for ends in inner]
 
-    def expand(self, coefficients: np.ndarray, key: Key) -> np.ndarray:
-        """Return part of the encoded tensor for each row of `coefficients`."""
-        short = self.expand_short(coefficients, key[: len(self.factors)])
-        return (
-            self.long_factor.combine(short, key[len(self.factors) :]) if self.long_factor else short
-        )
-
-    def expand_short(self, coefficients: np.ndarray, key: Key) -> np.ndarray:
-        """Expand along the axes that have factors of their own, and not along the long one."""
-        rows = [factor[part] for factor, part in zip(self.factors, key, strict=True)]
-        if rows and len(rows[0]) == 1:  # one snapshot takes one pass over the core
-            mixed = (coefficients[:, :, None] * rows[0]).reshape(len(coefficients), -1)
-            cores = mixed @ self.core.reshape(mixed.shape[1], -1)
-            return multiply(cores.reshape(-1, 1, *self.core.shape[2:]), [None, None, *rows[1:]])
-        return multiply(self.core, [coefficients, *rows])
-
-    def values(self, coefficients: np.ndarray, key: Key) -> np.ndarray:
-        """Return part of the field itself for each row of `coefficients`."""
-        shape = [
-            len(range(n)[part] if isinstance(part, slice) else part)
-            for n, part in zip(self.field.tensor_shape, key, strict=True)
-        ]
+    def values(self, coefficients: Coefficients, key: Sequence[Any]) -> np.ndarray:
+        """Return part of the field itself for each prediction. The times may be `Moments`."""
+        axes = zip(self.field.tensor_shape, key, strict=True)
+        shape = [len(range(n)[part] if isinstance(part, slice) else part) for n, part in axes]
         if not (len(coefficients) and all(shape)):
             return np.empty((len(coefficients), *shape))
-        encoding, coefficients = self.encoding.with_scale_in(coefficients)
-        return encoding.decode(self.expand(coefficients, key), key[1:])
+        encoding, (times, *space) = self.encoding, key
+        if isinstance(coefficients, np.ndarray):
+            encoding, coefficients = encoding.with_scale_in(coefficients)
+        return encoding.decode(self._expand(coefficients, times, space), space)
+
+    def states(self, coefficients: Coefficients, times: Any) -> np.ndarray:
+        """Return ``(point, time, *space ranks)``, for a field whose time has its own factor."""
+        time_factor = self.factors[0]
+        if not isinstance(coefficients, np.ndarray):
+            return coefficients.states(self.core, time_factor, times)
+        rows = times.mix(time_factor) if isinstance(times, Moments) else time_factor[times]
+        if len(rows) > 1:
+            return multiply(self.core, [coefficients, rows])
+        mixed = (coefficients[:, :, None] * rows).reshape(len(coefficients), -1)  # in one pass
+        return (mixed @ self.core.reshape(mixed.shape[1], -1)).reshape(-1, 1, *self.core.shape[2:])
+
+    def _expand(self, coefficients: Coefficients, times: Any, space: Key) -> np.ndarray:
+        """Return part of the encoded tensor."""
+        long = self.long_factor
+        if long is None:
+            rows = [factor[part] for factor, part in zip(self.factors[1:], space, strict=True)]
+            if (
+                isinstance(coefficients, np.ndarray)
+                and not isinstance(times, Moments)
+                and len(steps := self.factors[0][times]) > 1
+            ):
+                return multiply(self.core, [coefficients, steps, *rows])  # in the cheapest order
+            return multiply(self.states(coefficients, times), [None, None, *rows])
+        if self.factors:
+            return long.combine(self.states(coefficients, times), space)
+        weights = np.asarray(coefficients) @ self.core
+        if not isinstance(times, Moments):
+            return long.combine(weights, [times, *space])
+        steps, where = np.unique(times.steps, return_inverse=True)
+        mixing = replace(times, steps=where.reshape(times.steps.shape)).mix(np.eye(len(steps)))
+        return multiply(long.combine(weights, [steps, *space]), [None, mixing])
 
 
 def loaded_if_small(compressions: Mapping[str, CompressedField]) -> dict[str, CompressedField]:

@@ -1,16 +1,18 @@
 """A field's values to the numbers that are compressed, and back: the one home of both.
 
-    encoded = values · root_weights / 2**exponent,   and 0 under the mask.
+    encoded = transform(values) · root_weights / 2**exponent,   and 0 under the mask.
 
-The Frobenius norm of the encoded numbers is the norm in which `tol` holds. Nothing outside this
-module may assume how they relate to the values.
+Decoding undoes that, and keeps the values within their bounds. The Frobenius norm of the encoded
+numbers is the norm in which `tol` holds. Nothing outside this module may assume how they relate to
+the values.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dask_rom.errors import InputError
 from dask_rom.snapshots import masks
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.tensor.long_factor import Key
@@ -18,6 +20,37 @@ from dask_rom.tensor.scaling import shift
 
 #: Up to this power of two, products on the way to a value neither overflow nor underflow.
 _ORDINARY_EXPONENT = 500
+#: The exponential of more than this is no float.
+_LARGEST_LOGARITHM = 709.0
+
+
+@dataclass(frozen=True)
+class Transform:
+    """A function of each value, its inverse, and the values that it cannot take."""
+
+    forward: Callable[[np.ndarray], np.ndarray]
+    inverse: Callable[[np.ndarray], np.ndarray]
+    refuses: Callable[[np.ndarray], np.ndarray] | None = None
+    remedy: str = ""
+
+
+TRANSFORMS = {
+    "log": Transform(
+        np.log,
+        lambda x: np.exp(np.minimum(x, _LARGEST_LOGARITHM)),
+        lambda x: x <= 0,
+        'takes only positive values. Use "sqrt" if some are zero, or "asinh" if some are negative',
+    ),
+    "sqrt": Transform(
+        np.sqrt,
+        lambda x: np.square(np.maximum(x, 0)),
+        lambda x: x < 0,
+        'takes no negative value. Use "asinh"',
+    ),
+    "asinh": Transform(
+        np.arcsinh, lambda x: np.sinh(x.clip(-_LARGEST_LOGARITHM, _LARGEST_LOGARITHM))
+    ),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,20 +61,52 @@ class Encoding:
     mask: masks.Mask = None
     exponent: int = 0
 
+    @property
+    def keeps_distances(self) -> bool:
+        """Whether an error of the encoded numbers is the same error of the values."""
+        return self.field.transform is None and self.field.bounds is None
+
     def encode(
         self, block: np.ndarray, start: Sequence[int], run: str
     ) -> tuple[np.ndarray, masks.Mask]:
         """Return a block ``(time, *space)`` of a run as numbers to compress, and its own mask."""
-        values, mask = masks.zero_masked(block, start, self.field, run)
-        return self.in_norm(values, masks.region(start, values.shape)[1:]), mask
+        field = self.field
+        values, mask = masks.zero_masked(block, start, field, run)
+
+        def refuse(is_bad: np.ndarray, reason: str) -> None:
+            is_bad = is_bad if mask is None else is_bad & ~mask
+            if is_bad.any():
+                index = np.unravel_index(is_bad.argmax(), is_bad.shape)
+                place = field.place(np.add(start, index).tolist())
+                raise InputError(
+                    f"{field.name!r} of {run} is {values[index]:.6g} at {place}, {reason}."
+                )
+
+        if field.bounds:
+            low, high = field.bounds
+            refuse((values < low) | (values > high), f"outside its bounds, {low:g} to {high:g}")
+        if field.transform:
+            transform = TRANSFORMS[field.transform]
+            if transform.refuses:
+                refuse(transform.refuses(values), f"but {field.transform!r} {transform.remedy}")
+            values = transform.forward(values if mask is None else np.where(mask, 1.0, values))
+            values = values if mask is None else np.where(mask, 0.0, values)
+        return self._weighted(
+            shift(values, -self.exponent), masks.region(start, values.shape)[1:]
+        ), mask
 
     def decode(self, encoded: np.ndarray, space: Key) -> np.ndarray:
         """Return the values at these cells, along the last axes. May overwrite `encoded`."""
         if (weights := _at(self.field.root_weights, space)) is not None:
             encoded /= weights
+        values = shift(encoded, self.exponent, in_place=True)
+        if self.field.transform:
+            values = TRANSFORMS[self.field.transform].inverse(values)
+        if self.field.bounds:
+            values = np.clip(values, *self.field.bounds, out=values)
         if (mask := self.mask_at(space)) is not None:
-            encoded[..., mask] = np.nan
-        return shift(encoded, self.exponent, in_place=True)
+            values[..., mask] = np.nan
+        return values
 
     def with_scale_in(self, coefficients: np.ndarray) -> tuple["Encoding", np.ndarray]:
         """Move the scale into a few coefficients, which spares `decode` a pass over many values."""
@@ -50,9 +115,14 @@ class Encoding:
         return replace(self, exponent=0), shift(coefficients, self.exponent)
 
     def in_norm(self, values: np.ndarray, space: Key) -> np.ndarray:
-        """Return values at these cells weighted and scaled, so that their squares add up."""
-        weights, scaled = _at(self.field.root_weights, space), shift(values, -self.exponent)
-        return scaled if weights is None else scaled * weights
+        """Return values at these cells in their own units, weighted so that squares add up."""
+        return self._weighted(
+            values if self.field.transform else shift(values, -self.exponent), space
+        )
+
+    def _weighted(self, values: np.ndarray, space: Key) -> np.ndarray:
+        weights = _at(self.field.root_weights, space)
+        return values if weights is None else values * weights
 
     def mask_at(self, space: Key) -> masks.Mask:
         """Return the mask at these cells."""

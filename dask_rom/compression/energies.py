@@ -1,8 +1,13 @@
 """Squared norms of encoded runs, from their coefficients alone."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from dask_rom.compression.compressed_field import CompressedField
+from dask_rom.snapshots.times import Coefficients
+from dask_rom.tensor.matrices import triangle
 from dask_rom.tensor.tucker import multiply
 
 
@@ -23,6 +28,24 @@ def snapshot_energies(compressed: CompressedField, coefficients: np.ndarray) -> 
         for step, snapshot in enumerate(snapshots, steps.start):
             totals[:, step] += np.vecdot(weights @ (snapshot @ snapshot.T), weights).clip(0)
     return totals
+
+
+def miss_energies(
+    compressed: CompressedField, ours: Coefficients, theirs: Coefficients, times: Any = slice(None)
+) -> np.ndarray:
+    """Return the energy of the difference between two sets of predictions, at these saved times."""
+    if isinstance(ours, np.ndarray) and isinstance(theirs, np.ndarray):
+        return snapshot_energies(compressed, ours - theirs)[:, times]
+    # The energies need no more of the core than the products of its slices.
+    flat = compressed.core.reshape(np.prod(compressed.core.shape[:2]), -1)
+    if flat.shape[1] > len(flat):
+        slim = triangle(flat.T).T
+        compressed = replace(compressed, core=slim.reshape(*compressed.core.shape[:2], -1))
+    energies = []
+    for row in (slice(i, i + 1) for i in range(len(ours))):
+        [miss] = compressed.states(ours[row], times) - compressed.states(theirs[row], times)
+        energies.append(np.square(miss).reshape(len(miss), -1).sum(axis=1))
+    return np.array(energies)
 
 
 def mean_energies(compressed: CompressedField) -> np.ndarray:

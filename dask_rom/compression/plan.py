@@ -65,7 +65,11 @@ class Job:
     def saved_names(self, run_ids: Sequence[str]) -> list[str]:
         """Return the runs' names in a checkpoint, made from all that decides their content."""
         field = self.field
-        settings = hashlib.sha256(repr((field.name, field.dims, field.shape, self.tol)).encode())
+        settings = hashlib.sha256(
+            repr(
+                (field.name, field.dims, field.shape, field.transform, field.bounds, self.tol)
+            ).encode()
+        )
         cuts = () if self.tiling is None else (*self.tiling.edges, *self.tiling.chunk_edges)
         for array in (*cuts, *([] if field.root_weights is None else [field.root_weights])):
             settings.update(repr(array.shape).encode() + array.tobytes())

@@ -10,6 +10,7 @@ from dask_rom.compression.compressed_field import CompressedField
 from dask_rom.compression.encoding import Encoding
 from dask_rom.compression.per_run import RunRegion
 from dask_rom.compression.plan import Job
+from dask_rom.errors import InputError
 from dask_rom.snapshots import masks
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.tensor.scaling import common_exponent
@@ -21,6 +22,8 @@ INNER_SHARE = 0.1
 BASES_SHARE = 0.85
 #: For all the steps along the runs before that last one.
 CORES_SHARE = 0.5
+#: The square of a run that is smaller than this, beside the largest, would underflow.
+_SMALLEST_SHARE = 1e-140
 #: The cores as gathered, their stack, the SVD's copy of it, and the model's core.
 _COPIES_OF_THE_CORES = 4
 
@@ -122,6 +125,12 @@ def assemble(
         np.ldexp(norms, -math.frexp(norms.max())[1]),
         exponent + math.frexp(norms.max())[1],
     )
+    if (is_lost := (everything.norms > 0) & (norms < _SMALLEST_SHARE)).any():
+        small, large = everything.runs[[is_lost.argmax(), norms.argmax()]]
+        raise InputError(
+            f"{field.name!r} of run {large} is over {1 / _SMALLEST_SHARE:.0e} times as large as "
+            f"that of run {small}, which no model can hold together. Leave the wrong one out."
+        )
     order = np.argsort(everything.runs)
     return CompressedField(
         encoding=Encoding(field, everything.mask, exponent),

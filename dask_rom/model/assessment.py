@@ -42,9 +42,13 @@ def assess(model: FittedModel, snapshots: xr.Dataset | None) -> Assessment:
     trivial = np.flatnonzero(validation.trivial_runs(labelled, model.tol) & is_unseen)
     warning = summary.trivial_warning(model) if snapshots is None else None
     if snapshots is not None and 2 * trivial.size >= max(1, is_unseen.sum()):
+        those = labelled.isel(run=trivial).mean("run").max("field")
+        ours = float(those["error"])
+        theirs = min(float(those[name]) for name in ("nearest_run_error", "mean_run_error"))
         warning = (
             f"On {trivial.size} of {is_unseen.sum()} unseen runs, the first being "
-            f"{sampling.label(trivial[0])}, the model is {summary.TRIVIAL}."
+            f"{sampling.label(trivial[0])}, the model is {summary.TRIVIAL}: "
+            f"its mean error there is {ours:.2g}, and theirs {theirs:.2g}."
         )
     curves = {name: field[validation.CURVES] for name, field in errors.items()}
     return Assessment(labelled, sampling, curves, snapshots, is_unseen, warning)

@@ -16,9 +16,12 @@ from dask_rom.compression.compressed_field import CompressedField
 from dask_rom.compression.encoding import Encoding
 from dask_rom.compression.look import rounded_up, sample_field
 from dask_rom.compression.routes import compress_source
-from dask_rom.model.field_model import TIGHTEST_USEFUL_TOL, FieldModel, training_runs
+from dask_rom.model.field_model import TIGHTEST_USEFUL_TOL, FieldModel
+from dask_rom.model.fitted import FittedModel
 from dask_rom.predictors.interpolation.predictor import InterpolatingPredictor
 from dask_rom.predictors.interpolation.settings import Interpolation
+from dask_rom.predictors.protocol import TrainingRuns
+from dask_rom.predictors.trivial import relative
 from dask_rom.snapshots.layout import FieldLayout, Layout
 from dask_rom.snapshots.source import Source
 from dask_rom.tensor.long_factor import LongFactor
@@ -29,6 +32,8 @@ _SAMPLE_VALUES, _VALUES_PER_RUN = 2**22, (2**8, 2**16)
 _ABOVE_NOISE = (1.6, 1.3, 1.1)
 #: One of them is taken if the sample's errors grow by no more than this, and its model halves.
 _ALLOWED_GROWTH, _WORTHWHILE_SHRINKING = 1.02, 2
+#: Up to this many times the useful tolerance, errors grow by about a percent.
+_WORTH_FITTING_AGAIN = 2
 #: Fewer singular values than this have no telling median.
 _FEWEST_VALUES = 16
 
@@ -38,6 +43,16 @@ def choose_tol(layout: Layout, source: Source, fixed: Interpolation) -> float | 
     if len(layout.sampling.points) < 3 or layout.sampling.two_valued:
         return None
     return min(_tol_for(field, layout, source, fixed) for field in layout.fields.values())
+
+
+def tighter_tol(model: FittedModel) -> float | None:
+    """Return a tolerance to fit again with, if alignment can use a much tighter one.
+
+    The sample has too few times to be aligned, so it told of interpolation's larger errors.
+    """
+    aligned = [f for f in model.fields.values() if f.predictor.kind != InterpolatingPredictor.kind]
+    useful = min((field.useful_tol or math.inf for field in aligned), default=math.inf)
+    return useful if model.tol and _WORTH_FITTING_AGAIN * useful < model.tol else None
 
 
 def _tol_for(field: FieldLayout, layout: Layout, source: Source, fixed: Interpolation) -> float:
@@ -53,19 +68,21 @@ def _tol_for(field: FieldLayout, layout: Layout, source: Source, fixed: Interpol
         return compress_source(alone, in_memory, tol, None)[field.name]
 
     def modelled(runs: CompressedField, settings: Interpolation) -> FieldModel:
-        predictor = InterpolatingPredictor.fit(training_runs(runs, sampling), settings)
-        return FieldModel(runs, sampling, predictor)
+        training = TrainingRuns(sampling, runs.coefficients, runs.errors)
+        return FieldModel(runs, training, InterpolatingPredictor.fit(training, settings))
 
-    def left_out_error(model: FieldModel) -> float:
-        coefficients = model.compressed.coefficients - model.predictor.left_out.residuals
+    def left_out_misses(model: FieldModel) -> np.ndarray:
+        coefficients = model.predictor.left_out.predictions
         predicted = model.compressed.values(coefficients, [slice(None)] * 2)
-        return float(np.linalg.norm(predicted - sample))
+        return np.linalg.norm(predicted - sample, axis=(1, 2))
 
     exact = modelled(_exact(sample, small), fixed)
     safe = exact.useful_tol or TIGHTEST_USEFUL_TOL
     for tol in (tol for tol in _above_noise(sample) if safe < tol < 1):
         trial = modelled(compressed(tol), fixed)
-        is_harmless = left_out_error(trial) <= _ALLOWED_GROWTH * left_out_error(exact)
+        # Run by run, lest one that is hard to predict hide the harm to all the others.
+        growth = relative(left_out_misses(trial), left_out_misses(exact))
+        is_harmless = max(growth.mean(), np.median(growth)) <= _ALLOWED_GROWTH
         if (
             is_harmless
             and _WORTHWHILE_SHRINKING * trial.compressed.nbytes < compressed(safe).nbytes
@@ -97,8 +114,11 @@ def _above_noise(sample: np.ndarray) -> Iterator[float]:
         matrix = matrix[:, matrix.any(axis=0)]  # masked cells have no noise
         short, long = sorted(matrix.shape)
         if short >= _FEWEST_VALUES:
-            median = np.median(np.linalg.svdvals(matrix)) ** 2
-            per_run = median / (long - short / 3) * matrix.size / runs
+            values = np.linalg.svdvals(matrix)
+            variance = np.median(values) ** 2 / (long - short / 3)
+            if values[short // 4] ** 2 > variance * (math.sqrt(long) + math.sqrt(short)) ** 2:
+                return  # beyond the law's upper edge: a signal that decays slowly, and no noise
+            per_run = variance * matrix.size / runs
             energies = np.square(sample).sum(axis=(1, 2))
             noise = math.sqrt(per_run / energies[energies > 0].min())
             yield from (rounded_up(factor * noise) for factor in _ABOVE_NOISE if noise > 0)

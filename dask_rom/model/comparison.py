@@ -10,18 +10,22 @@ from dask_rom.cluster.graph import TaskGraph
 from dask_rom.compression.compressed_field import CompressedField
 from dask_rom.errors import InputError, unknown
 from dask_rom.model.fitted import FittedModel
-from dask_rom.model.validation import CURVES, Errors, over_time
+from dask_rom.model.own_units import over_time
+from dask_rom.model.validation import CURVES, Errors
 from dask_rom.predictors.trivial import relative, trivial_predictions
 from dask_rom.snapshots import masks
 from dask_rom.snapshots.layout import FieldLayout, Layout
 from dask_rom.snapshots.sampling import Sampling
 from dask_rom.snapshots.source import Source
+from dask_rom.snapshots.times import Coefficients
 from dask_rom.snapshots.units import check_same_units, units_of
 from dask_rom.tensor.tiling import Box
 
 #: Per snapshot: the weight of its cells, its weighted sum, its energy about its own mean, its
 #: energy, and the energy of the miss of the model, the nearest run and the mean of the runs.
 _WEIGHT, _SUM, _PATTERN, _ENERGY, _MISSES = 0, 1, 2, 3, slice(4, 7)
+#: And its number of cells, with the sum of the model's relative errors in them.
+_CELLS, _POINTWISE = 7, 8
 #: A pattern with less than this share of the energy is the rounding of a uniform field.
 _FLAT_ENERGY = 1e-26
 #: Coordinates that agree to this share of their range may be the same ones, saved as float32.
@@ -32,8 +36,9 @@ _COORDINATE_SLACK = 1e-6
 class _Job:
     compressed: CompressedField
     sampling: Sampling
+    predictions: Coefficients
     #: Coefficients ``(run, predictor, rank)``.
-    predictions: np.ndarray
+    trivial: np.ndarray
 
 
 def compare(model: FittedModel, snapshots: xr.Dataset, sampling: Sampling) -> dict[str, Errors]:
@@ -50,8 +55,8 @@ def compare(model: FittedModel, snapshots: xr.Dataset, sampling: Sampling) -> di
     for name, one in common.items():
         found = one.evaluate(sampling.points)
         trivial = trivial_predictions(one.runs, one.predictor.scaling, sampling.points)
-        guesses, estimates[name] = np.stack([found.coefficients, *trivial], 1), found.errors
-        job = graph.share(_Job(one.compressed, sampling, guesses))
+        job = graph.share(_Job(one.compressed, sampling, found.coefficients, np.stack(trivial, 1)))
+        estimates[name] = found.errors
         blocks = source.blocks[name].with_more_runs(source.memory)
         if one.compressed.long_factor:  # each block reads the basis, so there should be few
             blocks = blocks.as_panels(source.memory)
@@ -69,12 +74,15 @@ def compare(model: FittedModel, snapshots: xr.Dataset, sampling: Sampling) -> di
             for row in range(rows)
         ]
     results = graph.compute([graph.add(np.vstack, groups) for groups in grids.values()])
-    measures = ("error", "nearest_run_error", "mean_run_error", "pattern_error")
-    return {
+    measures = ("error", "nearest_run_error", "mean_run_error", "pattern_error", "pointwise_error")
+    errors = {
         name: dict(zip(measures, table.T, strict=False))
         | {CURVES: table[:, len(measures) :], "estimated_error": estimates[name]}
         for name, table in zip(common, results, strict=True)
     }
+    for name in (name for name, one in common.items() if one.field.transform != "log"):
+        del errors[name]["pointwise_error"]
+    return errors
 
 
 def check_same_grid(field: FieldLayout, layout: Layout, snapshots: xr.Dataset) -> None:
@@ -139,12 +147,20 @@ def _compare_part(values: np.ndarray, run: int, region: Box, job: _Job) -> np.nd
     label, mask = job.sampling.label(run), encoding.mask_at(space)
     truth = masks.check_values(values, start, encoding.field, label, mask, "the training runs")
     truth = encoding.in_norm(truth, space).reshape(len(truth), -1)
-    uniform, sums = encoding.uniform(space).ravel(), np.empty((len(values), _MISSES.stop))
+    uniform, sums = encoding.uniform(space).ravel(), np.zeros((len(values), _POINTWISE + 1))
     sums[:, _WEIGHT], sums[:, _SUM] = uniform @ uniform, truth @ uniform
     sums[:, _ENERGY] = np.vecdot(truth, truth)
     work = np.outer(sums[:, _SUM] / (uniform @ uniform or 1), uniform)
     sums[:, _PATTERN] = np.vecdot(np.subtract(truth, work, out=work), work)
-    predicted = job.compressed.values(job.predictions[run], region)
+    own, trivial = job.predictions[run : run + 1], job.trivial[run]
+    together = [np.vstack([own, trivial])] if isinstance(own, np.ndarray) else [own, trivial]
+    parts = [job.compressed.values(coefficients, region) for coefficients in together]
+    predicted = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    sums[:, _CELLS] = np.count_nonzero(uniform)
+    if encoding.field.transform == "log":
+        sums[:, _POINTWISE] = np.nansum(
+            np.abs(predicted[0] / values - 1).reshape(len(values), -1), 1
+        )
     misses = encoding.in_norm(predicted, space).reshape(-1, *truth.shape)
     misses -= truth
     if mask is not None:
@@ -169,5 +185,8 @@ def _summarise(times: list[np.ndarray]) -> np.ndarray:
         errors = np.sqrt(relative(total[_MISSES], total[_ENERGY]))
         is_flat = total[_PATTERN] <= _FLAT_ENERGY * total[_ENERGY]
         pattern = np.nan if is_flat else np.sqrt(total[_MISSES.start] / total[_PATTERN])
-        rows.append([*errors, pattern, *over_time(sums[:, _MISSES.start], sums[:, _ENERGY])])
+        pointwise = total[_POINTWISE] / total[_CELLS]
+        rows.append(
+            [*errors, pattern, pointwise, *over_time(sums[:, _MISSES.start], sums[:, _ENERGY])]
+        )
     return np.array(rows)

@@ -1,17 +1,19 @@
 """One field of a model: its compressed runs, joined with their predictor."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from dask_rom.compression.compressed_field import CompressedField
+from dask_rom.model.own_units import DecodedRuns
 from dask_rom.predictors.distances import distances
 from dask_rom.predictors.protocol import Predictor, TrainingRuns
 from dask_rom.predictors.trivial import TRIVIAL_SHARE
-from dask_rom.snapshots.layout import FieldLayout
+from dask_rom.snapshots.layout import FieldLayout, Layout
 from dask_rom.snapshots.sampling import Sampling
+from dask_rom.snapshots.times import Coefficients
 
 #: Errors below this many times the tolerance are compression noise, and no predictor removes them.
 NOISE_FACTOR = 10
@@ -28,19 +30,22 @@ TIGHTEST_USEFUL_TOL, _LOOSEST_USEFUL_TOL = 1e-8, 0.1
 _SURVEYED_RUNS = 256
 
 
-def training_runs(compressed: CompressedField, sampling: Sampling) -> TrainingRuns:
+def training_runs(compressed: CompressedField, layout: Layout) -> TrainingRuns:
     """Return what a predictor learns from."""
-    return TrainingRuns(sampling, compressed.coefficients, compressed.errors)
+    times = layout.times_of(compressed.field.name)
+    return TrainingRuns(layout.sampling, compressed.coefficients, compressed.errors, times)
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
     """A field at some points."""
 
-    coefficients: np.ndarray
+    coefficients: Coefficients
     errors: np.ndarray
     #: Whether the error matters there, and a trivial predictor would do as well.
     is_trivial: np.ndarray
+    #: That predictor's error nearby.
+    trivial_errors: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +53,23 @@ class FieldModel:
     """All that predicts one field."""
 
     compressed: CompressedField
-    sampling: Sampling
+    runs: TrainingRuns
     predictor: Predictor
+    #: Errors in the field's own units, over those of its encoded numbers.
+    error_gain: float = 1.0
+
+    @classmethod
+    def of(
+        cls, compressed: CompressedField, runs: TrainingRuns, predictor: Predictor
+    ) -> "FieldModel":
+        """Join the parts, and find how decoding changes the errors."""
+        model = cls(compressed, runs, predictor)
+        if compressed.field.transform is None or len(runs.coefficients) == 1:
+            return model
+        with np.errstate(all="ignore"):
+            gains = model.decoded_left_out["error"] / predictor.left_out.errors
+        gains = gains[np.isfinite(gains) & (gains > 0)]
+        return replace(model, error_gain=float(np.median(gains))) if gains.size else model
 
     @property
     def field(self) -> FieldLayout:
@@ -57,9 +77,9 @@ class FieldModel:
         return self.compressed.field
 
     @property
-    def runs(self) -> TrainingRuns:
-        """What the predictor learned from."""
-        return training_runs(self.compressed, self.sampling)
+    def sampling(self) -> Sampling:
+        """The parameters of the training runs."""
+        return self.runs.sampling
 
     def evaluate(self, points: np.ndarray) -> Evaluation:
         """Predict the coefficients at some points, and judge them."""
@@ -67,7 +87,23 @@ class FieldModel:
         estimate = self.predictor.estimate(points, coefficients)
         doubt = np.maximum(estimate.error, estimate.left_out if self.is_trivial else 0)
         is_trivial = estimate.is_matched & (doubt > self._harmless_error)
-        return Evaluation(coefficients, estimate.error, is_trivial)
+        gain = self.error_gain
+        return Evaluation(coefficients, gain * estimate.error, is_trivial, gain * estimate.trivial)
+
+    def between_runs(self, most: int) -> np.ndarray:
+        """Return the points halfway between some runs and their nearest neighbours."""
+        sampling, scaling = self.sampling, self.predictor.scaling
+        centred = scaling.centred(sampling.points[sampling.order()])
+        some = centred[:: math.ceil(len(centred) / most)]
+        nearest = [np.argpartition(distances(run[None], centred)[0], 1)[1] for run in some]
+        between = np.tile(sampling.points[0], (len(some), 1))
+        between[:, scaling.varies] = scaling.parameters((some + centred[nearest]) / 2)
+        return between
+
+    @cached_property
+    def decoded_left_out(self) -> dict[str, np.ndarray]:
+        """The errors of each run when it is left out, on a sample of its decoded values."""
+        return DecodedRuns(self.compressed).errors(self.predictor.left_out.predictions)
 
     @cached_property
     def is_trivial(self) -> bool:
@@ -83,14 +119,9 @@ class FieldModel:
     @cached_property
     def useful_tol(self) -> float | None:
         """The loosest tolerance that would hardly change the errors between the runs, if known."""
-        sampling, scaling = self.sampling, self.predictor.scaling
-        if len(sampling.points) < _FEWEST_TELLING_RUNS or sampling.two_valued:
+        if len(self.sampling.points) < _FEWEST_TELLING_RUNS or self.sampling.two_valued:
             return None
-        centred = scaling.centred(sampling.points[sampling.order()])
-        some = centred[:: math.ceil(len(centred) / _SURVEYED_RUNS)]
-        nearest = [np.argpartition(distances(run[None], centred)[0], 1)[1] for run in some]
-        between = np.tile(sampling.points[0], (len(some), 1))
-        between[:, scaling.varies] = scaling.parameters((some + centred[nearest]) / 2)
+        between = self.between_runs(_SURVEYED_RUNS)
         errors = self.predictor.estimate(between, self.predictor.coefficients(between)).own_error
         typical = min(np.median(errors), np.median(self.predictor.left_out.errors))
         if not np.isfinite(typical):
@@ -103,13 +134,16 @@ class FieldModel:
     @property
     def left_out_errors(self) -> np.ndarray:
         """Each run's relative error when predicted from the others, compression included."""
-        return np.hypot(self.predictor.left_out.errors, self.compressed.errors)
+        if self.compressed.encoding.keeps_distances or len(self.sampling.points) == 1:
+            return np.hypot(self.predictor.left_out.errors, self.compressed.errors)
+        return np.hypot(self.decoded_left_out["error"], self.error_gain * self.compressed.errors)
 
     @property
     def compression_factor(self) -> float:
         """The paper's ratio: a run with its full factors, over a run's core with the bases."""
         modes = [(n, rank) for dims, n, rank in self.compressed.modes if dims]
-        full = math.prod(self.field.shape) + sum(n * n for n in self.field.shape)
+        size = math.prod(self.field.shape)
+        full = size + sum(n * min(n, size // n) for n in self.field.shape)  # a mesh's is not square
         return full / (math.prod(rank for _, rank in modes) + sum(n * rank for n, rank in modes))
 
     @property

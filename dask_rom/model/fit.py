@@ -7,20 +7,19 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from dask_rom.cluster.graph import TaskGraph
 from dask_rom.cluster.memory import Memory
-from dask_rom.cluster.workers import current_client
 from dask_rom.compression import paper
 from dask_rom.compression.checkpoint import open_checkpoint
 from dask_rom.compression.compressed_field import CompressedField
 from dask_rom.compression.routes import compress_source
 from dask_rom.errors import InputError, unknown, warn
-from dask_rom.model.auto_tol import choose_tol
+from dask_rom.model.auto_tol import choose_tol, tighter_tol
+from dask_rom.model.choosing import check_predictor, choose_predictors
 from dask_rom.model.field_model import FieldModel, training_runs
 from dask_rom.model.fitted import FittedModel, Method
 from dask_rom.model.model import Model
-from dask_rom.model.summary import trivial_warning
-from dask_rom.predictors.interpolation.predictor import InterpolatingPredictor
+from dask_rom.model.options import Bounds, FitOptions, Transforms
+from dask_rom.model.summary import sign_warning, trivial_warning
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.predictors.interpolation.tuning import check_settings, tuning_bytes
 from dask_rom.snapshots.layout import Layout, Weights, read_layout, with_run_dim
@@ -31,8 +30,6 @@ from dask_rom.tensor.decompose import check_tolerance
 
 DEFAULT_TOL = 1e-4
 METHODS = ("one-pass", "paper")
-#: From this many runs on, tuning takes seconds, and the fields are tuned side by side.
-_SLOW_TO_TUNE = 200
 
 Tolerance = float | Literal["auto"]
 
@@ -45,6 +42,9 @@ def fit(
     parameters: Sequence[str] | None = None,
     weights: Weights = None,
     interpolation: Interpolation | str | None = None,
+    predictor: Literal["auto", "interpolation", "aligned"] = "auto",
+    transform: Transforms = None,
+    bounds: Bounds = None,
     checkpoint: Url | Location | None = None,
     storage_options: StorageOptions = None,
 ) -> Model:
@@ -70,6 +70,15 @@ def fit(
         Positive cell sizes that define the norm, for each field that has their dims.
     interpolation : Interpolation or str, optional
         Choices to fix, or just the kind. The rest is chosen by leave-one-out error.
+    predictor : {"auto", "interpolation", "aligned"}
+        "aligned" interpolates the runs at equal phases of what moves in them, and not at equal
+        times. "auto" takes that for a field where it clearly wins by leave-one-out, unless
+        `interpolation` fixes something.
+    transform : {"log", "sqrt", "asinh"}, or a dict of them by field, optional
+        For fields that span decades. `tol` then holds for the transformed field, while errors are
+        still reported in the field's own units.
+    bounds : (low, high), or a dict of them by field, optional
+        Predictions are kept within these; None stands for no limit.
     checkpoint : str or path, optional
         A folder or URL for compressed runs. They then wait there instead of in the workers'
         memory, and a later fit does not read those runs again. Tiles of a long basis wait there
@@ -86,7 +95,8 @@ def fit(
     Warns
     -----
     DaskRomWarning
-        If the model is no better than a trivial predictor.
+        If the model is no better than a trivial predictor, or predicts negative values where the
+        runs have none.
     """
     tol = checked_tolerance(tol, method)
     if method == "paper" and checkpoint is not None:
@@ -95,22 +105,37 @@ def fit(
         )
     parameters = [parameters] if isinstance(parameters, str) else parameters
     snapshots = with_run_dim(snapshots, parameters)
-    layout = read_layout(snapshots, parameters, weights)
+    options = FitOptions(predictor, transform, bounds)
+    layout = options.applied(read_layout(snapshots, parameters, weights))
     if interpolation is None and method == "paper":
         interpolation = paper_interpolation(layout.sampling)
     fixed = checked_interpolation(interpolation, layout.sampling)
+    check_predictor(layout, predictor, fixed)
     source = Source.of(snapshots, layout.fields.values())
-    if tol == "auto":
-        tol = choose_tol(layout, source, fixed) or DEFAULT_TOL
+    location = None if checkpoint is None else Location.of(checkpoint, storage_options)
+
+    def fitted(tol: float | None) -> FittedModel:
+        return build_model(
+            layout, _compressed(layout, source, tol, location), fixed, method, tol, options
+        )
+
+    if tol != "auto":
+        return warn_if_trivial(fitted(tol))
+    model = fitted(choose_tol(layout, source, fixed) or DEFAULT_TOL)
+    while tighter := tighter_tol(model):
+        model = fitted(tighter)
+    return warn_if_trivial(model)
+
+
+def _compressed(
+    layout: Layout, source: Source, tol: float | None, checkpoint: Location | None
+) -> Mapping[str, CompressedField]:
     if tol is None:
-        compressions = paper.compress_source(layout, source)
-    elif checkpoint is None:
-        compressions = compress_source(layout, source, tol, None)
-    else:
-        location = Location.of(checkpoint, storage_options)
-        with open_checkpoint(location, is_local=source.is_local) as saved:
-            compressions = compress_source(layout, source, tol, saved)
-    return warn_if_trivial(build_model(layout, compressions, fixed, method, tol))
+        return paper.compress_source(layout, source)
+    if checkpoint is None:
+        return compress_source(layout, source, tol, None)
+    with open_checkpoint(checkpoint, is_local=source.is_local) as saved:
+        return compress_source(layout, source, tol, saved)
 
 
 def checked_tolerance(tol: Tolerance | None, method: str) -> Tolerance | None:
@@ -152,26 +177,19 @@ def build_model(
     fixed: Interpolation,
     method: Method,
     tol: float | None,
+    options: FitOptions = FitOptions(),  # noqa: B008 (it is frozen)
 ) -> FittedModel:
     """Give each compressed field its predictor."""
-    sampling, count = layout.sampling, len(layout.sampling.points)
-    runs = [training_runs(compressed[name], sampling) for name in layout.fields]
-    is_worth_sending = count >= _SLOW_TO_TUNE and len(runs) > 1 and current_client()
-    if is_worth_sending and tuning_bytes(count) < Memory.of_workers().per_task:
-        graph = TaskGraph("Tuning")
-        tasks = [graph.add(InterpolatingPredictor.fit, graph.share(own), fixed) for own in runs]
-        predictors = graph.compute(tasks)
-    else:
-        predictors = [InterpolatingPredictor.fit(own, fixed) for own in runs]
+    predictors = choose_predictors(layout, compressed, options.predictor, fixed)
     fields = {
-        name: FieldModel(compressed[name], sampling, predictor)
-        for name, predictor in zip(layout.fields, predictors, strict=True)
+        name: FieldModel.of(compressed[name], training_runs(compressed[name], layout), predictor)
+        for name, predictor in predictors.items()
     }
     return FittedModel(layout, fields, method, tol)
 
 
 def warn_if_trivial(model: FittedModel) -> Model:
-    """Warn if a model is not worth having, and return it as users hold it."""
-    if message := trivial_warning(model):
+    """Warn if a model is not worth having or is unphysical, and return it as users hold it."""
+    for message in filter(None, [trivial_warning(model), sign_warning(model)]):
         warn(message)
     return Model(model)

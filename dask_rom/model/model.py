@@ -12,6 +12,7 @@ from dask_rom.model.fitted import FittedModel
 from dask_rom.model.model_file import read_model, reads_from, write_model
 from dask_rom.model.prediction import Points, predict_with_warnings
 from dask_rom.model.suggestion import suggest_points
+from dask_rom.predictors.aligned.predictor import AlignedPredictor
 from dask_rom.predictors.interpolation.predictor import InterpolatingPredictor
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.store.location import Location, StorageOptions, Url
@@ -55,16 +56,23 @@ class Model:
         return {
             name: deepcopy(predictor.settings)
             for name, predictor in predictors.items()
-            if isinstance(predictor, InterpolatingPredictor)
+            if isinstance(predictor, InterpolatingPredictor | AlignedPredictor)
         }
 
-    def predict(self, points: Points, *, chunks: Any = None) -> xr.Dataset:
+    @property
+    def predictors(self) -> dict[str, str]:
+        """For each field, the kind of predictor that it has."""
+        return {name: field.predictor.kind for name, field in self._fitted.fields.items()}
+
+    def predict(self, points: Points, *, times: Any = None, chunks: Any = None) -> xr.Dataset:
         """Predict the fields, lazily: only what is indexed and loaded is computed.
 
         Parameters
         ----------
         points : dict, or list of dict
             A value for each parameter. Lists of values, or a list of dicts, are a batch.
+        times : list of numbers or dates, optional
+            In place of the saved times; anywhere between the first and the last of those.
         chunks : dict or "auto", optional
             Return dask arrays in these chunks, to write or reduce a prediction larger than memory.
 
@@ -80,7 +88,7 @@ class Model:
             Outside the training range, between a parameter's only two values, and where a trivial
             predictor would do as well.
         """
-        fields = predict_with_warnings(self._fitted, points)
+        fields = predict_with_warnings(self._fitted, points, times)
         return fields if chunks is None else fields.chunk(chunks)
 
     def validate(self, snapshots: xr.Dataset | None = None) -> xr.Dataset:
@@ -97,9 +105,9 @@ class Model:
         xarray.Dataset
             With dims ``(run, field)``: ``error`` (relative, in the Frobenius norm, like `tol`),
             ``time_averaged_error``, ``pattern_error``, ``nearest_run_error`` and
-            ``mean_run_error``. With snapshots also ``estimated_error``; without, the parts
-            ``interpolation_error`` and ``compression_error``. Per field,
-            ``compression_factor`` and ``memory_saved``.
+            ``mean_run_error``; under a logarithm, ``pointwise_error``. With snapshots also
+            ``estimated_error``; without, the parts ``interpolation_error`` and
+            ``compression_error``. Per field, ``compression_factor`` and ``memory_saved``.
 
         Warns
         -----

@@ -83,7 +83,9 @@ def read_model(location: Location) -> FittedModel:
         names = tuple(description["parameters"])
         columns = [coordinates[name].values for name in names]
         sampling = Sampling(names, np.transpose(columns) if names else np.empty((1, 0)))
-        fields = _read_fields(description["fields"], stored, sampling, version)
+        fields = _read_fields(
+            description["fields"], stored, Layout(coordinates, sampling, {}), version
+        )
     except (FormatError, KeyError, TypeError, ValueError) as error:
         reason = error if isinstance(error, FormatError) else repr(error)
         raise StoreError(
@@ -108,6 +110,9 @@ def _field_as_stored(model: FieldModel) -> tuple[dict[str, Any], Arrays]:
         "shape": field.shape,
         "attrs": field.attrs,
         "exponent": compressed.encoding.exponent,
+        "transform": field.transform,
+        "bounds": field.bounds,
+        "error_gain": model.error_gain,
         "predictor": {"kind": model.predictor.kind, "settings": settings},
     }
     arrays = {
@@ -125,7 +130,7 @@ def _field_as_stored(model: FieldModel) -> tuple[dict[str, Any], Arrays]:
 
 
 def _read_fields(
-    descriptions: list[Any], stored: Mapping[str, StoredArray], sampling: Sampling, version: int
+    descriptions: list[Any], stored: Mapping[str, StoredArray], labels: Layout, version: int
 ) -> dict[str, FieldModel]:
     by_field: dict[str, Arrays] = {f"field_{number}": {} for number in range(len(descriptions))}
     read = read_arrays({name: a for name, a in stored.items() if not name.endswith(".long_factor")})
@@ -137,21 +142,23 @@ def _read_fields(
     pairs = list(zip(descriptions, by_field.values(), strict=True))
     if version == 1:
         pairs = [model_format.field_from_version_1(*pair) for pair in pairs]
-    fields = {model.field.name: model for model in (_field(*pair, sampling) for pair in pairs)}
+    fields = {model.field.name: model for model in (_field(*pair, labels) for pair in pairs)}
     loaded = loaded_if_small({name: model.compressed for name, model in fields.items()})
     return {name: replace(model, compressed=loaded[name]) for name, model in fields.items()}
 
 
-def _field(description: dict[str, Any], stored: Arrays, sampling: Sampling) -> FieldModel:
+def _field(description: dict[str, Any], stored: Arrays, labels: Layout) -> FieldModel:
     learned = {n.removeprefix(PREDICTOR): a for n, a in stored.items() if n.startswith(PREDICTOR)}
     arrays = {name: array for name, array in stored.items() if not name.startswith(PREDICTOR)}
-    model_format.check_field(description, arrays, len(sampling.points))
+    model_format.check_field(description, arrays, len(labels.sampling.points))
     field = FieldLayout(
         description["name"],
         tuple(description["dims"]),
         tuple(description["shape"]),
         description["attrs"],
         arrays.get("root_weights"),
+        description["transform"],
+        description["bounds"] and tuple(description["bounds"]),
     )
     modes, long_factor = arrays["core"].ndim, arrays.get("long_factor")
     compressed = CompressedField(
@@ -166,8 +173,9 @@ def _field(description: dict[str, Any], stored: Arrays, sampling: Sampling) -> F
     kind, settings = description["predictor"]["kind"], description["predictor"]["settings"]
     if kind not in PREDICTORS:
         raise FormatError(f"the predictor {kind!r} is unknown")
-    predictor = PREDICTORS[kind].from_arrays(training_runs(compressed, sampling), settings, learned)
-    return FieldModel(compressed, sampling, predictor)
+    runs = training_runs(compressed, replace(labels, fields={field.name: field}))
+    predictor = PREDICTORS[kind].from_arrays(runs, settings, learned)
+    return FieldModel(compressed, runs, predictor, description["error_gain"])
 
 
 def _spec(name: str, values: np.ndarray | LongFactor) -> ArraySpec:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dask_rom.compression.encoding import TRANSFORMS
 from dask_rom.errors import FormatError
 from dask_rom.schema import Shape, check_entries, check_shapes
 
@@ -15,7 +16,17 @@ from dask_rom.schema import Shape, check_entries, check_shapes
 PREDICTOR = "predictor."
 
 _MODEL = ("method", "tol", "parameters", "fields")
-_FIELD = ("name", "dims", "shape", "attrs", "exponent", "predictor")
+_FIELD = (
+    "name",
+    "dims",
+    "shape",
+    "attrs",
+    "exponent",
+    "transform",
+    "bounds",
+    "error_gain",
+    "predictor",
+)
 _PREDICTOR = ("kind", "settings")
 #: Whether each method guarantees a tolerance.
 _METHODS = {"one-pass": True, "paper": False}
@@ -37,6 +48,8 @@ def check_field(description: Any, arrays: Mapping[str, Any], runs: int) -> None:
     """Raise unless this describes a field, whose arrays these are, apart from its predictor's."""
     check_entries(description, "a field", _FIELD)
     check_entries(description["predictor"], "a predictor", _PREDICTOR)
+    if description["transform"] not in (None, *TRANSFORMS):
+        raise FormatError(f"the transform {description['transform']!r} is unknown")
     shape = [1] * ("time" not in description["dims"]) + description["shape"]
     is_long = "long_factor" in arrays
     short = sum(name.startswith("factor_") for name in arrays) if is_long else len(shape)
@@ -58,12 +71,15 @@ def check_field(description: Any, arrays: Mapping[str, Any], runs: int) -> None:
 def field_from_version_1(
     description: Any, arrays: Mapping[str, Any]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Give a field the predictor that version 1 implied: interpolation, in a single patch."""
+    """Give a field what version 1 implied: no transform, and interpolation without bumps."""
     check_entries(description, "a field", _FIELD_1)
     description, arrays = dict(description), dict(arrays)
     settings = {name: description.pop(name) for name in ("interpolation", "nugget")}
     moved = {name: arrays.pop(name) for name in ("kernel_weights", "residuals")}
     moved |= dict(zip(_EVIDENCE_1, arrays.pop("evidence"), strict=True))
     moved["patches"] = np.array([[-1.0, 0, 0]])
-    description["predictor"] = {"kind": "interpolation", "settings": settings}
+    moved["bump_misfits"] = np.zeros_like(moved["residuals"])  # it predicts as it always did
+    moved["bump_radii"] = np.zeros(len(moved["residuals"]))
+    description |= {"transform": None, "bounds": None, "error_gain": 1.0}
+    description["predictor"] = {"kind": "interpolation", "settings": settings | {"groups": []}}
     return description, arrays | {PREDICTOR + name: values for name, values in moved.items()}

@@ -17,6 +17,7 @@ from dask_rom.model.field_model import Evaluation
 from dask_rom.model.fitted import FittedModel
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.snapshots.sampling import ESTIMATE_PREFIX, Sampling
+from dask_rom.snapshots.times import Coefficients, Moments, read_times, time_values
 
 Points = Mapping[str, Any] | Iterable[Mapping[str, float]]
 
@@ -26,9 +27,10 @@ _RANGE_SLACK = 1e-6
 _COPIED_AT_ONCE_BYTES = 2**16
 
 
-def predict_with_warnings(model: FittedModel, points: Points) -> xr.Dataset:
+def predict_with_warnings(model: FittedModel, points: Points, times: Any = None) -> xr.Dataset:
     """Return the prediction at a user's points, and warn of those where it is doubtful."""
     rows, is_batch = read_points(points, model.sampling)
+    when = None if times is None else _read_times(model, times)
     if message := extrapolation(rows, model.sampling):
         warn(message)
     elif names := [name for name, at in model.sampling.untested(rows).items() if at.any()]:
@@ -40,9 +42,18 @@ def predict_with_warnings(model: FittedModel, points: Points) -> xr.Dataset:
         point = format_point(Sampling(model.sampling.names, rows).point(row))
         warn(
             f"Near {point} the model of {' and '.join(trivial)} is {summary.TRIVIAL}; its "
-            f"estimated error is {first.errors[row]:.1e}. More runs are needed there."
+            f"estimated error is {first.errors[row]:.1e}, and theirs on the runs nearby "
+            f"{first.trivial_errors[row]:.1e}. More runs are needed there."
         )
-    return _as_dataset(model, rows, evaluations, is_batch)
+    return _as_dataset(model, rows, evaluations, is_batch, when)
+
+
+def _read_times(model: FittedModel, times: Any) -> tuple[np.ndarray, Moments]:
+    unsteady = [field for field in model.layout.fields.values() if not field.is_steady]
+    if not unsteady:
+        raise InputError("Times were given, but the model has no dim called time.")
+    saved = time_values(model.layout.coordinates, unsteady[0].shape[0])
+    return read_times(times, saved, may_pass_end=False)
 
 
 def predict(model: FittedModel, rows: np.ndarray, *, is_batch: bool) -> xr.Dataset:
@@ -52,7 +63,11 @@ def predict(model: FittedModel, rows: np.ndarray, *, is_batch: bool) -> xr.Datas
 
 
 def _as_dataset(
-    model: FittedModel, rows: np.ndarray, evaluations: Mapping[str, Evaluation], is_batch: bool
+    model: FittedModel,
+    rows: np.ndarray,
+    evaluations: Mapping[str, Evaluation],
+    is_batch: bool,
+    when: tuple[np.ndarray, Moments] | None = None,
 ) -> xr.Dataset:
     def per_run(values: np.ndarray, attrs: dict[str, Any]) -> xr.Variable:
         return xr.Variable("run", values, attrs) if is_batch else xr.Variable((), values[0], attrs)
@@ -61,10 +76,21 @@ def _as_dataset(
     columns = zip(model.sampling.names, rows.T, strict=True)
     labels = {name: per_run(column, deepcopy(trained[name].attrs)) for name, column in columns}
     for name, found in evaluations.items():
-        variables[name] = lazy_variable(model.fields[name].compressed, found.coefficients, is_batch)
+        variables[name] = lazy_variable(
+            model.fields[name].compressed, found.coefficients, is_batch, when[1] if when else None
+        )
         labels[ESTIMATE_PREFIX + name] = per_run(found.errors, {})
     # Given ready-made indexes, xarray skips an alignment that costs more than predicting.
     fixed = model.fixed_coordinates
+    if when is not None:  # what else lies along time is known at the saved times alone
+        attrs = (
+            {k: v for k, v in fixed["time"].attrs.items() if k != "bounds"}
+            if "time" in fixed.variables
+            else {}
+        )
+        fixed = fixed.drop_dims("time", errors="ignore").assign_coords(
+            time=("time", when[0], attrs)
+        )
     indexes, indexed = fixed.xindexes.copy_indexes(deep=True)
     copies = {
         name: indexed[name] if name in indexed else _own_copy(item)
@@ -163,11 +189,13 @@ def extrapolation(rows: np.ndarray, sampling: Sampling) -> str | None:
 
 
 def lazy_variable(
-    compressed: CompressedField, coefficients: np.ndarray, is_batch: bool
+    compressed: CompressedField, coefficients: Coefficients, is_batch: bool, moments: Moments | None
 ) -> xr.Variable:
     """Return a field that is computed only where it is indexed."""
     field = compressed.field
-    array = _LazyField(field, compressed, coefficients, is_batch, uuid4().hex)
+    array = _LazyField(
+        field, compressed, coefficients, is_batch, None if field.is_steady else moments, uuid4().hex
+    )
     dims = ("run", *field.dims) if is_batch else field.dims
     encoding = {}
     if (long := compressed.long_factor) and long.home:  # blocks of whole tiles are the cheapest
@@ -180,14 +208,19 @@ def lazy_variable(
 class _LazyField(xr.backends.BackendArray):
     field: FieldLayout
     compressed: CompressedField
-    coefficients: np.ndarray
+    coefficients: Coefficients
     is_batch: bool
+    #: In place of the saved times.
+    moments: Moments | None
     token: str
     dtype = np.dtype(np.float64)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (len(self.coefficients), *self.field.shape) if self.is_batch else self.field.shape
+        shape = (
+            self.field.shape if self.moments is None else (len(self.moments), *self.field.shape[1:])
+        )
+        return (len(self.coefficients), *shape) if self.is_batch else shape
 
     def __dask_tokenize__(self) -> str:
         return self.token
@@ -207,5 +240,7 @@ class _LazyField(xr.backends.BackendArray):
         runs, *parts = (
             slice(p, p + 1 or None) if s else p for p, s in zip(full, is_scalar, strict=True)
         )
+        if self.moments is not None:
+            parts[0] = self.moments[parts[0]]
         values = self.compressed.values(self.coefficients[runs], parts)
         return values.reshape([n for n, s in zip(values.shape, is_scalar, strict=True) if not s])

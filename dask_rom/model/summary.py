@@ -6,13 +6,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dask_rom.compression.energies import miss_energies
 from dask_rom.errors import format_bytes
+from dask_rom.model.field_model import FieldModel
 from dask_rom.model.fitted import FittedModel
+from dask_rom.model.own_units import negative_share, sample_key
 
 #: A tolerance this many times looser makes a model that is clearly smaller.
 _WORTH_A_HINT = 10
 #: No smooth dependence on the parameters leaves such a gap, beyond the other runs' whole range.
 _BLOW_UP_DECADES = 3
+#: Enough points to notice negative values, and to rank the parameters; and times, for paths.
+_SIGN_POINTS, _INFLUENCE_POINTS, _INFLUENCE_TIMES = 16, 64, 8
+_FAINT_INFLUENCE = 0.01
 TRIVIAL = "no better than a trivial predictor (the nearest run, or the mean of the runs)"
 
 
@@ -23,10 +29,61 @@ def trivial_warning(model: FittedModel) -> str | None:
     names = [name for name, field in model.fields.items() if field.is_trivial]
     if not names:
         return None
-    return (
-        f"By leave-one-out, the model of {' and '.join(names)} is {TRIVIAL}. The runs are too "
-        "far apart for how fast the fields change; add some where suggest() or refine says."
+    first = model.fields[names[0]]
+    left_out, counted = first.predictor.left_out, np.isfinite(first.predictor.left_out.errors)
+    ours, theirs = (
+        first.error_gain * e[counted].mean() for e in (left_out.errors, left_out.trivial_errors)
     )
+    return (
+        f"By leave-one-out, the model of {' and '.join(names)} is {TRIVIAL}: its mean error"
+        f"{f' for {names[0]}' * (len(names) > 1)} is {ours:.2g}, and theirs {theirs:.2g}. The runs "
+        "are too far apart for how fast the fields change; add some where suggest() or refine says."
+    )
+
+
+def sign_warning(model: FittedModel) -> str | None:
+    """Say so if fields that are never negative in the runs are so between them."""
+    shares = {}
+    for name, field in model.fields.items():
+        if model.run_count > 1 and field.compressed.encoding.keeps_distances:
+            between = field.predictor.coefficients(field.between_runs(_SIGN_POINTS))
+            shares[name] = negative_share(field.compressed, between)
+    if not (names := [name for name, share in shares.items() if share]):
+        return None
+    return (
+        f"No training value of {' or '.join(names)} is negative, to within tol, but "
+        f"{100 * shares[names[0]]:.2g} % of those predicted between the runs are. Give "
+        f"bounds={{{names[0]!r}: (0, None)}} (--bounds {names[0]}=0:), or for a field that spans "
+        "decades, transform= (--transform)."
+    )
+
+
+def influences(field: FieldModel) -> dict[str, float]:
+    """Return for each parameter how much the field changes with it, as shares that sum to 1.
+
+    Each is the mean squared change when that parameter alone takes another run's value, as in
+    Jansen's estimate of a total Sobol index.
+    """
+    points, rng = field.sampling.points[field.sampling.order()], np.random.default_rng(0)
+    here, there = (points[rng.integers(len(points), size=_INFLUENCE_POINTS)] for _ in range(2))
+    base, changes = field.predictor.coefficients(here), {}
+    times = sample_key(field.field.tensor_shape[:1], _INFLUENCE_TIMES)[0]
+    for i in np.flatnonzero(np.ptp(points, axis=0)):
+        moved = field.predictor.coefficients(np.where(np.arange(here.shape[1]) == i, there, here))
+        if isinstance(base, np.ndarray) and isinstance(moved, np.ndarray):
+            energies = np.square(base - moved)
+        else:
+            energies = miss_energies(field.compressed, base, moved, times)
+        changes[field.sampling.names[i]] = float(energies.sum())
+    return {name: change / (sum(changes.values()) or 1) for name, change in changes.items()}
+
+
+def _what_matters(field: FieldModel) -> str:
+    ranked = sorted(influences(field).items(), key=lambda item: -item[1])
+    strong = [f"{name} {100 * share:.0f} %" for name, share in ranked if share >= _FAINT_INFLUENCE]
+    faint = [name for name, share in ranked if share < _FAINT_INFLUENCE]
+    parts = [f"changes with {', '.join(strong)}"] * bool(strong)
+    return "; ".join([*parts, *[f"hardly changes with {', '.join(faint)}"] * bool(faint)])
 
 
 def blow_up_warning(model: FittedModel) -> str | None:
@@ -83,6 +140,15 @@ def facts(model: FittedModel) -> list[tuple[str, str]]:
         ranks = [f"run {len(field.compressed.core)}/{len(errors)}"]
         ranks += [f"{' × '.join(d)} {r}/{n}" for d, n, r in field.compressed.modes if d]
         lines.append((name, "ranks " + ", ".join(ranks)))
+        bounds = field.field.bounds
+        encoded = [
+            field.field.transform and f"{field.field.transform} transform",
+            bounds and "kept within {:g} to {:g}".format(*bounds),
+        ]
+        if any(encoded):
+            lines.append(("", "; ".join(text for text in encoded if text)))
+        if np.count_nonzero(np.ptp(sampling.points, axis=0)) > 1:
+            lines.append(("", _what_matters(field)))
         if len(errors) > 1:
             lines.append(("", field.predictor.describe()))
             errors = without_zero_runs(errors)
@@ -93,9 +159,13 @@ def facts(model: FittedModel) -> list[tuple[str, str]]:
                     f"worst {errors.max():.1e}",
                 )
             )
-    if model.tol and (useful := model.useful_tol or 0) >= _WORTH_A_HINT * model.tol:
+    useful = model.useful_tol or 0
+    is_looser = model.tol and useful >= _WORTH_A_HINT * model.tol
+    if is_looser and any(field.compressed.would_shrink(useful) for field in model.fields.values()):
         hint = f"The errors between the runs are so far above tol that tol={useful:g} would predict"
-        lines.append(("hint", f'{hint} as well, from a smaller model. tol="auto" chooses it.'))
+        lines.append(
+            ("hint", f'{hint} as well, from a smaller model. tol="auto" finds such a tol.')
+        )
     if sampling.two_valued:
         lines.append(("untested", untested(sampling.two_valued)))
     if warning := trivial_warning(model):

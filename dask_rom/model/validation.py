@@ -6,17 +6,19 @@ from copy import deepcopy
 import numpy as np
 import xarray as xr
 
-from dask_rom.compression.energies import mean_energies, snapshot_energies
+from dask_rom.compression.energies import mean_energies, miss_energies, snapshot_energies
 from dask_rom.errors import InputError
 from dask_rom.model.field_model import NOISE_FACTOR, FieldModel
 from dask_rom.model.fitted import FittedModel
-from dask_rom.predictors.trivial import TRIVIAL_SHARE, trivial_errors
+from dask_rom.model.own_units import DecodedRuns, over_time
+from dask_rom.predictors.trivial import TRIVIAL_SHARE, trivial_errors, trivial_left_out
 from dask_rom.snapshots.sampling import Sampling
 
 MEANINGS = {
     "error": "relative Frobenius error of the run",
     "time_averaged_error": "mean of the snapshots' relative errors",
     "pattern_error": "error relative to the run minus each snapshot's spatial mean",
+    "pointwise_error": "mean of the values' relative errors, for a field under a logarithm",
     "nearest_run_error": "error of using the nearest training run",
     "mean_run_error": "error of using the mean of the training runs",
     "estimated_error": "the model's own estimate of the error",
@@ -31,8 +33,6 @@ CURVES = "over_time"
 
 #: A difference of squares resolves nothing below this share of the norm.
 _ROOT_ROUNDING = 1e-7
-#: A snapshot with less than this share of the largest one's energy is zero but for rounding.
-_ZERO_ENERGY = 1e-24
 #: The paper's method has no tolerance; errors near this one are called harmless.
 _PAPERS_NOISE = 1e-6
 
@@ -40,23 +40,28 @@ _PAPERS_NOISE = 1e-6
 def leave_one_out(field: FieldModel) -> Errors:
     """Return the errors of predicting each run from the others, using no snapshot.
 
-    They come from the coefficients, so they are in the norm in which `tol` holds.
+    They come from the coefficients; under a transform or bounds, from a sample of decoded values.
     """
     compressed, left_out = field.compressed, field.predictor.left_out
     values, lost = compressed.coefficients, compressed.errors
     if len(values) < 2:
         raise InputError("Leave-one-out needs two runs or more. Validate against snapshots.")
-    norms, misses = (np.linalg.norm(rows, axis=1) for rows in (values, left_out.residuals))
-    nearest, mean = trivial_errors(field.runs, field.predictor.scaling)
-    energies = snapshot_energies(compressed, np.vstack([left_out.residuals, values]))
-    curves = list(map(over_time, *np.split(energies, 2)))
+    if not compressed.encoding.keeps_distances:
+        return _decoded_leave_one_out(field)
+    norms, (nearest, mean) = (
+        np.linalg.norm(values, axis=1),
+        trivial_errors(field.runs, field.predictor.scaling),
+    )
+    misses = miss_energies(compressed, left_out.predictions, values)
+    curves = over_time(misses, snapshot_energies(compressed, values))
     patterns = np.sqrt((norms**2 - mean_energies(compressed)).clip(0))
     is_flat = patterns <= np.maximum(lost, _ROOT_ROUNDING) * norms
+    total = np.hypot(np.sqrt(misses.sum(axis=1)), lost * norms)
     return {
         "error": field.left_out_errors,
         # Compression's loss is known only for a whole run, so each snapshot gets the same.
         CURVES: np.hypot(curves, lost[:, None]),
-        "pattern_error": np.hypot(misses, lost * norms) / np.where(is_flat, np.nan, patterns),
+        "pattern_error": total / np.where(is_flat, np.nan, patterns),
         "nearest_run_error": nearest,
         "mean_run_error": mean,
         "interpolation_error": left_out.errors,
@@ -64,10 +69,18 @@ def leave_one_out(field: FieldModel) -> Errors:
     }
 
 
-def over_time(miss_energies: np.ndarray, energies: np.ndarray) -> np.ndarray:
-    """Return each snapshot's relative error; NaN for a snapshot that is zero."""
-    counted = energies > _ZERO_ENERGY * energies.max()
-    return np.sqrt(miss_energies / np.where(counted, energies, np.nan))
+def _decoded_leave_one_out(field: FieldModel) -> Errors:
+    decoded, own = DecodedRuns(field.compressed), dict(field.decoded_left_out)
+    nearest, mean = trivial_left_out(field.runs, field.predictor.scaling)
+    if field.field.transform != "log":
+        del own["pointwise_error"]
+    return own | {
+        "error": field.left_out_errors,
+        "nearest_run_error": decoded.errors(nearest)["error"],
+        "mean_run_error": decoded.errors(mean)["error"],
+        "interpolation_error": own["error"],
+        "compression_error": field.compressed.errors,
+    }
 
 
 def as_dataset(
@@ -86,8 +99,9 @@ def as_dataset(
             deepcopy(model.layout.coordinates[name].attrs),
         )
     tables = [one | {"time_averaged_error": _time_average(one)} for one in errors.values()]
-    for measure in (measure for measure in MEANINGS if measure in tables[0]):
-        result[measure] = (("run", "field"), np.transpose([table[measure] for table in tables]))
+    for measure in (measure for measure in MEANINGS if any(measure in table for table in tables)):
+        columns = [table.get(measure, np.full(len(sampling.points), np.nan)) for table in tables]
+        result[measure] = (("run", "field"), np.transpose(columns))
     for measure in ("compression_factor", "memory_saved"):
         result[measure] = ("field", [getattr(model.fields[name], measure) for name in errors])
     for measure in MEANINGS.keys() & result.data_vars.keys():

@@ -8,6 +8,7 @@ import numpy as np
 
 from dask_rom.predictors.scaling import ParameterScaling
 from dask_rom.snapshots.sampling import Sampling
+from dask_rom.snapshots.times import Coefficients
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,14 +19,15 @@ class TrainingRuns:
     coefficients: np.ndarray
     #: A bound on each run's relative error from compression.
     errors: np.ndarray
+    #: The saved times as numbers; None for a steady field.
+    times: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class LeftOut:
     """Each run, predicted from the others."""
 
-    #: The run's coefficients minus their prediction.
-    residuals: np.ndarray
+    predictions: Coefficients
     #: The relative errors of that prediction, and of the better trivial predictor.
     errors: np.ndarray
     trivial_errors: np.ndarray
@@ -42,6 +44,8 @@ class Estimate:
     left_out: np.ndarray
     #: Whether a trivial predictor does as well on those runs as this one, there or here.
     is_matched: np.ndarray
+    #: That trivial predictor's error on them.
+    trivial: np.ndarray
 
 
 class Predictor(Protocol):
@@ -58,10 +62,10 @@ class Predictor(Protocol):
     def left_out(self) -> LeftOut:
         """How it predicts each run without that run."""
 
-    def coefficients(self, points: np.ndarray) -> np.ndarray:
-        """Return a row of coefficients for each point."""
+    def coefficients(self, points: np.ndarray) -> Coefficients:
+        """Return a row of coefficients for each point, or paths where those change with time."""
 
-    def estimate(self, points: np.ndarray, coefficients: np.ndarray) -> Estimate:
+    def estimate(self, points: np.ndarray, coefficients: Coefficients) -> Estimate:
         """Estimate the errors of the coefficients that it gave for these points."""
 
     def describe(self) -> str:

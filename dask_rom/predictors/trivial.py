@@ -8,7 +8,7 @@ from dask_rom.predictors.protocol import TrainingRuns
 from dask_rom.predictors.scaling import ParameterScaling
 
 #: A model must bring the error below this share of a trivial predictor's to count as better.
-TRIVIAL_SHARE = 0.75
+TRIVIAL_SHARE = 0.9
 #: Distances that agree to this share are a tie, whatever the units' rounding did to them.
 _TIE = 1e-9
 
@@ -30,15 +30,32 @@ def trivial_predictions(
     return runs.coefficients[nearest], np.tile(runs.coefficients.mean(axis=0), (len(asked), 1))
 
 
-def trivial_errors(runs: TrainingRuns, scaling: ParameterScaling) -> tuple[np.ndarray, np.ndarray]:
-    """Return the two predictors' relative errors at each run, left out as it is for a model."""
+def trivial_left_out(
+    runs: TrainingRuns, scaling: ParameterScaling
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the two predictions of each run, which is left out as it is for a model."""
     values, order = runs.coefficients, runs.sampling.order()
-    centred, misses = scaling.centred(runs.sampling.points), np.zeros(len(values))
+    centred, misses = scaling.centred(runs.sampling.points), np.full(len(values), -1.0)
+    worst = np.empty(len(values), int)
     for gone, gaps in left_out_distances(centred, shared_levels(centred)):
-        miss = np.linalg.norm(values[_nearest(gaps, order)] - values[gone], axis=1)
-        misses[gone] = np.maximum(misses[gone], miss)
-    means, norms = (values.sum(axis=0) - values) / (len(values) - 1), np.linalg.norm(values, axis=1)
-    return relative(misses, norms), relative(np.linalg.norm(values - means, axis=1), norms)
+        nearest = _nearest(gaps, order)
+        miss = np.linalg.norm(values[nearest] - values[gone], axis=1)
+        is_worse = miss > misses[gone]
+        worst[gone[is_worse]], misses[gone[is_worse]] = nearest[is_worse], miss[is_worse]
+    return values[worst], (values.sum(axis=0) - values) / (len(values) - 1)
+
+
+def trivial_errors(runs: TrainingRuns, scaling: ParameterScaling) -> list[np.ndarray]:
+    """Return the relative errors of `trivial_left_out`."""
+    values, norms = runs.coefficients, np.linalg.norm(runs.coefficients, axis=1)
+    guesses = trivial_left_out(runs, scaling)
+    return [relative(np.linalg.norm(values - guess, axis=1), norms) for guess in guesses]
+
+
+def better_of(nearest: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Return the errors of the one that is better on the whole; nobody knows which, run by run."""
+    counted = np.isfinite(nearest) & np.isfinite(mean)
+    return nearest if nearest[counted].sum() <= mean[counted].sum() else mean
 
 
 def _nearest(gaps: np.ndarray, order: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from dask_rom.model.field_model import FieldModel
 from dask_rom.report.views import Axis, View, axis_of, spread, view_of
 from dask_rom.snapshots.layout import Layout
 from dask_rom.snapshots.sampling import Sampling
+from dask_rom.snapshots.times import Coefficients
 
 #: The modes are found from a few more predictions than they are, and weighted at this many cells.
 _ANCHORS_PER_MODE, _FITTED_CELLS = 2, 400
@@ -40,22 +41,22 @@ class Scene:
         """Whether a snapshot is a single number."""
         return not self.view.axes
 
-    def expand(self, coefficients: np.ndarray, steps: np.ndarray) -> list[np.ndarray]:
+    def expand(self, coefficients: Coefficients, steps: np.ndarray) -> list[np.ndarray]:
         """Return the frames for each row of coefficients, from one reading of the basis."""
         key = [steps, *self.view.indices.values()]
         values = self.field_model.compressed.values(coefficients, key)
         return list(map(self.view.draw, values))
 
     def modes(
-        self, coefficients: np.ndarray, steps: np.ndarray, most: int
+        self, coefficients: Coefficients, steps: np.ndarray, most: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return a few sets of frames, and for each row the weights whose sum of them shows it.
 
         The modes are the SVD of some rows' decoded frames, so decoding need not be linear. The
         weights are fitted at a sample of the cells (Everson and Sirovich's gappy POD).
         """
-        anchors = coefficients[spread(len(coefficients), _ANCHORS_PER_MODE * most)]
-        frames = np.array(self.expand(anchors, steps))
+        chosen = spread(len(coefficients), _ANCHORS_PER_MODE * most)
+        frames = np.array(self.expand(coefficients[chosen], steps))
         unit = np.nanmax(np.abs(frames), initial=0) or 1.0
         flat = np.nan_to_num(frames.reshape(len(frames), -1) / unit)
         mixing = np.linalg.eigh(flat @ flat.T).eigenvectors[:, ::-1][:, :most].T
@@ -63,8 +64,9 @@ class Scene:
             _FITTED_CELLS ** (1 / max(1, sum(i.size > 1 for i in self.view.indices.values())))
         )
         key = [steps, *(cells[spread(len(cells), side)] for cells in self.view.indices.values())]
-        sampled = self.field_model.compressed.values(np.vstack([anchors, coefficients]), key) / unit
-        known, wanted = np.split(np.nan_to_num(sampled).reshape(len(sampled), -1), [len(anchors)])
+        wanted = np.nan_to_num(self.field_model.compressed.values(coefficients, key) / unit)
+        wanted = wanted.reshape(len(wanted), -1)
+        known = wanted[chosen]
         weights = np.linalg.lstsq((mixing @ known).T, wanted.T, rcond=_FAINTEST_MODE)[0].T
         return np.tensordot(mixing, frames, 1), weights
 
@@ -77,10 +79,11 @@ class Scene:
         """
         field, predictor = self.field_model.field, self.field_model.predictor
         if snapshots is None:
-            own = self.field_model.compressed.coefficients[run]
-            left_out = own - np.nan_to_num(predictor.left_out.residuals[run])
-            simulated, predicted = self.expand(np.array([own, left_out]), steps)
-            return simulated, predicted
+            own = self.field_model.compressed.coefficients[run : run + 1]
+            left_out = (
+                predictor.left_out.predictions[run : run + 1] if len(sampling.points) > 1 else own
+            )
+            return self.expand(own, steps)[0], self.expand(left_out, steps)[0]
         array = snapshots[field.name].variable.isel(run=run)
         picked = array.isel(self.view.indices | ({} if field.is_steady else {"time": steps}))
         values = picked.transpose(*field.dims).values.astype(float)

@@ -42,7 +42,7 @@ def _field_data(
         (assessment.sampling, assessment.snapshots) if assessment else (model.sampling, None)
     )
     runs = sampling.order()[spread(len(sampling.points), _MOST_RUNS)]
-    modes = min(len(field_model.compressed.core), _MOST_MODES)
+    modes = min(len(points), _MOST_MODES)
     times = field_model.field.tensor_shape[0]
     frames = min(times, _MOST_STEPS) * (2 * len(runs) + modes)
     scene = Scene.of(field_model, model.layout, min(160, int(math.sqrt(budget / 2 / frames))))

@@ -11,6 +11,7 @@ import xarray as xr
 
 from dask_rom.errors import InputError, unknown
 from dask_rom.snapshots.sampling import ESTIMATE_PREFIX, Sampling, read_sampling
+from dask_rom.snapshots.times import as_numbers, time_values
 from dask_rom.store.groups import plain_attributes
 from dask_rom.store.names import check_name
 
@@ -27,6 +28,9 @@ class FieldLayout:
     attrs: dict[str, Any]
     #: Square roots of the norm's weights, with an axis of full or unit length per space dim.
     root_weights: np.ndarray | None = None
+    #: The name of a function that is applied before compressing, and the limits of the values.
+    transform: str | None = None
+    bounds: tuple[float, float] | None = None
 
     @property
     def is_steady(self) -> bool:
@@ -52,6 +56,13 @@ class Layout:
     coordinates: xr.Dataset
     sampling: Sampling
     fields: dict[str, FieldLayout]
+
+    def times_of(self, field: str) -> np.ndarray | None:
+        """Return a field's saved times as numbers; None if it is steady, or they are labels."""
+        if self.fields[field].is_steady:
+            return None
+        times = time_values(self.coordinates, self.fields[field].shape[0])
+        return as_numbers(times, times[0])
 
 
 def with_run_dim(snapshots: xr.Dataset, parameters: Sequence[str] | None) -> xr.Dataset:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from dask_rom.cluster.workers import check_workers
 from dask_rom.errors import InputError, format_point
 
 #: Predictions carry each field's estimated error in a coordinate with this prefix.
@@ -71,6 +72,8 @@ class Sampling:
 
 def read_sampling(snapshots: xr.Dataset, parameters: Sequence[str] | None) -> Sampling:
     """Return the named parameters or, by default, the numeric coordinates along ``run``."""
+    if any(variable.chunks for variable in snapshots.variables.values()):
+        check_workers()  # or reading lazy parameters would wait for one without a limit
     if parameters is None:
         parameters = [
             str(name)

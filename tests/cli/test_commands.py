@@ -140,7 +140,7 @@ def test_a_table_of_points_at_chosen_times(cli, model, monkeypatch, out):
     ]
     cli(*command)
     written = np.load(out) if out.endswith("npz") else xr.load_dataset(out)
-    expected = model.predict({"a": [1.1, 2.25]}).isel(time=[10, 19])
+    expected = model.predict({"a": [1.1, 2.25]}, times=[0.52, 1])
     for name in ("u", "a", "time", "estimated_error_u"):
         np.testing.assert_allclose(written[name], expected[name], rtol=1e-12)
     assert "--overwrite" in cli(*command, status=1).err

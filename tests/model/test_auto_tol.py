@@ -18,7 +18,7 @@ def noisy(level, runs=41):
     ("make", "saving"),
     [
         (lambda: waves(np.linspace(1, 2.5, 13)), 0),
-        (lambda: travelling_waves(runs=7, times=40, node=3000), 1.5),
+        (lambda: travelling_waves(runs=7, times=40, node=3000), 1),  # aligned, so little to spare
         (lambda: noisy(0.01), 5),
         (lambda: noisy(0.3), 5),
     ],
@@ -36,7 +36,9 @@ def test_auto_costs_at_most_five_percent_on_runs_held_out(make, saving):
 
 
 def test_the_summary_names_a_looser_tol_only_where_it_would_lose_nothing():
-    assert 'tol="auto"' in repr(fit(travelling_waves(runs=5, times=20, node=300)))
+    assert 'tol="auto"' in repr(
+        fit(travelling_waves(runs=5, times=60, node=300), predictor="interpolation")
+    )
     assert "auto" not in repr(fit(waves()))
 
 

@@ -26,14 +26,14 @@ class Line:
     def left_out(self):
         misses = self.runs.coefficients - self.coefficients(self.runs.sampling.points)
         errors = np.linalg.norm(misses, axis=1) / np.linalg.norm(self.runs.coefficients, axis=1)
-        return LeftOut(misses, errors, 10 * errors)
+        return LeftOut(self.runs.coefficients - misses, errors, 10 * errors)
 
     def coefficients(self, points):
         return points * self.terms[0] + self.terms[1]
 
     def estimate(self, points, coefficients):
         errors = np.full(len(points), self.left_out.errors.mean())
-        return Estimate(errors, errors, errors, errors < 0)
+        return Estimate(errors, errors, errors, errors < 0, 10 * errors)
 
     def describe(self):
         return "a straight line"

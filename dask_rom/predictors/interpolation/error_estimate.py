@@ -10,16 +10,21 @@ weights wⱼ ∝ 1 / distance² on the nearest runs, whose compression errors ar
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from dask_rom.predictors.distances import batches, distances, left_out_distances, nearest_columns
-from dask_rom.predictors.interpolation.interpolant import Interpolant
 from dask_rom.predictors.interpolation.kernels import KERNELS, monomials
+from dask_rom.predictors.leave_out_groups import shared_levels
 from dask_rom.predictors.protocol import Estimate, TrainingRuns
-from dask_rom.predictors.trivial import TRIVIAL_SHARE, relative, trivial_errors
+from dask_rom.predictors.scaling import ParameterScaling
+from dask_rom.predictors.through_runs import Bumps
+from dask_rom.predictors.trivial import TRIVIAL_SHARE, better_of, relative, trivial_errors
+from dask_rom.schema import Shape
+from dask_rom.snapshots.sampling import Sampling
 
 #: More runs hardly change the power function. With d parameters, 2d + 4 are taken if that is more.
 _NEIGHBOURS = 16
@@ -33,6 +38,10 @@ _SAME_POINT = 1e-14
 _LEAST_NUGGET = 1e-15
 #: The inverse variance of a very wide prior on the tail, with which any neighbours will do.
 _TAIL_PRECISION = 1e-6
+
+ERROR_ARRAYS: dict[str, Shape] = dict.fromkeys(
+    ("left_out_errors", "trivial_errors", "sizes", "misfits"), ("runs",)
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,81 +61,132 @@ class LeaveOneOutErrors:
         return bool(self.model.mean() > _REFUTING_FACTOR * self.trivial.mean())
 
 
-def leave_one_out(interpolant: Interpolant, training: TrainingRuns) -> LeaveOneOutErrors:
-    """Leave each run out in turn."""
-    values, centred = interpolant.values, interpolant.centred
-    if len(values) == 1:
-        return LeaveOneOutErrors(*np.full((4, 1), np.nan))
-    powers = np.zeros(len(values))
-    for runs, gaps in left_out_distances(
-        interpolant.nodes, interpolant.levels, _system_size(centred)
-    ):
-        count = min(_neighbour_count(centred) - 1, int(np.isfinite(gaps[0]).sum()))
-        near, _ = nearest_columns(gaps, count)
-        powers[runs] = np.maximum(powers[runs], _power(interpolant, centred[runs], near))
-    misfits = np.linalg.norm(interpolant.smooth(centred) - values, axis=1)
-    norms, misses = (np.linalg.norm(rows, axis=1) for rows in (values, interpolant.residuals))
-    return LeaveOneOutErrors(
-        model=relative(misses, norms),
-        trivial=np.minimum(*trivial_errors(training, interpolant.scaling)),
-        size=np.sqrt((misses**2 - misfits**2).clip(0)) / powers,
-        misfit=misfits,
-    )
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """Where the runs are, as a kernel sees them."""
+
+    sampling: Sampling
+    scaling: ParameterScaling
+    kind: str
+    nugget: float
+    #: Within which the prediction turns to the run itself.
+    bumps: Bumps | None
+
+    @cached_property
+    def centred(self) -> np.ndarray:
+        """The runs' centred coordinates."""
+        return self.scaling.centred(self.sampling.points)
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """The runs' coordinates as the kernel sees them."""
+        return self.centred * self.scaling.stretch
 
 
-def estimate(
-    interpolant: Interpolant,
-    evidence: LeaveOneOutErrors,
-    compression: np.ndarray,
-    centred: np.ndarray,
-    norms: np.ndarray,
-) -> Estimate:
-    """Estimate the errors at points in centred coordinates, where the predictions have `norms`."""
-    runs, count = len(compression), len(centred)
-    result = Estimate(np.empty(count), np.zeros(count), np.zeros(count), np.zeros(count, bool))
-    neighbours = min(_neighbour_count(centred), runs)
-    for part in batches(count, max(runs, _system_size(centred))):
-        points = centred[part] * interpolant.scaling.stretch
-        near, gaps = nearest_columns(distances(points, interpolant.nodes), neighbours)
-        result.error[part] = compression[near[:, 0]]
-        is_between = gaps[:, 0] > _SAME_POINT * gaps[:, -1]
-        if is_between.any():
-            rows, near, gaps = part[is_between], near[is_between], gaps[is_between]
-            found = _between_runs(
-                interpolant, evidence, compression, centred[rows], norms[rows], near, gaps
+@dataclass(frozen=True, eq=False)
+class ErrorModel:
+    """Estimates errors by the module's formula."""
+
+    geometry: Geometry
+    runs: TrainingRuns
+    evidence: LeaveOneOutErrors
+
+    @classmethod
+    def of(
+        cls, geometry: Geometry, runs: TrainingRuns, misses: np.ndarray, misfits: np.ndarray
+    ) -> "ErrorModel":
+        """Take by how much each run is missed when it is left out, and when it is not."""
+        centred = geometry.centred
+        if len(centred) == 1:
+            return cls(geometry, runs, LeaveOneOutErrors(*np.full((4, 1), np.nan)))
+        powers = np.zeros(len(centred))
+        for gone, gaps in left_out_distances(
+            geometry.nodes, shared_levels(centred), _system_size(centred)
+        ):
+            count = min(_neighbour_count(centred) - 1, int(np.isfinite(gaps[0]).sum()))
+            near, _ = nearest_columns(gaps, count)
+            powers[gone] = np.maximum(powers[gone], _power(geometry, centred[gone], near))
+        evidence = LeaveOneOutErrors(
+            model=relative(misses, np.linalg.norm(runs.coefficients, axis=1)),
+            trivial=better_of(*trivial_errors(runs, geometry.scaling)),
+            size=np.sqrt((misses**2 - misfits**2).clip(0)) / powers,
+            misfit=misfits,
+        )
+        return cls(geometry, runs, evidence)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """Return the evidence, under the names of `ERROR_ARRAYS`."""
+        evidence = self.evidence
+        return {
+            "left_out_errors": evidence.model,
+            "trivial_errors": evidence.trivial,
+            "sizes": evidence.size,
+            "misfits": evidence.misfit,
+        }
+
+    @classmethod
+    def from_arrays(
+        cls, geometry: Geometry, runs: TrainingRuns, arrays: Mapping[str, np.ndarray]
+    ) -> "ErrorModel":
+        """Undo `to_arrays`."""
+        evidence = LeaveOneOutErrors(
+            model=arrays["left_out_errors"],
+            trivial=arrays["trivial_errors"],
+            size=arrays["sizes"],
+            misfit=arrays["misfits"],
+        )
+        return cls(geometry, runs, evidence)
+
+    def estimate(self, points: np.ndarray, norms: np.ndarray | None) -> Estimate:
+        """Estimate the errors of predictions with these `norms`, or those of nearby runs."""
+        geometry, lost = self.geometry, self.runs.errors
+        centred, figures = geometry.scaling.centred(points), np.zeros((5, len(points)))
+        neighbours = min(_neighbour_count(centred), len(lost))
+        for part in batches(len(points), max(len(lost), _system_size(centred))):
+            all_gaps = distances(centred[part] * geometry.scaling.stretch, geometry.nodes)
+            near, gaps = nearest_columns(all_gaps, neighbours)
+            figures[0, part] = lost[near[:, 0]]
+            if (is_between := gaps[:, 0] > _SAME_POINT * gaps[:, -1]).any():
+                rows, near, gaps = part[is_between], near[is_between], gaps[is_between]
+                known = None if norms is None else norms[rows]
+                figures[:, rows] = self._between_runs(centred[rows], known, near, gaps)
+        error, own, left_out, matched, trivial = figures
+        return Estimate(
+            error, own, left_out, (matched >= TRIVIAL_SHARE * trivial) & (trivial > 0), trivial
+        )
+
+    def _between_runs(
+        self, centred: np.ndarray, norms: np.ndarray | None, near: np.ndarray, gaps: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Return the error, its own part, left-out errors here and nearby, and trivial ones."""
+        evidence, bumps = self.evidence, self.geometry.bumps
+        weights = 1 / np.maximum(gaps, gaps[:, 1:2]) ** 2  # the nearest run must not speak alone
+        weights /= weights.sum(axis=1, keepdims=True)
+
+        def local(per_run: np.ndarray) -> np.ndarray:
+            return np.vecdot(weights, per_run[near])
+
+        norms = local(np.linalg.norm(self.runs.coefficients, axis=1)) if norms is None else norms
+        # Between the arithmetic mean, which an outlier rules, and the geometric, which a zero does.
+        size, lost = np.vecdot(weights, np.sqrt(evidence.size[near])) ** 2, local(self.runs.errors)
+        # Runs that differ by less than compression lost say nothing of the slope between them.
+        noise = np.minimum(lost * norms / np.where(size == 0, np.inf, size), 1) ** 2
+        miss = np.hypot(size * _power(self.geometry, centred, near, noise), local(evidence.misfit))
+        if bumps is not None:
+            heights = bumps.heights(near[:, 0], gaps[:, 0])
+            miss, lost = (
+                (1 - heights) * miss,
+                lost + heights * (self.runs.errors[near[:, 0]] - lost),
             )
-            result.error[rows], result.own_error[rows] = found.error, found.own_error
-            result.left_out[rows], result.is_matched[rows] = found.left_out, found.is_matched
-    return result
-
-
-def _between_runs(
-    interpolant: Interpolant,
-    evidence: LeaveOneOutErrors,
-    compression: np.ndarray,
-    centred: np.ndarray,
-    norms: np.ndarray,
-    near: np.ndarray,
-    gaps: np.ndarray,
-) -> Estimate:
-    weights = 1 / np.maximum(gaps, gaps[:, 1:2]) ** 2  # the nearest run must not speak alone
-    weights /= weights.sum(axis=1, keepdims=True)
-
-    def local(per_run: np.ndarray) -> np.ndarray:
-        return np.vecdot(weights, per_run[near])
-
-    # Between the arithmetic mean, which one outlier rules, and the geometric, which one zero does.
-    size, lost = np.vecdot(weights, np.sqrt(evidence.size[near])) ** 2, local(compression)
-    # Runs that differ by less than compression lost say nothing of the slope between them.
-    noise = np.minimum(lost * norms / np.where(size == 0, np.inf, size), 1) ** 2
-    miss = np.hypot(size * _power(interpolant, centred, near, noise), local(evidence.misfit))
-    own = relative(miss, np.where(norms == 0, miss, norms))
-    error = np.hypot(own, lost)
-    model, trivial = local(evidence.model), local(evidence.trivial)
-    reach = gaps[:, 0] / (gaps[:, 0] + gaps[:, 1])
-    if evidence.refutes_kernel:  # then errors grow as the root of the distance, as in a random walk
-        own, error = np.maximum([own, error], np.sqrt(reach) * trivial)
-    return Estimate(error, own, reach * model, np.maximum(model, error) >= TRIVIAL_SHARE * trivial)
+        own = relative(miss, np.where(norms == 0, miss, norms))
+        error = np.hypot(own, lost)
+        model, trivial = local(evidence.model), local(evidence.trivial)
+        reach = gaps[:, 0] / (gaps[:, 0] + gaps[:, 1])
+        if (
+            evidence.refutes_kernel
+        ):  # then errors grow as the root of the distance, as in a random walk
+            own, error = np.maximum([own, error], np.sqrt(reach) * trivial)
+        return error, own, reach * model, np.maximum(model, error), trivial
 
 
 def _system_size(centred: np.ndarray) -> int:
@@ -139,23 +199,21 @@ def _neighbour_count(centred: np.ndarray) -> int:
 
 
 def _power(
-    interpolant: Interpolant, centred: np.ndarray, near: np.ndarray, noise: np.ndarray | float = 0.0
+    geometry: Geometry, centred: np.ndarray, near: np.ndarray, noise: np.ndarray | float = 0.0
 ) -> np.ndarray:
     """Return the power function at each point, from its neighbours alone.
 
     With A the neighbours' kernel matrix bordered by the tail, and b the same row for the point,
     P² = k(0) − bᵀA⁻¹b.
     """
-    kind = _LIKE_KERNELS.get(str(interpolant.settings.kind), str(interpolant.settings.kind))
-    degree, nugget = max(KERNELS[kind].lowest_degree, 0), interpolant.nugget
-    if min(len(interpolant.values) - 1, _NEIGHBOURS) <= math.comb(
-        centred.shape[1] + degree, degree
-    ):
+    kind = _LIKE_KERNELS.get(geometry.kind, geometry.kind)
+    degree, nugget = max(KERNELS[kind].lowest_degree, 0), geometry.nugget
+    if min(len(geometry.centred) - 1, _NEIGHBOURS) <= math.comb(centred.shape[1] + degree, degree):
         kind, degree, nugget = "distance", 0, 0.0  # too few runs to determine that tail
     # The point itself goes first, so that one call gives the matrix and the right-hand side.
     here = centred[:, None]
-    offsets = np.concatenate([here, interpolant.centred[near]], axis=1) - here
-    stretched = offsets * interpolant.scaling.stretch
+    offsets = np.concatenate([here, geometry.centred[near]], axis=1) - here
+    stretched = offsets * geometry.scaling.stretch
     kernel = KERNELS[kind].function(distances(stretched, stretched))
     tail = monomials(offsets / np.abs(offsets).max(axis=(1, 2), keepdims=True), degree)
     points, count, terms = tail.shape

@@ -10,12 +10,8 @@ from dask_rom.predictors.interpolation.kernels import KERNELS, monomials
 from dask_rom.predictors.interpolation.patches import Patches
 from dask_rom.predictors.interpolation.piecewise import ParameterGrid
 from dask_rom.predictors.interpolation.settings import PIECEWISE, Interpolation
-from dask_rom.predictors.leave_out_groups import shared_levels
 from dask_rom.predictors.scaling import ParameterScaling
 from dask_rom.snapshots.sampling import Sampling
-
-#: A point this near to a run, as a share of the range, differs from it by rounding alone.
-_SAME_POINT = 1e-14
 
 
 def scaling_for(sampling: Sampling, settings: Interpolation) -> ParameterScaling:
@@ -55,11 +51,6 @@ class Interpolant:
         return self.centred * self.scaling.stretch
 
     @cached_property
-    def levels(self) -> list[np.ndarray]:
-        """The groups of runs that are also left out together."""
-        return shared_levels(self.centred)
-
-    @cached_property
     def _grid(self) -> ParameterGrid | None:
         return ParameterGrid.of(self.centred) if self.settings.kind in PIECEWISE else None
 
@@ -70,16 +61,6 @@ class Interpolant:
         tail = monomials(self.centred[:1], self.settings.degree or 0).size
         ends = np.cumsum([len(own) + tail for own in nodes])
         return list(zip(nodes, np.split(self.weights, ends[:-1]), strict=True))
-
-    def __call__(self, centred: np.ndarray) -> np.ndarray:
-        """Return the values at points that are given in centred coordinates."""
-        values, stretch = self.smooth(centred), self.scaling.stretch
-        for part in batches(len(centred), len(self.values)):
-            gaps = distances(centred[part] * stretch, self.nodes)
-            is_run = gaps.min(axis=1) < _SAME_POINT * stretch.max(initial=1)
-            # Exactly, even where a ridge smooths the rest.
-            values[part[is_run]] = self.values[gaps[is_run].argmin(axis=1)]
-        return values
 
     def smooth(self, centred: np.ndarray) -> np.ndarray:
         """Return the fitted function at points, which a ridge may keep from the runs."""

@@ -7,15 +7,15 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from dask_rom.errors import FormatError, InputError
-from dask_rom.predictors.interpolation import error_estimate
-from dask_rom.predictors.interpolation.error_estimate import LeaveOneOutErrors
+from dask_rom.predictors.interpolation.error_estimate import ERROR_ARRAYS, ErrorModel, Geometry
 from dask_rom.predictors.interpolation.interpolant import Interpolant
+from dask_rom.predictors.interpolation.mode_groups import ModeGroup, improved
 from dask_rom.predictors.interpolation.patches import Patches
-from dask_rom.predictors.interpolation.settings import Interpolation
+from dask_rom.predictors.interpolation.settings import Interpolation, from_entries, to_entries
 from dask_rom.predictors.interpolation.tuning import fit_interpolant
 from dask_rom.predictors.protocol import Estimate, LeftOut, TrainingRuns
 from dask_rom.predictors.scaling import ParameterScaling
+from dask_rom.predictors.through_runs import Bumps
 from dask_rom.schema import Shape, check_entries, check_shapes
 
 #: Errors that differ by less than this share of the compression's are not told apart in tuning.
@@ -23,15 +23,13 @@ _NEGLIGIBLE_SHARE = 0.01
 #: Nor are those below the rounding of a sum of many terms.
 _ROUNDING = 1e-14
 
-_SETTINGS = ("kind", "degree", "length_scales", "ridge", "log", "normalize")
 _ARRAYS: dict[str, Shape] = {
     "kernel_weights": ("terms", "rank"),
     "patches": ("nodes", 3),
     "residuals": ("runs", "rank"),
-    "left_out_errors": ("runs",),
-    "trivial_errors": ("runs",),
-    "sizes": ("runs",),
-    "misfits": ("runs",),
+    "bump_radii": ("runs",),
+    "bump_misfits": ("runs", "rank"),
+    **ERROR_ARRAYS,
 }
 
 
@@ -43,14 +41,23 @@ class InterpolatingPredictor:
 
     runs: TrainingRuns
     interpolant: Interpolant
-    evidence: LeaveOneOutErrors
+    #: Where there are any, they give the coefficients, and `interpolant` only the error estimates.
+    groups: list[ModeGroup]
+    bumps: Bumps
+    errors: ErrorModel
 
     @classmethod
     def fit(cls, runs: TrainingRuns, fixed: Interpolation) -> Self:
         """Choose what `fixed` leaves open by leave-one-out error, and interpolate."""
-        negligible = max(_NEGLIGIBLE_SHARE * float(runs.errors.mean()), _ROUNDING)
-        interpolant = fit_interpolant(runs.sampling, runs.coefficients, fixed, negligible)
-        return cls(runs, interpolant, error_estimate.leave_one_out(interpolant, runs))
+        lost = float(runs.errors.mean())
+        negligible = max(_NEGLIGIBLE_SHARE * lost, _ROUNDING)
+        searched = fit_interpolant(runs.sampling, runs.coefficients, fixed, negligible)
+        main, groups = improved(searched, fixed, max(lost, _ROUNDING))
+        bumps = Bumps.of(main.nodes, main.values - _fitted(main, groups, runs.sampling.points))
+        misses, misfits = (np.linalg.norm(rows, axis=1) for rows in (main.residuals, bumps.misfits))
+        return cls(
+            runs, main, groups, bumps, ErrorModel.of(_geometry(main, bumps), runs, misses, misfits)
+        )
 
     @property
     def settings(self) -> Interpolation:
@@ -65,65 +72,88 @@ class InterpolatingPredictor:
     @cached_property
     def left_out(self) -> LeftOut:
         """How it predicts each run without that run."""
-        return LeftOut(self.interpolant.residuals, self.evidence.model, self.evidence.trivial)
+        evidence, guesses = (
+            self.errors.evidence,
+            self.runs.coefficients - self.interpolant.residuals,
+        )
+        return LeftOut(guesses, evidence.model, evidence.trivial)
 
     def coefficients(self, points: np.ndarray) -> np.ndarray:
         """Return a row of coefficients for each point."""
-        return self.interpolant(self.scaling.centred(points))
+        main, nodes = self.interpolant, self.scaling.centred(points) * self.scaling.stretch
+        return self.bumps.added(_fitted(main, self.groups, points), nodes, main.nodes, main.values)
 
-    def estimate(self, points: np.ndarray, coefficients: np.ndarray) -> Estimate:
+    def estimate(self, points: np.ndarray, coefficients: Any) -> Estimate:
         """Estimate the errors of the coefficients that it gave for these points."""
-        centred, norms = self.scaling.centred(points), np.linalg.norm(coefficients, axis=1)
-        return error_estimate.estimate(
-            self.interpolant, self.evidence, self.runs.errors, centred, norms
-        )
+        return self.errors.estimate(points, np.linalg.norm(coefficients, axis=1))
 
     def describe(self) -> str:
         """Say in a line what was chosen."""
-        return str(self.settings)
+        groups = f"; tuned apart for {len(self.groups)} groups of modes" if self.groups else ""
+        return f"{self.settings}{groups}"
 
     def to_arrays(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Return all that it has learned: settings as JSON values, and arrays."""
-        interpolant, evidence = self.interpolant, self.evidence
-        chosen = {name: getattr(self.settings, name) for name in _SETTINGS}
+        main = self.interpolant
+        groups = [
+            {
+                "first": g.columns.start,
+                "stop": g.columns.stop,
+                "interpolation": to_entries(g.interpolant.settings),
+            }
+            for g in self.groups
+        ]
+        parts = [group.interpolant for group in self.groups] or [main]
         arrays = {
-            "kernel_weights": interpolant.weights,
-            "patches": interpolant.patches.tree,
-            "residuals": interpolant.residuals,
-            "left_out_errors": evidence.model,
-            "trivial_errors": evidence.trivial,
-            "sizes": evidence.size,
-            "misfits": evidence.misfit,
+            "kernel_weights": np.hstack([part.weights for part in parts]),
+            "patches": main.patches.tree,
+            "residuals": main.residuals,
+            "bump_radii": self.bumps.radii,
+            "bump_misfits": self.bumps.misfits,
         }
-        return {"interpolation": chosen, "nugget": interpolant.nugget}, arrays
+        settings = {
+            "interpolation": to_entries(main.settings),
+            "nugget": main.nugget,
+            "groups": groups,
+        }
+        return settings, arrays | self.errors.to_arrays()
 
     @classmethod
     def from_arrays(
         cls, runs: TrainingRuns, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
     ) -> Self:
         """Undo `to_arrays`."""
-        check_entries(settings, "the predictor's settings", ("interpolation", "nugget"))
-        check_entries(settings["interpolation"], "the interpolation", _SETTINGS)
+        check_entries(settings, "the predictor's settings", ("interpolation", "nugget", "groups"))
         check_entries(arrays, "the predictor's arrays", _ARRAYS)
         count, rank = runs.coefficients.shape
         check_shapes(arrays, _ARRAYS, {"runs": count, "rank": rank})
-        try:
-            chosen = Interpolation(**settings["interpolation"])
-        except InputError as error:
-            raise FormatError(str(error)) from None
-        interpolant = Interpolant(
-            runs.sampling,
-            runs.coefficients,
-            chosen,
-            weights=arrays["kernel_weights"],
-            residuals=arrays["residuals"],
-            nugget=settings["nugget"],
-            patches=Patches(arrays["patches"]),
+
+        def interpolant(entries: Any, columns: slice) -> Interpolant:
+            return Interpolant(
+                runs.sampling,
+                runs.coefficients[:, columns],
+                from_entries(entries),
+                weights=np.ascontiguousarray(arrays["kernel_weights"][:, columns]),
+                residuals=arrays["residuals"][:, columns],
+                nugget=settings["nugget"],
+                patches=Patches(arrays["patches"]),
+            )
+
+        main, groups = interpolant(settings["interpolation"], slice(None)), []
+        for group in settings["groups"]:
+            check_entries(group, "a group of modes", ("first", "stop", "interpolation"))
+            columns = slice(group["first"], group["stop"])
+            groups.append(ModeGroup(columns, interpolant(group["interpolation"], columns)))
+        bumps = Bumps(arrays["bump_radii"], arrays["bump_misfits"])
+        return cls(
+            runs, main, groups, bumps, ErrorModel.from_arrays(_geometry(main, bumps), runs, arrays)
         )
-        evidence = LeaveOneOutErrors(
-            model=arrays["left_out_errors"],
-            trivial=arrays["trivial_errors"],
-            size=arrays["sizes"],
-            misfit=arrays["misfits"],
-        )
-        return cls(runs, interpolant, evidence)
+
+
+def _fitted(main: Interpolant, groups: list[ModeGroup], points: np.ndarray) -> np.ndarray:
+    centred = main.scaling.centred(points)
+    return np.hstack([part.smooth(centred) for part in [g.interpolant for g in groups] or [main]])
+
+
+def _geometry(main: Interpolant, bumps: Bumps) -> Geometry:
+    return Geometry(main.sampling, main.scaling, str(main.settings.kind), main.nugget, bumps)

@@ -4,11 +4,14 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
-from dask_rom.errors import InputError, unknown
+from dask_rom.errors import FormatError, InputError, unknown
 from dask_rom.predictors.interpolation.kernels import KERNELS
+from dask_rom.schema import check_entries
 
 PIECEWISE = ("linear", "pchip")
+_ENTRIES = ("kind", "degree", "length_scales", "ridge", "log", "normalize")
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,20 @@ class Interpolation:
         if self.log:
             words.append(f"logarithm of {' and '.join(self.log)}")
         return ", ".join(words if self.normalize else [*words, "unscaled parameters"])
+
+
+def to_entries(settings: Interpolation) -> dict[str, Any]:
+    """Return settings as a model file holds them."""
+    return {name: getattr(settings, name) for name in _ENTRIES}
+
+
+def from_entries(entries: Any) -> Interpolation:
+    """Undo `to_entries`."""
+    check_entries(entries, "an interpolation", _ENTRIES)
+    try:
+        return Interpolation(**entries)
+    except InputError as error:
+        raise FormatError(str(error)) from None
 
 
 def sets_kernel_options(settings: Interpolation) -> bool:

@@ -25,6 +25,8 @@ _CLEAR_GAIN = 0.9
 #: Kernels are compared on at most this many runs and columns, as each trial is cubic in the runs.
 _TRIAL_RUNS = 400
 _TRIAL_COLUMNS = 24
+#: As a share of the median run's.
+_SMALLEST_SIZE = 1e-2
 _RUNS_PER_LENGTH_SCALE = 5
 #: With more parameters than this, the search is coarser.
 _FEW_PARAMETERS = 5
@@ -74,7 +76,13 @@ def fit_interpolant(
     search = _Search(
         Sampling(sampling.names, sampling.points[order]), values[order], fixed, negligible
     )
-    settings = search.best()
+    return solve_interpolant(sampling, values, search.best(), search)
+
+
+def solve_interpolant(
+    sampling: Sampling, values: np.ndarray, settings: Interpolation, search: "_Search | None" = None
+) -> Interpolant:
+    """Interpolate with these settings. A `search` that saw few runs chooses the ridge anew."""
     scaling = scaling_for(sampling, settings)
     centred = scaling.centred(sampling.points)
     if settings.kind in PIECEWISE and (grid := ParameterGrid.of(centred)):
@@ -87,7 +95,8 @@ def fit_interpolant(
     for runs, shares in patches.cover(centred):
         system, levels = _system(scaling, centred[runs], settings), shared_levels(centred[runs])
         # The best ridge depends on how dense the runs are; on a grid, the trials saw its levels.
-        if not weights and len(values) > _TRIAL_RUNS and sum(map(len, levels)) < len(runs):
+        is_denser = len(values) > _TRIAL_RUNS and sum(map(len, levels)) < len(runs)
+        if search and is_denser and not weights:
             _, settings = search.with_ridge(system, settings, _condensed(values[runs]), levels)
         ridge, misses = settings.ridge or 0.0, np.full_like(values[runs], np.nan)
         if system.can_leave_out(levels):
@@ -252,10 +261,19 @@ def _clear_best(trials: Iterable[Trial]) -> Trial:
     return next(trial for trial in listed if _CLEAR_GAIN * trial[0] <= lowest)
 
 
+def relative_misses(residuals: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return each run's error as tuning counts it."""
+    return np.linalg.norm(residuals, axis=1) / _sizes(values)
+
+
 def _mean_error(misses: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return the mean relative error; a run near zero must not outweigh all the others."""
+    return (misses / _sizes(values)).mean(axis=-1)
+
+
+def _sizes(values: np.ndarray) -> np.ndarray:
+    """Return the runs' norms; but a run near zero must not outweigh all the others."""
     norms = np.linalg.norm(values, axis=1)
-    return (misses / np.maximum(norms, 1e-2 * np.median(norms) or norms.max() or 1.0)).mean(axis=-1)
+    return np.maximum(norms, _SMALLEST_SIZE * np.median(norms) or norms.max() or 1.0)
 
 
 def _condensed(values: np.ndarray) -> np.ndarray:

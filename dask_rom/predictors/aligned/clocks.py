@@ -1,0 +1,136 @@
+"""The runs' clocks against a common phase, and from them the recipe for any snapshot.
+
+Run r reaches the phase s at the time oᵣ + s·ρᵣ(s). The offsets o and a power of the paces ρ are
+interpolated over the parameters, which gives a new point its own clock, and so the phase of each of
+its times. Its snapshot is then interpolated between the runs' snapshots of that same phase.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dask_rom.predictors.aligned.weights import RunWeights
+
+#: Times are in steps; less than this past an end is rounding.
+_SLACK = 1e-6
+#: An extrapolated pace stays within this factor of the runs' paces.
+_PACE_MARGIN = 4.0
+#: A size below this share of the largest says nothing of growth; nor does a larger gain than this.
+_FAINT, _LARGEST_GAIN = 1e-6, 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Clocks:
+    """When each run reaches each phase. Times are counted in even steps from the first."""
+
+    phases: np.ndarray
+    #: ``(run, phase)``
+    times: np.ndarray
+    #: The last time of every run.
+    end: float
+    #: For each run, the length of the cycle with which it begins and ends; 0 where it has none.
+    periods: np.ndarray
+    #: Paces are interpolated in this power; 0 stands for their logarithm.
+    power: int
+    clock_weights: RunWeights
+    state_weights: RunWeights
+    #: ``(run, phase)``: the norms of one field's states, continued beyond each run's ends.
+    sizes: np.ndarray
+
+    def for_field(self, states: np.ndarray) -> "Clocks":
+        """Return these clocks with the sizes of a field, whose states are ``(run, time, state)``.
+
+        Beyond its ends, a run is taken to grow as the runs that go on do.
+        """
+        norms = np.linalg.norm(states, axis=2)
+        logarithms = np.log(np.maximum(norms, _FAINT * norms.max() or 1.0))
+        times, steps = self._folded(self.times.T).T, np.arange(states.shape[1])
+        own = np.array([np.interp(t, steps, row) for t, row in zip(times, logarithms, strict=True)])
+        is_inside = (times >= 0) & (times <= self.end)
+        counts, growth = is_inside[:, 1:] & is_inside[:, :-1], np.diff(own)
+        usual = (growth * counts).sum(axis=0) / counts.sum(axis=0).clip(1)
+        filled = np.pad(np.where(counts, growth, usual), [(0, 0), (1, 0)]).cumsum(axis=1)
+        anchors = np.arange(len(own)), is_inside.argmax(axis=1)
+        return replace(
+            self, sizes=np.exp(filled + (own - filled)[anchors][:, None] - logarithms.max())
+        )
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """Each run's time at the phase 0."""
+        return np.array([np.interp(0, self.phases, times) for times in self.times])
+
+    @cached_property
+    def paces(self) -> np.ndarray:
+        """Each run's mean time per phase, from 0 to each phase."""
+        return paces_of(self.phases, self.times)
+
+    def recipe(
+        self, point: np.ndarray, times: np.ndarray, is_used: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return for each of a point's times the weight of each run, and that run's time."""
+        [shares] = self.clock_weights.at(point[None], is_used)
+        lowest, highest = self._pace_limits
+        paces = from_power((shares @ self._powers).clip(lowest, highest), self.power)
+        own = np.maximum.accumulate(shares @ self.offsets + self.phases * paces)
+        phases = np.interp(times, own, self.phases)
+        theirs = np.transpose([np.interp(phases, self.phases, clock) for clock in self.times])
+        theirs = self._folded(theirs)
+        overshoots = np.where(is_used, np.maximum(-theirs, theirs - self.end).clip(0), np.inf)
+        has_it = _serving(overshoots)
+        weights = np.empty_like(theirs)
+        subsets, which = np.unique(has_it, axis=0, return_inverse=True)
+        for number, subset in enumerate(subsets):
+            weights[which == number] = self.state_weights.at(point[None], subset)
+        if len(subsets) > 1 or (subsets != is_used).any():
+            # The runs that are left give the shape; but all the runs still give the size.
+            sizes = self.sizes[
+                :, np.searchsorted(self.phases, phases).clip(0, len(self.phases) - 1)
+            ].T
+            wanted, got = (
+                sizes @ self.state_weights.at(point[None], is_used)[0],
+                np.vecdot(weights, sizes),
+            )
+            gains = np.divide(wanted, got, out=np.ones_like(got), where=got > 0)
+            weights *= gains.clip(1 / _LARGEST_GAIN, _LARGEST_GAIN)[:, None]
+        return weights, theirs.clip(0, self.end)
+
+    def _folded(self, times: np.ndarray) -> np.ndarray:
+        """Take times ``(..., run)`` beyond the ends of cyclic runs back by whole cycles."""
+        first, last = self.periods.T
+        early, late = np.minimum(times + _SLACK, 0), np.maximum(times - self.end - _SLACK, 0)
+        forward = first * np.ceil(-early / np.where(first, first, np.inf))
+        return times + forward - last * np.ceil(late / np.where(last, last, np.inf))
+
+    @cached_property
+    def _powers(self) -> np.ndarray:
+        return to_power(self.paces, self.power)
+
+    @cached_property
+    def _pace_limits(self) -> np.ndarray:
+        limits = [self.paces.min() / _PACE_MARGIN, self.paces.max() * _PACE_MARGIN]
+        return np.sort(to_power(np.array(limits), self.power))
+
+
+def paces_of(phases: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return the mean time per phase from the phase 0, which must be among the `phases`."""
+    zero = int(np.abs(phases).argmin())
+    spans, lengths = times - times[:, zero, None], phases.copy()
+    spans[:, zero], lengths[zero] = spans[:, zero + 1], lengths[zero + 1]
+    return spans / lengths
+
+
+def to_power(paces: np.ndarray, power: int) -> np.ndarray:
+    """Return paces in the form in which they are interpolated."""
+    return paces**power if power else np.log(paces)
+
+
+def from_power(values: np.ndarray, power: int) -> np.ndarray:
+    """Undo `to_power`."""
+    return values ** (1 / power) if power else np.exp(values)
+
+
+def _serving(overshoots: np.ndarray) -> np.ndarray:
+    """Return which runs serve each time: those that reach it, or else the one that nearly does."""
+    return overshoots <= np.maximum(overshoots.min(axis=1, keepdims=True), _SLACK)

@@ -1,0 +1,190 @@
+"""Finding the runs' clocks, and judging them by predicting runs from the others."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dask_rom.predictors.aligned import matching
+from dask_rom.predictors.aligned.clocks import Clocks, from_power, paces_of, to_power
+from dask_rom.predictors.aligned.weights import RunWeights
+from dask_rom.predictors.distances import distances
+from dask_rom.predictors.interpolation.interpolant import Interpolant
+from dask_rom.predictors.interpolation.settings import Interpolation
+from dask_rom.predictors.interpolation.tuning import fit_interpolant, relative_misses
+from dask_rom.predictors.leave_out_groups import shared_levels
+from dask_rom.predictors.scaling import ParameterScaling
+from dask_rom.predictors.trivial import relative
+from dask_rom.snapshots.sampling import Sampling
+from dask_rom.snapshots.times import Moments
+
+#: Phases reach from one run's length before the reference's start to three after, in half steps.
+_PHASES = -1, 3, 0.5
+#: The pace itself suits a delay, its inverse a speed or a frequency; its logarithm lies between.
+_POWERS = (-1, 0, 1)
+#: Warping must bring neighbours this much closer, in distance, for alignment to be tried.
+_PROMISING = 0.5
+#: That is looked at in this many snapshots, for this many pairs.
+_SCREENED_TIMES, _SCREENED_PAIRS = 40, 3
+#: Errors are measured at this many times; ways of matching are compared on this many runs.
+_JUDGED_TIMES, _COMPARED_RUNS = 48, 8
+#: Kernels are chosen on this many phases.
+_TUNED_PHASES = 48
+#: Speeds and widths often follow a power of a parameter, so a logarithm is tried from this ratio.
+_WIDE = 2
+#: Errors below this are not told apart in tuning.
+_NEGLIGIBLE = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """Runs as states ``(run, time, state)`` on even steps, whose distances are the fields'."""
+
+    sampling: Sampling
+    scaling: ParameterScaling
+    states: np.ndarray
+
+    def chain(self) -> list[tuple[int, int]]:
+        """Return each run with its nearest neighbour towards the central run, which is first."""
+        order = self.sampling.order()
+        nodes = self.scaling.centred(self.sampling.points[order])
+        gaps = distances(nodes, nodes)
+        outwards = np.argsort(gaps[np.square(gaps).sum(axis=1).argmin()], kind="stable")
+        inner = [
+            outwards[gaps[run, outwards[: max(i, 1)]].argmin()] for i, run in enumerate(outwards)
+        ]
+        return list(zip(order[outwards].tolist(), order[inner].tolist(), strict=True))
+
+
+def is_promising(motion: Motion) -> bool:
+    """Return whether a coarse warp brings the neighbours that differ most clearly closer."""
+    pairs = motion.chain()[1:]
+    gaps = [np.square(motion.states[a] - motion.states[b]).sum() for a, b in pairs]
+    worse_half = np.argsort(gaps)[len(pairs) // 2 :]
+    screened = worse_half[:: max(1, len(worse_half) // _SCREENED_PAIRS)]
+    stride = max(1, motion.states.shape[1] // _SCREENED_TIMES)
+
+    def gains(ours: np.ndarray, theirs: np.ndarray) -> bool:
+        both_ways = ((ours, theirs), (theirs, ours))
+        costs = (matching.warp(*runs, is_pinned=False, stride=stride).cost for runs in both_ways)
+        return any(
+            cost < _PROMISING**2 * np.square(ours - theirs).sum(axis=1).mean() for cost in costs
+        )
+
+    gained = [any(gains(*seen) for seen in _views(motion.states[list(pairs[i])])) for i in screened]
+    return 2 * sum(gained) >= len(gained)
+
+
+def find_clocks(motion: Motion, fixed: Interpolation) -> Clocks:
+    """Match the runs in several ways, and return the clocks that predict best."""
+    runs = np.array([run for run, _ in motion.chain()])[:_COMPARED_RUNS]
+    periods = np.array(
+        [[matching.last_period(run[::-1]), matching.last_period(run)] for run in motion.states]
+    )
+    candidates = [_tuned(motion, *timing, periods, fixed) for timing in _timings(motion)]
+    alone = [(run, np.array([run])) for run in runs]
+    errors = [
+        np.median(left_out_errors(clocks, motion.states, alone)[runs]) for clocks in candidates
+    ]
+    return candidates[int(np.argmin(errors))]
+
+
+def left_out_sets(motion: Motion) -> list[tuple[int, np.ndarray]]:
+    """Return each run with each set that it is left out in, as for interpolation."""
+    levels = shared_levels(motion.scaling.centred(motion.sampling.points))
+    alone = [(run, np.array([run])) for run in range(len(motion.states))]
+    return alone + [(run, level) for level in levels for run in level]
+
+
+def left_out_errors(
+    clocks: Clocks, states: np.ndarray, sets: Iterable[tuple[int, np.ndarray]]
+) -> np.ndarray:
+    """Return each run's worst relative error when it is left out, and its own clock too."""
+    count, steps = states.shape[:2]
+    judged = np.unique(np.linspace(0, steps - 1, _JUDGED_TIMES).round().astype(int))
+    errors = np.zeros(count)
+    for run, gone in sets:
+        is_used, point = ~np.isin(np.arange(count), gone), clocks.state_weights.sampling.points[run]
+        weights, times = clocks.recipe(point, judged.astype(float), is_used)
+        moments = Moments.of(np.arange(steps, dtype=float), times)
+        predicted = sum(
+            weights[:, other, None] * moments[:, other].mix(states[other])
+            for other in np.flatnonzero(is_used)
+        )
+        truth = states[run, judged]
+        errors[run] = max(
+            errors[run], relative(*np.linalg.norm([predicted - truth, truth], axis=(1, 2)))
+        )
+    return errors
+
+
+def _views(states: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield states as they are; and at unit norm, for when the amplitude follows the parameters."""
+    yield states
+    lengths = np.linalg.norm(states, axis=2, keepdims=True)
+    yield states / np.where(lengths > 0, lengths, 1)
+
+
+def _timings(motion: Motion) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield phases and the runs' times at them, for each way of matching that makes sense.
+
+    Runs whose first states differ as much as their later ones need not start together.
+    """
+    states, pairs, steps = motion.states, motion.chain(), motion.states.shape[1]
+    first, last, step = _PHASES
+    phases = np.arange(first * steps, last * steps, step, dtype=float)
+    for seen in _views(states):
+        apart = np.mean([np.square(seen[a] - seen[b]).sum(axis=1) for a, b in pairs[1:]], axis=0)
+        for start_together in (True, False) if apart[0] > _PROMISING**4 * apart.mean() else (True,):
+            times = np.tile(phases, (len(states), 1))
+            for run, inner in pairs[1:]:
+                found = matching.match(seen[inner], seen[run], start_together=start_together)
+                times[run] = found(times[inner])
+            yield phases, times
+
+
+def _tuned(
+    motion: Motion, phases: np.ndarray, times: np.ndarray, periods: np.ndarray, fixed: Interpolation
+) -> Clocks:
+    """Choose the kernels for the clocks and for the states, at phases that most runs reach."""
+    sampling, end = motion.sampling, motion.states.shape[1] - 1.0
+    reached = ((times >= 0) & (times <= end)).sum(axis=0)
+    shared = np.flatnonzero((reached == reached.max()) & (phases != 0))
+    shared = shared[np.unique(np.linspace(0, len(shared) - 1, _TUNED_PHASES).astype(int))]
+    exact = replace(fixed, ridge=fixed.ridge or 0)  # which also rules out the piecewise kinds
+    columns = zip(sampling.names, sampling.points.T, strict=True)
+    wide = [name for name, column in columns if 0 < _WIDE * column.min() <= column.max()]
+    choices = (
+        [exact, replace(exact, log=wide)]
+        if wide and exact.log is None and exact.normalize
+        else [exact]
+    )
+
+    def tuned(values: np.ndarray) -> Interpolant:
+        rows = values.reshape(len(values), -1)
+        fits = [fit_interpolant(sampling, rows, settings, _NEGLIGIBLE) for settings in choices]
+        return min(
+            fits,
+            key=lambda fit: np.nan_to_num(relative_misses(fit.residuals, rows).mean(), nan=np.inf),
+        )
+
+    paces, offsets = paces_of(phases, times)[:, shared], times[:, np.abs(phases).argmin(), None]
+    trials = []
+    for power in _POWERS:
+        # Scaled so that a miss of either is about a miss in time, as a share of the run.
+        clock = tuned(
+            np.hstack([to_power(paces, power) + (power == 0), offsets / end * len(shared) ** 0.5])
+        )
+        guessed = (clock.values - clock.residuals)[:, :-1] - (power == 0)
+        with np.errstate(all="ignore"):
+            miss = np.abs((from_power(guessed, power) - paces) * phases[shared]).mean()
+        trials.append((np.nan_to_num(miss, nan=np.inf), power, clock.settings))
+    _, power, settings = min(trials, key=lambda trial: trial[0])
+    aligned = np.array(
+        [matching.at_times(*pair) for pair in zip(motion.states, times[:, shared], strict=True)]
+    )
+    left, values, _ = np.linalg.svd(aligned.reshape(len(aligned), -1), full_matrices=False)
+    weights = RunWeights(sampling, settings), RunWeights(sampling, tuned(left * values).settings)
+    return Clocks(phases, times, end, periods, power, *weights, np.ones_like(times)).for_field(
+        motion.states
+    )

@@ -1,0 +1,75 @@
+"""An interpolant as a weight for each run, for any subset of the runs."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from dask_rom.predictors.distances import distances
+from dask_rom.predictors.interpolation.interpolant import scaling_for
+from dask_rom.predictors.interpolation.kernels import KERNELS, monomials
+from dask_rom.predictors.interpolation.rbf import RbfSystem
+from dask_rom.predictors.interpolation.settings import Interpolation
+from dask_rom.predictors.scaling import ParameterScaling
+from dask_rom.predictors.through_runs import Bumps
+from dask_rom.snapshots.sampling import Sampling
+
+#: Solutions are kept for this many subsets, which is more than a prediction needs.
+_KEPT_SUBSETS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class RunWeights:
+    """The cardinal functions of a kernel: each is 1 at its run, and 0 at the others."""
+
+    sampling: Sampling
+    settings: Interpolation
+    _solutions: dict[bytes, tuple[str, int, np.ndarray, Bumps]] = field(default_factory=dict)
+
+    @cached_property
+    def scaling(self) -> ParameterScaling:
+        """The coordinates in which it interpolates."""
+        return scaling_for(self.sampling, self.settings)
+
+    def at(self, points: np.ndarray, is_used: np.ndarray) -> np.ndarray:
+        """Return weights ``(point, run)`` that interpolate the runs in use, and sum to 1."""
+        weights = np.zeros((len(points), len(is_used)))
+        if is_used.sum() == 1:
+            return weights + is_used
+        centred, asked = (
+            self.scaling.centred(self.sampling.points[is_used]),
+            self.scaling.centred(points),
+        )
+        kind, degree, solution, bumps = self._solved(is_used, centred)
+        fitted, stretch = self._terms(asked, centred, kind, degree) @ solution, self.scaling.stretch
+        weights[:, is_used] = bumps.added(
+            fitted, asked * stretch, centred * stretch, np.eye(len(centred))
+        )
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    def _solved(
+        self, is_used: np.ndarray, centred: np.ndarray
+    ) -> tuple[str, int, np.ndarray, Bumps]:
+        if (found := self._solutions.get(is_used.tobytes())) is not None:
+            return found
+        kind, degree = str(self.settings.kind), max(self.settings.degree or 0, 0)
+        while np.linalg.matrix_rank(monomials(centred, degree)) < math.comb(
+            centred.shape[1] + degree, degree
+        ):
+            degree -= 1  # too few runs are left to determine the tail
+        if degree < KERNELS[kind].lowest_degree:
+            kind = "cubic" if degree == 1 else "distance"
+        nodes, unit = centred * self.scaling.stretch, np.eye(len(centred))
+        solution = np.vstack(
+            RbfSystem(nodes, centred, kind, degree).solve(unit, self.settings.ridge or 0)
+        )
+        bumps = Bumps.of(nodes, unit - self._terms(centred, centred, kind, degree) @ solution)
+        if len(self._solutions) >= _KEPT_SUBSETS:
+            self._solutions.clear()
+        self._solutions[is_used.tobytes()] = kind, degree, solution, bumps
+        return kind, degree, solution, bumps
+
+    def _terms(self, asked: np.ndarray, centred: np.ndarray, kind: str, degree: int) -> np.ndarray:
+        gaps = distances(asked * self.scaling.stretch, centred * self.scaling.stretch)
+        return np.hstack([KERNELS[kind].function(gaps), monomials(asked, degree)])

@@ -1,0 +1,88 @@
+"""Length scales and a noise level for the Matérn 5/2 kernel, by the likelihood's gradient.
+
+Each column y of the values is a Gaussian process with the covariance σ²(K + g·I) and a variance σ²
+of its own. With that variance at its best, and each column weighted by its share w of the energy,
+
+    −log likelihood = (n / 2) Σ w · log(yᵀα) + ½ log det(K + g·I),   α = (K + g·I)⁻¹ y.
+
+Its derivative by a setting θ is ½ tr(G · ∂K/∂θ), with G = (K + g·I)⁻¹ − n Σ w · ααᵀ / yᵀα
+(Rasmussen and Williams, *Gaussian Processes for Machine Learning*, equations 5.8 and 5.9).
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+#: Of the logarithms: lengths from a fiftieth of the range to no effect; noise down to rounding.
+_LOG_LENGTHS, _LOG_NOISE = (-4.0, 7.0), (-22.0, 1.0)
+#: A length scale spans at least this many of the widest gaps between a parameter's values.
+_SPANNED_GAPS = 1.5
+#: The likelihood often has two peaks: short scales with little noise, and long ones with more.
+_STARTS = ((0.0, -6.0), (1.5, -6.0))
+#: Stopping at 40 and 1e-5 left held-out errors 2 % larger, over five splits of public data.
+_ITERATIONS, _RELATIVE_GAIN = 100, 1e-8
+#: Further columns hold too little energy to move the optimum.
+_COLUMNS = 48
+
+
+def most_likely(
+    centred: np.ndarray, values: np.ndarray, start: np.ndarray | None = None
+) -> np.ndarray:
+    """Return the logarithms of a length scale per parameter, and of the noise g, after them."""
+    from scipy.optimize import minimize  # slow to import
+
+    deviations = values[:, :_COLUMNS] - values[:, :_COLUMNS].mean(axis=0)
+    energies = np.square(deviations).sum(axis=0)
+    columns, shares = (
+        deviations[:, energies > 0] / np.sqrt(energies[energies > 0]),
+        energies[energies > 0],
+    )
+    count = centred.shape[1]
+    # A shorter scale would fall back to the mean between a grid's levels, which no run could show.
+    shortest = np.log(_SPANNED_GAPS * np.diff(np.sort(centred, axis=0), axis=0).max(axis=0))
+    bounds = [(max(low, _LOG_LENGTHS[0]), _LOG_LENGTHS[1]) for low in shortest] + [_LOG_NOISE]
+    starts: Sequence[np.ndarray] = (
+        [np.append(np.full(count, length), noise) for length, noise in _STARTS]
+        if start is None
+        else [start]
+    )
+    optima = [
+        minimize(
+            negative_log_likelihood,
+            guess,
+            args=(centred, columns, shares / shares.sum()),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=bounds,
+            options={"maxiter": _ITERATIONS, "ftol": _RELATIVE_GAIN},
+        )
+        for guess in starts
+    ]
+    return min(optima, key=lambda optimum: optimum.fun).x
+
+
+def negative_log_likelihood(
+    logarithms: np.ndarray, centred: np.ndarray, columns: np.ndarray, shares: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Return the module's formula, and its gradient."""
+    from scipy.linalg import lapack
+    from scipy.spatial.distance import cdist
+
+    nodes, noise, count = centred / np.exp(logarithms[:-1]), np.exp(logarithms[-1]), len(centred)
+    r = np.sqrt(5) * cdist(nodes, nodes)
+    decay = np.exp(-r)
+    covariance = (1 + r + r * r / 3) * decay + 1  # the constant stands for an unknown mean
+    covariance[np.diag_indices(count)] += noise
+    factor, failed = lapack.dpotrf(covariance, lower=True)
+    if failed:
+        return np.inf, np.zeros_like(logarithms)
+    inverse = lapack.dpotri(factor, lower=True)[0]
+    inverse += np.tril(inverse, -1).T
+    alphas = inverse @ columns
+    fits = (alphas * columns).sum(axis=0)
+    value = count / 2 * shares @ np.log(fits) + np.log(factor.diagonal()).sum()
+    half_g = (inverse - count * (alphas * (shares / fits)) @ alphas.T) / 2
+    # ∂K/∂log ℓ = (5/3)(1 + r)e⁻ʳ·(xᵢ − xⱼ)², whose sum is taken without forming the differences.
+    weighted = half_g * (5 / 3) * (1 + r) * decay
+    by_length = 2 * (weighted.sum(axis=1) @ nodes**2 - (weighted @ nodes * nodes).sum(axis=0))
+    return float(value), np.append(by_length, noise * half_g.trace())

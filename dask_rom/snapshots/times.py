@@ -1,0 +1,118 @@
+"""Times between the saved ones, and the mixture of snapshots that stands for each."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import xarray as xr
+
+from dask_rom.errors import InputError
+
+#: A polynomial through this many snapshots is about as good as a cubic spline, and is local.
+_STENCIL = 6
+#: A time that is this share of a step outside the saved ones was only printed with few digits.
+_SLACK = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Some times as numbers, each with the saved snapshots around it and their weights."""
+
+    times: np.ndarray
+    steps: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, saved: np.ndarray, times: np.ndarray) -> "Moments":
+        """Interpolate by Lagrange's formula. `times` has any shape, and `saved` any order."""
+        order, count = np.argsort(saved), min(_STENCIL, len(saved))
+        first = (np.searchsorted(saved[order], times) - count // 2).clip(0, len(saved) - count)
+        steps = order[first[..., None] + np.arange(count)]
+        nodes, weights = saved[steps], np.ones(steps.shape)
+        for i in range(count):
+            others = np.arange(count) != i
+            node = nodes[..., i, None]
+            weights[..., others] *= (times[..., None] - node) / (nodes[..., others] - node)
+        return cls(times, steps, weights)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __getitem__(self, key: Any) -> "Moments":
+        return Moments(self.times[key], self.steps[key], self.weights[key])
+
+    def mix(self, rows: np.ndarray) -> np.ndarray:
+        """Return the rows at these times, given a row for each saved time."""
+        return (self.weights[..., None, :] @ rows[self.steps])[..., 0, :]
+
+
+class Paths(Protocol):
+    """Predictions that mix the runs differently at each time. It has a row per point."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, rows: Any) -> "Paths": ...
+
+    def states(self, core: np.ndarray, time_factor: np.ndarray, times: Any) -> np.ndarray:
+        """Return ``(point, time, *space ranks)``, at `Moments` or an index of the saved times."""
+
+
+#: What a predictor gives: for each point, a row of coefficients in the run mode, or a path.
+Coefficients = np.ndarray | Paths
+
+
+def time_values(coordinates: xr.Dataset, count: int) -> np.ndarray:
+    """Return the saved times; or, if the snapshots have none, their numbers."""
+    has_times = "time" in coordinates.variables and coordinates["time"].dims == ("time",)
+    return coordinates["time"].values if has_times else np.arange(count)
+
+
+def as_numbers(times: np.ndarray, origin: Any) -> np.ndarray | None:
+    """Return times as floats, and dates as seconds from `origin`; None if they are neither."""
+    if times.dtype.kind in "fiu":
+        return times.astype(float)
+    if times.dtype.kind in "mM":
+        return (times - origin) / np.timedelta64(1, "s")
+    if hasattr(origin, "calendar"):
+        return np.array([(time - origin).total_seconds() for time in times])
+    return None
+
+
+def read_times(wanted: Any, saved: np.ndarray, *, may_pass_end: bool) -> tuple[np.ndarray, Moments]:
+    """Return a user's times as a coordinate like the `saved` one, and as moments."""
+    numbers = as_numbers(saved, saved[0])
+    if numbers is None or len(np.unique(numbers)) < len(numbers):
+        raise InputError(
+            "The model's times are not distinct numbers or dates, so none lies between."
+        )
+    try:
+        times = like_saved(np.atleast_1d(wanted), saved)
+        asked = np.asarray(as_numbers(times, saved[0]))
+    except (TypeError, ValueError):
+        asked = np.array([np.nan])
+    if asked.ndim != 1 or not asked.size or not np.isfinite(asked).all():
+        raise InputError(f"times must be a list of times like {saved[0]}, not {wanted!r:.60}.")
+    low, high = numbers.min(), np.inf if may_pass_end else numbers.max()
+    slack = _SLACK * np.ptp(numbers) / len(numbers) + np.spacing(
+        np.abs(numbers).max().astype(saved.dtype if saved.dtype.kind == "f" else float)
+    )
+    if (is_outside := (asked < low - slack) | (asked > high + slack)).any():
+        raise InputError(
+            f"The time {times[is_outside.argmax()]} is outside the model's times, {saved.min()} to "
+            f"{saved.max()}."
+        )
+    return times, Moments.of(numbers, asked.clip(low, high))
+
+
+def like_saved(wanted: np.ndarray, saved: np.ndarray) -> np.ndarray:
+    """Return times in the type of the saved ones, or raise TypeError or ValueError."""
+    if saved.dtype.kind in "fiu":
+        if wanted.dtype.kind not in "fiuU":
+            raise TypeError
+        return wanted.astype(float)
+    if wanted.dtype.kind in "fiu":
+        raise TypeError
+    if saved.dtype.kind in "mM":
+        return wanted.astype(f"{saved.dtype.kind}8[ns]")
+    options = {"periods": 1, "calendar": saved[0].calendar, "use_cftime": True}
+    return np.array([xr.date_range(str(time), **options)[0] for time in wanted])
