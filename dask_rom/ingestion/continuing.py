@@ -3,11 +3,14 @@
 from collections.abc import Mapping
 
 import numpy as np
+import xarray as xr
 
 from dask_rom.errors import StoreError, format_point, warn
+from dask_rom.formats.mesh import CELLS, cells_of
 from dask_rom.ingestion.assembly import Run
 from dask_rom.store.arrays import UNKNOWN
 from dask_rom.store.documents import seal_of
+from dask_rom.store.location import Location
 from dask_rom.store.ownership import PRIVATE
 from dask_rom.store.run_records import Record, Source
 from dask_rom.store.snapshots import SnapshotStore
@@ -17,6 +20,22 @@ def source_of(run: Run) -> Source:
     """Return what a store notes of a run's files."""
     origin = seal_of([(str(segment.location), segment.index) for segment in run.segments])
     return Source(origin, seal_of(origin, run.version) if run.version else "")
+
+
+def in_stored_cell_order(
+    labels: xr.Dataset, location: Location
+) -> tuple[xr.Dataset, np.ndarray | None]:
+    """Sort a mesh's cells by type, if the store has them so, as the first release made them.
+
+    Also returns the number in the files of each of the store's cells, if they were sorted.
+    """
+    listed = f"{CELLS}types"
+    store = SnapshotStore.open_if_begun(location) if listed in labels.coords else None
+    cells = cells_of(labels) if store and listed not in store.coordinates else None
+    if cells is None or not (order := cells.order_of_tables()).size:
+        return labels, None
+    lists = [name for name in labels.coords if str(name).startswith(CELLS)]
+    return labels.drop_vars(lists).assign_coords(cells.tables()), order
 
 
 def changed(store: SnapshotStore, place: int, run: Run) -> StoreError:

@@ -15,6 +15,7 @@ from dask_rom.formats.readers.choice import open_file
 from dask_rom.formats.readers.contents import FileArray
 from dask_rom.ingestion.assembly import Run, Segment
 from dask_rom.ingestion.continuing import changed, drop_relabelled, source_of
+from dask_rom.ingestion.meshes import FirstMesh
 from dask_rom.ingestion.selection import Choices, select_fields
 from dask_rom.ingestion.times import same_times
 from dask_rom.snapshots import masks
@@ -52,6 +53,9 @@ class Plan:
     targets: Mapping[str, Target]
     times: np.ndarray | None
     skip_failed: bool = False
+    #: Of files that VTK reads: the first, and how many steps share a chunk.
+    mesh: FirstMesh | None = None
+    steps_at_once: int = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +83,7 @@ def copy_runs(store: SnapshotStore, runs: Mapping[int, Run], plan: Plan) -> None
     reference = graph.add(_reference, tuple(firsts), shared)
     tasks: dict[int, list] = {place: [] for place in sorted(runs.keys() - set(done))}
     chunks = [chunk for place in tasks for chunk in _chunks(store, place, runs[place], plan)]
-    for batch in _batches(chunks, Memory.of_workers().block_bytes):
+    for batch in _batches(chunks, Memory.of_workers().block_bytes, plan):
         task = graph.add(_copy, tuple(batch), shared, reference)
         for place in {chunk.writer.run for chunk in batch}:
             tasks[place].append(task)
@@ -103,7 +107,7 @@ def _check_unchanged(store: SnapshotStore, runs: Mapping[int, Run], plan: Plan) 
     shared, tasks = graph.constant(plan), []
     for place in doubtful:
         known = graph.constant(records[place].checksums)
-        batches = _batches(list(_chunks(store, place, runs[place], plan)), block_bytes)
+        batches = _batches(list(_chunks(store, place, runs[place], plan)), block_bytes, plan)
         tasks.append(graph.add(all, [graph.add(_agree, tuple(b), shared, known) for b in batches]))
     for place, agrees in zip(doubtful, graph.compute(tasks), strict=True):
         if not agrees:
@@ -144,12 +148,18 @@ def _chunks(
     yield from sorted(chunks, key=lambda chunk: chunk.region[0].start)
 
 
-def _batches(chunks: Sequence[_Chunk], block_bytes: int) -> Iterator[list[_Chunk]]:
-    batch, size = [], 0
-    for chunk in chunks:
-        batch.append(chunk)
-        size += 8 * math.prod(part.stop - part.start for part in chunk.region)
-        if size >= block_bytes or len(batch) == _CHUNKS_PER_TASK:
+def _batches(chunks: Sequence[_Chunk], block_bytes: int, plan: Plan) -> Iterator[list[_Chunk]]:
+    """Yield the chunks of each task. Those of the same steps of a mesh stay together."""
+    groups = itertools.groupby(
+        chunks, lambda chunk: (chunk.writer.run, chunk.region[0].start) if plan.mesh else chunk
+    )
+    batch: list[_Chunk] = []
+    size = 0
+    for _, group in groups:
+        for chunk in group:
+            batch.append(chunk)
+            size += 8 * math.prod(part.stop - part.start for part in chunk.region)
+        if size >= block_bytes or len(batch) >= _CHUNKS_PER_TASK:
             yield batch
             batch, size = [], 0
     if batch:
@@ -226,11 +236,11 @@ def _finish(writer: RunWriter, source: Source, copies: list[_Written]) -> None:
 
 
 class _Reader:
-    """Reads regions of runs, keeping the latest file open."""
+    """Reads regions of runs, keeping the latest file open; or of a mesh, the latest steps."""
 
     def __init__(self, plan: Plan, stack: ExitStack) -> None:
         self._plan, self._stack = plan, stack
-        self._open: tuple[Location, dict[str, FileArray]] | None = None
+        self._open: dict[str, dict[str, FileArray]] = {}
 
     def read(self, chunk: _Chunk) -> np.ndarray:
         """Return a chunk's values as ``(time, *space)``, at the store's times."""
@@ -243,7 +253,8 @@ class _Reader:
         for time in times[steps]:
             left = min(int(np.searchsorted(run.times, time, "right")) - 1, len(run.times) - 2)
             share = (time - run.times[left]) / (run.times[left + 1] - run.times[left])
-            before, after = self._read_steps(run, chunk.field, slice(left, left + 2), space)
+            pair = self._read_steps(run, chunk.field, slice(left, left + 2), space)
+            before, after = pair.astype(float, copy=False)
             snapshots.append((1 - share) * before + share * after)
         return np.stack(snapshots)
 
@@ -259,17 +270,8 @@ class _Reader:
     def _read_segment(
         self, segment: Segment, name: str, steps: slice, space: list[slice]
     ) -> np.ndarray:
-        if self._open is None or self._open[0] != segment.location:
-            self._stack.close()
-            contents = self._stack.enter_context(
-                open_file(segment.location, self._plan.choices.block)
-            )
-            self._open = (
-                segment.location,
-                select_fields(contents, self._plan.choices, segment.location),
-            )
         target = self._plan.targets[name]
-        array = self._open[1][target.variable]
+        array = self._fields(segment.location, steps.start)[target.variable]
         space_dims = [dim for dim in target.layout.dims if dim != "time"]
         wanted = {"run": slice(segment.index, segment.index + 1), "time": steps}
         wanted |= dict(zip(space_dims, space, strict=True))
@@ -282,6 +284,22 @@ class _Reader:
             raise InputError(
                 f"{name!r} is complex in {segment.location}, but real in the first file."
             )
-        return values.astype(float, copy=False).reshape(
-            [part.stop - part.start for part in (steps, *space)]
-        )
+        values = values if values.dtype == np.float32 else values.astype(float, copy=False)
+        return values.reshape([part.stop - part.start for part in (steps, *space)])
+
+    def _fields(self, location: Location, step: int) -> dict[str, FileArray]:
+        if location.url in self._open:
+            return self._open[location.url]
+        mesh, choices = self._plan.mesh, self._plan.choices
+        # One more than a chunk has, since a resampled time lies between two steps.
+        kept = self._plan.steps_at_once + 1
+        self._stack.close()  # a mesh of one step is in memory, and so outlives its file
+        if len(self._open) >= (kept if mesh and not mesh.has_steps else 1):
+            del self._open[next(iter(self._open))]
+        if mesh:
+            fields = mesh.open_fields(location, self._stack, step, kept)
+        else:
+            contents = self._stack.enter_context(open_file(location, choices.block))
+            fields = select_fields(contents, choices, location)
+        self._open[location.url] = fields
+        return fields

@@ -38,8 +38,13 @@ class Destination:
         dtype: str,
         recipe: Mapping[str, Any],
         snapshots_per_chunk: int = SNAPSHOTS_PER_BLOCK,
+        *,
+        steps: int | None = None,
     ) -> Iterator[tuple[SnapshotStore, list[int]]]:
-        """Check the runs, then claim and prepare the store. Yields it, and each run's place."""
+        """Check the runs, then claim and prepare the store. Yields it, and each run's place.
+
+        A chunk holds at least `snapshots_per_chunk`; or, in every field alike, exactly `steps`.
+        """
         dims = {"run", "time", *(dim for field in fields for dim in field.dims)}
         fixed = labels.drop_dims("run", errors="ignore")
         names = [*points[0], *(field.name for field in fields)]
@@ -64,7 +69,8 @@ class Destination:
                 "{name} in the pattern of the file names."
             )
         specs = {
-            field.name: _spec(field, len(points), dtype, snapshots_per_chunk) for field in fields
+            field.name: _spec(field, len(points), dtype, snapshots_per_chunk, steps)
+            for field in fields
         }
         recipe = {
             **recipe,
@@ -80,9 +86,13 @@ class Destination:
             )
 
 
-def _spec(field: FieldLayout, runs: int, dtype: str, snapshots: int) -> ArraySpec:
+def _spec(
+    field: FieldLayout, runs: int, dtype: str, snapshots: int, steps: int | None
+) -> ArraySpec:
     elements = Memory.of_workers().block_bytes // 8
     block = block_shape(field.tensor_shape, elements, leading=snapshots)
+    if steps and not field.is_steady:
+        block = (steps, *block_shape(field.tensor_shape[1:], max(1, elements // steps)))
     return ArraySpec(
         ("run", *field.dims),
         (runs, *field.shape),

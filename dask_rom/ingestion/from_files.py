@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from dask_rom.cluster.memory import Memory
 from dask_rom.cluster.tree import split_evenly
 from dask_rom.cluster.workers import check_workers
 from dask_rom.errors import InputError, warn
+from dask_rom.formats.cells import POSITION
 from dask_rom.formats.readers.choice import SUFFIXES, open_file
 from dask_rom.formats.readers.tables import Table
 from dask_rom.formats.readers.vtk import SERIES_SUFFIXES, read_series
@@ -23,6 +25,7 @@ from dask_rom.ingestion.assembly import (
     arrange_runs,
     check_same_grid,
 )
+from dask_rom.ingestion.continuing import in_stored_cell_order
 from dask_rom.ingestion.copying import SKIP_HINT, Plan, Target, copy_runs
 from dask_rom.ingestion.destination import Destination
 from dask_rom.ingestion.files import NamedFile, find_files
@@ -33,6 +36,7 @@ from dask_rom.ingestion.inspection import (
     inspect_file,
     read_labels,
 )
+from dask_rom.ingestion.meshes import FirstMesh, is_mesh, mark_unstarted
 from dask_rom.ingestion.selection import Choices, select, select_fields
 from dask_rom.ingestion.times import common_times, mark_short_runs
 from dask_rom.snapshots.layout import FieldLayout
@@ -63,11 +67,9 @@ def ingest_files(
     in_file = {name: value for name, value in given.items() if isinstance(value, str)}
     request = Request(choices, in_file, attributes)
     files = _list_files(sources)
-    # A mistake in the options fails in every file, and shows before the cluster opens them all.
-    trials = (_inspect((file.location,), request)[0] for _, file in files[:_TRIED_FILES])
-    if not skip_failed and all(isinstance(trial, str) for trial in trials):
-        inspect_file(files[0][1].location, request)
-    entries = _inspect_all(files, request, skip_failed)
+    mesh = _try_first_files(files, request, skip_failed)
+    entries = _inspect_all(files, request, skip_failed, mesh)
+    entries = mark_unstarted(entries) if mesh and skip_failed else entries
     check_same_grid([entry for entry in entries if not entry.found.problem])
     runs = _sound_runs(arrange_runs(entries, table, each_file), resample, skip_failed)
     used = {segment.location.url for run in runs for segment in run.segments}
@@ -75,11 +77,17 @@ def ingest_files(
     for note in dict.fromkeys(note for entry in entries for note in entry.found.notes):
         warn(note)
     labels, variables = _describe_first(entries[0].file.location, request)
+    mesh = _held_to(mesh, entries, request, skip_failed)
+    if mesh and not destination.overwrite:
+        labels, cell_order = in_stored_cell_order(labels, destination.location)
+        mesh = replace(mesh, cell_order=cell_order)
     _drop_unshared(labels, variables, entries, runs[0].parameters)
     times, found = common_times(runs, resample=resample), entries[0].found
     steps = runs[0].steps if times is None else len(times)
     is_series = len(runs[0].segments) > 1 or "time" in entries[0].file.values
     unsteady = found.unsteady or (found.space.keys() if is_series else set())
+    if mesh and mesh.has_steps and choices.moving_mesh:
+        unsteady = {*unsteady, POSITION}
 
     targets = _targets(variables, found.space, dict.fromkeys(unsteady, steps))
     fields = [target.layout for target in targets.values()]
@@ -95,11 +103,47 @@ def ingest_files(
     }
     points = [run.parameters for run in runs]
     dtype = "float32" if is_single else "float64"
-    with destination.open(labels, points, fields, dtype, recipe) as (store, places):
-        copy_runs(
-            store, dict(zip(places, runs, strict=True)), Plan(choices, targets, times, skip_failed)
-        )
+    held = mesh.steps_at_once(Memory.of_workers(), steps) if mesh else None
+    plan = Plan(choices, targets, times, skip_failed, mesh, held or 1)
+    with destination.open(labels, points, fields, dtype, recipe, steps=held) as (store, places):
+        copy_runs(store, dict(zip(places, runs, strict=True)), plan)
     return store.dataset(places, skip_failed=skip_failed)
+
+
+def _try_first_files(
+    files: list[tuple[Location, NamedFile]], request: Request, skip_failed: bool
+) -> FirstMesh | None:
+    """Raise for a mistake in the options, before the cluster opens every file and fails in each.
+
+    Returns the first sound file, if that is a mesh.
+    """
+    problems = []
+    for _, file in files[:_TRIED_FILES]:
+        try:
+            found = inspect_file(file.location, request)
+        except InputError as error:
+            problems.append(error)
+            continue
+        return FirstMesh.of(file.location, request, found) if is_mesh(file.location) else None
+    if not skip_failed:
+        raise problems[0]
+    return None
+
+
+def _held_to(
+    mesh: FirstMesh | None, entries: Sequence[Entry], request: Request, skip_failed: bool
+) -> FirstMesh | None:
+    """Return the mesh that all files must be like, if they are all meshes."""
+    first, last = entries[0].file.location, entries[-1].file.location
+    by_suffix = {entry.file.location.suffix: entry.file.location for entry in entries}
+    if not all(map(is_mesh, by_suffix.values())):
+        return None
+    if mesh is None or mesh.location != first:
+        mesh = FirstMesh.of(first, request, entries[0].found)
+    if mesh.can_stand_for(len(entries)) and not skip_failed:
+        with ExitStack() as stack:  # a mesh that moves, or differs by run, shows in the last file
+            mesh.open_fields(last, stack, 0, 1)
+    return mesh
 
 
 def _drop_unshared(
@@ -168,12 +212,18 @@ def _describe_first(
 
 
 def _inspect_all(
-    files: list[tuple[Location, NamedFile]], request: Request, skip_failed: bool
+    files: list[tuple[Location, NamedFile]],
+    request: Request,
+    skip_failed: bool,
+    mesh: FirstMesh | None,
 ) -> list[Entry]:
     check_workers(Origin(files[0][0]).check_visible)
     graph = TaskGraph("Inspecting")
-    batches = split_evenly([file.location for _, file in files], _FILES_PER_TASK)
-    results = graph.compute([graph.add(_inspect, tuple(batch), request) for batch in batches])
+    inspect = graph.constant(
+        _Inspector(request, mesh, bool(mesh and mesh.can_stand_for(len(files))))
+    )
+    batches = split_evenly([(source, file.location) for source, file in files], _FILES_PER_TASK)
+    results = graph.compute([graph.add(_Inspector.inspect, inspect, tuple(b)) for b in batches])
     found = [inspection for batch in results for inspection in batch]
     sound = [item for item in found if isinstance(item, Inspection)]
     if len(sound) < len(found) and not (skip_failed and sound):
@@ -188,14 +238,26 @@ def _inspect_all(
     ]
 
 
-def _inspect(locations: tuple[Location, ...], request: Request) -> list[Inspection | str]:
-    found: list[Inspection | str] = []
-    for location in locations:
-        try:
-            found.append(inspect_file(location, request))
-        except InputError as error:
-            found.append(str(error))
-    return found
+@dataclass(frozen=True, eq=False)
+class _Inspector:
+    request: Request
+    mesh: FirstMesh | None
+    presumes: bool
+
+    def inspect(self, files: tuple[tuple[Location, Location], ...]) -> list[Inspection | str]:
+        """Describe each file, given with the series that lists it, or say what is wrong with it."""
+        found: list[Inspection | str] = []
+        for source, location in files:
+            try:
+                if self.mesh and location == self.mesh.location:
+                    found.append(self.mesh.found)
+                elif self.mesh and self.presumes:
+                    found.append(self.mesh.presume(location, is_listed=source != location))
+                else:
+                    found.append(inspect_file(location, self.request))
+            except InputError as error:
+                found.append(str(error))
+        return found
 
 
 def _sound_runs(runs: list[Run], resample: bool, skip_failed: bool) -> list[Run]:

@@ -72,7 +72,7 @@ def view_of(field: FieldLayout, coordinates: xr.Dataset, pixels: int) -> View:
     """Choose a view at most `pixels` wide: the middle slice of a volume, the first component."""
     sizes = {dim: n for dim, n in zip(field.dims, field.shape, strict=True) if dim != "time"}
     mesh = node_positions(coordinates, sizes)
-    if not mesh and (centres := _cell_centres(coordinates, sizes.get("cell"))):
+    if not mesh and (centres := _cell_centres(coordinates, sizes.get("cell"))) is not None:
         coordinates, mesh = centres, node_positions(centres, sizes)
     long = [
         d

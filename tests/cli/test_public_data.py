@@ -1,12 +1,16 @@
 """Data that other people made, through the command line."""
 
+import shutil
+
 import meshio
 import numpy as np
 import pytest
+import pyvista as pv
 import scipy.io
 import xarray as xr
 
 import dask_rom
+from tests.formats.readers.mesh_samples import assert_same_shape, assert_same_values
 from tests.support import relative_error
 
 
@@ -140,3 +144,61 @@ def test_a_moving_mask_gets_a_clear_message(cli, data):
     message = cli("ingest", store, "s.zarr", status=1).err
     assert "is NaN at time index" in message or "is nan at time index" in message
     assert "allowed only as a fixed mask" in message
+
+
+def read_by_vtk(path, block):
+    """Return the times of a source, and its last step."""
+    reader = pv.TecplotReader(path) if path.suffix == ".tec" else pv.get_reader(path)
+    times = getattr(reader, "time_values", [])
+    if times:
+        reader.set_active_time_value(times[-1])
+    mesh = reader.read()
+    for key in block:
+        mesh = mesh[key]
+    if path.suffix == ".e":
+        mesh = mesh.combine(merge_points=False)
+        mesh.cell_data.remove("ObjectId")  # made up by the reader
+    return times, mesh
+
+
+@pytest.mark.parametrize(
+    ("file", "block"),
+    [
+        ("cgns_plaid/sample_000000001/meshes/mesh_000000000.cgns", [0, 0]),
+        ("exodus/mug.e", ["Element Blocks"]),
+        ("fluent/room.cas.h5", [0]),
+        ("openfoam/nu0.02/VTK/nu0.02.vtm.series", ["internal"]),
+        ("openfoam/poly/VTK/poly.vtm.series", ["internal"]),
+        ("pvd_vtp/singleSphereAnimation.pvd", [0]),
+        ("pvd_vts/wavy.pvd", [0]),
+        ("pvtu/blood_vessels/T0000000500.pvtu", []),
+        ("tecplot/flow.tec", [0]),
+        ("vtkhdf/can-vtu.hdf", []),
+        ("vtu_series/mesh.vtu.series", []),
+        ("xdmf/no_checkpoint.xdmf", []),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_solver_output_is_read_as_vtk_reads_it_and_predicted(cli, data, workdir, file, block):
+    folder, _, inside = file.partition("/")
+    path = data / "solver_output" / file
+    for archive in (data / "solver_output" / folder).glob("*.zip"):
+        shutil.unpack_archive(archive, workdir / folder)
+        path = workdir / folder / inside
+    moves = folder in ("pvd_vtp", "pvd_vts", "vtu_series")
+    cli("ingest", path, "s.zarr", *["--moving-mesh"] * moves)
+    times, truth = read_by_vtk(path, block)
+    run = dask_rom.open_snapshots("s.zarr").isel(run=0)
+    if times:
+        assert run.time.values.tolist() == times
+    assert_same_values(run.isel(time=-1, missing_dims="ignore"), truth)
+    cli("fit", "s.zarr", "m.zarr", "--tol", "1e-6")
+    cli("predict", "m.zarr", *["--time", "last"] * bool(times), "--out", "p.vtu")
+    written = pv.read("p.vtu")
+    if moves:
+        assert relative_error(written.points, truth.points) <= 1e-4
+        written.points = truth.points
+    assert_same_shape(written, truth)
+    for name, values in truth.cell_data.items():
+        predicted = written.cell_data[f"{name}_cell" if name in truth.point_data else name]
+        assert np.allclose(predicted, values, atol=1e-4 * np.abs(values).max())

@@ -1,6 +1,7 @@
 """Writing a lazy Dataset in the format that its file's extension names, a block at a time."""
 
 import json
+import re
 import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,8 +11,9 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.cluster.workers import check_workers, current_client
-from dask_rom.errors import InputError, require_module
+from dask_rom.errors import InputError, require_module, warn
 from dask_rom.formats.writers.blocks import chunked_spec, in_c_order
+from dask_rom.formats.writers.netcdf_names import with_netcdf_names
 from dask_rom.formats.writers.vtk import write_vtk
 from dask_rom.store.arrays import StoredArray
 from dask_rom.store.groups import encode_bounds_alike, write_group
@@ -37,8 +39,16 @@ def write_dataset(dataset: xr.Dataset, location: Location, *, overwrite: bool) -
         )
     location.check_vacant(overwrite=overwrite)
     with location.staged() as path:
-        writers[location.suffix](dataset, str(path))
+        writers[location.suffix](_unstacked(dataset), str(path))
     return location
+
+
+def _unstacked(dataset: xr.Dataset) -> xr.Dataset:
+    """Keep the levels of stacked dims as plain coordinates; only pandas can hold their index."""
+    indexes = dataset.indexes.items()
+    return dataset.reset_index(
+        [d for d, index in indexes if d in dataset.dims and index.nlevels > 1]
+    )
 
 
 def _write_zarr(dataset: xr.Dataset, location: Location, overwrite: bool) -> None:
@@ -87,6 +97,9 @@ def _fill(arrays: list[tuple[StoredArray, xr.Variable]]) -> None:
 def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
     """Let xarray encode the coordinates, then add the fields block by block."""
     netcdf4 = require_module("netCDF4", "netcdf", "Writing NetCDF")
+    dataset = with_netcdf_names(dataset)
+    # NetCDF lists a field's coordinates with spaces between them, so these must be plain variables.
+    spaced = [name for name in dataset.coords if " " in str(name) and name not in dataset.dims]
     labels = dataset.drop_vars(list(dataset.data_vars)).copy()
     for name, variable in list(labels.variables.items()):
         if variable.dtype.kind == "T":
@@ -95,14 +108,14 @@ def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
         variable.attrs = _netcdf_attributes(variable.attrs)
     labels.attrs = _netcdf_attributes(labels.attrs)
     encode_bounds_alike(labels)
-    labels.to_netcdf(path, engine="netcdf4")
+    labels.reset_coords(spaced).to_netcdf(path, engine="netcdf4")
     with netcdf4.Dataset(path, "a") as file:
         for dim in dataset.sizes.keys() - file.dimensions.keys():
             file.createDimension(dim, dataset.sizes[dim])
         for name, array in dataset.data_vars.items():
             target = file.createVariable(name, "f8", array.dims, fill_value=np.nan)
             target.setncatts(_netcdf_attributes(array.attrs))
-            if auxiliary := [str(coord) for coord in array.coords if coord not in array.dims]:
+            if auxiliary := [str(c) for c in array.coords if c not in (*array.dims, *spaced)]:
                 target.coordinates = " ".join(auxiliary)
             spec = chunked_spec(array.variable)
             for region in map(spec.region, np.ndindex(spec.grid)):
@@ -120,10 +133,18 @@ def _netcdf_value(value: object) -> object:
     return value if is_numeric or isinstance(value, str) else json.dumps(value)
 
 
+def _member_name(name: str) -> str:
+    """Return the name itself, unless unzipping it would lead out of the folder."""
+    if not re.search(r"^[/\\]|(^|[/\\])\.\.[/\\]", name):
+        return name
+    warn(f"{name!r} would be a path out of the .npz file, so it is written as {key_of(name)!r}.")
+    return key_of(name)
+
+
 def _write_npz(dataset: xr.Dataset, path: str) -> None:
     with zipfile.ZipFile(path, "w") as archive:
         for name, variable in dataset.variables.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+            with archive.open(f"{_member_name(str(name))}.npy", "w", force_zip64=True) as file:
                 if name in dataset.coords:
                     values = variable.values
                     is_plain = values.dtype.kind not in "OT"  # objects would be pickled

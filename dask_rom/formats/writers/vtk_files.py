@@ -39,8 +39,7 @@ class XmlWriter:
         self._cells = [_data_array(name, values, "<i8") for name, values in lists.items()]
         self._cells.append(_data_array("types", cells.types, "u1"))
         self._count = len(cells.types)
-        is_renumbered = not cells.is_from_tables and np.isin(cells.types, RENUMBERED).any()
-        self._version = "2.2" if is_renumbered else "0.1"
+        self._version = "2.2" if _is_renumbered(cells) else "0.1"
 
     def write(
         self, file: IO[bytes], points: np.ndarray, on_points: Arrays, on_cells: Arrays
@@ -64,6 +63,8 @@ class LegacyWriter:
     """Writes binary ``.vtk`` files of version 4.2 that share their cells."""
 
     def __init__(self, cells: Cells) -> None:
+        if _is_renumbered(cells):
+            raise InputError("A .vtk file would twist this mesh's curved hexahedra. Write .vtu.")
         sizes, items = cells.sizes, cells.nodes
         if cells.face_counts is not None:  # a polyhedron lists its faces in place of its nodes
             faces, lengths = _face_stream(cells)
@@ -97,6 +98,10 @@ class LegacyWriter:
                 file.write(
                     _section(f"{label} {values.shape[1]} {len(values)} double", values, ">f8")
                 )
+
+
+def _is_renumbered(cells: Cells) -> bool:
+    return not cells.is_from_tables and bool(np.isin(cells.types, RENUMBERED).any())
 
 
 def _section(heading: str, values: np.ndarray, dtype: str) -> bytes:

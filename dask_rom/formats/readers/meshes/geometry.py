@@ -45,7 +45,10 @@ def geometry_of(meshes: Sequence[Any], *, is_legacy: bool, detail: Detail) -> Ge
         coordinates = {x: (("node",), points[:, i].astype(float)) for i, x in enumerate(AXES)}
     if detail == "cells" and sizes["cell"]["cell"]:
         cells = _cells(joined)
-        if is_legacy and _axes(meshes[0]) and cells.types[0] in _BOXES:
+        # Voxels must follow the axes, and a legacy grid's stores have hexahedra.
+        is_turned = any(mesh.IsA("vtkImageData") and not _axes(mesh) for mesh in meshes)
+        is_boxes = cells.types[0] in _BOXES and not np.ptp(cells.types)
+        if is_boxes and (is_turned or (is_legacy and _axes(meshes[0]))):
             number, order = _BOXES[cells.types[0]]
             nodes = cells.nodes.reshape(-1, len(order))[:, order].ravel()
             cells = Cells(np.full_like(cells.types, number), cells.sizes, nodes)

@@ -20,8 +20,10 @@ from dask_rom.formats.readers.meshes.messages import Question, Step, Unreadable
 
 #: Long enough to bridge the gap between tasks; then the process gives its memory back.
 _IDLE_SECONDS = 5
+#: A line of VTK's log, of its output window, or of the XDMF library.
 _COMPLAINT = re.compile(
-    r"(?:ERROR|Warning): In [^\n]*\n(?:vtk\w+ \(\w+\): )?(.+)|XDMF Error in [^\n]*? line \d+ (.+)"
+    r"(?:(?:ERR|WARN)\| |(?:ERROR|Warning): In .*\n|XDMF Error in .*? line \d+ )"
+    r"(?:vtk\w+ ?\(\w+\): )?\s*(.+)"
 )
 _IDLE: dict["_Process", threading.Timer] = {}
 _IDLE_LOCK = threading.Lock()
@@ -71,7 +73,7 @@ class _Process:
             answer = None
         printed = self._printed()
         if complaint := _COMPLAINT.search(printed):
-            raise Unreadable(f"VTK says: {(complaint[1] or complaint[2]).strip():.300}")
+            raise Unreadable(f"VTK says: {complaint[1].strip():.300}")
         if answer is None:
             last_words = " ".join(printed.split())[-200:]
             raise Unreadable(

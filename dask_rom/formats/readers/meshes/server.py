@@ -4,6 +4,8 @@ import os
 import pickle
 import signal
 import sys
+import threading
+import time
 from dataclasses import replace
 
 from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow
@@ -38,15 +40,23 @@ class _Server:
         return replace(step, times=first.times, notes=(*first.notes, *notes, *step.notes))
 
 
+def _end_with_parent(parent: int) -> None:
+    """End even in the middle of a read, which on a damaged file may last for ever."""
+    while os.getppid() == parent:
+        time.sleep(1)
+    os._exit(1)
+
+
 def serve() -> None:
     """Answer each question with a step, or with the reason why there is none."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for our parent, which then ends us
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # some readers print
-    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
+    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_WARNING)  # some readers only log
     window = vtkOutputWindow()
     window.SetDisplayModeToAlwaysStdErr()
     vtkOutputWindow.SetInstance(window)
+    threading.Thread(target=_end_with_parent, args=[os.getppid()], daemon=True).start()
     server = _Server()
     while True:
         try:

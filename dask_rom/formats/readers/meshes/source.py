@@ -1,14 +1,10 @@
 """A mesh source as arrays, which are read a time step at a time."""
 
-from collections.abc import Sequence
 from contextlib import ExitStack
-from functools import partial
-
-import numpy as np
-import xarray as xr
+from dataclasses import replace
 
 from dask_rom.errors import InputError
-from dask_rom.formats.readers.contents import FileArray, FileContents, Region
+from dask_rom.formats.readers.contents import FileContents
 from dask_rom.formats.readers.meshes.kinds import kind_by_name
 from dask_rom.formats.readers.meshes.members import (
     SERIES_SUFFIXES,
@@ -20,6 +16,7 @@ from dask_rom.formats.readers.meshes.members import (
 from dask_rom.formats.readers.meshes.messages import Detail, Part, Question, Step, Unreadable
 from dask_rom.formats.readers.meshes.process import ask_vtk
 from dask_rom.formats.readers.meshes.stamps import stamp_in
+from dask_rom.formats.readers.meshes.steps import Steps, check_same_mesh
 from dask_rom.store.location import Location
 
 
@@ -88,7 +85,7 @@ def open_mesh(location: Location, stack: ExitStack, block: str | None) -> FileCo
     times, names, notes = source.times(first), list(first.fields), list(first.notes)
     if len(times) > 1:
         last = source.read(len(times) - 1, "fields")
-        check_same_cells(source, first, last, times[-1])
+        check_same_mesh(source, first, last, times[-1], moves=True)
         names = [name for name in names if name in last.fields]
         if lost := [name for name in first.fields | last.fields if name not in names]:
             notes.append(
@@ -97,62 +94,7 @@ def open_mesh(location: Location, stack: ExitStack, block: str | None) -> FileCo
             )
     if not names:
         raise InputError(f"{location} holds a mesh, but no field. {' '.join(notes)}".strip())
-    contents = contents_of(source, first, 0, names)
-    return FileContents(contents.arrays, contents.labels, members, notes, has_groups=False)
-
-
-def contents_of(source: MeshSource, step: Step, number: int, names: Sequence[str]) -> FileContents:
-    """Return these fields of a source, of which one step has been read."""
-    times, coordinates = source.times(step), dict(step.coordinates)
-    if len(times) > 1:
-        coordinates["time"] = (("time",), np.array(times))
-        steps = _Steps(source, step, number)
-        arrays = {
-            name: FileArray(
-                (len(times), *values.shape),
-                values.dtype,
-                partial(steps.read, name),
-                ("time", *dims),
-                resident_bytes=values.nbytes,
-            )
-            for name, (dims, values) in step.fields.items()
-            if name in names
-        }
-    else:
-        if times:
-            coordinates["time"] = ((), np.array(times[0]))
-        arrays = {n: FileArray.in_memory(step.fields[n][1], step.fields[n][0]) for n in names}
-    return FileContents(arrays, xr.Dataset(None, coordinates, step.attrs), has_groups=False)
-
-
-def check_same_cells(source: MeshSource, first: Step, step: Step, time: float) -> None:
-    """Raise if a step of a source has other cells than the first."""
-    if step.fingerprint.cells != first.fingerprint.cells:
-        raise InputError(
-            f"The cells of {source.location} change with time: they are others at {time:g}. "
-            "Resample the steps onto one mesh first."
-        )
-
-
-class _Steps:
-    """Reads regions of a source with several steps, keeping the latest step."""
-
-    def __init__(self, source: MeshSource, step: Step, number: int) -> None:
-        self._source, self._first, self._latest = source, step, (number, step)
-
-    def read(self, name: str, region: Region) -> np.ndarray:
-        numbers = range(region[0].start, region[0].stop)
-        parts = [self._field(name, number)[region[1:]] for number in numbers]
-        return parts[0][None] if len(parts) == 1 else np.stack(parts)
-
-    def _field(self, name: str, number: int) -> np.ndarray:
-        if self._latest[0] != number:
-            self._latest = (number, self._source.read(number, "fields"))
-        step, time = self._latest[1], self._source.times(self._first)[number]
-        check_same_cells(self._source, self._first, step, time)
-        if name not in step.fields or step.fields[name][0] != self._first.fields[name][0]:
-            raise InputError(f"{self._source.location} lacks {name!r} at time {time:g}.")
-        return step.fields[name][1]
+    return replace(Steps(source, first, 0).contents(names), members=members, notes=notes)
 
 
 def _kind(location: Location) -> str:

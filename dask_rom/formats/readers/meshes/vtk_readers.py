@@ -9,6 +9,7 @@ from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 from dask_rom.formats.readers.meshes.blocks import leaves_of
 from dask_rom.formats.readers.meshes.kinds import KINDS, exodus_pieces, foam_times, is_processor
 from dask_rom.formats.readers.meshes.messages import Part, Unreadable
+from dask_rom.formats.readers.meshes.tecplot import check_tecplot
 
 _LEGACY_ATTRIBUTES = ("Scalars", "ColorScalars", "Vectors", "Normals", "Tensors", "TCoords")
 
@@ -24,6 +25,8 @@ class OpenFile:
         #: Of an OpenFOAM case, or of each of its processors: the folder of each time.
         self._foam_folders: list[dict[float, Path]] = []
         path = Path(part.path)
+        if part.kind == "tecplot":
+            check_tecplot(path)
         if part.kind == "foam":
             self._open_foam(path, block)
         elif part.kind == "exodus":
