@@ -161,6 +161,7 @@ def read_by_vtk(path, block):
     return times, mesh
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "block"),
     [
@@ -202,3 +203,8 @@ def test_solver_output_is_read_as_vtk_reads_it_and_predicted(cli, data, workdir,
     for name, values in truth.cell_data.items():
         predicted = written.cell_data[f"{name}_cell" if name in truth.point_data else name]
         assert np.allclose(predicted, values, atol=1e-4 * np.abs(values).max())
+
+
+def test_an_exodus_file_that_ends_within_its_last_step_is_refused(cli, data, workdir):
+    (workdir / "a.e").write_bytes((data / "solver_output/exodus/mug.e").read_bytes()[:-5000])
+    assert "cut short" in cli("ingest", "a.e", "s.zarr", status=1).err

@@ -111,9 +111,12 @@ def _beside(location: Location, name: str) -> Location:
 
 
 def _references(location: Location, kind: str) -> Iterator[str]:
-    if kind in XML_LISTS:
+    if kind == "pvtk":  # it only looks like XML
+        text = (location.read() or b"").decode(errors="replace")
+        yield from re.findall(r'fileName="([^"]+)"', text)
+    elif kind in XML_LISTS:
         for item in _xml(location).iter():
-            yield from filter(None, map(item.get, ("Source", "file", "fileName")))
+            yield from filter(None, map(item.get, ("Source", "file")))
     elif kind == "xdmf":
         yield from _xdmf_references(location)
     elif kind == "ensight":

@@ -77,8 +77,9 @@ class _Process:
         if answer is None:
             last_words = " ".join(printed.split())[-200:]
             raise Unreadable(
-                f"VTK crashed with status {self._child.wait()}{last_words and f' ({last_words})'}. "
-                "The file may be damaged or cut short, or too large for the memory"
+                f"VTK crashed or hung, with status {self._child.wait()}"
+                f"{last_words and f' ({last_words})'}. The file may be damaged or cut short, or "
+                "too large for the memory"
             )
         if isinstance(answer, str):
             raise Unreadable(answer)

@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from dataclasses import replace
+from pathlib import Path
 
 from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow
 
@@ -14,6 +15,9 @@ from dask_rom.formats.readers.meshes.blocks import choose_blocks, leaves_of
 from dask_rom.formats.readers.meshes.conversion import to_step
 from dask_rom.formats.readers.meshes.messages import Question, Step, Unreadable
 from dask_rom.formats.readers.meshes.vtk_readers import OpenFile
+
+#: Processor time, and bytes a second, that leave a sound file many times what it needs.
+_LEAST_SECONDS, _SLOWEST_RATE = 20, 1e5
 
 
 class _Server:
@@ -40,6 +44,15 @@ class _Server:
         return replace(step, times=first.times, notes=(*first.notes, *notes, *step.notes))
 
 
+def _limit_time(question: Question) -> None:
+    """Have the system end us, if a parser that can loop on a damaged file computes for too long."""
+    texts = [Path(part.path) for part in question.parts if part.kind in ("tecplot", "fluent")]
+    files = {*texts, *(path.with_suffix(".dat") for path in texts)}
+    size = sum(file.stat().st_size for file in files if file.exists())
+    if hasattr(signal, "setitimer"):
+        signal.setitimer(signal.ITIMER_PROF, _LEAST_SECONDS + size / _SLOWEST_RATE if texts else 0)
+
+
 def _end_with_parent(parent: int) -> None:
     """End even in the middle of a read, which on a damaged file may last for ever."""
     while os.getppid() == parent:
@@ -64,6 +77,7 @@ def serve() -> None:
         except EOFError:
             return
         try:
+            _limit_time(question)
             pickle.dump(server.answer(question), answers, protocol=5)
         except Exception as error:
             pickle.dump(str(error) if isinstance(error, Unreadable) else repr(error), answers)

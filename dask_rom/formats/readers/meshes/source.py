@@ -1,7 +1,12 @@
 """A mesh source as arrays, which are read a time step at a time."""
 
+import os
+import re
+import shutil
+import tempfile
 from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 
 from dask_rom.errors import InputError
 from dask_rom.formats.readers.contents import FileContents
@@ -18,6 +23,9 @@ from dask_rom.formats.readers.meshes.process import ask_vtk
 from dask_rom.formats.readers.meshes.stamps import stamp_in
 from dask_rom.formats.readers.meshes.steps import Steps, check_same_mesh
 from dask_rom.store.location import Location
+
+#: A version line, a title of 256 characters at most, and "ASCII" or "BINARY".
+_LEGACY_HEADER_BYTES = 320
 
 
 class MeshSource:
@@ -71,6 +79,8 @@ class MeshSource:
                 path = local_path(file, members, self._copies)
                 if kind == "fluent_hdf5":
                     path = f"{path[: -len('.cas.h5')]}.cas.h5"
+                if kind == "vtk":
+                    path = _with_final_newline(Path(path), self._copies)
                 parts.append(Part(path, kind, entry.name))
             # A copy's path is new each time, and so stands for its version.
             version = str(hash(tuple(versions))) if self.location.is_local else parts[0].path
@@ -95,6 +105,19 @@ def open_mesh(location: Location, stack: ExitStack, block: str | None) -> FileCo
     if not names:
         raise InputError(f"{location} holds a mesh, but no field. {' '.join(notes)}".strip())
     return replace(Steps(source, first, 0).contents(names), members=members, notes=notes)
+
+
+def _with_final_newline(path: Path, stack: ExitStack) -> str:
+    """Return a legacy file, or a copy. VTK pads text that stops within a line with zeros."""
+    with path.open("rb") as file:
+        is_text = bool(re.search(rb"\n\s*ascii\s", file.read(_LEGACY_HEADER_BYTES), re.IGNORECASE))
+        if not is_text or (file.seek(-1, os.SEEK_END) and file.read().isspace()):
+            return str(path)
+    copy = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="dask_rom-")), path.name)
+    shutil.copyfile(path, copy)
+    with copy.open("ab") as end:
+        end.write(b"\n")
+    return str(copy)
 
 
 def _kind(location: Location) -> str:

@@ -102,7 +102,10 @@ class OpenFile:
                     reader.SetPatchArrayStatus(name, 0)
 
     def _open_exodus(self, path: Path, block: str | None) -> None:
-        if pieces := exodus_pieces(path.name):
+        pieces = exodus_pieces(path.name)
+        for name in pieces or [path.name]:
+            _check_whole_netcdf(path.with_name(name))
+        if pieces:
             self._reader = import_module("vtkmodules.vtkIOIOSS").vtkIOSSReader()
             self._reader.ScanForRelatedFilesOff()
             for name in pieces:
@@ -121,3 +124,16 @@ class OpenFile:
             for sets in (reader.SIDE_SET, reader.NODE_SET):
                 for number in range(reader.GetNumberOfObjects(sets)):
                     reader.SetObjectStatus(sets, number, 1)
+
+
+def _check_whole_netcdf(path: Path) -> None:
+    """Raise if a classic NetCDF file is cut short. Its own library would read zeros."""
+    with path.open("rb") as file:
+        if file.read(4) not in (b"CDF\x01", b"CDF\x02"):
+            return
+    from scipy.io import netcdf_file  # slow to import
+
+    try:
+        netcdf_file(path, mmap=True).close()
+    except (IndexError, TypeError, ValueError):
+        raise Unreadable("it is cut short or damaged") from None
