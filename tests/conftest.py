@@ -9,14 +9,17 @@ from dask_rom.cli.main import main
 from tests.support import SMALL_STUDY
 
 # Nothing here may look for real credentials, or reach beyond this machine for them.
-for name in [name for name in os.environ if name.startswith("AWS_")]:
+for name in [name for name in os.environ if name.startswith(("AWS_", "AZURE_", "GOOGLE_"))]:
     del os.environ[name]
 os.environ.update(
     AWS_EC2_METADATA_DISABLED="true",
     AWS_CONFIG_FILE=os.devnull,
     AWS_SHARED_CREDENTIALS_FILE=os.devnull,
     AWS_ENDPOINT_URL="http://127.0.0.1:9",
+    AZURE_STORAGE_CONNECTION_STRING="BlobEndpoint=http://127.0.0.1:9/nobody",
     NO_GCE_CHECK="true",
+    STORAGE_EMULATOR_HOST="http://127.0.0.1:9",
+    GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT="false",
 )
 
 

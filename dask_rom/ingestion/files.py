@@ -59,7 +59,9 @@ def _natural_key(text: str) -> list[str | int]:
 
 
 def _expand(source: Location) -> list[NamedFile]:
-    if not source.is_pattern or source.impatient.exists():
+    # A name may have brackets in it. One with a star is not worth the requests to a server.
+    may_be_a_name = source.is_local or not re.search(r"\*|\{\w+\}", source.url)
+    if not source.is_pattern or (may_be_a_name and source.impatient.exists()):
         return [NamedFile(source)]
     found = replace(source, url=re.sub(r"(\{\w+\})+", "*", source.url)).glob()
     found.sort(key=lambda location: _natural_key(location.url))

@@ -16,6 +16,7 @@ from typing import IO, TYPE_CHECKING, Any, Literal, TypeVar, cast
 from uuid import uuid4
 
 import numpy as np
+from fsspec.utils import tokenize
 
 from dask_rom.errors import DaskRomError, InputError, StoreError
 from dask_rom.store import failures, patterns, urls
@@ -70,7 +71,7 @@ class Location:
         return self._at(self.parts.child(self.parts.path, key))
 
     def __repr__(self) -> str:
-        return self.url if self.is_local else urls.without_credentials(self.url)
+        return urls.without_credentials(self.url)
 
     def __hash__(self) -> int:
         return hash(self.url)
@@ -165,7 +166,9 @@ class Location:
         else:
             copy = _local_copy(self, self.opening or uuid4().hex)
             size, fetch = copy.size, copy.fetch
-        return cast(IO[bytes], RemoteFile(str(self), size, fetch, self.open))
+        version = info.tag or self.opening
+        identity = version and tokenize(version, self.url, self.options)
+        return cast(IO[bytes], RemoteFile(str(self), identity, size, fetch, self.open))
 
     def download(self, target: IO[bytes]) -> None:
         """Replace the content of an open local file by this file's, a part at a time."""
@@ -301,7 +304,7 @@ class Location:
 
     def attempt(self, verb: str, action: Callable[[Any, str], T]) -> T:
         """Run ``action(filesystem, path)``, riding out outages and explaining failures."""
-        return self._request(verb, lambda driver, path: action(driver.fs, path))
+        return self._request(verb, lambda driver, path: action(driver.uncached_fs(), path))
 
     def _request(self, verb: str, action: Callable[[Driver, str], T]) -> T:
         deadline, pause = time.monotonic() + failures.PATIENCE_SECONDS, failures.FIRST_PAUSE_SECONDS

@@ -6,10 +6,10 @@ import random
 import socket
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, Literal, cast
+from typing import Any, Literal, TypeVar, cast
 from uuid import uuid4
 
 import psutil
@@ -18,6 +18,7 @@ from dask_rom.errors import StoreError
 from dask_rom.store.documents import read_json
 from dask_rom.store.location import Location, concurrently
 
+T = TypeVar("T")
 Kind = Literal["snapshots", "model", "checkpoint", "prediction"]
 
 #: The version that is written of each kind of store, and the newest that is read.
@@ -61,7 +62,7 @@ def kind_of(location: Location) -> Kind | None:
 
 def read_root(location: Location, kind: Kind) -> dict[str, Any]:
     """Return the root metadata of a store, having checked its kind and format version."""
-    found, root = _kind_and_root(location)
+    found, root = _kind_and(location, lambda store: read_json(store / "zarr.json"))
     if found is None:
         if location.impatient.exists():
             names = location.names()
@@ -83,11 +84,10 @@ def read_root(location: Location, kind: Kind) -> dict[str, Any]:
     return root
 
 
-def _kind_and_root(location: Location) -> tuple[Kind | None, dict[str, Any] | None]:
-    """Ask for both at once, which saves a round trip whenever a store is opened."""
-    readers = (kind_of, lambda store: read_json(store.impatient / "zarr.json"))
-    kind, root = concurrently(lambda read: read(location), readers, location)
-    return kind, root
+def _kind_and(location: Location, ask: Callable[[Location], T]) -> tuple[Kind | None, T]:
+    """Return the kind of store and the answer to another question, in one round trip."""
+    kind, answer = concurrently(lambda read: read(location.impatient), (kind_of, ask), location)
+    return kind, answer
 
 
 def _attributes(document: dict[str, Any]) -> dict[str, Any]:
@@ -97,9 +97,9 @@ def _attributes(document: dict[str, Any]) -> dict[str, Any]:
 
 def check_writable(location: Location, kind: Kind) -> bool:
     """Raise unless the location is vacant or our store of this kind; return True for a store."""
-    if (found := kind_of(location)) not in (None, kind):
+    found, names = _kind_and(location, Location.names)
+    if found not in (None, kind):
         read_root(location, kind)
-    names = location.impatient.names()
     if not names:
         location.check_bucket()
     # Asked again, since another command may have begun the store in between.

@@ -6,16 +6,17 @@ import tempfile
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 from dask_rom.errors import StoreError
 
 #: Small reads are rounded to pages. HDF5's metadata is scattered in pieces of a few kB.
-_PAGE_BYTES = 2**14
+_PAGE_BYTES = 2**12
 #: A read of this size is worth a request of its own, and is fetched exactly.
 _LARGE_BYTES = 2**20
-#: What an open file remembers: little beside a block, which a worker's memory is planned in.
-_KEPT_PAGES = 2**23 // _PAGE_BYTES
+#: What is remembered of a file: little beside a block, which a worker's memory is planned in.
+_KEPT_PAGES = 2**22 // _PAGE_BYTES
 #: Reading ahead by this share of what was read in a row wastes no more than that share.
 _AHEAD_SHARE = 1 / 8
 
@@ -23,13 +24,44 @@ _AHEAD_SHARE = 1 / 8
 Fetch = Callable[[int, int], bytes]
 
 
-class RemoteFile(io.RawIOBase):
-    """A read-only file. A copy that is sent to a worker calls `reopen` there."""
+class Pages:
+    """The pages of a file that were fetched last, by their numbers."""
 
-    def __init__(self, label: str, size: int, fetch: Fetch, reopen: Callable[[], Any]) -> None:
+    def __init__(self) -> None:
+        self._pages: OrderedDict[int, bytes] = OrderedDict()
+        self._turn = threading.Lock()
+
+    def get(self, number: int) -> bytes:
+        """Return a page, or no bytes if it is not kept."""
+        return self._pages.get(number, b"")
+
+    def add(self, number: int, page: bytes) -> None:
+        """Keep a page, in place of the oldest if there are too many."""
+        with self._turn:
+            self._pages[number] = page
+            if len(self._pages) > _KEPT_PAGES:
+                self._pages.popitem(last=False)
+
+
+@lru_cache(maxsize=2)
+def _scattered_pages(_label: str, _version: str) -> Pages:
+    """Return the pages that hold a file's metadata, which each task that opens it reads again."""
+    return Pages()
+
+
+class RemoteFile(io.RawIOBase):
+    """A read-only file. A copy that is sent to a worker calls `reopen` there.
+
+    Files of one `label` and `version` have the same content. The version is empty if unknown.
+    """
+
+    def __init__(
+        self, label: str, version: str, size: int, fetch: Fetch, reopen: Callable[[], Any]
+    ) -> None:
         self._label, self._size, self._fetch, self._reopen = label, size, fetch, reopen
         self._position = 0
-        self._pages: OrderedDict[int, bytes] = OrderedDict()
+        self._in_a_row = Pages()
+        self._scattered = _scattered_pages(label, version) if version else Pages()
         #: The stretch that was last read without a jump.
         self._streak = range(0)
 
@@ -68,7 +100,7 @@ class RemoteFile(io.RawIOBase):
 
     def close(self) -> None:
         """Close the file, and forget its pages."""
-        self._pages.clear()
+        self._in_a_row = self._scattered = Pages()
         super().close()
 
     def _take(self, count: int) -> bytes:
@@ -84,19 +116,16 @@ class RemoteFile(io.RawIOBase):
 
     def _from_pages(self, start: int, stop: int) -> bytes:
         numbers = range(start // _PAGE_BYTES, (stop - 1) // _PAGE_BYTES + 1)
-        if missing := [number for number in numbers if number not in self._pages]:
+        pages = {n: self._in_a_row.get(n) or self._scattered.get(n) for n in numbers}
+        if missing := [number for number, page in pages.items() if not page]:
             ahead = min(int(len(self._streak) * _AHEAD_SHARE) // _PAGE_BYTES, _KEPT_PAGES // 2)
             end = min((missing[-1] + 1 + ahead) * _PAGE_BYTES, self._size)
             data = self._exactly(missing[0] * _PAGE_BYTES, end)
             for number, offset in enumerate(range(0, len(data), _PAGE_BYTES), missing[0]):
-                self._pages[number] = data[offset : offset + _PAGE_BYTES]
-        for number in numbers:
-            self._pages.move_to_end(number)
-        joined = b"".join(self._pages[number] for number in numbers)
-        while len(self._pages) > _KEPT_PAGES:
-            self._pages.popitem(last=False)
+                pages[number] = data[offset : offset + _PAGE_BYTES]
+                (self._in_a_row if ahead else self._scattered).add(number, pages[number])
         first = start % _PAGE_BYTES
-        return joined[first : first + stop - start]
+        return b"".join(pages[number] for number in numbers)[first : first + stop - start]
 
     def _exactly(self, start: int, stop: int) -> bytes:
         data = self._fetch(start, stop)

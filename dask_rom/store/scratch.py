@@ -3,6 +3,7 @@
 import json
 import os
 import tempfile
+import threading
 import time
 import weakref
 from contextlib import suppress
@@ -11,6 +12,7 @@ from typing import Any
 from uuid import uuid4
 
 import dask
+import fsspec.asyn
 
 from dask_rom.cluster.workers import check_workers
 from dask_rom.errors import ResourceError, StoreError
@@ -68,7 +70,12 @@ class Scratch:
 
 
 def _delete(location: Location, owner: int) -> None:
-    if os.getpid() == owner:
+    if os.getpid() != owner:
+        return
+    # The garbage collector may call this in the thread that serves requests, which cannot make any.
+    if threading.current_thread() is fsspec.asyn.iothread[0]:
+        threading.Thread(target=location.discard).start()
+    else:
         location.discard()  # what stays behind goes with a later fit
 
 

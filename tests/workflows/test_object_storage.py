@@ -119,6 +119,7 @@ def test_a_missing_chunk_in_a_bucket_is_an_error(s3):
         dask_rom.fit(snapshots)
 
 
+@pytest.mark.slow
 def test_a_simulation_rides_out_a_server_that_is_gone_for_some_seconds(
     tmp_path, small_blocks, monkeypatch
 ):

@@ -33,6 +33,11 @@ class Driver:
     def __init__(self, fs: Any) -> None:
         self.fs = fs
 
+    def uncached_fs(self) -> Any:
+        """Return the file system without the listings that it remembers."""
+        self.fs.invalidate_cache()
+        return self.fs
+
     def read(self, path: str) -> bytes:
         """Return a file's content, or raise FileNotFoundError."""
         return self.fs.cat_file(path)
@@ -48,9 +53,8 @@ class Driver:
 
     def info(self, path: str) -> FileInfo | None:
         """Describe a file; None if there is none, or a folder."""
-        self.fs.invalidate_cache()
         with suppress(*ABSENT):
-            found = self.fs.info(path)
+            found = self.uncached_fs().info(path)
             return None if found["type"] == "directory" else FileInfo(found["size"])
         return None
 
@@ -60,9 +64,9 @@ class Driver:
 
     def members(self, path: str) -> dict[str, bool]:
         """Return the names directly inside a folder, and whether each is a folder."""
-        self.fs.invalidate_cache()
         with suppress(*ABSENT):
-            listed = {item["name"].rstrip("/"): item for item in self.fs.ls(path, detail=True)}
+            items = self.uncached_fs().ls(path, detail=True)
+            listed = {item["name"].rstrip("/"): item for item in items}
             return {
                 name.rpartition("/")[2]: item["type"] == "directory"
                 for name, item in listed.items()
@@ -90,8 +94,8 @@ class Driver:
 
     def remove_tree(self, path: str) -> None:
         """Delete a file, or a folder with all that is in it."""
-        self.fs.invalidate_cache()
-        for name in self.fs.find(path):  # not `rm`, which takes brackets in a name for a pattern
+        # Not `rm`, which would take brackets in a name for a pattern.
+        for name in self.uncached_fs().find(path):
             self.fs.rm_file(name)
 
     def check_bucket(self, path: str) -> None:

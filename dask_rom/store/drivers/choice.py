@@ -45,7 +45,9 @@ def remote_driver(url: str, options: Mapping[str, Any]) -> tuple[Driver, str]:
     if own.get("skip_instance_cache"):
         return kind(own), path
     key = tokenize(os.getpid(), parts.protocol, server, own)
-    with _MAKING:
-        if key not in _KEPT:
-            _KEPT[key] = kind(own)
-        return _KEPT[key], path
+    # No lock for a known driver: the garbage collector may delete a scratch folder at any
+    # moment, also in a thread that holds the lock, or that its holder waits for.
+    if key not in _KEPT:
+        with _MAKING:
+            _KEPT[key] = _KEPT.get(key) or kind(own)
+    return _KEPT[key], path

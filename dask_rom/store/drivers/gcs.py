@@ -1,16 +1,19 @@
 """Google Cloud Storage, through gcsfs."""
 
 import inspect
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from typing import Any
-
-from fsspec.asyn import sync
+from urllib.parse import quote
 
 from dask_rom.errors import require_module
 from dask_rom.store.drivers.base import FileInfo
 from dask_rom.store.drivers.bucket import Bucket, Listed
+
+_BOUNDARY = "dask_rom_batch"
+_DELETED = re.compile(rb"^HTTP/[\d.]+ (?:200|204|404)", re.MULTILINE)
 
 
 class Gcs(Bucket):
@@ -41,11 +44,20 @@ class Gcs(Bucket):
                 return
 
     def delete_batch(self, bucket: str, keys: list[str]) -> None:
-        """Delete objects with one request."""
-        paths = [f"{bucket}/{key}" for key in keys]
-        for path in set(paths) - self.fs.delete_together(paths):
-            with suppress(FileNotFoundError):
-                self.remove(path)  # alone, it raises an error that says why
+        """Delete objects with one request. The `rm` of gcsfs would take names for patterns."""
+        body = "".join(
+            f"--{_BOUNDARY}\r\nContent-Type: application/http\r\nContent-ID: <{number}>\r\n\r\n"
+            f"DELETE /storage/v1/b/{bucket}/o/{quote(key, safe='')} HTTP/1.1\r\n\r\n\r\n"
+            for number, key in enumerate(keys)
+        )
+        headers = {"Content-Type": f"multipart/mixed; boundary={_BOUNDARY}"}
+        _, answer = self.fs.call(
+            "POST", self.fs.batch_url_base, headers=headers, data=f"{body}--{_BOUNDARY}--\r\n"
+        )
+        if len(_DELETED.findall(answer)) != len(keys):
+            for key in keys:
+                with suppress(FileNotFoundError):
+                    self.remove(f"{bucket}/{key}")  # alone, it raises an error that says why
 
 
 def _described(item: dict[str, Any]) -> FileInfo:
@@ -59,10 +71,5 @@ def _file_system_class() -> type:
     class SingleAttempt(base):
         # gcsfs would try an expired token for half a minute and log a traceback; it has no option.
         _request = inspect.unwrap(base._request)  # noqa: SLF001
-
-        def delete_together(self, paths: list[str]) -> set[str]:
-            """Return the paths that were deleted. The public `rm` takes names for patterns."""
-            outcomes = sync(self.loop, self._rm_files, paths)
-            return {outcome for outcome in outcomes if isinstance(outcome, str)}
 
     return SingleAttempt
