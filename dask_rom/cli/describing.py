@@ -1,6 +1,7 @@
 """What `dask-rom info` says of a study, a store, a model or a data file."""
 
 import math
+import shlex
 from typing import Any
 
 from dask_rom.cli.output import Result, describe_model, describe_snapshots, table
@@ -13,7 +14,7 @@ from dask_rom.ingestion.context import Context
 from dask_rom.ingestion.defaults import likely_command
 from dask_rom.model.model import Model, load
 from dask_rom.pde.stability import linear_stability
-from dask_rom.pde.study import Study
+from dask_rom.pde.study import CommandStudy, Study
 from dask_rom.solvers.built_in import BuiltInSolver
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import kind_of
@@ -94,7 +95,32 @@ def _store(store: SnapshotStore) -> list[Result]:
     return [*done, ({"status": data}, [summary, *status.failed.values()])]
 
 
+def _command_study(study: CommandStudy) -> Result:
+    """Say what would be run, without running it or reading its template."""
+    points, solver = study.points, study.solver
+    lines = table(
+        [
+            ("template", str(solver.template)),
+            ("command", shlex.join(solver.command)),
+            ("output", str(solver.output)),
+            ("runs", f"{len(points)}, and {len(study.test_points)} to test"),
+        ]
+    )
+    shown = points[:_MOST_POINTS]
+    rows = [list(points[0]), *([f"{x:.6g}" for x in point.values()] for point in shown)]
+    more = [f"and {len(points) - len(shown)} more"] if len(points) > len(shown) else []
+    data = {
+        "runs": len(points),
+        "template": str(solver.template),
+        "command": list(solver.command),
+        "points": [{"parameters": point} for point in shown],
+    }
+    return {"study": data}, [*lines, "", *table(rows), *more]
+
+
 def _study(study: Study) -> Result:
+    if isinstance(study, CommandStudy):
+        return _command_study(study)
     points, species = study.points, study.system.species
     size = 8 * len(points) * len(species) * study.time.snapshots * math.prod(study.grid.points)
     lines = table(

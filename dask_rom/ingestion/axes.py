@@ -46,10 +46,12 @@ def arrays_called(contents: FileContents, dim: str, near: str) -> list[str]:
     return sorted(paths, key=closeness)
 
 
-def certain_dims(contents: FileContents, path: str) -> tuple[str, ...] | None:
+def certain_dims(contents: FileContents, path: str, runs: int | None) -> tuple[str, ...] | None:
     """Return an array's dims if its lengths, and those of the vectors, leave no choice."""
     array, lengths = contents.arrays[path], _vector_lengths(contents, path)
     dims = list(dims_or_unnamed(array))
+    if runs and runs > 1:
+        lengths["run"] = runs
     is_stack = "time" in dims and "{" in path
     open_axes = [axis for axis, dim in enumerate(dims) if is_unnamed(dim)]
     for axis in open_axes:
@@ -58,7 +60,7 @@ def certain_dims(contents: FileContents, path: str) -> tuple[str, ...] | None:
         is_shared = fitting and sum(array.shape[other] == length for other in open_axes) > 1
         if length == 1:
             dims[axis] = DROPPED
-        elif is_shared or (len(fitting) > 1 and "time" in fitting):
+        elif is_shared or (len(fitting) > 1 and {"time", "run"} & set(fitting)):
             return None
         elif fitting:
             dims[axis] = fitting[0] if len(fitting) == 1 else "node"

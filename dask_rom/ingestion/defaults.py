@@ -30,11 +30,19 @@ from dask_rom.ingestion.context import Context
 
 #: More options than this would bury the command that they are meant to show.
 _MOST_SUGGESTED = 8
+#: So few numbered arrays, such as u1 and u2, are more likely to be components than steps.
+_MOST_COMPONENTS = 3
 
 
 def auxiliary_of(contents: FileContents) -> frozenset[str]:
     """Return the arrays that are no fields, or that are parts of one."""
     return contents.auxiliary if isinstance(contents, KnownLayout) else frozenset()
+
+
+def run_count(contents: FileContents, context: Context) -> int | None:
+    """Return how many runs a file must hold, if a table or a vector of parameters tells."""
+    vectors = [contents.arrays[name] for name in context.attributes if name in contents.arrays]
+    return context.runs or max((math.prod(array.shape) for array in vectors), default=None)
 
 
 def with_stacks(contents: FileContents, selectors: Iterable[str], file: object) -> FileContents:
@@ -98,7 +106,9 @@ def default_fields(
         return _by_name(with_stacks(contents, patterns, file), patterns)
     if labelled := [path for path, array in candidates.items() if array.dims]:
         return _by_name(contents, labelled)
-    is_clear = not has_dims and all(certain_dims(contents, path) for path in candidates)
+    runs = run_count(contents, context)
+    is_clear = not has_dims and all(certain_dims(contents, path, runs) for path in candidates)
+    is_clear = is_clear and not (families and len(candidates) > _MOST_COMPONENTS)
     return _by_name(contents, list(candidates)) if len(candidates) == 1 or is_clear else {}
 
 
@@ -120,20 +130,21 @@ def likely_command(
         path: math.prod(array.shape)
         for path, array in candidates.items()
         if path not in (*paths, *auxiliary_of(contents)) and sum(n > 1 for n in array.shape) == 1
+        if array.dtype.kind in "fiu"
     }
-    dims, parameters = {}, []
+    dims, parameters, count = {}, [], run_count(contents, context)
     for name, path in chosen.items():
         array = contents.arrays.get(path)
         if given_dims:
             dims[name] = ",".join(given_dims)
             continue
-        if array is None or is_named(array) or (certain_dims(contents, path) and not context.runs):
+        if array is None or is_named(array) or certain_dims(contents, path, count):
             continue
         # A vector as long as the first axis is likely to hold a parameter of each run.
         firsts = [p for p, n in vectors.items() if n == array.shape[0] and len(array.shape) > 1]
-        runs = [context.runs] if context.runs else [array.shape[0]] * bool(firsts)
+        runs = [count] if count else [array.shape[0]] * bool(firsts)
         guess = likely_dims(contents, path, runs)
-        if guess[0] == "run" and not context.runs:
+        if guess[0] == "run" and not count:
             parameters = firsts
         own = dims_or_unnamed(array)
         stacked = sum(not is_unnamed(dim) for dim in own[:2] if dim in ("run", "time"))
@@ -180,9 +191,8 @@ def _largest(
     """Guess the fields: the largest arrays, where numbered ones count together."""
     arrays = dict(candidates)
     for pattern in _families(contents, candidates):
-        # Two or three, such as u1 and u2, are more likely to be components than steps.
         stacked = with_stacks(contents, [pattern], file).arrays[pattern]
-        if stacked.shape[0] > 3 or "/" in pattern:
+        if stacked.shape[0] > _MOST_COMPONENTS or "/" in pattern:
             arrays[pattern] = stacked
     readable = {path: a for path, a in arrays.items() if not isinstance(a, Unreadable)}
     if not readable:

@@ -66,6 +66,9 @@ def _declared(
     """Rename and cut the file's own coordinates as the fields are. Also returns those cut."""
     renames = {axis.own: dim for dim, axis in axes.items() if axis.own in labels.dims}
     renames = {old: new for old, new in renames.items() if old != new}
+    # The user's name for a dim may be that of another, which no chosen field has.
+    displaced = {new for new in renames.values() if new in labels.dims and new not in renames}
+    labels = labels.drop_dims(displaced)
     for old, new in renames.items():
         if new in labels.variables and new not in renames and labels[new].dims == (old,):
             labels = labels.swap_dims({old: new})  # time(step) becomes the coordinate of its dim

@@ -21,7 +21,13 @@ from dask_rom.formats.readers.known_layout import (
 from dask_rom.formats.readers.stacks import PLACEHOLDER, name_of_family
 from dask_rom.ingestion.axes import DROPPED, certain_dims
 from dask_rom.ingestion.context import Context
-from dask_rom.ingestion.defaults import default_fields, likely_command, plain_fields, with_stacks
+from dask_rom.ingestion.defaults import (
+    default_fields,
+    likely_command,
+    plain_fields,
+    run_count,
+    with_stacks,
+)
 
 Dims = str | Sequence[str]
 
@@ -135,6 +141,7 @@ def _selection(contents: FileContents, choices: Choices, file: object) -> Select
     variables = _variables(contents, choices, file)
     check_known("field in dims:", choices.dims, variables)
     view, fields, axes, paths = with_stacks(contents, variables.values(), file), {}, {}, set()
+    runs = run_count(contents, choices.context)
     for name, selector in variables.items():
         path, whole, index = _located(view, selector, file)
         if not is_numeric(whole):
@@ -150,7 +157,7 @@ def _selection(contents: FileContents, choices: Choices, file: object) -> Select
         dims = choices.dims.get(name, choices.default_dims)
         if dims is None and is_named(array):
             dims = dims_or_unnamed(array)
-        elif dims is None and (certain := certain_dims(view, path)):
+        elif dims is None and (certain := certain_dims(view, path, runs)):
             dims = tuple(certain[axis] for axis in kept)
         elif dims is None:
             raise InputError(
@@ -182,14 +189,23 @@ def _selection(contents: FileContents, choices: Choices, file: object) -> Select
 
 def _variables(contents: FileContents, choices: Choices, file: object) -> Mapping[str, str]:
     if choices.variables:
-        # Where a slash parts no groups, dx/dt is a whole name; and so is a column u[0].
-        whole = choices.nameless & contents.arrays.keys() if not contents.has_groups else ()
-        return {s if s in whole else name: s for name, s in choices.variables.items()}
+        return {
+            _own_name(contents, selector, name) if selector in choices.nameless else name: selector
+            for name, selector in choices.variables.items()
+        }
     has_dims = bool(choices.dims or choices.default_dims)
     if variables := default_fields(contents, choices.context, file, has_dims=has_dims):
         return variables
     advice = _advice(contents, {}, choices, file)
     raise InputError(f"Choose the fields in {file} with --variable. {advice}")
+
+
+def _own_name(contents: FileContents, selector: str, usual: str) -> str:
+    if selector in contents.arrays:  # where a slash parts no groups, dx/dt is a whole name
+        return usual if contents.has_groups else selector
+    path = selector.replace(".", "/")
+    siblings = [other for other in contents.arrays if last_part(other) == last_part(path)]
+    return last_part(path) if siblings == [path] else usual
 
 
 def _advice(

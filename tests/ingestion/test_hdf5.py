@@ -75,6 +75,8 @@ def test_a_store_that_was_begun_without_the_coordinates_is_continued():
         (lambda k: f"step_{k}/u", "attribute"),
         (lambda k: f"step-{k:04}/u", "dataset"),
         (lambda k: f"u/vector_{k}", "timestamp"),
+        (lambda k: f"Step#{10 * k}/u", "vector"),
+        (lambda k: f"u_{k:04}", "vector"),
         (lambda k: f"t={T[k]}/u", None),
         (lambda k: f"Function/u/{T[k]:g}".replace(".", "_"), None),
     ],
@@ -87,7 +89,7 @@ def test_a_group_or_dataset_per_step(path, time):
         attrs |= {"attribute": {group: {"t": T[k]}}, "timestamp": {path(k): {time: T[k]}}}.get(
             time, {}
         )
-    write("a.h5", arrays, attrs)
+    write("a.h5", arrays | ({"time": T} if time == "vector" else {}), attrs)
     check(ingest("a.h5", "s.zarr"), "u", V[:1, ..., 0], time=T)
 
 
@@ -267,3 +269,13 @@ def test_parameters_that_the_files_hold_are_suggested():
         write(f"r{i}.h5", {"u": V[i]}, {"/": {"Re": i, "order": 2}})
     with pytest.raises(DaskRomError, match="Probably add: --attribute Re$"):
         ingest("r*.h5", "s.zarr", dims="time,x,y")
+
+
+def test_a_field_keeps_its_own_times_beside_another_with_other_times():
+    with h5py.File("a.h5", "w") as file:
+        for group, times in (("fast", T), ("slow", 5 * T)):
+            file.create_dataset(f"{group}/t", data=times).make_scale()
+            file.create_dataset(f"{group}/u", data=V[0, :, 0, 0]).dims[0].attach_scale(
+                file[group]["t"]
+            )
+    check(ingest("a.h5", "s.zarr", variables=["slow/u"], dims="time"), "time", 5 * T)

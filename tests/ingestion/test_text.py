@@ -97,6 +97,13 @@ def test_a_matrix_with_a_row_per_run(header):
     np.testing.assert_array_equal(ingest("a.csv", "s.zarr", **options).data, V[:, 0])
 
 
+def test_a_row_per_time_under_a_header_of_positions():
+    pd.DataFrame(V[0], pd.Index(T, name="t"), X).to_csv("a.csv")
+    snapshots = ingest("a.csv", "s.zarr")
+    np.testing.assert_array_equal(snapshots.data, V[:1])
+    assert (snapshots.time.values.tolist(), snapshots.x.values.tolist()) == ([*T], [*X])
+
+
 def write_runs(pattern="run{}.npy"):
     for i in range(3):
         Path(pattern.format(i + 9)).parent.mkdir(exist_ok=True)
@@ -181,3 +188,23 @@ def test_a_store_whose_parameter_is_a_whole_heading_is_continued():
     Path("p.csv").write_text("T [K]\n1\n2\n3\n")
     snapshots = ingest("run*.npy", "s.zarr", dims="time,x", parameters="p.csv")
     assert snapshots["T [K]"].values.tolist() == [1, 2, 3]
+
+
+def test_a_comment_in_a_code_page_does_no_harm():
+    write_runs()
+    text = "# Läufe\n" + "".join(f"- inlet [m/s]: {i + 1.5}\n  b: {i + 4}\n" for i in range(3))
+    Path("p.yaml").write_bytes(text.encode("cp1252"))
+    check_parameters(ingest("run*.npy", "s.zarr", dims="time,x", parameters="p.yaml"))
+
+
+def test_info_describes_a_table_and_a_study_with_a_command(cli):
+    TABLES["p.xlsx"](Path("p.xlsx"))
+    assert "inlet [m/s], b, with 3 rows" in cli("info", "p.xlsx").out
+    Path("case").mkdir()
+    Path("s.toml").write_text(
+        '[solver]\ntemplate = "case"\ncommand = ["touch", "it ran"]\noutput = "u.npy"\n'
+        "[sweep]\nnu = [1, 2, 3]\n"
+    )
+    assert "touch 'it ran'" in cli("info", "s.toml").out
+    assert json.loads(cli("info", "s.toml", "--json").out)["study"]["runs"] == 3
+    assert not list(Path().rglob("it ran"))

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 
 from dask_rom.errors import InputError
-from dask_rom.formats.readers.headings import is_bracketed, is_unit
+from dask_rom.formats.readers.headings import is_bracketed, is_unit, split_heading
 
 NUMBER = re.compile(
     r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE | re.ASCII
@@ -189,7 +189,12 @@ def _with_units(above: list[Row], width: int) -> list[Row]:
         return above
     bare = [unit[1:-1] if is_bracketed(unit) else unit for unit in units]
     bare += [""] * (len(names) - len(bare))
-    joined = [f"{name} [{unit}]" if unit else name for name, unit in zip(names, bare, strict=True)]
+    joined = []
+    for name, unit in zip(names, bare, strict=True):
+        own, is_stated = split_heading(name).unit, bool(unit.strip("-"))
+        if own and is_stated and own != unit:
+            raise InputError(f"{name} on line {number} has another unit, {unit}, below it.")
+        joined.append(f"{name} [{unit}]" if is_stated and not own else name)
     return [*above[:-2], (number, joined)]
 
 

@@ -77,8 +77,6 @@ class _Axes:
         count = 1
         while dim in taken or not self._agrees(dim, length, values):
             count += 1
-            if is_time and dim not in taken:  # the user picks among fields of different times
-                return unnamed(len(taken))
             dim = f"{base}_{count}"
         if values is not None:
             self._known[dim] = (length, values)

@@ -8,7 +8,7 @@ import numpy as np
 from dask_rom.errors import InputError
 from dask_rom.formats.readers.contents import FileArray, FileContents, Region
 
-_TIME_NAMES = ("t", "time", "times", "sim_time", "timestamp")
+_TIME_NAMES = ("t", "tt", "time", "times", "sim_time", "timestamp")
 SPACE_AXES = ("x", "y", "z", "r")
 
 

@@ -12,7 +12,6 @@ from typing import IO, Any
 import numpy as np
 import scipy.io
 import scipy.sparse
-import xarray as xr
 
 from dask_rom.formats.readers.contents import FileArray, FileContents
 from dask_rom.formats.readers.hdf5 import as_array, open_hdf5
@@ -48,7 +47,8 @@ def read_matlab(location: Location, stack: ExitStack) -> FileContents:
     sizes = {name: math.prod(array.shape) for name, array in arrays.items()}
     is_lone = len(plain) == 1 and not axis_called(plain[0]) and sizes[plain[0]] > 1
     is_lone = is_lone and sizes[plain[0]] == max(sizes.values())
-    return KnownLayout(arrays, xr.Dataset(), fields={plain[0]: plain[0]} if is_lone else {})
+    bare = FileContents({name: arrays[name] for name in plain})
+    return KnownLayout(arrays, fields={plain[0]: plain[0]} if is_lone else {}, bare=bare)
 
 
 def _load(file: IO[bytes], name: str) -> Any:

@@ -1,6 +1,7 @@
 """A dataset or group for each step or run, taken as one array: ``run{run}/step{time}/u``."""
 
 import math
+import posixpath
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -24,7 +25,7 @@ from dask_rom.formats.readers.known_layout import (
 PLACEHOLDER = re.compile(r"\{([^\W\d]\w*)\}")
 #: FEniCSx writes the time 0.25 as 0_25.
 _NUMBER = r"[-+]?\d+(?:[._p]\d+)?(?:[eE][-+]?\d+)?"
-_NUMBERED = re.compile(rf"(?P<word>[^\W\d_]*)(?P<gap>[_= ]?|(?<=\w)-)(?P<number>{_NUMBER})")
+_NUMBERED = re.compile(rf"(?P<word>(?:[^\W\d]+[-_=# ]?)?)(?P<number>{_NUMBER})")
 _STEP_WORDS = {"t", "time", "step", "timestep", "it", "iter", "iteration", "frame", "snapshot"}
 _RUN_WORDS = {"run", "case", "sample", "seed", "sim", "simulation", "traj", "trajectory"}
 
@@ -98,7 +99,7 @@ def stack(contents: FileContents, pattern: str, scalars: Scalars, file: object) 
         leading["run"] = len(grid)
         labels = labels.assign_coords(_parameters([run[0] for run in grid], scalars))
     if "time" in members[0].values:
-        grid, times = _in_order_of_time(grid, scalars, file)
+        grid, times = _in_order_of_time(grid, scalars, _time_vectors(contents), file)
         leading["time"] = len(times)
         labels = labels.assign_coords(time=times)
     elif twins := [run for run in grid if len(run) > 1]:
@@ -116,20 +117,24 @@ def numbered_families(contents: FileContents, scalars: Scalars) -> dict[str, boo
             families.setdefault(template, []).append(path)
     timed_groups = {  # those that hold a list of times, and so a whole run
         "/".join(path.split("/")[:depth])
-        for path, array in contents.arrays.items()
-        if axis_called(last_part(path)) == "time" and math.prod(array.shape) > 1
+        for path in _time_vectors(contents)
         for depth in range(1, path.count("/") + 1)
     }
+    time_counts = {math.prod(array.shape) for array in _time_vectors(contents).values()}
     patterns = {}
     for template, paths in families.items():
-        parts, is_certain = paths[0].split("/"), True
+        parts, first, is_certain = paths[0].split("/"), contents.arrays[paths[0]], True
         for depth in (depth for depth, part in enumerate(template) if "\0" in part):
             group = "/".join(paths[0].split("/")[: depth + 1])
             role = _role(template[depth], group, scalars, timed_groups, paths[0])
-            if role is None and len({path.split("/")[depth] for path in paths}) == 1:
+            count = len({path.split("/")[depth] for path in paths})
+            if role is None and count == 1:
                 continue  # a name that happens to end in a digit
+            if role is None and count in time_counts and count not in first.shape:
+                role = "time"
             is_certain &= role is not None
-            parts[depth] = template[depth].replace("\0", f"{{{role or _guess(template, depth)}}}")
+            role = role or _guess(template, depth, has_numbers=bool(scalars.names(group)))
+            parts[depth] = template[depth].replace("\0", f"{{{role}}}")
         names = PLACEHOLDER.findall(pattern := "/".join(parts))
         if names and len(set(names)) == len(names):
             patterns[pattern] = is_certain
@@ -139,8 +144,8 @@ def numbered_families(contents: FileContents, scalars: Scalars) -> dict[str, boo
 def name_of_family(pattern: str) -> str:
     """Return the field's name in a pattern: ``u`` of ``u/{time}`` or of ``step{time}/u``."""
     parts = pattern.strip("/").split("/")
-    last = PLACEHOLDER.sub("", parts[-1]).strip("_-= ")
-    if last and last.lower() not in {*_STEP_WORDS, *_RUN_WORDS, "vector"}:
+    last = PLACEHOLDER.sub("", parts[-1]).strip("_-=# ")
+    if last and last.lower().rpartition("_")[2] not in {*_STEP_WORDS, *_RUN_WORDS, "vector"}:
         return last
     return next((part for part in reversed(parts) if not PLACEHOLDER.search(part)), "data")
 
@@ -148,13 +153,13 @@ def name_of_family(pattern: str) -> str:
 def _without_number(part: str) -> str:
     """Replace the number that ends a group's name by a null, which no name holds."""
     match = _NUMBERED.fullmatch(part)
-    return f"{match['word']}{match['gap']}\0" if match else part
+    return f"{match['word']}\0" if match else part
 
 
 def _role(
     template: str, group: str, scalars: Scalars, timed_groups: set[str], path: str
 ) -> str | None:
-    word = template.strip("\0_-= ")
+    word = template.strip("\0_-=# ").rpartition("_")[2]
     if word.lower() in _RUN_WORDS or (group in timed_groups and not word):
         return "run"
     if (word.lower() in _STEP_WORDS and word != "T") or path.startswith("Function/"):
@@ -163,10 +168,28 @@ def _role(
     return "time" if scalars.time_name(group) and (not word or word == "vector") else None
 
 
-def _guess(template: tuple[str, ...], depth: int) -> str:
-    """Take a group such as Re_100 to be named after a parameter, and all else to count steps."""
-    word = template[depth].strip("\0_-= ")
-    return word if word and depth < len(template) - 1 else "time"
+def _guess(template: tuple[str, ...], depth: int, *, has_numbers: bool) -> str:
+    """Take a group such as Re_100, or one that holds numbers, for a run; all else for a step."""
+    word, is_group = template[depth].strip("\0_-=# "), depth < len(template) - 1
+    return word if word and is_group else "run" if is_group and has_numbers else "time"
+
+
+def _time_vectors(contents: FileContents) -> dict[str, FileArray]:
+    return {
+        path: array
+        for path, array in contents.arrays.items()
+        if axis_called(last_part(path)) == "time" and array.dtype.kind in "fiu"
+        if sum(n > 1 for n in array.shape) == 1
+    }
+
+
+def _listed_times(vectors: Mapping[str, FileArray], run: list[_Member]) -> np.ndarray | None:
+    """Return the times of a run's steps from the nearest vector that has one for each."""
+    fitting = [path for path, array in vectors.items() if math.prod(array.shape) == len(run)]
+    if not fitting:
+        return None
+    path = max(fitting, key=lambda path: len(posixpath.commonpath([path, run[0].path])))
+    return vectors[path].load().ravel().astype(float)
 
 
 def _matches(contents: FileContents, pattern: str, file: object) -> list[_Member]:
@@ -196,9 +219,9 @@ def _matches(contents: FileContents, pattern: str, file: object) -> list[_Member
 
 
 def _in_order_of_time(
-    grid: list[list[_Member]], scalars: Scalars, file: object
+    grid: list[list[_Member]], scalars: Scalars, vectors: Mapping[str, FileArray], file: object
 ) -> tuple[list[list[_Member]], np.ndarray]:
-    """Sort each run's steps by the times that they hold, or else by the numbers in their names."""
+    """Sort each run's steps by time: their own, those listed beside them, or those in their names."""
     owners = {
         member.path: next(
             (owner for owner in (member.step_group, member.path) if scalars.time_name(owner)), None
@@ -217,6 +240,9 @@ def _in_order_of_time(
 
     timed = [sorted(((time_of(m), m) for m in run), key=lambda pair: pair[0]) for run in grid]
     stamps = [np.array([time for time, _ in run]) for run in timed]
+    if not any(owners.values()):
+        listed = [_listed_times(vectors, run) for run in grid]
+        stamps = [a if a is not None else b for a, b in zip(listed, stamps, strict=True)]
     for run, times in zip(grid, stamps, strict=True):
         if times.shape != stamps[0].shape or not np.allclose(times, stamps[0], 1e-9, 0):
             raise InputError(

@@ -3,7 +3,7 @@
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
@@ -96,8 +96,7 @@ def parse_table(data: bytes, names: Sequence[str] | None = None) -> Table:
     check_header(header)
     table = _from_columns({name: split.column(i) for i, name in enumerate(header)}, names)
     texts = [*table.columns, *table.units.values(), *(table.files or ())]
-    if not encoding_is_certain and not "".join(texts).isascii():
-        raise InputError("A name has accents in an unknown code page. Save the table as UTF-8.")
+    _check_code_page(texts, encoding_is_certain)
     return replace(table, has_header=split.header is not None, notes=[*split.notes, *table.notes])
 
 
@@ -135,27 +134,36 @@ def _parse(data: bytes, suffix: str, names: Sequence[str] | None) -> Table:
         table = parse_table(text.encode(), names)
         return replace(table, notes=[*notes, *table.notes])
     if suffix in records.DOCUMENT_SUFFIXES:
-        rows = records.read_records(_certain_text(data), suffix)
+        rows = _records(data, suffix) or []
         return _from_columns(_columns_of(rows, [f"row {i + 1}" for i in range(len(rows))]), names)
     return parse_table(data, names)
 
 
-def _certain_text(data: bytes) -> str:
+def _check_code_page(texts: Iterable[str], encoding_is_certain: bool) -> None:
+    if not encoding_is_certain and not "".join(texts).isascii():
+        raise InputError("A name has accents in an unknown code page. Save the table as UTF-8.")
+
+
+def _records(data: bytes, suffix: str) -> list[records.Record] | None:
+    """Read a document, or lines of settings; None for other text. Comments may have any accents."""
     text, encoding_is_certain = decode(data, "It")
-    if not encoding_is_certain:
-        raise InputError("It has accents in an unknown code page. Save it as UTF-8.")
-    return text
+    text = text.replace("\xa0", " ")
+    if suffix in records.DOCUMENT_SUFFIXES:
+        rows = records.read_records(text, suffix)
+    elif settings := records.read_settings(text):
+        rows = [settings]
+    else:
+        return None
+    _check_code_page((name + row[name] for row in rows for name in row), encoding_is_certain)
+    return rows
 
 
 def _only_row(location: Location) -> records.Record:
     data = _content(location)
     with _naming(location):
-        text = _certain_text(data)
-        if location.suffix in records.DOCUMENT_SUFFIXES:
-            rows = records.read_records(text, location.suffix)
-        elif settings := records.read_settings(text):
-            rows = [settings]
-        else:
+        rows = _records(data, location.suffix)
+        if rows is None:
+            text, encoding_is_certain = decode(data, "It")
             split = split_table(text)
             if split.header is None:
                 raise InputError("It names no parameter. Write lines such as Re = 100.")
@@ -163,6 +171,7 @@ def _only_row(location: Location) -> records.Record:
             rows = [dict(zip(split.header, cells, strict=True)) for _, cells in split.rows]
             if [name.lower() for name in split.header[1:]] == ["value"]:
                 rows = [{name: value for _, (name, value) in split.rows}]
+            _check_code_page(rows[0], encoding_is_certain)
         if len(rows) != 1:
             raise InputError(f"It has {len(rows)} rows, but a file beside a run must have one.")
     return rows[0]
@@ -200,7 +209,7 @@ def _from_columns(
         name: cells
         for name, cells in others.items()
         if names is None and name != file_column and name.lower() not in indexes
-        if any(cell for _, cell in cells)
+        if not is_strict or any(cell for _, cell in cells)
     }
     return Table(
         {name: _numbers(name, columns[heading.text]) for name, heading in chosen.items()},
@@ -236,9 +245,13 @@ def _is_truth(cells: Cells) -> bool:
 
 
 def _why_left_out(name: str, cells: Cells) -> str:
+    if name.lower() in _NOTE_COLUMNS:
+        return (
+            f"The column {name!r} is left out, as notes. List it in --names if it is a parameter."
+        )
     if _is_truth(cells):
         return f"The true/false column {name!r} is left out. List it in --names to use it as 1/0."
-    return f"The column {name!r} is left out, as text. If it matters to the runs, give it numbers."
+    return f"The column {name!r} is left out, as it has no number. If it matters, give it numbers."
 
 
 def _from_npy(data: bytes, names: Sequence[str] | None) -> Table:

@@ -2,7 +2,7 @@
 
 import io
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from dask_rom.formats.readers.delimited import (
     split_table,
     to_number,
 )
+from dask_rom.formats.readers.headings import split_heading
+from dask_rom.formats.readers.known_layout import axis_called
 from dask_rom.formats.readers.tables import check_header
 
 #: The header is sought in this many lines; NumPy then reads the rest, some 20 times faster.
@@ -59,6 +61,10 @@ def _read_plain(text: str) -> Columns | None:
 def _read_any(text: str) -> Columns:
     table = split_table(text)
     _check_not_cut(table)
+    if table.header is None and len(table.rows) > 1:
+        first, second = (cells[0] for _, cells in table.rows[:2])
+        if _is_number(second) and axis_called(split_heading(first).name):  # as in t,0.1,0.2,0.3
+            table = replace(table, header=table.rows[0][1], rows=table.rows[1:])
     columns = [table.column(i) for i in range(len(table.rows[0][1]))]
     is_numeric = [any(_is_number(cell) for _, cell in cells) for cells in columns]
     numeric = [cells for cells, flag in zip(columns, is_numeric, strict=True) if flag]

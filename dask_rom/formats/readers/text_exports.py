@@ -11,7 +11,7 @@ import xarray as xr
 from dask_rom.errors import InputError
 from dask_rom.formats.readers.comsol import is_comsol, read_comsol, split_settings
 from dask_rom.formats.readers.contents import FileArray, FileContents
-from dask_rom.formats.readers.delimited import INDEX_COLUMNS
+from dask_rom.formats.readers.delimited import INDEX_COLUMNS, NUMBER, to_number
 from dask_rom.formats.readers.headings import Heading, split_headings
 from dask_rom.formats.readers.known_layout import KnownLayout, Unreadable, axis_called
 from dask_rom.formats.readers.text_columns import Columns, read_columns
@@ -26,7 +26,7 @@ _NODE_NUMBERS = {"node", "nodes", "node id", "node_id", "nodeid", "nodenumber", 
 _NODE_NUMBERS |= {"cell", "cellnumber", "point", "point id", "point_id"}
 _STEP_NUMBERS = {"step", "time step", "timestep", "time_step", "iteration", "iter"}
 _OTHER_TIMES = {"flow-time", "physical time", "temps", "zeit"}
-_TEXT = Unreadable.because("is a column of text, not numbers.")
+_TEXT = Unreadable.because("is a column without numbers.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,8 @@ def read_text(location: Location, _stack: ExitStack) -> FileContents:
         raise InputError(f"Cannot read {location}: {error}") from None
     share = _COPIES_OF_THE_TEXT * len(data) // max(len(contents.fields), 1)
     arrays = {name: replace(a, resident_bytes=share) for name, a in contents.arrays.items()}
-    return replace(contents, arrays=arrays, notes=[f"{location}: {n}" for n in columns.notes])
+    notes = [f"{location}: {note}" for note in (*columns.notes, *contents.notes)]
+    return replace(contents, arrays=arrays, notes=notes)
 
 
 def _contents(columns: Columns, positions: int) -> KnownLayout:
@@ -73,7 +74,13 @@ def _contents(columns: Columns, positions: int) -> KnownLayout:
     roles, others = _roles(numbers, positions)
     if not others:  # a grid for --coord, or parameters
         others, roles = numbers, {}
+    is_matrix = not texts and all(NUMBER.fullmatch(column.heading.text) for column in others)
+    if is_matrix and len(roles) == 1 and all(map(axis_called, roles)):
+        return _as_matrix(roles, others)
     fields, coords = (_by_settings if has_settings else _by_rows)(roles, others)
+    notes = []
+    if "T" in coords and "time" not in coords:
+        notes.append("T is taken as a parameter of several runs. If it is the time, call it t.")
     arrays = fields | texts
     auxiliary = {"data"} - arrays.keys()
     if auxiliary and not has_settings:  # for a file with a row per run, or a column per node
@@ -81,10 +88,23 @@ def _contents(columns: Columns, positions: int) -> KnownLayout:
     return KnownLayout(
         arrays,
         xr.Dataset(coords=coords),
+        notes=notes,
         has_groups=False,
         fields={name: name for name in fields},
         auxiliary=frozenset(auxiliary),
     )
+
+
+def _as_matrix(roles: dict[str, _Column], others: list[_Column]) -> KnownLayout:
+    """Read a row per time under a header of positions, or a row per position under times."""
+    [(role, rows)] = roles.items()
+    across = "x" if role == "time" else "time"
+    coords = {
+        role: (role, rows.values, rows.attrs),
+        across: (across, [to_number(column.heading.text) for column in others], {}),
+    }
+    matrix = FileArray.in_memory(np.stack([c.values for c in others], axis=1), (role, across))
+    return KnownLayout({"data": matrix}, xr.Dataset(coords=coords), fields={"data": "data"})
 
 
 def _roles(columns: list[_Column], positions: int) -> tuple[dict[str, _Column], list[_Column]]:

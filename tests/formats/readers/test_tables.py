@@ -110,6 +110,7 @@ def test_mutated_tables_parse_or_are_refused_cleanly():
         "a b\n[-] [K]\n1 4\n2 5\n3 6\n",
         "# a b\n# (m) (K)\n1 4\n2 5\n3 6\n",
         "a [m/s]  b (K)\n1 4\n2 5\n3 6\n",
+        "id,a [m/s],b\n,-,-\n1,1,4\n2,2,5\n3,3,6\n",
         "id,a,b\n,m/s,K\n1,1,4\n2,2,5\n3,3,6\n",
     ],
 )
