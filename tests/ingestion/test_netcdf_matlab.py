@@ -77,6 +77,15 @@ def test_a_zarr_source_in_an_archive(version):
     np.testing.assert_array_equal(ingest("zip://a.zarr::all.zip", "s.zarr").u, U)
 
 
+def test_a_cluster_fits_a_masked_file_on_a_disk(shared_client):
+    expected = write_masked("a.nc", "NETCDF4")
+    with dask.config.set(scheduler=shared_client):
+        model = dask_rom.fit(open_dataset(Location.of("a.nc"))[["double", "count"]], tol=1e-8)
+    predicted = model.predict({"a": A[1]})
+    for name in ("double", "count"):
+        np.testing.assert_allclose(predicted[name], expected[name][1], rtol=1e-4)
+
+
 def test_a_file_of_64_bit_data_that_is_cut_short_is_refused():
     write_masked("a.nc", "NETCDF3_64BIT_DATA")
     Path("a.nc").write_bytes(Path("a.nc").read_bytes()[:-40])

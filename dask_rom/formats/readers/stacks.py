@@ -221,7 +221,7 @@ def _matches(contents: FileContents, pattern: str, file: object) -> list[_Member
 def _in_order_of_time(
     grid: list[list[_Member]], scalars: Scalars, vectors: Mapping[str, FileArray], file: object
 ) -> tuple[list[list[_Member]], np.ndarray]:
-    """Sort each run's steps by time: their own, those listed beside them, or those in their names."""
+    """Sort steps by time: their own, those listed beside them, or those in their names."""
     owners = {
         member.path: next(
             (owner for owner in (member.step_group, member.path) if scalars.time_name(owner)), None
