@@ -26,6 +26,8 @@ from dask_rom.store.snapshots import SnapshotStore
 
 #: Small runs share a task, up to this many, so that a file is not opened for each.
 _CHUNKS_PER_TASK = 64
+#: A mesh is read with its fields, so that this much of them is already worth a task.
+_MESH_BYTES_PER_TASK = 2**21
 
 _MASK_CANDIDATES = 3
 SKIP_HINT = "To go on without such runs, give --skip-failed (skip_failed=True)."
@@ -154,12 +156,12 @@ def _batches(chunks: Sequence[_Chunk], block_bytes: int, plan: Plan) -> Iterator
         chunks, lambda chunk: (chunk.writer.run, chunk.region[0].start) if plan.mesh else chunk
     )
     batch: list[_Chunk] = []
-    size = 0
+    size, enough = 0, min(block_bytes, _MESH_BYTES_PER_TASK) if plan.mesh else block_bytes
     for _, group in groups:
         for chunk in group:
             batch.append(chunk)
             size += 8 * math.prod(part.stop - part.start for part in chunk.region)
-        if size >= block_bytes or len(batch) >= _CHUNKS_PER_TASK:
+        if size >= enough or len(batch) >= _CHUNKS_PER_TASK:
             yield batch
             batch, size = [], 0
     if batch:

@@ -103,7 +103,7 @@ def ingest_files(
     }
     points = [run.parameters for run in runs]
     dtype = "float32" if is_single else "float64"
-    held = mesh.steps_at_once(Memory.of_workers(), steps) if mesh else None
+    held = mesh.steps_at_once(Memory.of_workers(), steps, len(runs)) if mesh else None
     plan = Plan(choices, targets, times, skip_failed, mesh, held or 1)
     with destination.open(labels, points, fields, dtype, recipe, steps=held) as (store, places):
         copy_runs(store, dict(zip(places, runs, strict=True)), plan)

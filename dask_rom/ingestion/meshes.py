@@ -32,6 +32,8 @@ from dask_rom.store.location import Location
 _SMALL_BYTES = 2**22
 #: Of a task's dozen blocks, the steps that it holds take these. VTK's process needs room too.
 _BLOCKS_HELD = 2
+#: Reading is most of the work, so even one short run is shared among workers.
+_FEWEST_TASKS = 4
 _ONE_STEP_KINDS = ("vtk", *XML_MESHES, *XML_LISTS)
 
 
@@ -73,9 +75,11 @@ class FirstMesh:
             and count * self.step_bytes > _SMALL_BYTES
         )
 
-    def steps_at_once(self, memory: Memory, steps: int) -> int:
+    def steps_at_once(self, memory: Memory, steps: int, runs: int) -> int:
         """Return how many of a run's steps a task may hold, which share a chunk of each field."""
         most = max(1, min(steps, _BLOCKS_HELD * memory.block_bytes // self.step_bytes))
+        if runs * steps * self.step_bytes > _SMALL_BYTES:
+            most = min(most, math.ceil(runs * steps / _FEWEST_TASKS))
         return math.ceil(steps / math.ceil(steps / most))
 
     def presume(self, location: Location, *, is_listed: bool) -> Inspection:

@@ -220,6 +220,46 @@ def test_tecplot_is_told_by_its_content(workdir):
     assert ingested("a.dat")["T"].values.tolist() == [1, 2, 3, 4]
 
 
+FLUENT = """(2 2)
+(10 (0 1 6 0 2))
+(12 (0 1 2 0))
+(13 (0 1 7 0))
+(10 (1 1 6 1 2)(
+0 0
+1 0
+2 0
+0 1
+1 1
+2 1
+))
+(13 (3 1 1 2 2)(
+2 5 1 2
+))
+(13 (4 2 7 3 2)(
+1 2 1 0
+2 3 2 0
+3 6 2 0
+6 5 2 0
+5 4 1 0
+4 1 1 0
+))
+(12 (2 1 2 1 3))
+(39 (2 fluid air)())
+(39 (3 interior inside)())
+(39 (4 wall sides)())
+"""
+
+
+def test_a_fluent_case_gives_each_cell_once(workdir):
+    (workdir / "a.cas").write_text(FLUENT)
+    values = "(300 (1 2 1 0 0 1 2)(\n5\n7\n))\n(300 (1 4 1 0 0 2 7)(\n1\n1\n1\n1\n1\n1\n))\n"
+    (workdir / "a.dat").write_text(values)
+    assert ingested("a.cas")["PRESSURE"].values.tolist() == [5, 7]
+    (workdir / "a.dat").write_text(values[:24])
+    with pytest.raises(DaskRomError, match="a.dat is cut short"):
+        ingested("a.cas")
+
+
 @pytest.mark.parametrize("share", [0, 0.3, 0.7, 0.9])
 @pytest.mark.parametrize("name", ["a.vtu", "a.vtk", "text.vtk", "a.vtkhdf", "a.tec"])
 def test_a_file_that_is_cut_short_is_refused(workdir, name, share):

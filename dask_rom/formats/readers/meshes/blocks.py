@@ -59,6 +59,12 @@ def choose_blocks(leaves: Sequence[Leaf], block: str | None) -> tuple[list[Leaf]
     return chosen, []
 
 
+def fluent_cell_zones(leaves: Sequence[Leaf]) -> list[Leaf]:
+    """Leave out the zones of faces, for which VTK gives the cells beside them once more."""
+    zones = [leaf for leaf in leaves if "/".join(leaf.path).endswith((":fluid", ":solid"))]
+    return zones or list(leaves)
+
+
 def listed(leaves: Sequence[Leaf]) -> str:
     """Return the names of blocks, for a message."""
     names = list(dict.fromkeys(repr("/".join(leaf.path)) for leaf in leaves))

@@ -99,7 +99,7 @@ class _Process:
         text = self._log.read().decode(errors="replace")
         self._log.seek(0)
         self._log.truncate()
-        return text
+        return re.sub(r"\x1b\[[\d;]*m", "", text)  # VTK's log is in colour
 
 
 def _take(version: str) -> _Process | None:

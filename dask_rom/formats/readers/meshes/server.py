@@ -11,7 +11,7 @@ from pathlib import Path
 
 from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow
 
-from dask_rom.formats.readers.meshes.blocks import choose_blocks, leaves_of
+from dask_rom.formats.readers.meshes.blocks import choose_blocks, fluent_cell_zones, leaves_of
 from dask_rom.formats.readers.meshes.conversion import to_step
 from dask_rom.formats.readers.meshes.messages import Question, Step, Unreadable
 from dask_rom.formats.readers.meshes.vtk_readers import OpenFile
@@ -38,6 +38,8 @@ class _Server:
             for part, file in zip(question.parts, self._files, strict=True)
             for leaf in leaves_of(file.read(question.step), (part.name,) if part.name else ())
         ]
+        if question.parts[0].kind == "fluent" and question.block is None:
+            leaves = fluent_cell_zones(leaves)
         chosen, notes = choose_blocks(leaves, question.block)
         first = self._files[0]
         step = to_step(chosen, first.output, question.parts[0].kind, question.detail)

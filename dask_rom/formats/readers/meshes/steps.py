@@ -52,7 +52,8 @@ class Steps:
             coordinates["time"] = (("time",), np.array(self.times))
         elif self.times:
             coordinates["time"] = ((), np.array(self.times[0]))
-        return FileContents(arrays, xr.Dataset(None, coordinates, self._first.attrs), (), (), False)
+        labels = xr.Dataset(coords=coordinates, attrs=self._first.attrs)
+        return FileContents(arrays, labels, has_groups=False)
 
     def positions(self) -> FileArray:
         """Return the positions of the nodes at each time."""

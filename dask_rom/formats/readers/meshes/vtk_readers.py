@@ -11,6 +11,8 @@ from dask_rom.formats.readers.meshes.kinds import KINDS, exodus_pieces, foam_tim
 from dask_rom.formats.readers.meshes.messages import Part, Unreadable
 from dask_rom.formats.readers.meshes.tecplot import check_tecplot
 
+#: More than the blank lines that end a file.
+_TAIL_BYTES = 1024
 _LEGACY_ATTRIBUTES = ("Scalars", "ColorScalars", "Vectors", "Normals", "Tensors", "TCoords")
 
 
@@ -27,6 +29,9 @@ class OpenFile:
         path = Path(part.path)
         if part.kind == "tecplot":
             check_tecplot(path)
+        if part.kind == "fluent":
+            _check_sections_closed(path)
+            _check_sections_closed(path.with_suffix(".dat"))
         if part.kind == "foam":
             self._open_foam(path, block)
         elif part.kind == "exodus":
@@ -124,6 +129,14 @@ class OpenFile:
             for sets in (reader.SIDE_SET, reader.NODE_SET):
                 for number in range(reader.GetNumberOfObjects(sets)):
                     reader.SetObjectStatus(sets, number, 1)
+
+
+def _check_sections_closed(path: Path) -> None:
+    """Raise if a Fluent file stops within a section, which VTK does not notice."""
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - _TAIL_BYTES))
+        if not file.read().rstrip().endswith(b")"):
+            raise Unreadable(f"{path.name} is cut short")
 
 
 def _check_whole_netcdf(path: Path) -> None:
