@@ -15,6 +15,7 @@ from dask_rom.formats.readers.choice import SUFFIXES, open_file
 from dask_rom.formats.readers.contents import FileArray
 from dask_rom.formats.readers.vtk import SERIES_SUFFIXES, read_series
 from dask_rom.ingestion.assembly import ROUNDING, Entry, Run, arrange_runs, check_same_grid
+from dask_rom.ingestion.context import Context
 from dask_rom.ingestion.files import NamedFile, find_files
 from dask_rom.ingestion.inspection import Request, add_coordinate, digest, inspect_file, read_labels
 from dask_rom.ingestion.selection import Choices, select, select_fields
@@ -34,10 +35,14 @@ class CommandOutput:
 
     def __init__(self, folder: Path, table: SolverTable) -> None:
         self._table = table
-        self._choices = Choices.of(table.variables, table.dims, table.moving_mesh, table.block)
         given = {name: _from_another_file(v, folder) for name, v in table.coords.items()}
         in_file = {name: value for name, value in given.items() if isinstance(value, str)}
         self._given = {name: value for name, value in given.items() if name not in in_file}
+        selectors = {name.partition("@")[0]: in_file.get(name, "") for name in given}
+        self._choices = replace(
+            Choices.of(table.variables, table.dims, table.moving_mesh, table.block),
+            context=Context(coords=selectors, attributes=table.attributes),
+        )
         request = Request(self._choices, in_file, table.attributes)
         entries = [
             Entry(source.location, file, inspect_file(file.location, request))

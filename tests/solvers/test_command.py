@@ -172,6 +172,25 @@ def test_the_last_state_of_runs_that_converge_at_different_times(in_turn):
     assert np.array_equal(simulate(study).u, exact(1)[0, [2, 4]])
 
 
+@pytest.mark.slow
+def test_a_series_on_a_mesh_that_the_parameter_deforms():
+    meshio = pytest.importorskip("meshio")
+    study = shell_study("cp {{a}}/* .", output="flow.pvd", dims=None, moving_mesh=True)
+    steps = "".join(f'<DataSet timestep="{t / 2}" file="{t}.vtu"/>' for t in range(2))
+    Path("case/flow.pvd").write_text(
+        f'<VTKFile type="Collection"><Collection>{steps}</Collection></VTKFile>'
+    )
+    for a in (0.1, 2):
+        Path(f"case/{a}").mkdir()
+        for t in range(2):
+            mesh = meshio.Mesh(a * np.eye(3), {"triangle": [[0, 1, 2]]}, {"u": [a, t, 1.0]})
+            mesh.write(f"case/{a}/{t}.vtu")
+    snapshots = simulate(study)
+    assert snapshots.time.values.tolist() == [0, 0.5]
+    assert snapshots.u[:, 1].values.tolist() == [[0.1, 1, 1], [2, 1, 1]]
+    assert np.array_equal(snapshots.node_position[1, 0], 2 * np.eye(3))
+
+
 def test_a_file_per_step_in_many_blocks(small_blocks):
     script = "for t in $(seq 12); do save u_$t.npy 300 {{a}} $t; done"
     snapshots = simulate(shell_study(script, output="u_{time}.npy"))
