@@ -27,6 +27,9 @@ def run(
     tol: opt.Tol = None,
     method: opt.Method = "one-pass",
     interpolation: opt.InterpolationOption = None,
+    predictor: opt.PredictorName = "auto",
+    transform: opt.TransformOption = None,
+    bounds: opt.BoundsOption = None,
     no_snapshots: Annotated[
         bool,
         Option("--no-snapshots", help="Compress blocks as they are solved; store no raw field."),
@@ -42,12 +45,14 @@ def run(
 ) -> None:
     """Simulate, fit, validate and report; run it again to resume."""
     from dask_rom.cli.cluster import cluster
+    from dask_rom.model.options import FitOptions
     from dask_rom.workflows.run import run_study
     from dask_rom.workflows.simulators import simulator_of
 
     study, folder = _open(source, out, storage_option, overwrite)
     simulator = simulator_of(study, allow_command=allow_command)
     fixed = opt.interpolation_settings(interpolation)
+    options = FitOptions(**opt.fit_options(predictor, transform, bounds))
     with cluster(workers, memory_limit, scheduler):
         outcome = run_study(
             study,
@@ -56,6 +61,7 @@ def run(
             tol=tol,
             method=method,
             interpolation=fixed,
+            options=options,
             keep_snapshots=not no_snapshots,
             overwrite=overwrite,
             skip_failed=skip_failed,
@@ -114,6 +120,9 @@ def refine(
     ] = None,
     tol: opt.Tol = None,
     interpolation: opt.InterpolationOption = None,
+    predictor: opt.PredictorName = "auto",
+    transform: opt.TransformOption = None,
+    bounds: opt.BoundsOption = None,
     allow_command: AllowCommand = False,
     workers: opt.Workers = None,
     memory_limit: opt.MemoryLimit = None,
@@ -125,6 +134,7 @@ def refine(
     """Add runs where the model needs them; run it again to resume."""
     from dask_rom.cli.cluster import cluster
     from dask_rom.model.model import fitted_of
+    from dask_rom.model.options import FitOptions
     from dask_rom.model.suggestion import largest_estimate
     from dask_rom.workflows.refine import refine_runs
     from dask_rom.workflows.run import simulate_test
@@ -133,6 +143,7 @@ def refine(
     study, folder = _open(source, out, storage_option, overwrite)
     simulator = simulator_of(study, allow_command=allow_command)
     fixed = opt.interpolation_settings(interpolation)
+    options = FitOptions(**opt.fit_options(predictor, transform, bounds))
     with cluster(workers, memory_limit, scheduler):
         model = refine_runs(
             simulator,
@@ -142,6 +153,7 @@ def refine(
             target_error=target_error,
             tol=tol,
             interpolation=fixed,
+            options=options,
             batch=batch,
             overwrite=overwrite,
         )

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import asdict
 from typing import Any
 
 from dask_rom.cluster.workers import parallel_tasks
@@ -13,19 +14,19 @@ from dask_rom.ingestion.launching import check_made_alike
 from dask_rom.ingestion.selection import Choices, Dims
 from dask_rom.model.fit import (
     Tolerance,
-    checked_interpolation,
     checked_tolerance,
     fit,
     warn_if_trivial,
 )
 from dask_rom.model.model import Model, fitted_of
+from dask_rom.model.options import Bounds, FitOptions, Transforms
 from dask_rom.model.suggestion import largest_estimate, suggest_points
 from dask_rom.pde.study import Study
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.store.location import Location, StorageOptions, Url
 from dask_rom.store.snapshots import SnapshotStore
 from dask_rom.workflows.folder import StudyFolder
-from dask_rom.workflows.run import sampling_of
+from dask_rom.workflows.run import check_choices
 from dask_rom.workflows.simulators import FunctionSimulator, Simulator, points_of, simulator_of
 
 
@@ -37,6 +38,9 @@ def refine(
     target_error: float | None = None,
     tol: Tolerance | None = None,
     interpolation: Interpolation | str | None = None,
+    predictor: str = "auto",
+    transform: Transforms = None,
+    bounds: Bounds = None,
     batch: int | None = None,
     overwrite: bool = False,
     allow_command: bool = False,
@@ -61,7 +65,7 @@ def refine(
         The budget, the sweep's own runs included.
     target_error : float, optional
         Stop once the estimated error is at most this throughout the range.
-    tol, interpolation
+    tol, interpolation, predictor, transform, bounds
         As for `fit`.
     batch : int, optional
         Runs per round; by default one per worker thread. Smaller batches place runs better.
@@ -101,6 +105,7 @@ def refine(
         target_error=target_error,
         tol=tol,
         interpolation=interpolation,
+        options=FitOptions(predictor, transform, bounds),
         batch=batch,
         overwrite=overwrite,
     )
@@ -115,6 +120,7 @@ def refine_runs(
     target_error: float | None,
     tol: Tolerance | None,
     interpolation: Interpolation | str | None,
+    options: FitOptions,
     batch: int | None,
     overwrite: bool,
 ) -> Model:
@@ -128,7 +134,7 @@ def refine_runs(
         )
     if target_error is not None and not target_error > (tol if isinstance(tol, float) else 0):
         raise InputError(f"The target error must be above tol, which is {tol}. Lower tol.")
-    fixed = checked_interpolation(interpolation, sampling_of(points))
+    check_choices(simulator, points, interpolation, options)
     simulator.check(folder.location)
     recipe = simulator.recipe()
     stored = [] if overwrite else _stored_points(recipe, folder)
@@ -143,7 +149,13 @@ def refine_runs(
             destination = Destination(folder.snapshots, overwrite)
             snapshots = simulator.simulate(destination, wanted, skip_failed=True)
         with warnings.catch_warnings(action="ignore", category=DaskRomWarning):  # said once, below
-            model = fit(snapshots, tol=tol, interpolation=fixed, checkpoint=folder.checkpoint)
+            model = fit(
+                snapshots,
+                tol=tol,
+                interpolation=interpolation,
+                checkpoint=folder.checkpoint,
+                **asdict(options),
+            )
         overwrite = False
         model.save(folder.model, overwrite=True)
         trained = model.points

@@ -1,8 +1,8 @@
 """A whole study: simulate, fit, save, and get the test runs."""
 
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import xarray as xr
@@ -19,12 +19,14 @@ from dask_rom.model.fit import (
     warn_if_trivial,
 )
 from dask_rom.model.model import Model
+from dask_rom.model.options import FitOptions
 from dask_rom.model.prediction import predict
 from dask_rom.pde.equations import Point
 from dask_rom.pde.stepper import Stepper
 from dask_rom.pde.study import CommandStudy, Study
 from dask_rom.predictors.interpolation.settings import Interpolation
-from dask_rom.snapshots.sampling import Sampling, read_sampling
+from dask_rom.snapshots.layout import FieldLayout, Layout
+from dask_rom.snapshots.sampling import read_sampling
 from dask_rom.store.ownership import check_same_recipe, kind_of
 from dask_rom.store.snapshots import SnapshotStore
 from dask_rom.workflows.folder import StudyFolder
@@ -48,13 +50,14 @@ def run_study(
     tol: Tolerance | None,
     method: Any,
     interpolation: Interpolation | None,
+    options: FitOptions,
     keep_snapshots: bool,
     overwrite: bool,
     skip_failed: bool,
 ) -> Outcome:
     """Make a study's model in its folder, continuing whatever is there."""
     tol, points = checked_tolerance(tol, method), study.points
-    checked_interpolation(interpolation, sampling_of(points))
+    check_choices(simulator, points, interpolation, options)
     if isinstance(study, CommandStudy) and not keep_snapshots:
         raise InputError(
             "--no-snapshots is for a study's own equations. Compressing may need a run twice, "
@@ -71,7 +74,12 @@ def run_study(
         if checkpoint or kind_of(folder.checkpoint):
             folder.bind(recipe, overwrite=overwrite)
         model = fit(
-            snapshots, tol=tol, method=method, interpolation=interpolation, checkpoint=checkpoint
+            snapshots,
+            tol=tol,
+            method=method,
+            interpolation=interpolation,
+            checkpoint=checkpoint,
+            **asdict(options),
         )
         model.save(folder.model, overwrite=True)
         test = simulate_test(study, simulator, folder, overwrite=overwrite, skip_failed=skip_failed)
@@ -83,7 +91,13 @@ def run_study(
     folder.bind(recipe, overwrite=overwrite)
     with open_checkpoint(folder.checkpoint) as saved:
         fitted = fit_while_solving(
-            study, points, saved, tol=tol, interpolation=interpolation, skip_failed=skip_failed
+            study,
+            points,
+            saved,
+            tol=tol,
+            options=options,
+            interpolation=interpolation,
+            skip_failed=skip_failed,
         )
         model = warn_if_trivial(fitted)
         model.save(folder.model, overwrite=True)
@@ -94,6 +108,7 @@ def run_study(
             study.test_points,
             saved,
             tol=DEFAULT_TOL if tol == "auto" else tol,
+            options=FitOptions("interpolation"),  # it only holds the runs, as they are
             skip_failed=skip_failed,
         )
     return Outcome(model, predict(held_out, held_out.sampling.points, is_batch=True))
@@ -114,10 +129,21 @@ def simulate_test(
     )
 
 
-def sampling_of(points: Sequence[Point]) -> Sampling:
-    """Return the sampling that runs at these points will have."""
+def check_choices(
+    simulator: Simulator,
+    points: Sequence[Point],
+    interpolation: Interpolation | str | None,
+    options: FitOptions,
+) -> None:
+    """Raise for the mistakes in a fit's choices that can be found before any run is made."""
     columns = {name: ("run", [point[name] for point in points]) for name in points[0]}
-    return read_sampling(xr.Dataset(coords=columns), None)
+    sampling = read_sampling(xr.Dataset(coords=columns), None)
+    checked_interpolation(interpolation, sampling)
+    by_field = [
+        given for given in (options.transform, options.bounds) if isinstance(given, Mapping)
+    ]
+    names = simulator.fields or [name for given in by_field for name in given] or ["each field"]
+    options.applied(Layout(xr.Dataset(), sampling, {n: FieldLayout(n, (), (), {}) for n in names}))
 
 
 def solver_seconds(study: Study, point: dict[str, float]) -> float | None:

@@ -28,6 +28,10 @@ from dask_rom.workflows.equations import solve_equations
 class Simulator(Protocol):
     """Makes runs at any parameter points."""
 
+    @property
+    def fields(self) -> Sequence[str] | None:
+        """The names of the fields, if they are known before the first run."""
+
     def recipe(self) -> dict[str, Any]:
         """Return what a folder must remember of it, to refuse being continued by another."""
 
@@ -64,6 +68,10 @@ def simulator_of(study: Study, *, allow_command: bool) -> Simulator:
 class _Equations:
     study: Study
 
+    @property
+    def fields(self) -> Sequence[str]:
+        return self.study.system.species
+
     def recipe(self) -> dict[str, Any]:
         return recipe_of(self.study)
 
@@ -88,6 +96,7 @@ class _Command:
     study: CommandStudy
     #: Read once, so that all the runs of a workflow come from one state of the template.
     command: Command
+    fields = None
 
     def recipe(self) -> dict[str, Any]:
         return command_recipe(self.command, self.study.solver, swept_names(self.study.sweep))
@@ -116,6 +125,7 @@ class FunctionSimulator:
     function: Callable[..., Any]
     choices: Choices
     coords: Mapping[str, Any]
+    fields = None
 
     def recipe(self) -> dict[str, Any]:
         """Return its name and source. The snapshot store compares all that it refers to."""

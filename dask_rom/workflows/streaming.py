@@ -15,8 +15,10 @@ from dask_rom.compression.plan import Form, Job
 from dask_rom.compression.routes import Routes, Workspace, compress_jobs
 from dask_rom.compression.tiled import tiled_job
 from dask_rom.errors import warn
+from dask_rom.model.choosing import check_predictor
 from dask_rom.model.fit import DEFAULT_TOL, Tolerance, build_model, checked_interpolation
 from dask_rom.model.fitted import FittedModel
+from dask_rom.model.options import FitOptions
 from dask_rom.pde.equations import Point
 from dask_rom.pde.recipe import recipe_of
 from dask_rom.pde.study import Study
@@ -34,6 +36,7 @@ def fit_while_solving(
     checkpoint: Checkpoint,
     *,
     tol: Tolerance,
+    options: FitOptions,
     interpolation: Interpolation | None = None,
     skip_failed: bool = False,
 ) -> FittedModel:
@@ -44,7 +47,10 @@ def fit_while_solving(
     """
     memory, workspace = Memory.of_workers(), Workspace(checkpoint, is_local=False)
     layout, length = _describe(study, points, memory)
-    checked_interpolation(interpolation, layout.sampling)
+    layout = options.applied(layout)
+    check_predictor(
+        layout, options.predictor, checked_interpolation(interpolation, layout.sampling)
+    )
     kept_tol, recipe = DEFAULT_TOL if tol == "auto" else tol, recipe_of(study)
     ids = [
         hashlib.sha256(json.dumps([recipe, p], sort_keys=True).encode()).hexdigest() for p in points
@@ -59,7 +65,7 @@ def fit_while_solving(
         failures.update(_solve_missing(study, pending, length, jobs, ids, workspace))
         check_failures(list(failures.values()), len(points), skip_failed=skip_failed)
         sound = [run for run in pending if run not in failures]
-        kept, _ = _describe(study, [points[run] for run in sound], memory)
+        kept = options.applied(_describe(study, [points[run] for run in sound], memory)[0])
         jobs = {name: replace(job, sampling=kept.sampling) for name, job in jobs.items()}
         run_ids = {name: [ids[run] for run in sound] for name in jobs}
 
@@ -68,7 +74,7 @@ def fit_while_solving(
                 compress_jobs(jobs, {}, run_ids, workspace, final_tol)
             )
             fixed = checked_interpolation(interpolation, kept.sampling)
-            return build_model(kept, loaded_if_small(fields), fixed, "one-pass", final_tol)
+            return build_model(kept, loaded_if_small(fields), fixed, "one-pass", final_tol, options)
 
         models.append(merged(kept_tol))
         if tol == "auto" and (useful := models[-1].useful_tol or 0) > kept_tol:

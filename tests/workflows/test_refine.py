@@ -103,3 +103,34 @@ def test_a_function_is_refined_and_called_once_for_each_run(workdir):
         refine(solve, "other", max_runs=9)
     with pytest.raises(DaskRomError, match="are for a function"):
         refine(front(), "other", max_runs=9, **options)
+
+
+DECADES = """
+system = { species = ["u"], diffusion = [[0]], reactions = { u = 0 } }
+grid = { lengths = [1], points = [9] }
+time = { end = 0.2, step = 0.1 }
+initial = { u = "exp(-k * (1 + x))" }
+sweep = { k = [1, 3, 5, 7] }
+test = { k = [6] }
+"""
+
+
+@pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning")
+@pytest.mark.parametrize("words", [["run"], ["run", "--no-snapshots"], ["refine", "--max-runs=5"]])
+def test_the_choices_of_a_fit_are_passed_on(cli, workdir, words):
+    (workdir / "study.toml").write_text(DECADES)
+    words = [*words, "study.toml", "--out=o"]
+    for wrong in ("--transform=ln", "--transform=w=log", "--bounds=1:0", "--predictor=best"):
+        cli(*words, wrong, status=1)
+        assert not (workdir / "o").exists()
+    cli(*words, "--transform=log", "--bounds=0:0.4", "--predictor=interpolation", "--tol=1e-8")
+    model = dask_rom.load("o/model.zarr")
+    # The logarithm is linear in k, so only with the transform are the smallest values right.
+    assert np.allclose(model.predict({"k": 6}).u, np.exp(-6 * np.linspace(1, 2, 9)), 1e-3, 0)
+    assert model.predict({"k": 0.8}).u.max() == 0.4
+
+
+def test_refine_takes_the_choices_of_a_fit_in_python(workdir):
+    options = {"parameters": {"k": [1, 3, 5, 7]}, "max_runs": 4, "transform": "log"}
+    model = refine(lambda k: np.exp(-3 * k), "out", **options)
+    assert np.isclose(model.predict({"k": 6}).data, np.exp(-18), rtol=1e-3, atol=0)
