@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from dask_rom.model.model import Model
-    from dask_rom.pde.study import CommandStudy, Study
+    from dask_rom.pde.study import Study
     from dask_rom.workflows.folder import StudyFolder
 
 AllowCommand = Annotated[
@@ -164,23 +164,6 @@ def refine(
     largest = f"{error:.1e}" if math.isfinite(error) else "unknown"
     ending = f"Stopped because {reason}. The largest estimated error in the range is {largest}."
     output.show(*results, ({"largest_estimated_error": error}, [ending]), as_json=as_json)
-
-
-def describe_command_study(study: "CommandStudy") -> output.Result:
-    """Say what a study with a ``[solver]`` would run, having checked its template."""
-    from dask_rom.solvers.command import Command
-
-    files = Command.of(study).template.files
-    data = {
-        "command": list(study.solver.command),
-        "template": study.solver.template,
-        "filled_in": [name for name, file in files.items() if file.names],
-        "output": list(study.solver.output),
-    }
-    # As reprs, so that no control character can hide a part of the command.
-    rows = [(key.replace("_", " "), repr(value)) for key, value in data.items()]
-    runs = ("runs", f"{len(study.points)}, and {len(study.test_points)} to test")
-    return {"study": data | {"runs": len(study.points)}}, output.table([*rows, runs])
 
 
 def _open(

@@ -12,7 +12,6 @@ import xarray as xr
 
 import dask_rom
 from dask_rom import DaskRomError, DaskRomWarning, Study
-from dask_rom.cli.study_commands import describe_command_study
 from tests.solvers.program import TIMES, X, calls, exact, give_orders, write_study
 
 
@@ -75,7 +74,7 @@ def test_nothing_runs_unless_it_is_allowed(cli):
         assert "--allow-command" in cli(words[0], "solver.toml", *words[1:], status=1).err
     with pytest.raises(DaskRomError, match="allow_command=True"):
         dask_rom.refine(study, "o", max_runs=5)
-    assert describe_command_study(study)[0]["study"]["filled_in"] == ["solve.py"]
+    assert "solve.py" in cli("info", "solver.toml").out
     assert not calls()
     assert not Path("o").exists()
     assert not Path("s.zarr").exists()
