@@ -121,6 +121,7 @@ def predict(
     from dask_rom.formats.readers.tables import read_table
     from dask_rom.formats.writers.datasets import write_dataset
     from dask_rom.model.model import load
+    from dask_rom.snapshots.units import check_same_units, units_of
     from dask_rom.store.location import Location
 
     storage = opt.nested_options(storage_option)
@@ -136,6 +137,8 @@ def predict(
             warn(f"The table has no header, so all {len(table)} rows are taken as {columns}.")
         point |= table.columns
     fields = choose(loaded, point, field, time)
+    if points:
+        check_same_units(units_of(fields.variables), table.units, "the model and the table")
     results = [describe_prediction(fields, loaded.parameters)]
     if time:
         results.append(describe_times(fields))

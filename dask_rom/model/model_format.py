@@ -81,5 +81,6 @@ def field_from_version_1(
     moved["bump_misfits"] = np.zeros_like(moved["residuals"])  # it predicts as it always did
     moved["bump_radii"] = np.zeros(len(moved["residuals"]))
     description |= {"transform": None, "bounds": None, "error_gain": 1.0}
-    description["predictor"] = {"kind": "interpolation", "settings": settings | {"groups": []}}
+    settings |= {"groups": [], "checks_grid": False}
+    description["predictor"] = {"kind": "interpolation", "settings": settings}
     return description, arrays | {PREDICTOR + name: values for name, values in moved.items()}

@@ -137,8 +137,14 @@ class ErrorModel:
         )
         return cls(geometry, runs, evidence)
 
-    def estimate(self, points: np.ndarray, norms: np.ndarray | None) -> Estimate:
-        """Estimate the errors of predictions with these `norms`, or those of nearby runs."""
+    def estimate(
+        self, points: np.ndarray, norms: np.ndarray | None, misses: np.ndarray | None = None
+    ) -> Estimate:
+        """Estimate the errors of predictions with these `norms`, or those of nearby runs.
+
+        Where `misses` has a number, it replaces the root of the formula's square bracket.
+        """
+        misses = np.full(len(points), np.nan) if misses is None else misses
         geometry, lost = self.geometry, self.runs.errors
         centred, figures = geometry.scaling.centred(points), np.zeros((5, len(points)))
         neighbours = min(_neighbour_count(centred), len(lost))
@@ -149,14 +155,21 @@ class ErrorModel:
             if (is_between := gaps[:, 0] > _SAME_POINT * gaps[:, -1]).any():
                 rows, near, gaps = part[is_between], near[is_between], gaps[is_between]
                 known = None if norms is None else norms[rows]
-                figures[:, rows] = self._between_runs(centred[rows], known, near, gaps)
+                figures[:, rows] = self._between_runs(
+                    centred[rows], known, near, gaps, misses[rows]
+                )
         error, own, left_out, matched, trivial = figures
         return Estimate(
             error, own, left_out, (matched >= TRIVIAL_SHARE * trivial) & (trivial > 0), trivial
         )
 
     def _between_runs(
-        self, centred: np.ndarray, norms: np.ndarray | None, near: np.ndarray, gaps: np.ndarray
+        self,
+        centred: np.ndarray,
+        norms: np.ndarray | None,
+        near: np.ndarray,
+        gaps: np.ndarray,
+        known_miss: np.ndarray,
     ) -> tuple[np.ndarray, ...]:
         """Return the error, its own part, left-out errors here and nearby, and trivial ones."""
         evidence, bumps = self.evidence, self.geometry.bumps
@@ -178,13 +191,13 @@ class ErrorModel:
                 (1 - heights) * miss,
                 lost + heights * (self.runs.errors[near[:, 0]] - lost),
             )
+        miss = np.where(np.isnan(known_miss), miss, known_miss)
         own = relative(miss, np.where(norms == 0, miss, norms))
         error = np.hypot(own, lost)
         model, trivial = local(evidence.model), local(evidence.trivial)
         reach = gaps[:, 0] / (gaps[:, 0] + gaps[:, 1])
-        if (
-            evidence.refutes_kernel
-        ):  # then errors grow as the root of the distance, as in a random walk
+        if evidence.refutes_kernel:
+            # Then errors grow as the root of the distance, as in a random walk.
             own, error = np.maximum([own, error], np.sqrt(reach) * trivial)
         return error, own, reach * model, np.maximum(model, error), trivial
 

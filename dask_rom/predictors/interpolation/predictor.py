@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from dask_rom.predictors.interpolation.error_estimate import ERROR_ARRAYS, ErrorModel, Geometry
+from dask_rom.predictors.interpolation.grid_check import GridCheck
 from dask_rom.predictors.interpolation.interpolant import Interpolant
 from dask_rom.predictors.interpolation.mode_groups import ModeGroup, improved
 from dask_rom.predictors.interpolation.patches import Patches
@@ -23,6 +24,7 @@ _NEGLIGIBLE_SHARE = 0.01
 #: Nor are those below the rounding of a sum of many terms.
 _ROUNDING = 1e-14
 
+_SETTINGS = ("interpolation", "nugget", "groups", "checks_grid")
 _ARRAYS: dict[str, Shape] = {
     "kernel_weights": ("terms", "rank"),
     "patches": ("nodes", 3),
@@ -45,6 +47,7 @@ class InterpolatingPredictor:
     groups: list[ModeGroup]
     bumps: Bumps
     errors: ErrorModel
+    grid: GridCheck | None
 
     @classmethod
     def fit(cls, runs: TrainingRuns, fixed: Interpolation) -> Self:
@@ -55,9 +58,8 @@ class InterpolatingPredictor:
         main, groups = improved(searched, fixed, max(lost, _ROUNDING))
         bumps = Bumps.of(main.nodes, main.values - _fitted(main, groups, runs.sampling.points))
         misses, misfits = (np.linalg.norm(rows, axis=1) for rows in (main.residuals, bumps.misfits))
-        return cls(
-            runs, main, groups, bumps, ErrorModel.of(_geometry(main, bumps), runs, misses, misfits)
-        )
+        errors = ErrorModel.of(_geometry(main, bumps), runs, misses, misfits)
+        return cls(runs, main, groups, bumps, errors, GridCheck.of(main.centred, main.values))
 
     @property
     def settings(self) -> Interpolation:
@@ -85,7 +87,8 @@ class InterpolatingPredictor:
 
     def estimate(self, points: np.ndarray, coefficients: Any) -> Estimate:
         """Estimate the errors of the coefficients that it gave for these points."""
-        return self.errors.estimate(points, np.linalg.norm(coefficients, axis=1))
+        misses = self.grid.misses(self.scaling.centred(points), coefficients) if self.grid else None
+        return self.errors.estimate(points, np.linalg.norm(coefficients, axis=1), misses)
 
     def describe(self) -> str:
         """Say in a line what was chosen."""
@@ -115,6 +118,7 @@ class InterpolatingPredictor:
             "interpolation": to_entries(main.settings),
             "nugget": main.nugget,
             "groups": groups,
+            "checks_grid": self.grid is not None,
         }
         return settings, arrays | self.errors.to_arrays()
 
@@ -123,7 +127,7 @@ class InterpolatingPredictor:
         cls, runs: TrainingRuns, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
     ) -> Self:
         """Undo `to_arrays`."""
-        check_entries(settings, "the predictor's settings", ("interpolation", "nugget", "groups"))
+        check_entries(settings, "the predictor's settings", _SETTINGS)
         check_entries(arrays, "the predictor's arrays", _ARRAYS)
         count, rank = runs.coefficients.shape
         check_shapes(arrays, _ARRAYS, {"runs": count, "rank": rank})
@@ -145,9 +149,9 @@ class InterpolatingPredictor:
             columns = slice(group["first"], group["stop"])
             groups.append(ModeGroup(columns, interpolant(group["interpolation"], columns)))
         bumps = Bumps(arrays["bump_radii"], arrays["bump_misfits"])
-        return cls(
-            runs, main, groups, bumps, ErrorModel.from_arrays(_geometry(main, bumps), runs, arrays)
-        )
+        errors = ErrorModel.from_arrays(_geometry(main, bumps), runs, arrays)
+        grid = GridCheck.of(main.centred, main.values) if settings["checks_grid"] else None
+        return cls(runs, main, groups, bumps, errors, grid)
 
 
 def _fitted(main: Interpolant, groups: list[ModeGroup], points: np.ndarray) -> np.ndarray:
