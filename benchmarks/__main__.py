@@ -14,17 +14,19 @@ from benchmarks.common import Bench
 
 SUITES = {
     "accuracy": "held-out errors, refinement and error estimates (5 minutes, 10 GB)",
+    "prediction": "what moves, many parameters, and rivals; needs 'peers' (10 minutes)",
     "paper": "the paper's tables (5 minutes, 6 GB)",
     "speed": "ratios to the machine's floor (10 minutes, 8 GB)",
     "peers": "ratios to other libraries; needs the extra 'peers' (10 minutes, 5 GB)",
     "scale": "time and memory as data outgrows RAM (15 minutes, 40 GB)",
     "meshes": "meshes, rough grids and noise; needs the extra 'peers' (25 minutes, 45 GB)",
+    "readers": "ingesting meshes, against VTK's reading; needs 'peers' (15 minutes, 13 GB)",
     "release": "ratios to the first release (10 minutes, 5 GB)",
 }
 
 
 def main():
-    listing = "\n".join(f"  {name:9} {text}" for name, text in SUITES.items())
+    listing = "\n".join(f"  {name:10} {text}" for name, text in SUITES.items())
     parser = argparse.ArgumentParser(
         "python -m benchmarks",
         description=__doc__,

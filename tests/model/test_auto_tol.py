@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 
 import dask_rom
 from dask_rom import fit
@@ -52,3 +53,13 @@ def test_the_command_says_what_it_chose_and_can_be_repeated(cli, mode):
         printed = cli("run", "study.toml", "--out", "out", "--tol", "auto", *mode).out
         assert f"tol {dask_rom.load('out/model.zarr').tol:g}" in printed
     assert "--tol" in cli("run", "study.toml", "--out", "out", "--tol", "atuo", status=2).err
+
+
+def test_a_sharp_front_is_not_taken_for_noise():
+    def runs(mu):
+        data = xr.Dataset(coords={"mu": ("run", mu), "x": np.linspace(0, 1, 400)})
+        return data.assign(u=np.tanh(30 * (data.x - 0.2 - 0.6 * data.mu)).transpose("run", "x"))
+
+    training, test = runs(np.r_[np.linspace(0, 0.5, 20), 1]), runs(np.linspace(0.01, 0.49, 9))
+    chosen, exact = (fit(training, tol=tol).validate(test).error.mean() for tol in ("auto", 1e-10))
+    assert chosen <= 1.05 * exact
