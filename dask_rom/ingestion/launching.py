@@ -19,7 +19,7 @@ from dask_rom.solvers.protocol import Point
 from dask_rom.solvers.sinks import StoreSink
 from dask_rom.store.names import check_name
 from dask_rom.store.ownership import check_same_recipe, claim
-from dask_rom.store.run_records import RunWriter
+from dask_rom.store.run_records import RunWriters
 from dask_rom.store.snapshots import SnapshotStore
 
 #: A block as buffered, as checked, and as encoded.
@@ -59,14 +59,14 @@ def launch_runs(
             wanted = dict(zip(places, points, strict=True))
             return fill_store(solver, store, wanted, skip_failed=skip_failed)
 
-        def lay_out(outline: Outline) -> tuple[Target, RunWriter]:
+        def lay_out(outline: Outline) -> tuple[Target, RunWriters]:
             claimed.close()  # the destination makes its own claim
             labels, fields, length = outline.labels, outline.fields, _block_length(outline.fields)
             store, _ = claimed.enter_context(
                 destination.open(labels, points, fields, outline.dtype, recipe, length)
             )
             claimed.enter_context(guard(store))
-            return _checked_target(store), store.writer(0)
+            return _checked_target(store), store.writers
 
         launcher = stack.enter_context(launching)
         return fill_new_store(launcher, location, points, lay_out, skip_failed=skip_failed)
@@ -96,7 +96,7 @@ def _checked_target(store: SnapshotStore) -> Target:
     """Return what a store expects of its runs, having checked that a worker can buffer them."""
     specs = {name: array.spec for name, array in store.fields.items()}
     fields = [FieldLayout(name, s.dims[1:], s.shape[1:], {}) for name, s in specs.items()]
-    lengths = StoreSink(store.writer(0), 0).lengths
+    lengths = StoreSink(store.writers, 0).lengths
     buffered = sum(lengths[field.name] * math.prod(field.tensor_shape[1:]) for field in fields)
     Memory.of_workers().require(
         8 * _COPIES_OF_A_BLOCK * buffered, "Buffering the solver's snapshots", "smaller snapshots"

@@ -20,7 +20,7 @@ from dask_rom.solvers.external import ExternalSolver, Launcher, Outline, Target
 from dask_rom.solvers.protocol import Note, Point, Progress, ResumableSink, Sink, Solver
 from dask_rom.solvers.sinks import StoreSink
 from dask_rom.store.location import Location
-from dask_rom.store.run_records import RunWriter
+from dask_rom.store.run_records import RunWriters
 from dask_rom.store.snapshots import SnapshotStore, describe_failures
 
 
@@ -61,7 +61,7 @@ def fill_store(
     for run in status.failed.keys() & points.keys():
         store.writer(run).forget("failed")  # if this attempt is cut short, it is unfinished
     pending = {run: point for run, point in points.items() if run not in done}
-    failures = solve_runs(solver, pending, partial(StoreSink, store.writer(0)), "Simulating")
+    failures = solve_runs(solver, pending, partial(StoreSink, store.writers), "Simulating")
     check_failures(list(failures.values()), len(points), skip_failed=skip_failed)
     return store.dataset(list(points), skip_failed=skip_failed)
 
@@ -70,7 +70,7 @@ def fill_new_store(
     launcher: Launcher,
     location: Location,
     points: Sequence[Point],
-    lay_out: Callable[[Outline], tuple[Target, RunWriter]],
+    lay_out: Callable[[Outline], tuple[Target, RunWriters]],
     *,
     skip_failed: bool,
 ) -> xr.Dataset:
@@ -118,7 +118,7 @@ def _failures(outcomes: Mapping[int, _Ended]) -> dict[int, str]:
 
 
 def _solve_into_new_store(
-    shared: tuple[Launcher, ClientCall[Outline, tuple[Target, RunWriter]]], run: int, point: Point
+    shared: tuple[Launcher, ClientCall[Outline, tuple[Target, RunWriters]]], run: int, point: Point
 ) -> _Ended:
     launcher, layout = shared
     with ExitStack() as stack:
@@ -130,9 +130,9 @@ def _solve_into_new_store(
             except SimulationError as error:
                 return _Ended(str(error))
             known = layout.ask(outline)
-        target, writer = known
+        target, writers = known
         solver = ExternalSolver(launcher, target, launched)
-        sink_for = partial(StoreSink, writer)
+        sink_for = partial(StoreSink, writers)
         ended = _solve((solver, sink_for), run, point, target.snapshots, Progress())
         assert isinstance(ended, _Ended)  # it does not pause
         return ended

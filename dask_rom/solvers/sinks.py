@@ -11,16 +11,15 @@ from dask_rom.compression.checkpoint import Checkpoint
 from dask_rom.compression.plan import Job
 from dask_rom.compression.tiled_runs import TiledJob
 from dask_rom.solvers.protocol import Block, Lengths
-from dask_rom.store.run_records import Checksums, RunWriter
+from dask_rom.store.run_records import Checksums, RunWriters
 from dask_rom.tensor.pieces import merge_grid
 
 
 class StoreSink:
     """Writes a run into a snapshot store."""
 
-    def __init__(self, writer: RunWriter, run: int) -> None:
-        """Take the writer of any run of the store."""
-        self.writer = writer.for_run(run)
+    def __init__(self, writers: RunWriters, run: int) -> None:
+        self.writer = writers[run]
         self._checksums: Checksums = {}
         self._is_begun = False
 

@@ -1,7 +1,6 @@
 """A place on disk or behind a URL: the one path by which files are read and written."""
 
 import hashlib
-import importlib
 import os
 import random
 import tempfile
@@ -182,8 +181,9 @@ class Location:
 
     def zarr_store(self) -> "Store":
         """Return this folder as a read-only Zarr store, which rides out outages."""
-        # By name, since the layers that know nothing of Zarr use locations too.
-        return importlib.import_module("dask_rom.store.zarr_store").ReadOnlyStore(self)
+        from dask_rom.store.zarr_store import ReadOnlyStore  # only who asks for it loads Zarr
+
+        return ReadOnlyStore(self)
 
     def glob(self) -> list["Location"]:
         """Return the files and folders that this pattern matches."""

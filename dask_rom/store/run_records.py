@@ -1,17 +1,18 @@
 """A snapshot store's record of each run: how far it is, and the checksum of each of its chunks.
 
-The checksums bind every chunk to its place and its run, and say which data a run is.
+The checksums bind every chunk to its place and its run, and say which data a run is. The record
+names the run's parameters, since a place may be given to another run after a backup is restored.
 """
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from dask_rom.errors import StoreError
-from dask_rom.store.arrays import UNKNOWN, StoredArray
+from dask_rom.errors import StoreError, format_point
+from dask_rom.store.arrays import UNKNOWN, StoredArray, chunk_key
 from dask_rom.store.documents import is_sealed, read_json, write_sealed
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import PRIVATE
@@ -29,6 +30,16 @@ def runs_folder(store: Location) -> Location:
     return store / f"{PRIVATE}/runs"
 
 
+def marked_runs(location: Location) -> dict[str, set[int]]:
+    """Return the runs that have a marker of each state."""
+    runs: dict[str, set[int]] = {state: set() for state in STATES}
+    for name in runs_folder(location).members():
+        run, _, state = name.partition(".")
+        if run.isdecimal() and state in runs:
+            runs[state].add(int(run))
+    return runs
+
+
 def check_identity(store: Location, identity: str) -> None:
     """Raise if a lazy Dataset, or a cancelled command's task, has outlived its store."""
     if (store / f"{PRIVATE}/identity").read() != identity.encode():
@@ -36,6 +47,16 @@ def check_identity(store: Location, identity: str) -> None:
             f"{store} was replaced or deleted after it was opened, or {PRIVATE}/identity in it is "
             "damaged."
         )
+
+
+@dataclass(frozen=True)
+class Status:
+    """Which runs of a store are done, begun, failed (with the reason) or dropped."""
+
+    done: set[int]
+    begun: set[int]
+    failed: dict[int, str]
+    dropped: set[int]
 
 
 @dataclass(frozen=True)
@@ -65,6 +86,7 @@ class RunWriter:
     store: Location
     identity: str
     run: int
+    point: dict[str, float]
     fields: Mapping[str, StoredArray]
 
     def write(self, field: str, start: tuple[int, ...], values: np.ndarray) -> dict[int, int]:
@@ -122,7 +144,26 @@ class RunWriter:
             return note
         if not is_sealed(marker, note, self.identity):
             raise StoreError(f"{marker} is damaged, or belongs to another run. {remedy}")
+        if note.get("point", self.point) != self.point:
+            raise StoreError(
+                f"{marker} is the record of a run with {format_point(note['point'])}, but the "
+                f"store has {format_point(self.point)} in that place. {remedy}"
+            )
         return note
+
+    def claims_point(self, state: str) -> bool:
+        """Return whether one of the run's markers is sealed, and names this very point."""
+        marker = self._marker(state)
+        note = read_json(marker) or {}
+        return note.get("point") == self.point and is_sealed(marker, note, self.identity)
+
+    def has_every_chunk(self) -> bool:
+        """Return whether all the run's chunks are there, whatever its records say."""
+        return all(
+            (array.location / chunk_key((self.run, *index))).is_file()
+            for array in self.fields.values()
+            for index in np.ndindex(array.spec.grid[1:])
+        )
 
     def mark_partial(self, snapshots: int, checksums: Checksums) -> None:
         """Record how many leading snapshots are stored."""
@@ -146,10 +187,6 @@ class RunWriter:
         """Delete one of the run's markers."""
         self._marker(state).remove()
 
-    def for_run(self, run: int) -> "RunWriter":
-        """Return the writer of another run of the same store."""
-        return replace(self, run=run)
-
     def _listed(self, checksums: Checksums) -> dict[str, list[int]]:
         return {
             name: [
@@ -161,10 +198,25 @@ class RunWriter:
 
     def _mark(self, state: str, note: dict[str, Any]) -> None:
         self.check_current()
-        write_sealed(self._marker(state), note, self.identity)
+        write_sealed(self._marker(state), {"point": self.point} | note, self.identity)
 
     def _marker(self, state: str) -> Location:
         return runs_folder(self.store) / f"{self.run}.{state}"
+
+
+@dataclass(frozen=True, eq=False)
+class RunWriters:
+    """Gives the writer of each run of a store. It is small enough to send to every task."""
+
+    store: Location
+    identity: str
+    #: Each parameter's values, by run.
+    parameters: Mapping[str, np.ndarray]
+    fields: Mapping[str, StoredArray]
+
+    def __getitem__(self, run: int) -> RunWriter:
+        point = {name: float(values[run]) for name, values in self.parameters.items()}
+        return RunWriter(self.store, self.identity, run, point, self.fields)
 
 
 def _number(array: StoredArray, index: tuple[int, ...]) -> int:

@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 from uuid import uuid4
 
@@ -11,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.errors import StoreError, format_point, warn
+from dask_rom.store import leftovers
 from dask_rom.store.arrays import UNKNOWN, ArraySpec, StoredArray
 from dask_rom.store.groups import read_group, write_group
 from dask_rom.store.lazy_fields import LazyField
@@ -25,17 +27,15 @@ from dask_rom.store.ownership import (
     read_root,
     write_attributes,
 )
-from dask_rom.store.run_records import STATES, Record, RunWriter, runs_folder
-
-
-@dataclass(frozen=True)
-class Status:
-    """Which runs of a store are done, begun, failed (with the reason) or dropped."""
-
-    done: set[int]
-    begun: set[int]
-    failed: dict[int, str]
-    dropped: set[int]
+from dask_rom.store.run_records import (
+    STATES,
+    Record,
+    RunWriter,
+    RunWriters,
+    Status,
+    marked_runs,
+    runs_folder,
+)
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class SnapshotStore:
         root = read_root(location, "snapshots")
         attributes = root["attributes"]
         if "dask_rom_identity" not in attributes:
-            _check_no_run_is_recorded(location)
+            leftovers.check_root_not_lost(location)
             raise StoreError(f"{location} is incomplete. Run the command that began it again.")
         is_sealed = attributes["dask_rom_format_version"] > 1
         coordinates, fields = read_group(location, root, is_sealed=is_sealed)
@@ -72,11 +72,12 @@ class SnapshotStore:
             not has_root
             or "dask_rom_identity" not in read_root(location, "snapshots")["attributes"]
         ):
-            _check_no_run_is_recorded(location)
+            leftovers.check_root_not_lost(location)
             return None
         store = cls.open(location)
         status = store.status()
-        return store if status.done or status.begun else None
+        holds_work = status.done or status.begun or status.dropped
+        return store if holds_work or leftovers.unrecorded_runs(store.writers, status) else None
 
     @classmethod
     def prepare(
@@ -99,13 +100,16 @@ class SnapshotStore:
         runs_folder(location).make_folder()
         store = None if overwrite else cls.open_if_begun(location)
         if store is None:
-            empty = cls(location, _clear(location), dict(recipe), coordinates, {})
+            identity = _clear(location, overwrite=overwrite)
+            empty = cls(location, identity, dict(recipe), coordinates, {})
             store = empty.declare(coordinates, fields)
             return store, list(range(store.run_count))
         check_same_recipe(location, store.recipe, recipe)
         location.discard_partial_writes()
         places = {key: run for run, key in enumerate(_run_keys(store.coordinates))}
         wanted = _run_keys(coordinates)
+        status, asked_again = store.status(), {places[key] for key in wanted if key in places}
+        leftovers.check_records_not_lost(store.writers, status, asked_again)
         if new := [run for run, key in enumerate(wanted) if key not in places]:
             places |= {wanted[run]: place for place, run in enumerate(new, store.run_count)}
             grown = xr.concat(
@@ -116,7 +120,11 @@ class SnapshotStore:
                 compat="override",
                 join="override",
             )
+            added = range(store.run_count, len(places))
+            leftovers.check_places_vacant(replace(store, coordinates=grown).writers, added)
             store = store.declare(grown, {name: a.spec for name, a in store.fields.items()})
+        for run in sorted(status.dropped & asked_again):
+            leftovers.take_back(store.writer(run))
         return store, [places[key] for key in wanted]
 
     @property
@@ -126,17 +134,24 @@ class SnapshotStore:
 
     def point(self, run: int) -> dict[str, float]:
         """Return a run's parameters."""
+        return self.writers[run].point
+
+    @cached_property
+    def writers(self) -> RunWriters:
+        """The handles by which tasks fill the runs."""
         along_run = _run_coordinates(self.coordinates).items()
-        return {name: float(item[run]) for name, item in along_run if item.dtype.kind in "fiu"}
+        parameters = {name: item for name, item in along_run if item.dtype.kind in "fiu"}
+        return RunWriters(self.location, self.identity, parameters, self.fields)
 
     def writer(self, run: int) -> RunWriter:
         """Return the handle by which tasks fill a run."""
-        return RunWriter(self.location, self.identity, run, self.fields)
+        return self.writers[run]
 
     def status(self) -> Status:
         """Read which runs are in which state."""
-        runs = _marked_runs(self.location) if self.location.can_list else self._probed_runs()
-        done, begun, failed, dropped = (runs[state] for state in STATES)
+        runs = marked_runs(self.location) if self.location.can_list else self._probed_runs()
+        listed = set(range(self.run_count))  # a restored backup may leave records of later runs
+        done, begun, failed, dropped = (runs[state] & listed for state in STATES)
         notes = {run: self.writer(run).note("failed") for run in sorted(failed - done)}
         reasons = {run: note["reason"] for run, note in notes.items() if note}
         return Status(done, begun - done, reasons, dropped - done)
@@ -200,6 +215,10 @@ class SnapshotStore:
         status = self.status()
         if runs is None:
             runs = [run for run in range(self.run_count) if run not in status.dropped]
+            for run in sorted(status.dropped):
+                leftovers.warn_if_dropped_by_hand(self.writer(run))
+            if not runs:
+                raise StoreError(f"Every run of {self.location} is dropped.")
         done = [run for run in runs if run in status.done]
         failed = [status.failed[run] for run in runs if run in status.failed]
         if pending := [run for run in runs if run not in status.done and run not in status.failed]:
@@ -249,34 +268,19 @@ def describe_failures(reasons: Sequence[str], total: int) -> str:
     return "\n".join(lines)
 
 
-def _marked_runs(location: Location) -> dict[str, set[int]]:
-    runs: dict[str, set[int]] = {state: set() for state in STATES}
-    for name in runs_folder(location).members():
-        run, _, state = name.partition(".")
-        if run.isdecimal() and state in runs:
-            runs[state].add(int(run))
-    return runs
+def _clear(location: Location, *, overwrite: bool) -> str:
+    """Empty a store, so that it is refused from the first step on, and give it a new identity.
 
-
-def _check_no_run_is_recorded(location: Location) -> None:
-    """Raise if a store without its metadata has work in it, which starting afresh would delete."""
-    runs = _marked_runs(location)
-    if count := len(runs["done"] | runs["begun"]):
-        raise StoreError(
-            f"{location / 'zarr.json'} is missing or damaged, and the store holds {count} runs. "
-            "Restore that file, or give them up with --overwrite (overwrite=True)."
-        )
-
-
-def _clear(location: Location) -> str:
-    """Empty a store, so that it is refused from the first step on, and give it a new identity."""
+    Without `overwrite`, what the user has put there stays.
+    """
     identity = uuid4().hex
     write_attributes(location, format_attributes("snapshots"))
     (location / PRIVATE / "identity").write(identity.encode(), durable=True)
     runs_folder(location).remove(recursive=True)
     runs_folder(location).make_folder()
     (location / PRIVATE / "function").remove()
-    for name in set(location.names()) - {PRIVATE, "zarr.json"}:
+    names = location.names() if overwrite else leftovers.array_names(location)
+    for name in set(names) - {PRIVATE, "zarr.json"}:
         (location / name).remove(recursive=True)
     return identity
 

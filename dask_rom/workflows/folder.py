@@ -11,7 +11,13 @@ from dask_rom.model.fit import Tolerance
 from dask_rom.model.model import load
 from dask_rom.pde.equations import Point
 from dask_rom.store.location import Location
-from dask_rom.store.ownership import check_same_recipe, check_writable, kind_of, read_root
+from dask_rom.store.ownership import (
+    check_replaceable,
+    check_same_recipe,
+    check_writable,
+    kind_of,
+    read_root,
+)
 from dask_rom.store.snapshots import SnapshotStore
 
 
@@ -72,7 +78,10 @@ class StudyFolder:
         overwrite: bool,
     ) -> None:
         """Raise unless the folder's model, if any, is an earlier stage of the one to be made."""
-        if not check_writable(self.model, "model") or overwrite:
+        has_root = check_writable(self.model, "model")
+        if not (has_root or self.is_begun):  # it may have lost its root, and cannot be made again
+            check_replaceable(self.model, "model", overwrite=overwrite)
+        if overwrite or not has_root:
             return
         if "dask_rom_group" not in read_root(self.model, "model")["attributes"]:
             return

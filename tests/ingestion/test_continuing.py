@@ -67,7 +67,8 @@ def test_a_renamed_file_is_named_as_a_likely_twin():
     with pytest.warns(DaskRomWarning, match="a=20 has the same values as .*a2.npy.* 0.dropped"):
         ingest("a{a}.npy", "s.zarr", dims="time,x,y")
     Path("s.zarr/_dask_rom/runs/0.done").rename("s.zarr/_dask_rom/runs/0.dropped")
-    assert open_snapshots("s.zarr").a.values.tolist() == [2]
+    with pytest.warns(DaskRomWarning, match=r"Run 0 \(a=20\) .* is left out"):
+        assert open_snapshots("s.zarr").a.values.tolist() == [2]
 
 
 def test_a_pattern_matches_windows_paths(monkeypatch):
