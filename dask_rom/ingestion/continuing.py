@@ -1,5 +1,6 @@
 """Holding the runs that a store has against the files that are given now."""
 
+import posixpath
 from collections.abc import Mapping
 
 import numpy as np
@@ -16,10 +17,16 @@ from dask_rom.store.run_records import Record, Source
 from dask_rom.store.snapshots import SnapshotStore
 
 
-def source_of(run: Run) -> Source:
+def source_of(run: Run, store: SnapshotStore) -> Source:
     """Return what a store notes of a run's files."""
     origin = seal_of([(str(segment.location), segment.index) for segment in run.segments])
-    return Source(origin, seal_of(origin, run.version) if run.version else "")
+    relative = seal_of([(_seen_from(store.location, s.location), s.index) for s in run.segments])
+    return Source(origin, seal_of(origin, run.version) if run.version else "", relative)
+
+
+def _seen_from(store: Location, file: Location) -> str:
+    start, path = ("/" + str(one).replace("\\", "/") for one in (store, file))
+    return posixpath.relpath(path, start)
 
 
 def in_stored_cell_order(
@@ -58,10 +65,13 @@ def drop_relabelled(store: SnapshotStore, runs: Mapping[int, Run]) -> None:
     if not others:
         return
     records = dict(zip(runs, store.records(list(runs)), strict=True))
-    by_origin = {record.source.origin: place for place, record in records.items()}
+    by_origin = {
+        origin: place for place, record in records.items() for origin in _origins(record.source)
+    }
     by_content = {_content(store, place, record): place for place, record in records.items()}
     for old, record in zip(others, store.records(others), strict=True):
-        content, origin = _content(store, old, record), record.source.origin
+        content = _content(store, old, record)
+        origin = next((one for one in _origins(record.source) if one in by_origin), "")
         new = by_origin.get(origin, by_content.get(content))
         if new is None:
             continue
@@ -77,6 +87,10 @@ def drop_relabelled(store: SnapshotStore, runs: Mapping[int, Run]) -> None:
                 f"{now}. It stays, and is trained on. If it is mislabelled, rename "
                 f"{PRIVATE}/runs/{old}.done in the store to {old}.dropped."
             )
+
+
+def _origins(source: Source) -> list[str]:
+    return [origin for origin in (source.origin, source.relative_origin) if origin]
 
 
 def _content(store: SnapshotStore, run: int, record: Record) -> tuple[int, ...]:

@@ -91,7 +91,7 @@ def copy_runs(store: SnapshotStore, runs: Mapping[int, Run], plan: Plan) -> None
             tasks[place].append(task)
     graph.compute(
         [
-            graph.add(_finish, store.writer(place), source_of(runs[place]), copies)
+            graph.add(_finish, store.writer(place), source_of(runs[place], store), copies)
             for place, copies in tasks.items()
         ]
     )
@@ -101,7 +101,7 @@ def copy_runs(store: SnapshotStore, runs: Mapping[int, Run], plan: Plan) -> None
 def _check_unchanged(store: SnapshotStore, runs: Mapping[int, Run], plan: Plan) -> None:
     """Raise if a stored run differs from its files. They are read unless nothing touched them."""
     records = dict(zip(runs, store.records(list(runs)), strict=True))
-    sources = {place: source_of(run) for place, run in runs.items()}
+    sources = {place: source_of(run, store) for place, run in runs.items()}
     doubtful = [p for p, now in sources.items() if not now.stamp or now != records[p].source]
     if not doubtful:
         return

@@ -6,7 +6,7 @@ names the run's parameters, since a place may be given to another run after a ba
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -61,12 +61,14 @@ class Status:
 
 @dataclass(frozen=True)
 class Source:
-    """Where a run was copied from. Either entry is empty if that is not known."""
+    """Where a run was copied from. An entry is empty if that is not known."""
 
     #: A digest of the files' names and of the run's place in them.
     origin: str = ""
     #: A digest of their state, which changes whenever they do.
     stamp: str = ""
+    #: Like `origin`, with the paths as seen from the store, which may move along with the files.
+    relative_origin: str = ""
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,7 @@ class RunWriter:
             return None
         listed = note.get("checksums", {})
         checksums = {name: dict(enumerate(values)) for name, values in listed.items()}
-        source = Source(note.get("origin", ""), note.get("stamp", ""))
+        source = Source(*(note.get(key, "") for key in ("origin", "stamp", "relative_origin")))
         return Record(note.get("snapshots"), checksums, source)
 
     def note(self, state: str) -> dict[str, Any] | None:
@@ -171,8 +173,7 @@ class RunWriter:
 
     def mark_done(self, checksums: Checksums, source: Source = Source()) -> None:
         """Record that every chunk of the run is stored."""
-        listed = self._listed(checksums)
-        self._mark("done", {"checksums": listed, "origin": source.origin, "stamp": source.stamp})
+        self._mark("done", {"checksums": self._listed(checksums), **asdict(source)})
 
     def mark_failed(self, reason: str) -> None:
         """Record that the run could not be completed, and why."""

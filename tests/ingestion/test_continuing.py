@@ -60,6 +60,18 @@ def test_a_corrected_table_drops_the_mislabelled_run():
         ingest("all.npy", "s.zarr", dims="run,time,x,y", parameters={"a": [20, 1, 3]})
 
 
+@pytest.mark.parametrize(("moved", "to"), [("old", "new"), ("old/s.zarr", "s.zarr")])
+def test_a_table_may_be_corrected_after_a_move(moved, to):
+    Path("old").mkdir()
+    np.save("old/all.npy", U[:3])
+    ingest("old/all.npy", "old/s.zarr", dims="run,time,x,y", parameters={"a": [1, 20, 3]})
+    Path(moved).rename(to)
+    [source], [store] = Path().rglob("all.npy"), Path().rglob("s.zarr")
+    with pytest.warns(DaskRomWarning, match="as a=20. That run is dropped for a=2"):
+        ingest(source, store, dims="run,time,x,y", parameters={"a": [1, 2, 3]})
+    assert np.array_equal(open_snapshots(store)["data"].sortby("a"), U[:3])
+
+
 def test_a_renamed_file_is_named_as_a_likely_twin():
     np.save("a20.npy", U[0])
     ingest("a{a}.npy", "s.zarr", dims="time,x,y")
