@@ -235,6 +235,30 @@ def test_a_virtual_dataset_is_read_only_with_all_its_sources(harm, message):
         ingest("v.h5", "s.zarr", dims="time,x,y")
 
 
+@pytest.mark.parametrize("how", ["virtual", "external"])
+def test_values_that_are_kept_in_another_file_count_as_the_files_own(how):
+    def write_values(values):
+        if how == "virtual":
+            write("raw.h5", {"u": values})
+        else:
+            values.astype("<f8").tofile("raw.bin")
+
+    write_values(V[0])
+    with h5py.File("v.h5", "w") as file:
+        if how == "virtual":
+            layout = h5py.VirtualLayout(V[0].shape, "<f8")
+            layout[:] = h5py.VirtualSource("raw.h5", "u", V[0].shape)
+            file.create_virtual_dataset("u", layout)
+        else:
+            file.create_dataset("u", V[0].shape, "<f8", external="raw.bin")
+    check(ingest("v.h5", "s.zarr", dims="time,x,y"), "u", V[:1])
+    write_values(V[1])
+    with pytest.raises(DaskRomError, match="has changed since"):
+        ingest("v.h5", "s.zarr", dims="time,x,y")
+    Path("s.zarr/_dask_rom/runs/0.done").unlink()
+    check(ingest("v.h5", "s.zarr", dims="time,x,y"), "u", V[1:2])
+
+
 def test_a_virtual_dataset_in_a_bucket_is_refused(s3):
     write_virtual()
     dask_rom.store.location.Location.of("s3://runs/v.h5", s3.options).write(

@@ -53,6 +53,7 @@ def _list_arrays(file: Any, location: Location) -> FileContents:
             arrays[path] = Unreadable.because(problem, item.shape)
         elif item.shape is not None:
             arrays[path] = as_array(item, is_matlab=False)
+            sources.update(_raw_files(item))
 
     def visit_link(path: str, link: Any) -> None:
         if isinstance(link, h5py.ExternalLink):
@@ -108,6 +109,7 @@ def _virtual_problem(dataset: Any, found: set[str], depth: int = 0) -> str | Non
                 source = file[inner]
                 if source.is_virtual and (problem := _virtual_problem(source, found, depth + 1)):
                     return problem
+                found.update(_raw_files(source))
                 count = _points_given(mappings, i, source)
         except (KeyError, OSError):
             return f"is a virtual dataset whose source {inner} in {path} cannot be read."
@@ -117,6 +119,14 @@ def _virtual_problem(dataset: Any, found: set[str], depth: int = 0) -> str | Non
     if covered < dataset.size and not np.isnan(dataset.fillvalue):
         return "is a virtual dataset whose sources do not cover it."
     return None
+
+
+def _raw_files(dataset: Any) -> list[str]:
+    """Return the plain files in which a dataset keeps its values, if it does so."""
+    if not dataset.external:
+        return []
+    prefix = os.fsdecode(dataset.id.get_access_plist().get_efile_prefix())
+    return [str(Path(prefix, name)) for name, _, _ in dataset.external]
 
 
 def _source_file(name: str, own: Path) -> Path | None:
