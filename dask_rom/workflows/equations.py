@@ -25,7 +25,7 @@ def solve_equations(
     """Solve the runs that the destination lacks, and return those at all the points."""
     location, overwrite = destination.location, destination.overwrite
     function = study.system.reactions if callable(study.system.reactions) else None
-    memory, before = Memory.of_workers(), fingerprint(function) if function else []
+    memory, before = Memory.of_workers(), fingerprint(function) if function else None
     fields = field_specs(study, len(points), memory)
     with claim(location, "snapshots") as held:
         check_workers(held.check_visible)
@@ -37,7 +37,7 @@ def solve_equations(
         solver = BuiltInSolver(study)
         solver.require_memory(length, memory)
         wanted = dict(zip(runs, points, strict=True))
-        with same_function(snapshots, function, before) if function else nullcontext():
+        with same_function(snapshots, function, before) if function and before else nullcontext():
             return fill_store(solver, snapshots, wanted, skip_failed=skip_failed)
 
 

@@ -1,15 +1,19 @@
+import re
 import subprocess
 import sys
 import threading
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
+from types import MappingProxyType, ModuleType
 
 import numpy as np
 import pytest
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import splu
 
 import dask_rom
-from dask_rom import DaskRomError
+from dask_rom import DaskRomError, DaskRomWarning
 from tests.support import small_study
 
 pytestmark = pytest.mark.usefixtures("workdir")
@@ -39,7 +43,27 @@ def keyword_default(k):
     return solve
 
 
+def module(**entries):
+    settings = ModuleType("settings")
+    vars(settings).update(entries)
+    return settings
+
+
 MAKERS = {
+    "module passed on": lambda k: through(module(K=k), lambda settings: settings.K),
+    "module by getattr": lambda k: defined("solve = lambda a: getattr(m, 'K') * a", m=module(K=k)),
+    "module's __dict__": lambda k: defined("solve = lambda a: m.__dict__['K'] * a", m=module(K=k)),
+    "module as default": lambda k: defined("solve = lambda a, c=m: c.K * a", m=module(K=k)),
+    "inner module": lambda k: defined(
+        "solve = lambda a: vars(m.inner)['K'] * a", m=module(inner=module(K=k))
+    ),
+    "set that leads to itself": lambda k: defined(
+        "S = {lambda: K * len(S)}\nsolve = lambda a: max(S)() * a", K=k
+    ),
+    "mapping proxy": lambda k: through(MappingProxyType({"k": k}), lambda d: d["k"]),
+    "dict values": lambda k: through({"k": k}.values(), max),
+    "ufunc": lambda k: through(np.frompyfunc(lambda _: k, 1, 1), lambda f: f(0)),
+    "pattern": lambda k: through(re.compile(str(k)), lambda text: float(text.pattern)),
     "keyword default": keyword_default,
     "code without source": lambda k: defined(f"def solve(a): return {k} * a"),
     "global in a comprehension": lambda k: defined(
@@ -66,6 +90,54 @@ def test_an_equal_function_continues_a_store_and_a_changed_one_does_not(make):
     assert ingest(make(2.0), (1, 2, 3)) == [2, 4, 6]
     with pytest.raises(DaskRomError, match="was made differently"):
         ingest(make(3.0))
+
+
+def test_only_what_is_read_of_a_module_counts():
+    for title in ("old", "new"):
+        solve = defined("solve = lambda a: m.K * a", m=module(K=2, TITLE=title))
+        assert ingest(solve) == [2, 4]
+
+
+@pytest.mark.parametrize(
+    "statement", ["import kit.knobs as k", "from kit import knobs as k", "import dials as k"]
+)
+def test_a_module_that_the_function_imports_and_hands_on_counts(statement, monkeypatch):
+    Path("kit").mkdir()
+    for name in ("kit/__init__.py", "kit/knobs.py", "dials.py"):
+        Path(name).write_text("K = 2")
+    monkeypatch.syspath_prepend(Path.cwd())
+    for name in ("kit", "kit.knobs", "dials"):
+        monkeypatch.delitem(sys.modules, name, raising=False)
+    solve = defined(f"def solve(a):\n    {statement}\n    return vars(k)['K'] * a")
+    assert ingest(solve) == ingest(solve) == [2, 4]
+    sys.modules["dials" if "dials" in statement else "kit.knobs"].K = 3
+    with pytest.raises(DaskRomError, match="was made differently"):
+        ingest(solve)
+
+
+def test_an_object_that_hides_its_state_is_named_on_continuing():
+    factors = splu(csc_array([[0.5]]))
+
+    def solve(a):
+        return factors.solve(np.array([a]))[0]
+
+    ingest(solve)
+    with pytest.warns(DaskRomWarning, match="could not be checked .* SuperLU object in factors"):
+        assert ingest(solve, (1, 2, 3)) == [2, 4, 6]
+
+
+def test_a_global_that_is_looked_up_by_text_is_named_on_continuing():
+    solve = defined("solve = lambda a: globals()['K'] * a", K=2)
+    ingest(solve)
+    with pytest.warns(DaskRomWarning, match=r"could not be checked .* globals\(\)"):
+        assert ingest(solve) == [2, 4]
+
+
+def test_a_lost_note_of_the_function_is_named():
+    ingest(Settings(2))
+    Path("s.zarr/_dask_rom/function").unlink()
+    with pytest.warns(DaskRomWarning, match="could not be checked .*function is missing"):
+        assert ingest(Settings(2)) == [2, 4]
 
 
 def test_a_function_may_keep_a_log_of_its_own():
