@@ -100,9 +100,9 @@ def _command_study(study: CommandStudy) -> Result:
     points, solver = study.points, study.solver
     lines = table(
         [
-            ("template", str(solver.template)),
-            ("command", shlex.join(solver.command)),
-            ("output", str(solver.output)),
+            ("template", _visible(str(solver.template))),
+            ("command", _visible(shlex.join(solver.command))),
+            ("output", _visible(str(solver.output))),
             ("runs", f"{len(points)}, and {len(study.test_points)} to test"),
         ]
     )
@@ -116,6 +116,11 @@ def _command_study(study: CommandStudy) -> Result:
         "points": [{"parameters": point} for point in shown],
     }
     return {"study": data}, [*lines, "", *table(rows), *more]
+
+
+def _visible(text: str) -> str:
+    """Spell out the characters with which a study could hide its command on a terminal."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
 def _study(study: Study) -> Result:
