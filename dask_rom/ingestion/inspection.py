@@ -23,6 +23,8 @@ from dask_rom.store.location import Location
 
 #: A message lists no more names than this, and no more numbers of a file are compared for it.
 _MOST_LISTED = 20
+#: Half a megabyte as float64, which stays in the cache; a mesh's connectivity may be gigabytes.
+_HASHED_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True)
@@ -248,11 +250,16 @@ def _space(array: FileArray) -> dict[str, int]:
 
 def digest(values: np.ndarray) -> str:
     """Return a name for an array's values, whatever their type and byte order."""
+    hashed = hashlib.sha256(repr(values.shape).encode())
     if values.dtype.kind in "fiub":
-        content = (values.astype("<f8") + 0.0).tobytes()  # adding zero turns -0 into 0
+        flat = values.reshape(-1) if values.flags.c_contiguous else values.flat
+        for start in range(0, values.size, _HASHED_AT_ONCE):
+            block = flat[start : start + _HASHED_AT_ONCE].astype("<f8")
+            block += 0.0  # turns -0 into 0
+            hashed.update(block.data)
     else:
-        content = repr(values.tolist()).encode()
-    return hashlib.sha256(repr(values.shape).encode() + content).hexdigest()[:16]
+        hashed.update(repr(values.tolist()).encode())
+    return hashed.hexdigest()[:16]
 
 
 def _parameters(
