@@ -10,10 +10,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dask_rom.errors import InputError, warn
+from dask_rom.errors import InputError, format_point, warn
 from dask_rom.formats.mesh import AXES, CELLS
 from dask_rom.formats.readers.known_layout import axis_called, last_part
 from dask_rom.formats.readers.tables import Table
+from dask_rom.formats.readers.vtk import SERIES_SUFFIXES
 from dask_rom.ingestion.files import NamedFile
 from dask_rom.ingestion.inspection import Inspection
 from dask_rom.ingestion.matching import FilesBeside, file_beside, row_of_file, rows_by_file
@@ -24,6 +25,8 @@ EachFile = Literal["run", "time"] | None
 
 #: Times that differ by less than this share of a step were rounded differently, and are the same.
 ROUNDING = 1e-4
+#: A warning that names more rows of a table than this is not read.
+_MOST_NAMED = 5
 _LIKE_A_TIME = re.compile("^t$|[Tt]ime|TIME|step")
 
 
@@ -116,7 +119,8 @@ def arrange_runs(entries: Sequence[Entry], table: Table | None, each_file: EachF
     for entry in entries:
         for index in range(entry.found.runs or 1):
             own = _own_parameters(entry, index)
-            is_listed = entry.source != entry.file.location
+            is_broken_index = bool(entry.found.problem) and entry.source.suffix in SERIES_SUFFIXES
+            is_listed = entry.source != entry.file.location or is_broken_index
             key = (
                 (index, *own.items()) if is_series and not is_listed else (entry.source.url, index)
             )
@@ -125,6 +129,7 @@ def arrange_runs(entries: Sequence[Entry], table: Table | None, each_file: EachF
     runs = [_run(members) for members in groups.values()]
     if table is not None:
         rows = _rows_by_number(table, entries, len(runs)) or _rows(table, runs)
+        _warn_of_unused_rows(table, rows)
         for run, row in zip(runs, rows, strict=True):
             for name, column in table.columns.items():
                 given = run.parameters.get(name)
@@ -250,6 +255,20 @@ def _rows(table: Table, runs: Sequence[Run]) -> list[int]:
             "Sort by it, delete it, or call it run and put {run} in the pattern."
         )
     return list(range(len(runs)))
+
+
+def _warn_of_unused_rows(table: Table, rows: Sequence[int]) -> None:
+    """Name the parameters that no run has taken, as when a run died before it wrote anything."""
+    unused = sorted(set(range(len(table))) - set(rows))
+    if not unused:
+        return
+    names = [
+        format_point({name: column[row] for name, column in table.columns.items()})
+        for row in unused[:_MOST_NAMED]
+    ]
+    if len(unused) > len(names):
+        names.append(f"and {len(unused) - len(names)} more")
+    warn(f"The files have no run for these parameters, which are left out: {'; '.join(names)}.")
 
 
 def _likely_parameters(entries: Sequence[Entry]) -> str:

@@ -1,6 +1,5 @@
 """Reading the files that one run of a command has left, on the worker that ran it."""
 
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -11,14 +10,21 @@ import numpy as np
 
 from dask_rom.errors import InputError
 from dask_rom.formats.mesh import AXES
-from dask_rom.formats.readers.choice import SUFFIXES, open_file
+from dask_rom.formats.readers.choice import open_file
 from dask_rom.formats.readers.contents import FileArray
-from dask_rom.formats.readers.vtk import SERIES_SUFFIXES, read_series
 from dask_rom.ingestion.assembly import ROUNDING, Entry, Run, arrange_runs, check_same_grid
 from dask_rom.ingestion.context import Context
-from dask_rom.ingestion.files import NamedFile, find_files
+from dask_rom.ingestion.files import find_files
 from dask_rom.ingestion.inspection import Request, add_coordinate, digest, inspect_file, read_labels
-from dask_rom.ingestion.selection import Choices, select, select_fields
+from dask_rom.ingestion.outline import (
+    field_layout,
+    listed_in,
+    parts_of,
+    split_coordinates,
+    unsteady_variables,
+    with_times,
+)
+from dask_rom.ingestion.selection import Choices, select_fields
 from dask_rom.ingestion.times import same_times
 from dask_rom.pde.solver_table import SolverTable
 from dask_rom.snapshots.layout import FieldLayout
@@ -35,10 +41,10 @@ class CommandOutput:
 
     def __init__(self, folder: Path, table: SolverTable) -> None:
         self._table = table
-        given = {name: _from_another_file(v, folder) for name, v in table.coords.items()}
-        in_file = {name: value for name, value in given.items() if isinstance(value, str)}
-        self._given = {name: value for name, value in given.items() if name not in in_file}
-        selectors = {name.partition("@")[0]: in_file.get(name, "") for name in given}
+        in_file, self._given = split_coordinates(
+            table.coords, lambda name: Location.of(folder / name)
+        )
+        selectors = {name.partition("@")[0]: in_file.get(name, "") for name in table.coords}
         self._choices = replace(
             Choices.of(table.variables, table.dims, table.moving_mesh, table.block),
             context=Context(coords=selectors, attributes=table.attributes),
@@ -47,7 +53,7 @@ class CommandOutput:
         entries = [
             Entry(source.location, file, inspect_file(file.location, request))
             for source in find_files([Location.of(folder / name) for name in table.output])
-            for file in _listed_in(source)
+            for file in listed_in(source)
         ]
         check_same_grid(entries)
         self._run = _only_run(entries)
@@ -112,27 +118,20 @@ class CommandOutput:
 
     def _describe(self, entries: Sequence[Entry], request: Request) -> Outline:
         location, run = entries[0].file.location, self._run
-        is_series = len(run.segments) > 1 or "time" in entries[0].file.values
-        unsteady = self._found.unsteady or (self._found.space.keys() if is_series else set())
+        unsteady = unsteady_variables(entries[0], run)
         with open_file(location, self._choices.block) as contents:
             arrays = select_fields(contents, self._choices, location)
             labels = read_labels(contents, arrays, request, location)
         fields = []
         for variable, array in arrays.items():
-            sizes = ({"time": run.steps} if variable in unsteady else {}) | self._found.space[
-                variable
-            ]
+            steps, space = run.steps if variable in unsteady else None, self._found.space[variable]
             fields += [
-                FieldLayout(name, tuple(sizes), tuple(sizes.values()), dict(array.attrs))
-                for name in _parts(variable, array)
+                field_layout(name, steps, space, array.attrs) for name in _parts(variable, array)
             ]
-        attrs = dict(labels["time"].attrs) if "time" in labels.variables else {}
-        attrs.pop("bounds", None)
-        labels = labels.drop_dims(["run", "time"], errors="ignore").drop_vars(
-            "time", errors="ignore"
-        )
-        if unsteady and run.times is not None:
-            labels = labels.assign_coords(time=("time", run.times, attrs))
+        labels = labels.drop_dims("run", errors="ignore")
+        labels = with_times(labels, run.times if unsteady else None)
+        if "time" not in labels.dims:  # a steady run's own time is not true of the other runs
+            labels = labels.drop_vars("time", errors="ignore")
         sizes = {dim: n for f in fields for dim, n in zip(f.dims, f.shape, strict=True)}
         for name, values in self._given.items():
             add_coordinate(labels, name, values, sizes, {})
@@ -209,24 +208,6 @@ def at_times(outline: Outline, times: np.ndarray) -> Outline:
     return Outline(labels, fields, outline.dtype)
 
 
-def _listed_in(file: NamedFile) -> list[NamedFile]:
-    """Return the files that a series lists, each with its time; or else the file itself."""
-    steps = read_series(file.location) if file.location.suffix in SERIES_SUFFIXES else None
-    return [NamedFile(step, file.values | {"time": time}) for time, step in steps or ()] or [file]
-
-
-def _from_another_file(value: Any, folder: Path) -> Any:
-    """Load ``FILE``, ``FILE[0]`` or ``FILE:VARIABLE`` of the run's folder; pass on all else."""
-    name = re.split(r"[:\[]", value)[0] if isinstance(value, str) else ""
-    if Path(name).suffix.lower() not in SUFFIXES:
-        return value
-    location, selector = Location.of(folder / name), value.removeprefix(name).removeprefix(":")
-    with open_file(location) as contents:
-        if len(contents.arrays) > 1 and not selector.partition("[")[0]:
-            raise InputError(f"Choose a variable, as in {name}:NAME. {contents.listing()}")
-        return select(contents, selector, location).load()
-
-
 def _only_run(entries: Sequence[Entry]) -> Run:
     """Join the files as steps of one run. The study gives its parameters, whatever they say."""
     if any((entry.found.runs or 1) > 1 for entry in entries):
@@ -241,8 +222,7 @@ def _only_run(entries: Sequence[Entry]) -> Run:
 
 
 def _parts(variable: str, array: FileArray) -> list[str]:
-    """Return the fields that a variable becomes: two if it is complex."""
-    return [f"{variable}_real", f"{variable}_imag"] if array.dtype.kind == "c" else [variable]
+    return list(parts_of(variable, array.dtype.kind == "c"))
 
 
 def _read_step(array: FileArray, step: int, space: list[str]) -> np.ndarray:

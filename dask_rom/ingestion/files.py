@@ -79,7 +79,8 @@ def _expand(source: Location) -> list[NamedFile]:
     for location in found:
         if not (match := pattern.fullmatch(_as_matched(location))):
             raise InputError(
-                f"{location} nearly matches {source}, but has no number where one belongs."
+                f"{location} nearly matches {source}, but a placeholder's text is not a number. "
+                "For a name like X1e-2.0, write X1e{X}."
             )
         values = {name: float(text.replace("p", ".")) for name, text in match.groupdict().items()}
         files.append(NamedFile(location, values))

@@ -1,6 +1,5 @@
 """Ingesting files: inspect them all, lay out the store, then copy."""
 
-import re
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -15,9 +14,8 @@ from dask_rom.cluster.tree import split_evenly
 from dask_rom.cluster.workers import check_workers
 from dask_rom.errors import InputError, warn
 from dask_rom.formats.cells import POSITION
-from dask_rom.formats.readers.choice import SUFFIXES, open_file
+from dask_rom.formats.readers.choice import open_file
 from dask_rom.formats.readers.tables import Table
-from dask_rom.formats.readers.vtk import SERIES_SUFFIXES, read_series
 from dask_rom.ingestion.assembly import (
     EachFile,
     Entry,
@@ -37,17 +35,21 @@ from dask_rom.ingestion.inspection import (
     read_labels,
 )
 from dask_rom.ingestion.meshes import FirstMesh, is_mesh, mark_unstarted
-from dask_rom.ingestion.selection import Choices, select, select_fields
+from dask_rom.ingestion.outline import (
+    field_layout,
+    listed_in,
+    parts_of,
+    split_coordinates,
+    unsteady_variables,
+    with_times,
+)
+from dask_rom.ingestion.selection import Choices, select_fields
 from dask_rom.ingestion.times import common_times, mark_short_runs
-from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.store.location import Location
 from dask_rom.store.origin import Origin
 from dask_rom.store.snapshots import describe_failures
 
 _FILES_PER_TASK, _TRIED_FILES = 16, 2
-_IN_ANOTHER_FILE = re.compile(
-    rf"(.+(?:{'|'.join(map(re.escape, SUFFIXES))}))(?::(?!//)|(?=\[)|$)(.*)", re.IGNORECASE
-)
 
 
 def ingest_files(
@@ -63,10 +65,9 @@ def ingest_files(
     skip_failed: bool,
 ) -> xr.Dataset:
     """Copy the files' runs into the destination, and return them."""
-    given = {name: _from_another_file(value, sources[0]) for name, value in coords.items()}
-    in_file = {name: value for name, value in given.items() if isinstance(value, str)}
+    in_file, given = split_coordinates(coords, lambda url: Location.of(url, sources[0].options))
     request = Request(choices, in_file, attributes)
-    files = _list_files(sources)
+    files = _list_files(sources, skip_failed)
     mesh = _try_first_files(files, request, skip_failed)
     entries = _inspect_all(files, request, skip_failed, mesh)
     entries = mark_unstarted(entries) if mesh and skip_failed else entries
@@ -84,17 +85,17 @@ def ingest_files(
     _drop_unshared(labels, variables, entries, runs[0].parameters)
     times, found = common_times(runs, resample=resample), entries[0].found
     steps = runs[0].steps if times is None else len(times)
-    is_series = len(runs[0].segments) > 1 or "time" in entries[0].file.values
-    unsteady = found.unsteady or (found.space.keys() if is_series else set())
+    unsteady = unsteady_variables(entries[0], runs[0])
     if mesh and mesh.has_steps and choices.moving_mesh:
         unsteady = {*unsteady, POSITION}
 
     targets = _targets(variables, found.space, dict.fromkeys(unsteady, steps))
     fields = [target.layout for target in targets.values()]
-    labels = _with_times(labels, times if unsteady else None, runs[0].segments[0].steps == steps)
+    if runs[0].segments[0].steps != steps or "time" not in labels.dims:
+        labels = with_times(labels, times if unsteady else None)
     sizes = {dim: n for field in fields for dim, n in zip(field.dims, field.shape, strict=True)}
-    for name in (name for name in given if name not in in_file):
-        add_coordinate(labels, name, given[name], sizes, {})
+    for name, values in given.items():
+        add_coordinate(labels, name, values, sizes, {})
 
     is_single = all(entry.found.is_single_precision for entry in entries) and not resample
     recipe = {
@@ -171,24 +172,23 @@ def _targets(
     """Return the store's fields: one per real variable, and two per complex one."""
     targets = {}
     for variable, (attrs, is_complex) in variables.items():
-        sizes = ({"time": steps[variable]} if variable in steps else {}) | space[variable]
-        for part in ("real", "imag") if is_complex else (None,):
-            name = f"{variable}_{part}" if part else variable
-            layout = FieldLayout(name, tuple(sizes), tuple(sizes.values()), attrs)
+        for name, part in parts_of(variable, is_complex).items():
+            layout = field_layout(name, steps.get(variable), space[variable], attrs)
             targets[name] = Target(layout, variable, part)
     return targets
 
 
-def _list_files(sources: Sequence[Location]) -> list[tuple[Location, NamedFile]]:
+def _list_files(sources: Sequence[Location], skip_failed: bool) -> list[tuple[Location, NamedFile]]:
     """Return each data file, with the series that lists it or else itself."""
     files = []
-    for file in find_files(sources):
-        if file.location.suffix in SERIES_SUFFIXES and (steps := read_series(file.location)):
-            files += [
-                (file.location, NamedFile(step, file.values | {"time": t})) for t, step in steps
-            ]
-        else:
-            files.append((file.location, file))
+    for found in find_files(sources):
+        try:
+            listed = listed_in(found)
+        except InputError:
+            if not skip_failed:
+                raise
+            listed = [found]  # inspecting the broken index fails too, and marks its run
+        files += [(found.location, file) for file in listed]
     return files
 
 
@@ -270,28 +270,3 @@ def _sound_runs(runs: list[Run], resample: bool, skip_failed: bool) -> list[Run]
     for problem in dict.fromkeys(problems):
         warn(f"{problem} Its run is left out.")
     return [run for run in runs if not run.problem]
-
-
-def _with_times(
-    labels: xr.Dataset, times: np.ndarray | None, is_first_file_whole: bool
-) -> xr.Dataset:
-    """Replace the first file's times by the store's, and drop what went with the old ones."""
-    attrs = dict(labels["time"].attrs) if "time" in labels.variables else {}
-    if is_first_file_whole and "time" in labels.dims:
-        return labels
-    labels = labels.drop_dims("time", errors="ignore")
-    if times is None:
-        return labels
-    attrs.pop("bounds", None)
-    return labels.drop_vars("time", errors="ignore").assign_coords(time=("time", times, attrs))
-
-
-def _from_another_file(value: Any, beside: Location) -> Any:
-    """Load ``FILE``, ``FILE[0]`` or ``FILE:VARIABLE``; pass anything else on."""
-    if not isinstance(value, str) or not (match := _IN_ANOTHER_FILE.fullmatch(value)):
-        return value
-    location = Location.of(match[1], beside.options)
-    with open_file(location) as contents:
-        if len(contents.arrays) > 1 and not match[2].partition("[")[0]:
-            raise InputError(f"Choose a variable, as in {match[1]}:NAME. {contents.listing()}")
-        return select(contents, match[2], location).load()

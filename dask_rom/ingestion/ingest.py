@@ -97,11 +97,9 @@ def ingest(
         table = _table(parameters, names, [], begun, storage_options)
         if table is None:
             raise InputError("Give the points at which to run the solver, as parameters=.")
-        rows = np.transpose(list(table.columns.values())).tolist()
-        points = [dict(zip(table.columns, row, strict=True)) for row in rows]
         return ingest_solver(
             source,
-            points,
+            _points(table),
             destination,
             choices=choices,
             coords=coords or {},
@@ -149,6 +147,17 @@ def ingest(
         resample=resample,
         skip_failed=skip_failed,
     )
+
+
+def points_of(parameters: Parameters, storage_options: StorageOptions) -> list[dict[str, float]]:
+    """Return the rows of a parameter table, in any form that `ingest` takes."""
+    table = _table(parameters, None, [], None, storage_options)
+    return _points(table) if table else []
+
+
+def _points(table: Table) -> list[dict[str, float]]:
+    rows = np.transpose(list(table.columns.values())).tolist()
+    return [dict(zip(table.columns, row, strict=True)) for row in rows]
 
 
 def _table(

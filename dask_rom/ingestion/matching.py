@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import PurePosixPath
 
-from dask_rom.errors import InputError
+from dask_rom.errors import InputError, StoreError
 from dask_rom.store.location import Location, StorageOptions
 
 _PLACEHOLDERS = re.compile(r"(\{\w+\})+")
@@ -60,9 +61,10 @@ def files_beside(
 def file_beside(source: Location) -> str | None:
     """Return what to give as --parameters, if a file that seems to hold them lies beside this."""
     stem = PurePosixPath(source.name).stem
-    for name in (name + suffix for name in (stem, *_USUAL_NAMES) for suffix in _USUAL_SUFFIXES):
-        if name != source.name and (source.parent / name).impatient.exists():
-            return name.replace(stem, "*", 1) if name.startswith(f"{stem}.") else name
+    with suppress(StoreError):  # this is only a hint, and a server may refuse what it lacks
+        for name in (name + suffix for name in (stem, *_USUAL_NAMES) for suffix in _USUAL_SUFFIXES):
+            if name != source.name and (source.parent / name).impatient.exists():
+                return name.replace(stem, "*", 1) if name.startswith(f"{stem}.") else name
     return None
 
 

@@ -28,6 +28,7 @@ from dask_rom.ingestion.defaults import (
     run_count,
     with_stacks,
 )
+from dask_rom.store.urls import without_credentials
 
 Dims = str | Sequence[str]
 
@@ -236,7 +237,8 @@ def _located(
             attrs=variable.attrs,
         )
     else:
-        raise InputError(f"{file} has no variable {path or selector!r}. {contents.listing()}")
+        name = without_credentials(path or selector)  # it may be a URL of an unknown format
+        raise InputError(f"{file} has no variable {name!r}. {contents.listing()}")
     if isinstance(array, Unreadable):
         raise InputError(f"{path} in {file} {array.problem}")
     return path, array, _parse_index(index, array.shape, selector) if bracket else None

@@ -9,7 +9,7 @@ from typing import Any
 from dask_rom.cluster.workers import parallel_tasks
 from dask_rom.errors import DaskRomWarning, InputError, warn
 from dask_rom.ingestion.destination import Destination
-from dask_rom.ingestion.ingest import Parameters
+from dask_rom.ingestion.ingest import Parameters, points_of
 from dask_rom.ingestion.launching import check_made_alike
 from dask_rom.ingestion.selection import Choices, Dims
 from dask_rom.model.fit import (
@@ -27,7 +27,7 @@ from dask_rom.store.location import Location, StorageOptions, Url
 from dask_rom.store.snapshots import SnapshotStore
 from dask_rom.workflows.folder import StudyFolder
 from dask_rom.workflows.run import check_choices
-from dask_rom.workflows.simulators import FunctionSimulator, Simulator, points_of, simulator_of
+from dask_rom.workflows.simulators import FunctionSimulator, Simulator, simulator_of
 
 
 def refine(

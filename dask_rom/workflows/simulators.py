@@ -1,6 +1,5 @@
 """What makes the runs of a workflow: a study's equations, its command, or a Python function."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -9,11 +8,9 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError
-from dask_rom.formats.readers.tables import read_table
 from dask_rom.ingestion.destination import Destination
 from dask_rom.ingestion.from_command import check_command, command_recipe, ingest_command
 from dask_rom.ingestion.from_solver import ingest_solver
-from dask_rom.ingestion.ingest import Parameters
 from dask_rom.ingestion.selection import Choices
 from dask_rom.pde.equations import Point, check_diffusion, checked_points
 from dask_rom.pde.recipe import recipe_of
@@ -21,7 +18,7 @@ from dask_rom.pde.study import CommandStudy, Study
 from dask_rom.pde.sweep import swept_names
 from dask_rom.solvers.command import Command
 from dask_rom.solvers.function import describe_function
-from dask_rom.store.location import Location, StorageOptions
+from dask_rom.store.location import Location
 from dask_rom.workflows.equations import solve_equations
 
 
@@ -151,21 +148,3 @@ class FunctionSimulator:
             coords=self.coords,
             skip_failed=skip_failed,
         )
-
-
-def points_of(parameters: Parameters, storage_options: StorageOptions) -> list[dict[str, float]]:
-    """Return the rows of a parameter table, in any form that `ingest` takes."""
-    table: Any = parameters
-    if isinstance(table, str | os.PathLike):
-        table = read_table(Location.of(table, storage_options), None).columns
-    try:
-        if hasattr(table, "keys"):
-            rows = zip(*(table[name] for name in table), strict=True)
-            table = [dict(zip(table, row, strict=True)) for row in rows]
-        names = dict.fromkeys(name for row in table for name in row)
-        return [{name: float(row[name]) for name in names} for row in table]
-    except (KeyError, TypeError, ValueError):
-        raise InputError(
-            "parameters must be a table's path, a dict of equally long lists of numbers, or a "
-            "list of dicts."
-        ) from None

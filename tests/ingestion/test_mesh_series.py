@@ -107,3 +107,24 @@ def test_sources_on_s3_are_read_with_all_their_files(s3, workdir):
 def test_a_cluster_reads_meshes(client):
     runs = dask_rom.ingest(write_runs(), "s.zarr")
     assert runs["T"][:, :, 0].values.tolist() == [[0, 1, 2, 3], [100, 101, 102, 103]]
+
+
+def test_runs_whose_index_is_broken_are_skipped():
+    plate = pv.Plane(i_resolution=2, j_resolution=1)
+    plate.clear_data()
+    for run in range(5):
+        listed = ""
+        for time in range(2):
+            plate["T"] = np.full(plate.n_points, 10.0 * run + time)
+            plate.save(f"r{run}_{time}.vtp")
+            listed += f'<DataSet timestep="{time}" file="r{run}_{time}.vtp"/>'
+        index = f'<VTKFile type="Collection"><Collection>{listed}</Collection></VTKFile>'
+        Path(f"r{run}.pvd").write_text({0: index[:-30], 2: ""}.get(run, index))
+    table = {"a": [0, 1, 2, 3, 4]}
+    with pytest.raises(DaskRomError, match=r"r0\.pvd"):
+        dask_rom.ingest("r*.pvd", "s.zarr", parameters=table)
+    with pytest.warns(DaskRomWarning, match=r"r[02]\.pvd.*left out") as caught:
+        snapshots = dask_rom.ingest("r*.pvd", "s.zarr", parameters=table, skip_failed=True)
+    assert sum(item.category is DaskRomWarning for item in caught) == 2
+    assert snapshots.a.values.tolist() == [1, 3, 4]
+    assert snapshots["T"].values[..., 0].tolist() == [[10, 11], [30, 31], [40, 41]]

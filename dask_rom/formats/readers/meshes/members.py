@@ -8,7 +8,7 @@ import shlex
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -106,8 +106,7 @@ def _beside(location: Location, name: str) -> Location:
         return Location(str(Path(location.url).parent / name))
     if name.startswith("/"):
         raise InputError(f"{location} refers to {name}, which is not a relative path.")
-    protocol, _, path = location.sibling(name).url.partition("://")
-    return replace(location, url=f"{protocol}://{posixpath.normpath(path)}")
+    return location.sibling(name)
 
 
 def _references(location: Location, kind: str) -> Iterator[str]:
