@@ -208,3 +208,81 @@ def test_info_describes_a_table_and_a_study_with_a_command(cli):
     assert "touch 'it ran'" in cli("info", "s.toml").out
     assert json.loads(cli("info", "s.toml", "--json").out)["study"]["runs"] == 3
     assert not list(Path().rglob("it ran"))
+
+
+@pytest.mark.parametrize("again", [[1, 2, 4], [0.5, 1.5, 4], [3, 4]])
+def test_a_restart_that_writes_on_in_the_same_file(again):
+    with Path("a.csv").open("w") as file:
+        for a, times in ((1, range(4)), (2, again)):
+            file.writelines(["step,t,a\n", *(f"{10 * t},{t},{a}\n" for t in times)])
+    earlier = [t for t in range(4) if t < again[0]]
+    with pytest.warns(DaskRomWarning) as caught:
+        snapshots = ingest("a.csv", "s.zarr")
+    assert any(f"{4 - len(earlier)} earlier rows" in str(item.message) for item in caught)
+    assert snapshots.time.values.tolist() == earlier + again
+    assert snapshots.a.values.tolist() == [[1] * len(earlier) + [2] * len(again)]
+
+
+@pytest.mark.parametrize("times", [[3, 2, 1, 0], [2, 3, 0, 1], [0, 2, 1]])
+def test_rows_out_of_order_are_no_restart(times):
+    Path("a.csv").write_text("t,a\n" + "".join(f"{t},{10 * t}\n" for t in times))
+    assert ingest("a.csv", "s.zarr").a.values.tolist() == [[10 * t for t in sorted(times)]]
+
+
+def test_an_orbit_has_its_positions_as_fields():
+    Path("a.csv").write_text("t,x,y,z\n0,1,2,3\n0.5,4,5,3\n")
+    snapshots = ingest("a.csv", "s.zarr")
+    assert snapshots.time.values.tolist() == [0, 0.5]
+    assert [snapshots[name].values.tolist() for name in "xyz"] == [[[1, 4]], [[2, 5]], [[3, 3]]]
+
+
+def test_several_settings_on_a_line():
+    for k in (1, 2):
+        np.save(f"run{k}.npy", k * X)
+        Path(f"run{k}.nml").write_text(f"&flow\n Pr = 0.{k}, Ma = {k}; s = 'a, Re = 3',\n/\n")
+    with pytest.warns(DaskRomWarning, match="'s' is left out"):
+        snapshots = ingest("run*.npy", "s.zarr", dims="x", parameters="run*.nml")
+    assert (snapshots.Pr.values.tolist(), snapshots.Ma.values.tolist()) == ([0.1, 0.2], [1, 2])
+    assert "Re" not in snapshots.coords
+
+
+@pytest.mark.parametrize(
+    "table", ["run,a\n1,10\n2,20\n3,30\n", "file,a\nrun1.npy,10\nrun2.npy,20\nrun3.npy,30\n"]
+)
+def test_a_row_whose_run_left_no_file_is_named(table):
+    for k in (1, 3):
+        np.save(f"run{k}.npy", k * X)
+    Path("p.csv").write_text(table)
+    with pytest.warns(DaskRomWarning, match="left out: a=20"):
+        snapshots = ingest("run{run}.npy", "s.zarr", dims="x", parameters="p.csv")
+    assert snapshots.a.values.tolist() == [10, 30]
+
+
+def test_points_in_other_units_than_the_models_are_refused(cli):
+    np.save("all.npy", np.outer([1, 2, 3], X))
+    for name, unit in (("p.csv", "m/s"), ("other.csv", "cm/s")):
+        Path(name).write_text(f"inlet [{unit}]\n1\n2\n3\n")
+    cli("ingest", "all.npy", "s.zarr", "--dims", "run,x", "--parameters", "p.csv")
+    cli("fit", "s.zarr", "m.zarr")
+    cli("predict", "m.zarr", "--points", "p.csv")
+    error = cli("predict", "m.zarr", "--points", "other.csv", "--out", "p.npz", status=1).err
+    assert "inlet" in error and "cm/s" in error
+    assert not Path("p.npz").exists()
+
+
+def test_a_restarted_path_is_told_from_nodes_that_lack_times():
+    Path("a.csv").write_text("t,x,v\n0,1,1\n1,2,1\n2,3,1\n0.5,7,2\n3,8,2\n")
+    with pytest.warns(DaskRomWarning, match="restart"):
+        assert ingest("a.csv", "s.zarr").x.values.tolist() == [[1, 7, 8]]
+    Path("b.csv").write_text("t,x,v\n0,1,1\n1,1,1\n2,1,1\n1,7,2\n2,7,2\n")
+    with pytest.raises(DaskRomError, match="equally many rows"):
+        ingest("b.csv", "t.zarr")
+
+
+def test_a_file_that_stops_within_a_number():
+    text = "x,u\n0,1.25e-03\n1,-2.50e-03\n2,3.75e-03"
+    Path("whole.csv").write_text(text)
+    assert ingest("whole.csv", "s.zarr").u.values[0, -1] == 3.75e-3
+    Path("cut.csv").write_text(text[:-1])
+    with pytest.warns(DaskRomWarning, match="cut.csv.*3.75e-0, is shorter"):
+        ingest("cut.csv", "t.zarr")

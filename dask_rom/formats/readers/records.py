@@ -20,6 +20,8 @@ _MOST_VALUES = 5_000_000
 _SETTING = re.compile(
     r"\s*(?P<name>[^\W\d][^=:,;\s]*(?: \[[^]]*\])?)(?:\s*[=:]\s*|\s+)(?P<value>\S.*)"
 )
+#: What parts ``Pr = 0.7, Ma = 2``, as in a Fortran namelist; but not within quotes.
+_NEXT_SETTING = re.compile(r"""[,;]\s*(?=[^\W\d]\w*\s*=[^"']*(?:"[^"]*"[^"']*|'[^']*'[^"']*)*$)""")
 _VALUE_AND_UNIT = re.compile(r"(\S+?)\s*(?:\[(.+)\]|\s([^\d\s.,+-].*|1/.+))")
 
 #: One run's values, as text, by their headings.
@@ -41,6 +43,7 @@ def read_settings(text: str) -> Record | None:
     text = re.sub(r"/\*.*?\*/", "", text, flags=re.DOTALL)
     lines = [re.split(r"[#%!]\s|^\s*[#%!]|//", line)[0].strip() for line in text.split("\n")]
     lines = [line for line in lines if line and not re.fullmatch(r"\[.*\]|&\w+|[/{}]|\w+", line)]
+    lines = [part for line in lines for part in _NEXT_SETTING.split(line)]
     matches = [match for line in lines if (match := _SETTING.fullmatch(line))]
     if not matches or len(matches) < len(lines):
         return None

@@ -21,6 +21,8 @@ from dask_rom.formats.readers.tables import check_header
 
 #: The header is sought in this many lines; NumPy then reads the rest, some 20 times faster.
 _HEAD_LINES = 200
+#: Enough of a file's end to hold many rows, whose last numbers show how long one usually is.
+_TAIL_CHARACTERS = 100_000
 _MISSING = {"", "na", "n/a", "#n/a", "null"}
 _COMPLEX = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?([-+][\d.]+(e[-+]?\d+)?)?[ij]", re.IGNORECASE)
 
@@ -38,7 +40,7 @@ def read_columns(text: str) -> Columns:
     """Parse delimited text. An empty cell is NaN."""
     columns = _read_plain(text) or _read_any(text)
     check_header(columns.header or [])
-    return columns
+    return replace(columns, notes=[*columns.notes, *_cut_number_notes(text)])
 
 
 def _read_plain(text: str) -> Columns | None:
@@ -83,6 +85,19 @@ def _check_not_cut(table: TextTable) -> None:
         raise InputError(
             f"The last row, on line {number}, is cut short. If its last cell is masked, write NaN."
         )
+
+
+def _cut_number_notes(text: str) -> list[str]:
+    """Point out a file that seems to stop within a number, as that of a killed solver does."""
+    lines = text[-_TAIL_CHARACTERS:].split("\n")[1:]
+    *earlier, last = [re.split(r"[\s,;]", line.strip())[-1].lstrip("+-") for line in lines] or [""]
+    lengths = [len(cell) for cell in earlier if NUMBER.fullmatch(cell)]
+    if text[-1:].isspace() or not NUMBER.fullmatch(last) or len(last) >= min(lengths, default=0):
+        return []
+    return [
+        f"It stops without a line break, and its last number, {last}, is shorter than those above. "
+        "If the file was cut short, that number is wrong."
+    ]
 
 
 def _is_number(cell: str) -> bool:

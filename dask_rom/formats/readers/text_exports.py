@@ -72,13 +72,17 @@ def _contents(columns: Columns, positions: int) -> KnownLayout:
         else:
             numbers.append(_Column(heading, values))
     roles, others = _roles(numbers, positions)
-    if not others:  # a grid for --coord, or parameters
+    notes: list[str] = []
+    if others and "time" in roles and not roles.keys() & {"run", "node"}:
+        roles, others, notes = _without_repeated_times(roles, others)
+    elif not others and _is_path(roles):
+        roles, others = {"time": roles["time"]}, list(_places(roles).values())
+    elif not others:  # a grid for --coord, or parameters
         others, roles = numbers, {}
     is_matrix = not texts and all(NUMBER.fullmatch(column.heading.text) for column in others)
     if is_matrix and len(roles) == 1 and all(map(axis_called, roles)):
-        return _as_matrix(roles, others)
+        return replace(_as_matrix(roles, others), notes=notes)
     fields, coords = (_by_settings if has_settings else _by_rows)(roles, others)
-    notes = []
     if "T" in coords and "time" not in coords:
         notes.append("T is taken as a parameter of several runs. If it is the time, call it t.")
     arrays = fields | texts
@@ -93,6 +97,36 @@ def _contents(columns: Columns, positions: int) -> KnownLayout:
         fields={name: name for name in fields},
         auxiliary=frozenset(auxiliary),
     )
+
+
+def _is_path(roles: dict[str, _Column]) -> bool:
+    """Return whether the rows give a place for each time, as ``t,x,y,z`` does of an orbit."""
+    if "time" not in roles or "run" in roles or not _places(roles):
+        return False
+    steps = np.diff(roles["time"].values)
+    return len(steps) > 0 and bool((steps > 0).all())
+
+
+def _without_repeated_times(
+    roles: dict[str, _Column], others: list[_Column]
+) -> tuple[dict[str, _Column], list[_Column], list[str]]:
+    """Drop the rows that a restart, which wrote on in the same file, has computed again."""
+    times = roles["time"].values
+    starts = np.flatnonzero(np.diff(times, prepend=np.inf) <= 0)
+    # Parts that do not each begin later and then go on are several runs, or rows in no order.
+    lengths = np.diff(starts, append=len(times))
+    if len(starts) < 2 or lengths.min() < 2 or (np.diff(times[starts]) <= 0).any():
+        return roles, others, []
+    moves = [np.ptp(column.values[: starts[1]]) for column in _places(roles).values()]
+    if moves and not any(moves):  # the parts are nodes, of which some lack times
+        return roles, others, []
+    kept = times < np.repeat([*times[starts[1:]], np.inf], lengths)
+    note = (
+        f"Its time goes back to {times[starts[1]]:g}, as at a restart. The later part is taken, "
+        f"and {np.sum(~kept)} earlier rows are left out."
+    )
+    roles = {role: replace(c, values=c.values[kept]) for role, c in roles.items()}
+    return roles, [replace(c, values=c.values[kept]) for c in others], [note]
 
 
 def _as_matrix(roles: dict[str, _Column], others: list[_Column]) -> KnownLayout:
