@@ -75,7 +75,7 @@ def choose_predictors(
     for group in [list(motions), *([field] for field in motions if len(motions) > 1)]:
         if group and not all(isinstance(chosen[field], AlignedPredictor) for field in group):
             for field, aligned in _aligned({f: motions[f] for f in group}, runs, fixed).items():
-                if is_forced or _wins(aligned, chosen[field]):
+                if is_forced or _wins(aligned, chosen[field], motions[field]):
                     chosen[field] = aligned
     return chosen
 
@@ -102,11 +102,17 @@ def _has_room(predictor: Predictor, runs: TrainingRuns) -> bool:
     return bool(np.median(predictor.left_out.errors) > NOISE_FACTOR * runs.errors.mean())
 
 
-def _wins(ours: Predictor, theirs: Predictor) -> bool:
+def _wins(ours: Predictor, theirs: Predictor, motion: Motion) -> bool:
+    """Return whether a predictor is clearly better at runs left out, and promises so between runs.
+
+    Leaving a run out doubles a gap, which harms most the predictor that converges fastest.
+    """
     new, old = ours.left_out.errors, theirs.left_out.errors
-    return bool(
-        new.mean() < _CLEAR_WIN * old.mean() and np.median(new) < _CLEAR_WIN * np.median(old)
-    )
+    if not (new.mean() < _CLEAR_WIN * old.mean() and np.median(new) < _CLEAR_WIN * np.median(old)):
+        return False
+    between = motion.sampling.points[motion.chain()[1:]].mean(axis=1)
+    new, old = (one.estimate(between, one.coefficients(between)).error for one in (ours, theirs))
+    return bool(new.mean() < _CLEAR_WIN * old.mean())
 
 
 def _aligned(

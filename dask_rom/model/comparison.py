@@ -158,9 +158,9 @@ def _compare_part(values: np.ndarray, run: int, region: Box, job: _Job) -> np.nd
     predicted = parts[0] if len(parts) == 1 else np.concatenate(parts)
     sums[:, _CELLS] = np.count_nonzero(uniform)
     if encoding.field.transform == "log":
-        sums[:, _POINTWISE] = np.nansum(
-            np.abs(predicted[0] / values - 1).reshape(len(values), -1), 1
-        )
+        with np.errstate(divide="ignore"):  # a true zero has an infinite relative error
+            shares = np.abs(predicted[0] / values - 1)
+        sums[:, _POINTWISE] = np.nansum(shares.reshape(len(values), -1), 1)
     misses = encoding.in_norm(predicted, space).reshape(-1, *truth.shape)
     misses -= truth
     if mask is not None:

@@ -21,6 +21,8 @@ NOISE_FACTOR = 10
 _SPREAD_SHARE, _ROUNDING = 0.25, 1e-12
 #: With fewer runs, leaving one out says nothing of the gaps between them.
 _FEWEST_TELLING_RUNS = 3
+#: With fewer, half the runs are at the ends, where leaving them out means extrapolating.
+_FEWEST_INNER_MAJORITY = 5
 #: Compression adds to an error e in squares, so tol ≤ 0.32 e keeps the growth under 5 %. A third of
 #: that allows for an estimate of e that is three times too high.
 _USEFUL_SHARE = 0.1
@@ -44,7 +46,8 @@ class Evaluation:
     errors: np.ndarray
     #: Whether the error matters there, and a trivial predictor would do as well.
     is_trivial: np.ndarray
-    #: That predictor's error nearby.
+    #: The errors by which that was judged: the model's, and that predictor's.
+    compared_errors: np.ndarray
     trivial_errors: np.ndarray
 
 
@@ -86,9 +89,14 @@ class FieldModel:
         coefficients = self.predictor.coefficients(points)
         estimate = self.predictor.estimate(points, coefficients)
         doubt = np.maximum(estimate.error, estimate.left_out if self.is_trivial else 0)
-        is_trivial = estimate.is_matched & (doubt > self._harmless_error)
-        gain = self.error_gain
-        return Evaluation(coefficients, gain * estimate.error, is_trivial, gain * estimate.trivial)
+        is_matched = (estimate.compared >= TRIVIAL_SHARE * estimate.trivial) & (
+            estimate.trivial > 0
+        )
+        errors, compared, trivial = (
+            self.error_gain * one for one in (estimate.error, estimate.compared, estimate.trivial)
+        )
+        is_trivial = is_matched & (doubt > self._harmless_error)
+        return Evaluation(coefficients, errors, is_trivial, compared, trivial)
 
     def between_runs(self, most: int) -> np.ndarray:
         """Return the points halfway between some runs and their nearest neighbours."""
@@ -123,7 +131,9 @@ class FieldModel:
             return None
         between = self.between_runs(_SURVEYED_RUNS)
         errors = self.predictor.estimate(between, self.predictor.coefficients(between)).own_error
-        typical = min(np.median(errors), np.median(self.predictor.left_out.errors))
+        left_out = self.predictor.left_out.errors
+        pooled = np.min if len(left_out) < _FEWEST_INNER_MAJORITY else np.median
+        typical = min(np.median(errors), pooled(left_out))
         if not np.isfinite(typical):
             return None
         useful = float(np.clip(_USEFUL_SHARE * typical, TIGHTEST_USEFUL_TOL, _LOOSEST_USEFUL_TOL))

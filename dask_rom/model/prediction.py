@@ -42,7 +42,7 @@ def predict_with_warnings(model: FittedModel, points: Points, times: Any = None)
         point = format_point(Sampling(model.sampling.names, rows).point(row))
         warn(
             f"Near {point} the model of {' and '.join(trivial)} is {summary.TRIVIAL}; its "
-            f"estimated error is {first.errors[row]:.1e}, and theirs on the runs nearby "
+            f"error there or on the runs nearby is {first.compared_errors[row]:.1e}, and theirs "
             f"{first.trivial_errors[row]:.1e}. More runs are needed there."
         )
     return _as_dataset(model, rows, evaluations, is_batch, when)
@@ -53,7 +53,7 @@ def _read_times(model: FittedModel, times: Any) -> tuple[np.ndarray, Moments]:
     if not unsteady:
         raise InputError("Times were given, but the model has no dim called time.")
     saved = time_values(model.layout.coordinates, unsteady[0].shape[0])
-    return read_times(times, saved, may_pass_end=False)
+    return read_times(times, saved)
 
 
 def predict(model: FittedModel, rows: np.ndarray, *, is_batch: bool) -> xr.Dataset:

@@ -42,9 +42,8 @@ class Estimate:
     own_error: np.ndarray
     #: The left-out error of the runs nearby, scaled down with the distance to the nearest.
     left_out: np.ndarray
-    #: Whether a trivial predictor does as well on those runs as this one, there or here.
-    is_matched: np.ndarray
-    #: That trivial predictor's error on them.
+    #: The larger of the error here and of that on those runs; and a trivial predictor's on them.
+    compared: np.ndarray
     trivial: np.ndarray
 
 

@@ -10,6 +10,8 @@ from dask_rom.errors import InputError
 
 #: A polynomial through this many snapshots is about as good as a cubic spline, and is local.
 _STENCIL = 6
+#: Snapshots this much closer than those around a time, as after a restart, would magnify noise.
+_CROWDED = 0.1
 #: A time that is this share of a step outside the saved ones was only printed with few digits.
 _SLACK = 1e-6
 
@@ -28,11 +30,13 @@ class Moments:
         order, count = np.argsort(saved), min(_STENCIL, len(saved))
         first = (np.searchsorted(saved[order], times) - count // 2).clip(0, len(saved) - count)
         steps = order[first[..., None] + np.arange(count)]
-        nodes, weights = saved[steps], np.ones(steps.shape)
+        nodes = saved[steps].astype(float)
+        is_kept = _apart(nodes, times)
+        weights = is_kept.astype(float)
         for i in range(count):
-            others = np.arange(count) != i
-            node = nodes[..., i, None]
-            weights[..., others] *= (times[..., None] - node) / (nodes[..., others] - node)
+            others, node = np.arange(count) != i, nodes[..., i, None]
+            factors = (times[..., None] - node) / (nodes[..., others] - node)
+            weights[..., others] *= np.where(is_kept[..., i, None], factors, 1)
         return cls(times, steps, weights)
 
     def __len__(self) -> int:
@@ -44,6 +48,17 @@ class Moments:
     def mix(self, rows: np.ndarray) -> np.ndarray:
         """Return the rows at these times, given a row for each saved time."""
         return (self.weights[..., None, :] @ rows[self.steps])[..., 0, :]
+
+
+def _apart(nodes: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return which of each time's rising nodes to use: of two that crowd, only the nearer one."""
+    gaps, offsets = np.diff(nodes), nodes - times[..., None]
+    is_around = (offsets[..., :-1] <= 0) & (offsets[..., 1:] >= 0)
+    is_crowded = gaps < _CROWDED * (gaps * is_around).max(axis=-1, keepdims=True, initial=0)
+    is_kept = np.ones(nodes.shape, bool)
+    is_kept[..., :-1] &= ~(is_crowded & (offsets[..., 1:] <= 0))
+    is_kept[..., 1:] &= ~(is_crowded & (offsets[..., :-1] >= 0))
+    return is_kept
 
 
 class Paths(Protocol):
@@ -78,7 +93,7 @@ def as_numbers(times: np.ndarray, origin: Any) -> np.ndarray | None:
     return None
 
 
-def read_times(wanted: Any, saved: np.ndarray, *, may_pass_end: bool) -> tuple[np.ndarray, Moments]:
+def read_times(wanted: Any, saved: np.ndarray) -> tuple[np.ndarray, Moments]:
     """Return a user's times as a coordinate like the `saved` one, and as moments."""
     numbers = as_numbers(saved, saved[0])
     if numbers is None or len(np.unique(numbers)) < len(numbers):
@@ -92,7 +107,7 @@ def read_times(wanted: Any, saved: np.ndarray, *, may_pass_end: bool) -> tuple[n
         asked = np.array([np.nan])
     if asked.ndim != 1 or not asked.size or not np.isfinite(asked).all():
         raise InputError(f"times must be a list of times like {saved[0]}, not {wanted!r:.60}.")
-    low, high = numbers.min(), np.inf if may_pass_end else numbers.max()
+    low, high = numbers.min(), numbers.max()
     slack = _SLACK * np.ptp(numbers) / len(numbers) + np.spacing(
         np.abs(numbers).max().astype(saved.dtype if saved.dtype.kind == "f" else float)
     )

@@ -95,3 +95,13 @@ def test_dates_between_the_saved_ones():
     data = waves().assign_coords(time=xr.date_range("2001-01-01", periods=20))
     predicted = fit(data, tol=1e-9).predict({"a": 1.5}, times=["2001-01-03T12:00"]).u[0]
     assert relative_error(predicted, wave(1.5, 2.5 / 19, data.x, data.y)) < 1e-6
+
+
+def test_a_snapshot_repeated_by_a_restart_does_not_magnify_noise():
+    data = waves().drop_vars("u").assign_coords(time=np.r_[np.linspace(0, 1, 21), 0.5 + 1e-7])
+    exact = wave(data.a, data.time, data.x, data.y)
+    noise = 1e-4 * np.random.default_rng(0).standard_normal(exact.shape)
+    model = fit((exact + noise).rename("u"), tol=1e-9)
+    predicted = model.predict({"a": 1.5}, times=[0.42, 0.47, 0.5, 0.51, 0.58]).u
+    truth = wave(1.5, predicted.time, data.x, data.y)
+    assert abs(predicted - truth).max() < 1e-3

@@ -103,3 +103,24 @@ def test_it_is_not_taken_where_it_gains_nothing_or_interpolation_is_fixed():
 def test_what_cannot_be_aligned_is_refused(options, cause):
     with pytest.raises(DaskRomError, match=cause):
         fit(front(TRAINED, TIMES[::10]), **options)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [lambda d: np.tanh((d.x - 0.9 + 0.3 * d.time) / 0.05), lambda d: 3 * d.time**2 * d.x],
+    ids=["a second front", "a ramp"],
+)
+def test_runs_that_align_badly_are_still_returned_without_a_jump(other):
+    runs = front(np.linspace(0.3, 0.8, 6))
+    runs = runs[["u"]] + other(runs)
+    model = fit(runs, predictor="aligned")
+    assert worst(model, runs) <= model.tol
+    for step in (-1e-8, 1e-8):
+        at, beside = (model.predict({"speed": runs.speed.values + s}).u for s in (0, step))
+        assert relative_error(beside, at) < 1e-5
+
+
+def test_alignment_is_not_taken_where_it_wins_only_across_doubled_gaps():
+    runs = front(np.linspace(0.3, 0.8, 9))
+    runs = runs[["u"]] + np.tanh((runs.x - 0.9 + 0.3 * runs.time) / 0.05)
+    assert fit(runs).predictors == {"u": "interpolation"}

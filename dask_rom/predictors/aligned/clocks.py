@@ -5,6 +5,7 @@ interpolated over the parameters, which gives a new point its own clock, and so 
 its times. Its snapshot is then interpolated between the runs' snapshots of that same phase.
 """
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,8 +13,9 @@ import numpy as np
 
 from dask_rom.predictors.aligned.weights import RunWeights
 
-#: Times are in steps; less than this past an end is rounding.
-_SLACK = 1e-6
+#: A run is extrapolated for this share of a step past its ends, and fades out meanwhile. Further
+#: on, the polynomial would magnify noise over fivefold.
+_FADE = 0.25
 #: An extrapolated pace stays within this factor of the runs' paces.
 _PACE_MARGIN = 4.0
 #: A size below this share of the largest says nothing of growth; nor does a larger gain than this.
@@ -76,30 +78,37 @@ class Clocks:
         own = np.maximum.accumulate(shares @ self.offsets + self.phases * paces)
         phases = np.interp(times, own, self.phases)
         theirs = np.transpose([np.interp(phases, self.phases, clock) for clock in self.times])
-        theirs = self._folded(theirs)
+        # Beyond the known phases all clocks keep pace, so that a run's own times are its own.
+        theirs = self._folded(theirs + (times - times.clip(own[0], own[-1]))[:, None])
         overshoots = np.where(is_used, np.maximum(-theirs, theirs - self.end).clip(0), np.inf)
-        has_it = _serving(overshoots)
-        weights = np.empty_like(theirs)
-        subsets, which = np.unique(has_it, axis=0, return_inverse=True)
-        for number, subset in enumerate(subsets):
-            weights[which == number] = self.state_weights.at(point[None], subset)
-        if len(subsets) > 1 or (subsets != is_used).any():
+        presence = _presence(overshoots)
+        weights = self._mixed_weights(point, presence)
+        if (presence != is_used).any():
             # The runs that are left give the shape; but all the runs still give the size.
-            sizes = self.sizes[
-                :, np.searchsorted(self.phases, phases).clip(0, len(self.phases) - 1)
-            ].T
-            wanted, got = (
-                sizes @ self.state_weights.at(point[None], is_used)[0],
-                np.vecdot(weights, sizes),
-            )
+            sizes = np.transpose([np.interp(phases, self.phases, row) for row in self.sizes])
+            wanted = sizes @ self.state_weights.at(point[None], is_used)[0]
+            got = np.vecdot(weights, sizes)
             gains = np.divide(wanted, got, out=np.ones_like(got), where=got > 0)
             weights *= gains.clip(1 / _LARGEST_GAIN, _LARGEST_GAIN)[:, None]
-        return weights, theirs.clip(0, self.end)
+        return weights, theirs.clip(-_FADE, self.end + _FADE)
+
+    def _mixed_weights(self, point: np.ndarray, presence: np.ndarray) -> np.ndarray:
+        """Return the mean, over τ from 0 to 1, of the weights of the runs with a presence above τ.
+
+        So a run fades out without a jump, and one that is wholly present is still interpolated.
+        """
+        weights = np.zeros_like(presence)
+        rows, which = np.unique(presence, axis=0, return_inverse=True)
+        for number, row in enumerate(rows):
+            for low, high in itertools.pairwise(np.unique([0, *row])):
+                [own] = self.state_weights.at(point[None], row > low)
+                weights[which == number] += (high - low) * own
+        return weights
 
     def _folded(self, times: np.ndarray) -> np.ndarray:
         """Take times ``(..., run)`` beyond the ends of cyclic runs back by whole cycles."""
         first, last = self.periods.T
-        early, late = np.minimum(times + _SLACK, 0), np.maximum(times - self.end - _SLACK, 0)
+        early, late = np.minimum(times + _FADE, 0), np.maximum(times - self.end - _FADE, 0)
         forward = first * np.ceil(-early / np.where(first, first, np.inf))
         return times + forward - last * np.ceil(late / np.where(last, last, np.inf))
 
@@ -131,6 +140,7 @@ def from_power(values: np.ndarray, power: int) -> np.ndarray:
     return values ** (1 / power) if power else np.exp(values)
 
 
-def _serving(overshoots: np.ndarray) -> np.ndarray:
-    """Return which runs serve each time: those that reach it, or else the one that nearly does."""
-    return overshoots <= np.maximum(overshoots.min(axis=1, keepdims=True), _SLACK)
+def _presence(overshoots: np.ndarray) -> np.ndarray:
+    """Return 1 for runs that reach a time, or come nearest; smoothly down to 0 for others."""
+    late = ((overshoots - overshoots.min(axis=1, keepdims=True)) / _FADE).clip(0, 1)
+    return 1 - late * late * (3 - 2 * late)

@@ -32,6 +32,8 @@ _JUDGED_TIMES, _COMPARED_RUNS = 48, 8
 _TUNED_PHASES = 48
 #: Speeds and widths often follow a power of a parameter, so a logarithm is tried from this ratio.
 _WIDE = 2
+#: The runs' weights are rounded to about 1e-16 over the ridge, and that noise must not show.
+_RIDGE = 1e-9
 #: Errors below this are not told apart in tuning.
 _NEGLIGIBLE = 1e-7
 
@@ -151,7 +153,7 @@ def _tuned(
     reached = ((times >= 0) & (times <= end)).sum(axis=0)
     shared = np.flatnonzero((reached == reached.max()) & (phases != 0))
     shared = shared[np.unique(np.linspace(0, len(shared) - 1, _TUNED_PHASES).astype(int))]
-    exact = replace(fixed, ridge=fixed.ridge or 0)  # which also rules out the piecewise kinds
+    exact = replace(fixed, ridge=fixed.ridge or _RIDGE)  # which also rules out the piecewise kinds
     columns = zip(sampling.names, sampling.points.T, strict=True)
     wide = [name for name, column in columns if 0 < _WIDE * column.min() <= column.max()]
     choices = (

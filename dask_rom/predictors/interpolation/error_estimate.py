@@ -22,7 +22,7 @@ from dask_rom.predictors.leave_out_groups import shared_levels
 from dask_rom.predictors.protocol import Estimate, TrainingRuns
 from dask_rom.predictors.scaling import ParameterScaling
 from dask_rom.predictors.through_runs import Bumps
-from dask_rom.predictors.trivial import TRIVIAL_SHARE, better_of, relative, trivial_errors
+from dask_rom.predictors.trivial import better_of, relative, trivial_errors
 from dask_rom.schema import Shape
 from dask_rom.snapshots.sampling import Sampling
 
@@ -158,10 +158,7 @@ class ErrorModel:
                 figures[:, rows] = self._between_runs(
                     centred[rows], known, near, gaps, misses[rows]
                 )
-        error, own, left_out, matched, trivial = figures
-        return Estimate(
-            error, own, left_out, (matched >= TRIVIAL_SHARE * trivial) & (trivial > 0), trivial
-        )
+        return Estimate(*figures)
 
     def _between_runs(
         self,
