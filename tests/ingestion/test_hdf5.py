@@ -2,11 +2,13 @@
 
 import json
 import shlex
+import shutil
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+import xarray as xr
 
 import dask_rom
 from dask_rom import DaskRomError, DaskRomWarning, ingest
@@ -257,6 +259,27 @@ def test_values_that_are_kept_in_another_file_count_as_the_files_own(how):
         ingest("v.h5", "s.zarr", dims="time,x,y")
     Path("s.zarr/_dask_rom/runs/0.done").unlink()
     check(ingest("v.h5", "s.zarr", dims="time,x,y"), "u", V[1:2])
+
+
+def test_the_sources_of_a_virtual_variable_count_in_a_netcdf_file(cli):
+    write("raw.h5", {"u": np.ones((2, 4))})
+    labels = xr.Dataset(coords={"a": ("run", [1.0, 2.0]), "run": [0, 1], "x": np.arange(4.0)})
+    labels.to_netcdf("v.nc", engine="h5netcdf")
+    with h5py.File("v.nc", "a") as file:
+        layout = h5py.VirtualLayout((2, 4), "<f8")
+        layout[:] = h5py.VirtualSource("raw.h5", "u", (2, 4))
+        for axis, name in zip(
+            file.create_virtual_dataset("u", layout).dims, ("run", "x"), strict=True
+        ):
+            axis.attach_scale(file[name])
+    ingest("v.nc", "s.zarr")
+    cli("fit", "v.nc", "m.zarr")
+    write("raw.h5", {"u": np.full((2, 4), 3.0)})
+    with pytest.raises(DaskRomError, match="has changed since"):
+        ingest("v.nc", "s.zarr")
+    shutil.rmtree("m.zarr")
+    cli("fit", "v.nc", "m.zarr")
+    assert np.allclose(dask_rom.load("m.zarr").predict({"a": 1}).u, 3)
 
 
 def test_a_virtual_dataset_in_a_bucket_is_refused(s3):

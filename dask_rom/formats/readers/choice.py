@@ -10,6 +10,7 @@ from dask_rom.errors import DaskRomError, InputError, StoreError
 from dask_rom.formats.readers import array_formats, vtk
 from dask_rom.formats.readers.array_formats import NETCDF, ZARR
 from dask_rom.formats.readers.contents import FileContents
+from dask_rom.formats.readers.hdf5 import files_drawn_on
 from dask_rom.formats.readers.labelled import open_labelled
 from dask_rom.formats.readers.reader import Reader
 from dask_rom.store.failures import causes
@@ -60,7 +61,8 @@ def open_dataset(location: Location, *, skip_failed: bool = False) -> xr.Dataset
 
         with dask.config.set({"array.chunk-size": "16MiB"}):
             dataset = open_labelled(location, is_zarr=reader is ZARR, chunks="auto")
-    run_ids = partial(_run_ids, location, dataset.sizes.get("run", 0))
+        files = [location, *(files_drawn_on(location) if reader is NETCDF else ())]
+    run_ids = partial(_run_ids, files, dataset.sizes.get("run", 0))
     known = {}
     for name, item in dataset.data_vars.items():
         if item.chunks:
@@ -71,9 +73,10 @@ def open_dataset(location: Location, *, skip_failed: bool = False) -> xr.Dataset
     return dataset
 
 
-def _run_ids(location: Location, runs: int, field: str) -> list[str] | None:
-    version = location.version()
-    return [f"{location} {version} {field} {run}" for run in range(runs)] if version else None
+def _run_ids(files: list[Location], runs: int, field: str) -> list[str] | None:
+    if not all(versions := [file.version() for file in files]):
+        return None
+    return [f"{files[0]} {' '.join(versions)} {field} {run}" for run in range(runs)]
 
 
 @contextmanager

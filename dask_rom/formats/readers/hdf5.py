@@ -1,5 +1,6 @@
 """HDF5 files as arrays that are named by their paths."""
 
+import importlib.util
 import os
 from contextlib import ExitStack
 from functools import partial
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_rom.errors import require_module
+from dask_rom.errors import InputError, require_module
 from dask_rom.formats.readers.contents import FileArray, FileContents, Region
 from dask_rom.formats.readers.hdf5_layouts import with_layout
 from dask_rom.formats.readers.known_layout import Unreadable
@@ -31,6 +32,25 @@ def open_hdf5(location: Location, stack: ExitStack) -> Any:
     require_module("h5py", "hdf5", f"Reading {location}")
     source = location.url if location.is_local else stack.enter_context(location.open())
     return stack.enter_context(_open(source))
+
+
+def files_drawn_on(location: Location) -> list[Location]:
+    """Return the other files that hold values of a NetCDF 4 file, which is HDF5 inside."""
+    if not location.is_local or importlib.util.find_spec("h5py") is None:
+        return []
+    import h5py
+
+    if not h5py.is_hdf5(location.url):
+        return []
+    sources = set[str]()
+    with _open(location.url) as file:
+        for name, item in file.items():
+            if not isinstance(item, h5py.Dataset):
+                continue
+            if item.is_virtual and (problem := _virtual_problem(item, sources)):
+                raise InputError(f"{name} in {location} {problem}")
+            sources.update(_raw_files(item))
+    return [Location.of(path) for path in sorted(sources)]
 
 
 def _list_arrays(file: Any, location: Location) -> FileContents:

@@ -14,6 +14,7 @@ import zarr
 
 from dask_rom.errors import InputError, warn
 from dask_rom.formats.readers.contents import FileArray, FileContents, Region
+from dask_rom.formats.readers.hdf5 import files_drawn_on
 from dask_rom.formats.readers.netcdf import GROUPS, INTEGER_FILL, NetcdfBackend
 from dask_rom.formats.readers.packing import is_packed, unpacked, without_ranges
 from dask_rom.store.location import Location
@@ -58,7 +59,8 @@ def read_netcdf(location: Location, stack: ExitStack) -> FileContents:
     """Open a NetCDF 3 or 4 file."""
     stack.enter_context(_NETCDF_LOCK)
     dataset = stack.enter_context(open_labelled(location, is_zarr=False))
-    return replace(_contents(dataset), notes=_notes(dataset, "a NetCDF file"))
+    notes = _notes(dataset, "a NetCDF file")
+    return replace(_contents(dataset), notes=notes, members=files_drawn_on(location))
 
 
 def read_zarr(location: Location, _stack: ExitStack) -> FileContents:
