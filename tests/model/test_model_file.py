@@ -12,6 +12,7 @@ from dask_rom.store.location import Location
 from tests.support import ROOT, relative_error, small_study, waves
 
 FORMAT_1 = ROOT / "tests" / "fixtures" / "format_1"
+FORMAT_2 = ROOT / "tests" / "fixtures" / "format_2"
 
 
 @pytest.fixture
@@ -143,3 +144,19 @@ def test_format_1_still_opens_whole(tmp_path):
     continued = shutil.copytree(FORMAT_1 / "snapshots.zarr", tmp_path / "continued.zarr")
     dask_rom.simulate(study, continued, points=[expected["point"]])
     assert dask_rom.open_snapshots(continued).sizes["run"] == snapshots.sizes["run"] + 1
+
+
+@pytest.mark.parametrize("name", ["aligned", "tiled"])
+def test_format_2_models_still_predict_the_same(name):
+    expected = json.loads((FORMAT_2 / "expected.json").read_text())[name]
+    predicted = load(FORMAT_2 / f"{name}.zarr").predict(expected["point"])
+    assert relative_error(predicted.u.values.ravel()[::7], expected["u"]) < 1e-5
+    assert predicted.estimated_error_u == pytest.approx(expected["estimated_error_u"], rel=1e-2)
+
+
+def test_format_2_snapshots_still_open_and_continue(tmp_path):
+    study = dask_rom.Study.load(FORMAT_2 / "study.toml")
+    continued = shutil.copytree(FORMAT_2 / "snapshots.zarr", tmp_path / "continued.zarr")
+    dask_rom.simulate(study, continued, points=[{"d": 0.3}])
+    fresh = dask_rom.simulate(study, tmp_path / "fresh.zarr", points=[*study.points, {"d": 0.3}])
+    xr.testing.assert_allclose(dask_rom.open_snapshots(continued), fresh, rtol=1e-10)

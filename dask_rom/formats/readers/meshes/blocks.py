@@ -53,8 +53,8 @@ def choose_blocks(leaves: Sequence[Leaf], block: str | None) -> tuple[list[Leaf]
     chosen = [leaf for leaf in filled if leaf.mesh.GetMaxSpatialDimension() == highest]
     if others := [leaf for leaf in filled if leaf not in chosen]:
         return chosen, [
-            f"Of the blocks, {listed(chosen)} is read, and {listed(others)} left out. Choose one "
-            "with --block."
+            f"Of the blocks, {listed(chosen)} will be read, and {listed(others)} left out. Choose "
+            "one with --block."
         ]
     return chosen, []
 
