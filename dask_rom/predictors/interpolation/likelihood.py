@@ -12,6 +12,7 @@ Its derivative by a setting θ is ½ tr(G · ∂K/∂θ), with G = (K + g·I)⁻
 from collections.abc import Sequence
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 #: Of the logarithms: lengths from a fiftieth of the range to no effect; noise down to rounding.
 _LOG_LENGTHS, _LOG_NOISE = (-4.0, 7.0), (-22.0, 1.0)
@@ -46,18 +47,20 @@ def most_likely(
         if start is None
         else [start]
     )
-    optima = [
-        minimize(
-            negative_log_likelihood,
-            guess,
-            args=(centred, columns, shares / shares.sum()),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=bounds,
-            options={"maxiter": _ITERATIONS, "ftol": _RELATIVE_GAIN},
-        )
-        for guess in starts
-    ]
+    # NumPy and SciPy each have a pool of threads, and those would spin against each other.
+    with threadpool_limits(1):
+        optima = [
+            minimize(
+                negative_log_likelihood,
+                guess,
+                args=(centred, columns, shares / shares.sum()),
+                jac=True,
+                method="L-BFGS-B",
+                bounds=bounds,
+                options={"maxiter": _ITERATIONS, "ftol": _RELATIVE_GAIN},
+            )
+            for guess in starts
+        ]
     return min(optima, key=lambda optimum: optimum.fun).x
 
 
