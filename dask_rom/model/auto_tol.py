@@ -31,7 +31,8 @@ _SAMPLE_VALUES, _VALUES_PER_RUN = 2**22, (2**8, 2**16)
 #: Tolerances to try, as multiples of the noise. The first lets even a single block drop its noise.
 _ABOVE_NOISE = (1.6, 1.3, 1.1)
 #: One of them is taken if the sample's errors grow by no more than this, and its model halves.
-_ALLOWED_GROWTH, _WORTHWHILE_SHRINKING = 1.02, 2
+#: A small sample keeps more of its noise than the whole does, so it overstates the growth.
+_ALLOWED_GROWTH, _WORTHWHILE_SHRINKING = 1.04, 2
 #: Up to this many times the useful tolerance, errors grow by about a percent.
 _WORTH_FITTING_AGAIN = 2
 #: Fewer singular values than this have no telling median.

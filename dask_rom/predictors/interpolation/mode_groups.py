@@ -24,6 +24,9 @@ _MOST_RUNS = 500
 _RUNS_PER_PARAMETER = 4
 #: Within this many times the compression's error, nothing is left to gain.
 _WORTH_TRYING = 3
+#: But a compression as coarse as this has dropped noise, and left some in the coefficients. That is
+#: worth smoothing as soon as it adds a few percent to the error.
+_NOISE, _BESIDE_NOISE = 2e-3, 0.2
 #: A candidate must win by this many standard errors of the runs' differences.
 _SIGNIFICANCE = 1.0
 #: Groups seldom make up for a kernel that is this many times worse than the best.
@@ -51,7 +54,8 @@ def improved(
     if not is_open or fixed.length_scales or fixed.ridge is not None or count < 2:
         return best, []
     error = relative_misses(best.residuals, values).mean()
-    if len(values) < _RUNS_PER_PARAMETER * (count + 1) or not error > _WORTH_TRYING * compression:
+    floor = (_BESIDE_NOISE if compression > _NOISE else _WORTH_TRYING) * compression
+    if len(values) < _RUNS_PER_PARAMETER * (count + 1) or not error > floor:
         return best, []
     order = best.sampling.order()
     trial = order[np.sort(np.random.default_rng(0).permutation(len(values))[:_MOST_RUNS])]
