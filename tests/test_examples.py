@@ -30,6 +30,7 @@ def test_every_example_is_tested():
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.slow
 def test_example(name, tmp_path):
     arguments, bound = EXAMPLES[name]
     assert last_error(name, tmp_path, *arguments) < bound
@@ -62,6 +63,7 @@ def test_openfoam_from_the_template_to_a_prediction_that_vtk_opens(tmp_path):
 
 
 @pytest.mark.xdist_group("s3")
+@pytest.mark.slow
 def test_s3_with_a_remote_scheduler(s3):
     keys = {
         "AWS_ACCESS_KEY_ID": s3.options["key"],

@@ -191,11 +191,10 @@ def test_a_scheduler_that_is_not_there_is_named(cli, monkeypatch):
     )
 
 
-def test_a_missing_extra_is_named(cli, model, monkeypatch):
-    monkeypatch.setitem(sys.modules, "meshio", None)
-    assert (
-        'pip install ".[vtk]"' in cli("predict", "m.zarr", "a=1.5", "--out", "p.vtu", status=1).err
-    )
+def test_a_missing_extra_is_named(cli, monkeypatch):
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    Path("a1.h5").write_bytes(b"\x89HDF\r\n\x1a\n")
+    assert 'pip install ".[hdf5]"' in cli("info", "a1.h5", status=1).err
 
 
 def test_help_imports_no_heavy_library():

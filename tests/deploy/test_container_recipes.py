@@ -137,6 +137,7 @@ def test_the_dockerfile_copies_what_the_package_needs_and_drops_root():
     assert int(re.findall(r"^USER (.*)", dockerfile, re.MULTILINE)[-1]) > 0
 
 
+@pytest.mark.slow
 def test_the_compose_commands_work_together_without_docker(tmp_path, error_from_local):
     (tmp_path / "study.toml").write_text(SMALL_STUDY)
     (tmp_path / "objects").mkdir()

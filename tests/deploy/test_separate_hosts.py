@@ -7,7 +7,7 @@ from tests.deploy.machines import DEPLOY, network
 from tests.s3_server import KEY, SECRET, S3Server
 from tests.support import SMALL_STUDY, wait_until
 
-pytestmark = pytest.mark.xdist_group("hosts")
+pytestmark = [pytest.mark.xdist_group("hosts"), pytest.mark.slow]
 TLS = DEPLOY / "tls"
 SCHEDULER = "scheduler:8786"
 WORKERS = ("worker1", "worker2")

@@ -8,7 +8,7 @@ import pytest
 from tests.deploy.machines import DEPLOY, network, require
 from tests.support import SMALL_STUDY, wait_until
 
-pytestmark = pytest.mark.xdist_group("slurm")
+pytestmark = [pytest.mark.xdist_group("slurm"), pytest.mark.slow]
 NODES = ("node1", "node2")
 CONFIGURATION = """
 ClusterName=test
@@ -102,7 +102,6 @@ def test_the_jobqueue_script_runs_a_study_and_ends_its_jobs(login, certificates,
     wait_until(lambda: is_idle(login), 30)
 
 
-@pytest.mark.slow
 def test_the_jobqueue_script_gives_up_on_jobs_that_never_start(login):
     script = [sys.executable, DEPLOY / "slurm/jobqueue_study.py", "study.toml", "never"]
     held = ["env", 'DASK_JOBQUEUE__SLURM__JOB_EXTRA_DIRECTIVES=["--hold"]']

@@ -10,7 +10,7 @@ import pytest
 from tests.deploy.machines import DEPLOY, ENVIRONMENT
 from tests.support import free_port, wait_until
 
-pytestmark = pytest.mark.xdist_group("tls")
+pytestmark = [pytest.mark.xdist_group("tls"), pytest.mark.slow]
 TLS = DEPLOY / "tls"
 RUN = ["run", "study.toml", "--out", "out"]
 

@@ -50,6 +50,7 @@ def stamps(folder, pattern):
     return {path: path.stat().st_mtime_ns for path in folder.glob(pattern)}
 
 
+@pytest.mark.slow
 def test_killing_a_worker_during_simulate_and_during_fit_changes_nothing(workdir, undisturbed):
     study = dask_rom.Study.load(undisturbed / "study.toml")
     options = {"threads_per_worker": 1, "memory_limit": "500MB", "dashboard_address": "127.0.0.1:0"}
@@ -74,6 +75,7 @@ def test_killing_a_worker_during_simulate_and_during_fit_changes_nothing(workdir
     assert_same_result(snapshots, model, undisturbed)
 
 
+@pytest.mark.slow
 def test_the_command_resumes_after_ctrl_c_and_after_kill(workdir, undisturbed):
     command = [*COMMAND, "run", str(undisturbed / "study.toml"), "--out", "out", *CLUSTER]
     markers = workdir / "out/snapshots.zarr/_dask_rom/runs"
