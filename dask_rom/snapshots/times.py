@@ -9,7 +9,7 @@ import xarray as xr
 from dask_rom.errors import InputError
 
 #: A polynomial through this many snapshots is about as good as a cubic spline, and is local.
-_STENCIL = 6
+STENCIL = 6
 #: Snapshots this much closer than those around a time, as after a restart, would magnify noise.
 _CROWDED = 0.1
 #: A time that is this share of a step outside the saved ones was only printed with few digits.
@@ -27,7 +27,7 @@ class Moments:
     @classmethod
     def of(cls, saved: np.ndarray, times: np.ndarray) -> "Moments":
         """Interpolate by Lagrange's formula. `times` has any shape, and `saved` any order."""
-        order, count = np.argsort(saved), min(_STENCIL, len(saved))
+        order, count = np.argsort(saved), min(STENCIL, len(saved))
         first = (np.searchsorted(saved[order], times) - count // 2).clip(0, len(saved) - count)
         steps = order[first[..., None] + np.arange(count)]
         nodes = saved[steps].astype(float)

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dask_rom.snapshots.times import Moments
+from dask_rom.predictors.distances import batches
+from dask_rom.snapshots.times import STENCIL, Moments
 
 #: Warping sees the second run at this many times per step, and lets it go up to 3 times as fast.
 _FINENESS, _FASTEST = 4, 3
@@ -111,12 +112,8 @@ def _refined(ours: np.ndarray, theirs: np.ndarray, rough: Match, *, is_pinned: b
     for _ in range(_NEWTON_STEPS):
         times = basis @ spline
         is_inside = (times > 0) & (times < len(theirs) - 1)
-        misses = ours[:count] - at_times(theirs, times)
-        velocities = (
-            (at_times(theirs, times + 0.25) - at_times(theirs, times - 0.25))
-            * 2
-            * is_inside[:, None]
-        )
+        before, here, after = at_times(theirs, np.add.outer([-0.25, 0, 0.25], times))
+        misses, velocities = ours[:count] - here, 2 * (after - before) * is_inside[:, None]
         speeds = np.vecdot(velocities, velocities)
         if not speeds.any():
             break
@@ -134,9 +131,9 @@ def last_period(run: np.ndarray) -> float:
     tail = np.arange(len(run), dtype=float)[-max(4, len(run) // 20) :]
 
     def misses(lags: np.ndarray) -> np.ndarray:
-        return np.array(
-            [np.linalg.norm(at_times(run, tail - lag) - run[-len(tail) :]) for lag in lags]
-        )
+        parts = batches(len(lags), len(tail) * run.shape[1] * STENCIL)
+        shifted = (at_times(run, tail - lags[part, None]) - run[-len(tail) :] for part in parts)
+        return np.concatenate([np.linalg.norm(part, axis=(1, 2)) for part in shifted])
 
     lags = np.arange(1, len(run) / 2, 0.5)
     found = misses(lags)
@@ -149,9 +146,6 @@ def last_period(run: np.ndarray) -> float:
         j = int(np.clip(squares.argmin(), 1, len(close) - 2))
         if squares[j] < (_RETURN * highest[i]) ** 2:  # the lowest point of a parabola through three
             before, here, after = squares[j - 1 : j + 2]
-            return float(
-                close[j]
-                + (close[1] - close[0])
-                * np.clip((before - after) / (2 * (before - 2 * here + after)), -1, 1)
-            )
+            offset = np.clip((before - after) / (2 * (before - 2 * here + after)), -1, 1)
+            return float(close[j] + (close[1] - close[0]) * offset)
     return 0.0
