@@ -24,6 +24,8 @@ _PHASES = -1, 3, 0.5
 _POWERS = (-1, 0, 1)
 #: Warping must bring neighbours this much closer, in distance, for alignment to be tried.
 _PROMISING = 0.5
+#: At unit norm, states that merely settle down look alike too, so there it must do more.
+_PROMISING_SCALED = 0.2
 #: That is looked at in this many snapshots, for this many pairs.
 _SCREENED_TIMES, _SCREENED_PAIRS = 40, 3
 #: Errors are measured at this many times; ways of matching are compared on this many runs.
@@ -66,15 +68,16 @@ def is_promising(motion: Motion) -> bool:
     screened = worse_half[:: max(1, len(worse_half) // _SCREENED_PAIRS)]
     stride = max(1, motion.states.shape[1] // _SCREENED_TIMES)
 
-    def gains(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    def gains(ours: np.ndarray, theirs: np.ndarray, share: float) -> bool:
         both_ways = ((ours, theirs), (theirs, ours))
         costs = (matching.warp(*runs, is_pinned=False, stride=stride).cost for runs in both_ways)
-        return any(
-            cost < _PROMISING**2 * np.square(ours - theirs).sum(axis=1).mean() for cost in costs
-        )
+        return any(cost < share**2 * np.square(ours - theirs).sum(axis=1).mean() for cost in costs)
 
-    gained = [any(gains(*seen) for seen in _views(motion.states[list(pairs[i])])) for i in screened]
-    return 2 * sum(gained) >= len(gained)
+    def is_gained(pair: tuple[int, int]) -> bool:
+        views = zip(_views(motion.states[list(pair)]), (_PROMISING, _PROMISING_SCALED), strict=True)
+        return any(gains(ours, theirs, share) for (ours, theirs), share in views)
+
+    return 2 * sum(is_gained(pairs[i]) for i in screened) > len(screened)
 
 
 def find_clocks(motion: Motion, fixed: Interpolation) -> Clocks:
