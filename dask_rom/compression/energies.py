@@ -7,7 +7,6 @@ import numpy as np
 
 from dask_rom.compression.compressed_field import CompressedField
 from dask_rom.snapshots.times import Coefficients
-from dask_rom.tensor.matrices import triangle
 from dask_rom.tensor.tucker import multiply
 
 
@@ -34,6 +33,8 @@ def miss_energies(
     compressed: CompressedField, ours: Coefficients, theirs: Coefficients, times: Any = slice(None)
 ) -> np.ndarray:
     """Return the energy of the difference between two sets of predictions, at these saved times."""
+    from dask_rom.tensor.matrices import triangle  # it imports dask, which predicting can spare
+
     if isinstance(ours, np.ndarray) and isinstance(theirs, np.ndarray):
         return snapshot_energies(compressed, ours - theirs)[:, times]
     # The energies need no more of the core than the products of its slices.
