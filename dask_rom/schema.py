@@ -33,3 +33,16 @@ def check_shapes(
         ]
         if len(array.shape) != len(declared[name]) or tuple(expected) != tuple(array.shape):
             raise FormatError(f"the array {name!r} has the shape {array.shape}, which does not fit")
+
+
+def with_prefix(prefix: str, entries: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a part's entries under names that say whose they are."""
+    return {prefix + name: value for name, value in entries.items()}
+
+
+def without_prefix(
+    prefix: str, entries: Mapping[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Undo `with_prefix`; also return the other entries."""
+    own = {name.removeprefix(prefix): v for name, v in entries.items() if name.startswith(prefix)}
+    return own, {name: value for name, value in entries.items() if not name.startswith(prefix)}

@@ -9,9 +9,9 @@ import xarray as xr
 from dask_rom.cli.output import Result, table
 from dask_rom.errors import InputError, check_known
 from dask_rom.model.model import Model, fitted_of
-from dask_rom.model.prediction import Points
+from dask_rom.model.points import Points
 from dask_rom.snapshots.sampling import ESTIMATE_PREFIX
-from dask_rom.snapshots.times import like_saved, time_values
+from dask_rom.snapshots.times import like_saved
 
 #: A time within a step over this of a saved one is that one, typed with fewer digits.
 _SAME_TIME = 1000
@@ -57,21 +57,18 @@ def describe_times(prediction: xr.Dataset) -> Result:
 
 def _times(model: Model, texts: list[str]) -> tuple[list[int] | None, np.ndarray | None]:
     """Return the saved snapshots that these times are; or, if one lies between, the times."""
-    layout = fitted_of(model).layout
-    unsteady = [field for field in layout.fields.values() if not field.is_steady]
-    if not unsteady:
-        raise InputError("--time was given, but the model has no dim called time.")
-    saved = time_values(layout.coordinates, unsteady[0].shape[0])
-    times = np.unique([_time(saved, text) for text in texts])
+    layout, saved = fitted_of(model).layout, fitted_of(model).saved_times
+    times = np.unique([_time(saved, text, fitted_of(model).has_dynamics) for text in texts])
     steps = [int(np.abs(saved - time).argmin()) for time in times]
     # Snapshots with bounds are means over intervals, between which no time lies.
     are_means = "time" in layout.coordinates and "bounds" in layout.coordinates["time"].attrs
-    if are_means or np.array_equal(saved[steps], times):
+    is_inside = saved.min() <= times.min() and times.max() <= saved.max()
+    if (are_means and is_inside) or np.array_equal(saved[steps], times):
         return sorted(set(steps)), None
     return None, times
 
 
-def _time(saved: np.ndarray, text: str) -> Any:
+def _time(saved: np.ndarray, text: str, may_pass_end: bool) -> Any:
     """Parse a time. One just outside the saved ones, or very near one, stands for that one."""
     if text == "last":
         return saved.max()
@@ -81,11 +78,7 @@ def _time(saved: np.ndarray, text: str) -> Any:
     except (AttributeError, TypeError, ValueError):
         raise InputError(f"--time {text} is not a time like {saved[0]}, or 'last'.") from None
     steps = np.abs(np.diff(saved)) if len(saved) > 1 else gaps * 0
-    is_inside = saved.min() <= time <= saved.max()
+    is_inside = saved.min() <= time and (may_pass_end or time <= saved.max())
     if gaps.min() <= (steps.min() / _SAME_TIME if is_inside else steps.max() / 2):
         return saved[gaps.argmin()]
-    if not is_inside:
-        raise InputError(
-            f"--time {text} is outside the model's times, {saved.min()} to {saved.max()}."
-        )
     return time

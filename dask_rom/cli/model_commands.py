@@ -103,7 +103,8 @@ def predict(
         list[str] | None,
         Option(
             metavar="T",
-            help="Only this time or date, or 'last'. It may lie between saved ones. Repeatable.",
+            help="Only this time or date, or 'last'. It may lie between saved ones or, with "
+            "learned dynamics, after them. Repeatable.",
         ),
     ] = None,
     field: Annotated[

@@ -70,8 +70,9 @@ PredictorName = Annotated[
     str,
     Option(
         "--predictor",
-        metavar="auto|interpolation|aligned",
-        help="aligned follows fronts, waves and wakes; auto takes it where it clearly wins.",
+        metavar="auto|interpolation|aligned|dynamics",
+        help="aligned follows fronts, waves and wakes; auto takes it where it clearly wins. "
+        "dynamics learns the equations of motion, and predicts past the last snapshot.",
     ),
 ]
 TransformOption = Annotated[

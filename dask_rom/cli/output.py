@@ -91,6 +91,8 @@ def describe_model(model: "Model") -> Result:
         "interpolation": {name: asdict(chosen) for name, chosen in model.interpolation.items()},
         "bytes": size,
         "snapshot_bytes": raw,
+        "descriptions": {name: one.predictor.describe() for name, one in fitted.fields.items()},
+        "fallback": fitted.fallback,
         "warning": summary.trivial_warning(fitted),
     }
     return {"model": data}, table(summary.facts(fitted))

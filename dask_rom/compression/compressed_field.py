@@ -9,9 +9,10 @@ import numpy as np
 
 from dask_rom.cluster.memory import block_shape
 from dask_rom.compression.encoding import Encoding
+from dask_rom.snapshots.coefficients import Coefficients, Paths, Solutions
 from dask_rom.snapshots.layout import FieldLayout
-from dask_rom.snapshots.times import Coefficients, Moments
-from dask_rom.tensor.long_factor import Key, LongFactor, fits_in_memory
+from dask_rom.snapshots.times import Moments
+from dask_rom.tensor.long_factor import Key, LongFactor, fits_in_memory, lengths_of
 from dask_rom.tensor.tiling import BAND_ROWS, Box
 from dask_rom.tensor.tucker import multiply
 
@@ -86,16 +87,15 @@ class CompressedField:
 
     def values(self, coefficients: Coefficients, key: Sequence[Any]) -> np.ndarray:
         """Return part of the field itself for each prediction. The times may be `Moments`."""
-        axes = zip(self.field.tensor_shape, key, strict=True)
-        shape = [len(range(n)[part] if isinstance(part, slice) else part) for n, part in axes]
+        shape = lengths_of(key, self.field.tensor_shape)
         if not (len(coefficients) and all(shape)):
             return np.empty((len(coefficients), *shape))
         encoding, (times, *space) = self.encoding, key
         if isinstance(coefficients, np.ndarray):
             encoding, coefficients = encoding.with_scale_in(coefficients)
-        return encoding.decode(self._expand(coefficients, times, space), space)
+        return encoding.decode(self.expand(coefficients, times, space), space)
 
-    def states(self, coefficients: Coefficients, times: Any) -> np.ndarray:
+    def states(self, coefficients: np.ndarray | Paths, times: Any) -> np.ndarray:
         """Return ``(point, time, *space ranks)``, for a field whose time has its own factor."""
         time_factor = self.factors[0]
         if not isinstance(coefficients, np.ndarray):
@@ -106,26 +106,38 @@ class CompressedField:
         mixed = (coefficients[:, :, None] * rows).reshape(len(coefficients), -1)  # in one pass
         return (mixed @ self.core.reshape(mixed.shape[1], -1)).reshape(-1, 1, *self.core.shape[2:])
 
-    def _expand(self, coefficients: Coefficients, times: Any, space: Key) -> np.ndarray:
+    def expand(self, coefficients: Coefficients, times: Any, space: Key) -> np.ndarray:
         """Return part of the encoded tensor."""
+        if isinstance(coefficients, Solutions):
+            return coefficients.encoded(self, times, space)
+        if not isinstance(coefficients, np.ndarray):
+            return self.from_states(self.states(coefficients, times), space)
+        if len(coefficients) > len(self.core):  # then it is cheaper to mix the expanded slices
+            return np.tensordot(coefficients, self.expand(np.eye(len(self.core)), times, space), 1)
         long = self.long_factor
-        if long is None:
-            rows = [factor[part] for factor, part in zip(self.factors[1:], space, strict=True)]
-            if (
-                isinstance(coefficients, np.ndarray)
-                and not isinstance(times, Moments)
-                and len(steps := self.factors[0][times]) > 1
-            ):
-                return multiply(self.core, [coefficients, steps, *rows])  # in the cheapest order
-            return multiply(self.states(coefficients, times), [None, None, *rows])
-        if self.factors:
-            return long.combine(self.states(coefficients, times), space)
-        weights = np.asarray(coefficients) @ self.core
-        if not isinstance(times, Moments):
-            return long.combine(weights, [times, *space])
-        steps, where = np.unique(times.steps, return_inverse=True)
-        mixing = replace(times, steps=where.reshape(times.steps.shape)).mix(np.eye(len(steps)))
-        return multiply(long.combine(weights, [steps, *space]), [None, mixing])
+        if long and not self.factors:
+            weights = coefficients @ self.core
+            if not isinstance(times, Moments):
+                return long.combine(weights, [times, *space])
+            steps, moments = times.compact()
+            mixing = moments.mix(np.eye(len(steps)))
+            return multiply(long.combine(weights, [steps, *space]), [None, mixing])
+        if not (long or isinstance(times, Moments)) and len(steps := self.factors[0][times]) > 1:
+            return multiply(self.core, [coefficients, steps, *self._rows(space)])  # cheapest first
+        return self.from_states(self.states(coefficients, times), space)
+
+    def from_states(self, states: np.ndarray, space: Key) -> np.ndarray:
+        """Return part of the encoded tensor, given `states`."""
+        if self.long_factor:
+            return self.long_factor.combine(states, space)
+        return multiply(states, [None, None, *self._rows(space)])
+
+    def from_values(self, values: np.ndarray, space: Key) -> np.ndarray:
+        """Return part of the encoded tensor, given predicted values at these cells."""
+        return self.encoding.of_prediction(values, space)
+
+    def _rows(self, space: Key) -> list[np.ndarray]:
+        return [factor[part] for factor, part in zip(self.factors[1:], space, strict=True)]
 
 
 def loaded_if_small(compressions: Mapping[str, CompressedField]) -> dict[str, CompressedField]:

@@ -30,25 +30,39 @@ class Transform:
 
     forward: Callable[[np.ndarray], np.ndarray]
     inverse: Callable[[np.ndarray], np.ndarray]
+    #: The derivative of `inverse`.
+    slope: Callable[[np.ndarray], np.ndarray]
+    #: The least value that it takes.
+    lowest: float = -np.inf
     refuses: Callable[[np.ndarray], np.ndarray] | None = None
     remedy: str = ""
+
+
+def _exp(x: np.ndarray) -> np.ndarray:
+    return np.exp(np.minimum(x, _LARGEST_LOGARITHM))
 
 
 TRANSFORMS = {
     "log": Transform(
         np.log,
-        lambda x: np.exp(np.minimum(x, _LARGEST_LOGARITHM)),
+        _exp,
+        _exp,
+        float(np.finfo(float).tiny),
         lambda x: x <= 0,
         'takes only positive values. Use "sqrt" if some are zero, or "asinh" if some are negative',
     ),
     "sqrt": Transform(
         np.sqrt,
         lambda x: np.square(np.maximum(x, 0)),
+        lambda x: 2 * np.maximum(x, 0),
+        0.0,
         lambda x: x < 0,
         'takes no negative value. Use "asinh"',
     ),
     "asinh": Transform(
-        np.arcsinh, lambda x: np.sinh(x.clip(-_LARGEST_LOGARITHM, _LARGEST_LOGARITHM))
+        np.arcsinh,
+        lambda x: np.sinh(x.clip(-_LARGEST_LOGARITHM, _LARGEST_LOGARITHM)),
+        lambda x: np.cosh(x.clip(-_LARGEST_LOGARITHM, _LARGEST_LOGARITHM)),
     ),
 }
 
@@ -95,6 +109,13 @@ class Encoding:
             shift(values, -self.exponent), masks.region(start, values.shape)[1:]
         ), mask
 
+    def of_prediction(self, values: np.ndarray, space: Key) -> np.ndarray:
+        """Encode values at these cells that were predicted, and so may overstep a transform."""
+        if self.field.transform:
+            transform = TRANSFORMS[self.field.transform]
+            values = transform.forward(np.maximum(values, transform.lowest))
+        return self._weighted(shift(values, -self.exponent), space)
+
     def decode(self, encoded: np.ndarray, space: Key) -> np.ndarray:
         """Return the values at these cells, along the last axes. May overwrite `encoded`."""
         if (weights := _at(self.field.root_weights, space)) is not None:
@@ -107,6 +128,20 @@ class Encoding:
         if (mask := self.mask_at(space)) is not None:
             values[..., mask] = np.nan
         return values
+
+    def slopes(self, encoded: np.ndarray, space: Key) -> np.ndarray:
+        """Return how fast each value changes with its encoded number; 0 where a bound holds it."""
+        weights = _at(self.field.root_weights, space)
+        scale = shift(np.ones(()) if weights is None else 1 / weights, self.exponent)
+        values, slopes = encoded * scale, np.ones_like(encoded) * scale
+        if self.field.transform:
+            transform = TRANSFORMS[self.field.transform]
+            values, slopes = transform.inverse(values), slopes * transform.slope(values)
+        if self.field.bounds:
+            slopes[(values < self.field.bounds[0]) | (values > self.field.bounds[1])] = 0
+        if (mask := self.mask_at(space)) is not None:
+            slopes[..., mask] = np.nan
+        return slopes
 
     def with_scale_in(self, coefficients: np.ndarray) -> tuple["Encoding", np.ndarray]:
         """Move the scale into a few coefficients, which spares `decode` a pass over many values."""

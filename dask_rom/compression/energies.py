@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dask_rom.compression.compressed_field import CompressedField
-from dask_rom.snapshots.times import Coefficients
+from dask_rom.snapshots.coefficients import Paths
 from dask_rom.tensor.tucker import multiply
 
 
@@ -30,17 +30,18 @@ def snapshot_energies(compressed: CompressedField, coefficients: np.ndarray) -> 
 
 
 def miss_energies(
-    compressed: CompressedField, ours: Coefficients, theirs: Coefficients, times: Any = slice(None)
+    compressed: CompressedField,
+    ours: np.ndarray | Paths,
+    theirs: np.ndarray | Paths,
+    times: Any = slice(None),
 ) -> np.ndarray:
     """Return the energy of the difference between two sets of predictions, at these saved times."""
-    from dask_rom.tensor.matrices import triangle  # it imports dask, which predicting can spare
-
     if isinstance(ours, np.ndarray) and isinstance(theirs, np.ndarray):
         return snapshot_energies(compressed, ours - theirs)[:, times]
     # The energies need no more of the core than the products of its slices.
     flat = compressed.core.reshape(np.prod(compressed.core.shape[:2]), -1)
     if flat.shape[1] > len(flat):
-        slim = triangle(flat.T).T
+        slim = np.asarray(np.linalg.qr(flat.T, mode="r")).T
         compressed = replace(compressed, core=slim.reshape(*compressed.core.shape[:2], -1))
     energies = []
     for row in (slice(i, i + 1) for i in range(len(ours))):

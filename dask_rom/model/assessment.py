@@ -49,6 +49,7 @@ def assess(model: FittedModel, snapshots: xr.Dataset | None) -> Assessment:
             f"On {trivial.size} of {is_unseen.sum()} unseen runs, the first being "
             f"{sampling.label(trivial[0])}, the model is {summary.TRIVIAL}: "
             f"its mean error there is {ours:.2g}, and theirs {theirs:.2g}."
+            + summary.dynamics_hint(model)
         )
     curves = {name: field[validation.CURVES] for name, field in errors.items()}
     return Assessment(labelled, sampling, curves, snapshots, is_unseen, warning)

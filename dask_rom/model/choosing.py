@@ -8,7 +8,9 @@ from dask_rom.cluster.graph import TaskGraph
 from dask_rom.cluster.memory import Memory
 from dask_rom.cluster.workers import current_client
 from dask_rom.compression.compressed_field import CompressedField
+from dask_rom.compression.states import RunStates
 from dask_rom.errors import InputError
+from dask_rom.model.dynamics.requirements import check_layout
 from dask_rom.model.field_model import NOISE_FACTOR, training_runs
 from dask_rom.predictors.aligned import fitting
 from dask_rom.predictors.aligned.fitting import Motion
@@ -19,8 +21,6 @@ from dask_rom.predictors.interpolation.tuning import tuning_bytes
 from dask_rom.predictors.protocol import Predictor, TrainingRuns
 from dask_rom.snapshots.layout import Layout
 from dask_rom.snapshots.times import Moments
-from dask_rom.tensor.matrices import energy_of
-from dask_rom.tensor.svd import Limit, truncated_svd
 
 #: From this many runs on, tuning takes seconds, and the fields are tuned side by side.
 _SLOW_TO_TUNE = 200
@@ -28,14 +28,16 @@ _SLOW_TO_TUNE = 200
 _FEWEST_RUNS, _FEWEST_SNAPSHOTS = 3, 12
 #: Its leave-one-out takes time in the square of the runs; so many take about a minute.
 _MOST_RUNS = 300
-#: It looks at so many times at most, and keeps so many values of a field (80 MB).
-_MOST_TIMES, _MOST_VALUES = 600, 10**7
+#: It looks at so many times at most.
+_MOST_TIMES = 600
 #: It must cut the leave-one-out error to this share, on average and for the typical run.
 _CLEAR_WIN = 0.7
 
 
 def check_predictor(layout: Layout, name: str, fixed: Interpolation) -> None:
     """Raise now if the predictor that was asked for cannot suit these runs."""
+    if name == "dynamics":
+        check_layout(layout)
     if name != "aligned":
         return
     if fixed.kind in PIECEWISE:
@@ -56,7 +58,7 @@ def choose_predictors(
     runs = {field: training_runs(compressed[field], layout) for field in layout.fields}
     chosen = dict(zip(runs, _interpolated(list(runs.values()), fixed), strict=True))
     is_forced = name == "aligned"
-    if not is_forced and (name != "auto" or fixed != Interpolation()):
+    if not is_forced and (name == "interpolation" or fixed != Interpolation()):
         return chosen
     motions = {}
     for field in (field for field in runs if _can_align(layout, field)):
@@ -134,14 +136,7 @@ def _aligned(
 
 
 def _states(compressed: CompressedField, runs: TrainingRuns) -> np.ndarray:
-    """Return the runs as ``(run, time, state)`` on even steps, in few orthonormal directions."""
-    saved, core, [time_factor, *_] = np.asarray(runs.times), compressed.core, compressed.factors
+    """Return the runs as ``(run, time, state)`` on even steps."""
+    saved = np.asarray(runs.times)
     steps = np.linspace(saved.min(), saved.max(), min(len(saved), _MOST_TIMES))
-    sizes = np.linalg.norm(runs.coefficients, axis=0)
-    weighted = (sizes[:, None] * core.reshape(len(core), -1)).reshape(np.prod(core.shape[:2]), -1)
-    energy = energy_of(weighted)
-    found = truncated_svd(weighted, energy, Limit(energy * runs.errors.mean() ** 2))
-    count = max(1, min(found.rank, _MOST_VALUES // (len(runs.coefficients) * len(steps))))
-    directions = (found.basis * found.values[: found.rank])[:, :count].reshape(len(core), -1)
-    cores = (runs.coefficients / np.where(sizes > 0, sizes, 1)) @ directions
-    return Moments.of(saved, steps).mix(time_factor) @ cores.reshape(len(cores), -1, count)
+    return RunStates.of(compressed, Moments.of(saved, steps).mix(compressed.factors[0])).states

@@ -14,10 +14,10 @@ from dask_rom.model.own_units import over_time
 from dask_rom.model.validation import CURVES, Errors
 from dask_rom.predictors.trivial import relative, trivial_predictions
 from dask_rom.snapshots import masks
+from dask_rom.snapshots.coefficients import Coefficients
 from dask_rom.snapshots.layout import FieldLayout, Layout
 from dask_rom.snapshots.sampling import Sampling
 from dask_rom.snapshots.source import Source
-from dask_rom.snapshots.times import Coefficients
 from dask_rom.snapshots.units import check_same_units, units_of
 from dask_rom.tensor.tiling import Box
 

@@ -9,11 +9,11 @@ import numpy as np
 from dask_rom.compression.compressed_field import CompressedField
 from dask_rom.model.own_units import DecodedRuns
 from dask_rom.predictors.distances import distances
-from dask_rom.predictors.protocol import Predictor, TrainingRuns
+from dask_rom.predictors.protocol import Estimate, Predictor, TrainingRuns
 from dask_rom.predictors.trivial import TRIVIAL_SHARE
+from dask_rom.snapshots.coefficients import Coefficients, Solutions
 from dask_rom.snapshots.layout import FieldLayout, Layout
 from dask_rom.snapshots.sampling import Sampling
-from dask_rom.snapshots.times import Coefficients
 
 #: Errors below this many times the tolerance are compression noise, and no predictor removes them.
 NOISE_FACTOR = 10
@@ -84,6 +84,15 @@ class FieldModel:
         """The parameters of the training runs."""
         return self.runs.sampling
 
+    @cached_property
+    def is_integrated(self) -> bool:
+        """Whether its predictions are `Solutions`."""
+        return isinstance(self.predictor.coefficients(self.sampling.points[:1]), Solutions)
+
+    def estimate(self, points: np.ndarray) -> Estimate:
+        """Estimate the errors of the encoded numbers at some points."""
+        return self.predictor.estimate(points, self.predictor.coefficients(points))
+
     def evaluate(self, points: np.ndarray) -> Evaluation:
         """Predict the coefficients at some points, and judge them."""
         coefficients = self.predictor.coefficients(points)
@@ -129,8 +138,7 @@ class FieldModel:
         """The loosest tolerance that would hardly change the errors between the runs, if known."""
         if len(self.sampling.points) < _FEWEST_TELLING_RUNS or self.sampling.two_valued:
             return None
-        between = self.between_runs(_SURVEYED_RUNS)
-        errors = self.predictor.estimate(between, self.predictor.coefficients(between)).own_error
+        errors = self.estimate(self.between_runs(_SURVEYED_RUNS)).own_error
         left_out = self.predictor.left_out.errors
         pooled = np.min if len(left_out) < _FEWEST_INNER_MAJORITY else np.median
         typical = min(np.median(errors), pooled(left_out))
@@ -144,6 +152,8 @@ class FieldModel:
     @property
     def left_out_errors(self) -> np.ndarray:
         """Each run's relative error when predicted from the others, compression included."""
+        if self.predictor.left_out.curves is not None:
+            return self.error_gain * self.predictor.left_out.errors
         if self.compressed.encoding.keeps_distances or len(self.sampling.points) == 1:
             return np.hypot(self.predictor.left_out.errors, self.compressed.errors)
         return np.hypot(self.decoded_left_out["error"], self.error_gain * self.compressed.errors)

@@ -15,6 +15,7 @@ from dask_rom.compression.routes import compress_source
 from dask_rom.errors import InputError, unknown, warn
 from dask_rom.model.auto_tol import choose_tol, tighter_tol
 from dask_rom.model.choosing import check_predictor, choose_predictors
+from dask_rom.model.dynamics.learning import with_dynamics
 from dask_rom.model.field_model import FieldModel, training_runs
 from dask_rom.model.fitted import FittedModel, Method
 from dask_rom.model.model import Model
@@ -42,7 +43,7 @@ def fit(
     parameters: Sequence[str] | None = None,
     weights: Weights = None,
     interpolation: Interpolation | str | None = None,
-    predictor: Literal["auto", "interpolation", "aligned"] = "auto",
+    predictor: Literal["auto", "interpolation", "aligned", "dynamics"] = "auto",
     transform: Transforms = None,
     bounds: Bounds = None,
     checkpoint: Url | Location | None = None,
@@ -61,6 +62,9 @@ def fit(
         Guarantees ``norm(run - model) <= tol * norm(run)`` for each field of each training run.
         By default 1e-4. "auto" looks at a sample of the runs, and takes the loosest tolerance
         that hardly changes the errors between them; ``model.tol`` says which.
+        With "dynamics" the guarantee holds too, since a training point gives its compressed run.
+        Elsewhere, local equations are solved to a hundredth of `tol`, and may do far better than
+        it; reduced operators learn from the compressed runs, and cannot. There "auto" is 1e-4.
     method : {"one-pass", "paper"}
         "one-pass" reads each block once. "paper" is the algorithm of Karasözen, Uzunca and
         Mülayim with their thresholds and their Gaussian; it takes no `tol`.
@@ -70,10 +74,12 @@ def fit(
         Positive cell sizes that define the norm, for each field that has their dims.
     interpolation : Interpolation or str, optional
         Choices to fix, or just the kind. The rest is chosen by leave-one-out error.
-    predictor : {"auto", "interpolation", "aligned"}
+    predictor : {"auto", "interpolation", "aligned", "dynamics"}
         "aligned" interpolates the runs at equal phases of what moves in them, and not at equal
         times. "auto" takes that for a field where it clearly wins by leave-one-out, unless
-        `interpolation` fixes something.
+        `interpolation` fixes something. "dynamics" learns equations of motion for the fields with
+        time, and integrates them to predict, also past the last snapshot. If they do not predict
+        left-out runs as well as "auto" does, the model is that of "auto", and a warning says why.
     transform : {"log", "sqrt", "asinh"}, or a dict of them by field, optional
         For fields that span decades. `tol` then holds for the transformed field, while errors are
         still reported in the field's own units.
@@ -95,14 +101,16 @@ def fit(
     Warns
     -----
     DaskRomWarning
-        If the model is no better than a trivial predictor, or predicts negative values where the
-        runs have none.
+        If the model is no better than a trivial predictor, predicts negative values where the
+        runs have none, or lacks the dynamics that were asked for.
     """
     tol = checked_tolerance(tol, method)
     if method == "paper" and checkpoint is not None:
         raise InputError(
             "method='paper' reads the snapshots several times, and takes no checkpoint."
         )
+    if method == "paper" and predictor == "dynamics":
+        raise InputError("method='paper' interpolates, so it takes no predictor='dynamics'.")
     parameters = [parameters] if isinstance(parameters, str) else parameters
     snapshots = with_run_dim(snapshots, parameters)
     options = FitOptions(predictor, transform, bounds)
@@ -119,6 +127,9 @@ def fit(
             layout, _compressed(layout, source, tol, location), fixed, method, tol, options
         )
 
+    if predictor == "dynamics":
+        tol = tol if isinstance(tol, float) else DEFAULT_TOL
+        return warn_if_trivial(with_dynamics(fitted(tol), source, fixed, tol))
     if tol != "auto":
         return warn_if_trivial(fitted(tol))
     model = fitted(choose_tol(layout, source, fixed) or DEFAULT_TOL)
@@ -190,6 +201,6 @@ def build_model(
 
 def warn_if_trivial(model: FittedModel) -> Model:
     """Warn if a model is not worth having or is unphysical, and return it as users hold it."""
-    for message in filter(None, [trivial_warning(model), sign_warning(model)]):
+    for message in filter(None, [model.fallback, trivial_warning(model), sign_warning(model)]):
         warn(message)
     return Model(model)

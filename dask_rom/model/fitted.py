@@ -4,11 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
+import numpy as np
 import xarray as xr
 
+from dask_rom.errors import InputError
 from dask_rom.model.field_model import FieldModel
 from dask_rom.snapshots.layout import Layout
 from dask_rom.snapshots.sampling import Sampling
+from dask_rom.snapshots.times import time_values
 
 Method = Literal["one-pass", "paper"]
 
@@ -22,6 +25,8 @@ class FittedModel:
     method: Method
     #: The relative error that is guaranteed for each run, if the method guarantees one.
     tol: float | None
+    #: Why the model does not have the predictor that was asked for.
+    fallback: str | None = None
 
     @property
     def sampling(self) -> Sampling:
@@ -32,6 +37,19 @@ class FittedModel:
     def run_count(self) -> int:
         """The number of training runs."""
         return len(self.sampling.points)
+
+    @property
+    def has_dynamics(self) -> bool:
+        """Whether the fields with time are integrated, and so go on past the last snapshot."""
+        return any(field.is_integrated for field in self.fields.values())
+
+    @property
+    def saved_times(self) -> np.ndarray:
+        """The times of the snapshots, or else their numbers; an error if all fields are steady."""
+        unsteady = [field for field in self.layout.fields.values() if not field.is_steady]
+        if not unsteady:
+            raise InputError("Times were given, but the model has no dim called time.")
+        return time_values(self.layout.coordinates, unsteady[0].shape[0])
 
     @property
     def log_parameters(self) -> tuple[str, ...]:

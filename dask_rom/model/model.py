@@ -10,7 +10,8 @@ from dask_rom.model import summary
 from dask_rom.model.assessment import assess
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.model_file import read_model, reads_from, write_model
-from dask_rom.model.prediction import Points, predict_with_warnings
+from dask_rom.model.points import Points
+from dask_rom.model.prediction import Request, predict
 from dask_rom.model.suggestion import suggest_points
 from dask_rom.predictors.aligned.predictor import AlignedPredictor
 from dask_rom.predictors.interpolation.predictor import InterpolatingPredictor
@@ -72,7 +73,8 @@ class Model:
         points : dict, or list of dict
             A value for each parameter. Lists of values, or a list of dicts, are a batch.
         times : list of numbers or dates, optional
-            In place of the saved times; anywhere between the first and the last of those.
+            In place of the saved times; anywhere between the first and the last of those. A model
+            with learned dynamics also takes later ones.
         chunks : dict or "auto", optional
             Return dask arrays in these chunks, to write or reduce a prediction larger than memory.
 
@@ -80,15 +82,16 @@ class Model:
         -------
         xarray.Dataset
             With the source's coordinates and attributes; a batch gains a ``run`` dim. The
-            coordinate ``estimated_error_<field>`` is that field's estimated relative error.
+            coordinate ``estimated_error_<field>`` is that field's estimated relative error:
+            of the whole run or, if some of `times` lie past its end, of those times together.
 
         Warns
         -----
         DaskRomWarning
-            Outside the training range, between a parameter's only two values, and where a trivial
-            predictor would do as well.
+            Outside the training range, between a parameter's only two values, where a trivial
+            predictor would do as well, and where a forecast is not to be trusted.
         """
-        fields = predict_with_warnings(self._fitted, points, times)
+        fields = predict(Request.with_warnings(self._fitted, points, times))
         return fields if chunks is None else fields.chunk(chunks)
 
     def validate(self, snapshots: xr.Dataset | None = None) -> xr.Dataset:

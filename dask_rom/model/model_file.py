@@ -4,7 +4,7 @@ The root names a subgroup that holds the model. Saving fills a new subgroup and 
 the root, in one atomic write, so an interrupted save leaves the earlier model in place.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 from uuid import uuid4
@@ -19,7 +19,8 @@ from dask_rom.model import model_format
 from dask_rom.model.field_model import FieldModel, training_runs
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.model_format import PREDICTOR
-from dask_rom.predictors.kinds import PREDICTORS
+from dask_rom.predictors.kinds import read_predictor
+from dask_rom.schema import with_prefix, without_prefix
 from dask_rom.snapshots.layout import FieldLayout, Layout
 from dask_rom.snapshots.sampling import Sampling
 from dask_rom.store.arrays import ArraySpec, StoredArray, read_arrays
@@ -53,6 +54,7 @@ def write_model(model: FittedModel, location: Location, *, overwrite: bool) -> N
         "tol": model.tol,
         "parameters": model.sampling.names,
         "fields": fields,
+        **({"fallback": model.fallback} if model.fallback else {}),
     }
     specs = {name: _spec(name, values) for name, values in arrays.items()}
     with claim(location, "model"):
@@ -92,7 +94,9 @@ def read_model(location: Location) -> FittedModel:
             f"{location / group / 'zarr.json'} is damaged, or from a later dask_rom: {reason}."
         ) from None
     layout = Layout(coordinates, sampling, {name: one.field for name, one in fields.items()})
-    return FittedModel(layout, fields, description["method"], description["tol"])
+    return FittedModel(
+        layout, fields, description["method"], description["tol"], description.get("fallback")
+    )
 
 
 def reads_from(model: FittedModel, location: Location) -> bool:
@@ -124,7 +128,7 @@ def _field_as_stored(model: FieldModel) -> tuple[dict[str, Any], Arrays]:
         "long_factor": compressed.long_factor,
         **{f"factor_{mode}": factor for mode, factor in enumerate(compressed.factors)},
         **{f"singular_values_{i}": values for i, values in enumerate(compressed.singular_values)},
-        **{PREDICTOR + name: values for name, values in learned.items()},
+        **with_prefix(PREDICTOR, learned),
     }
     return description, {name: values for name, values in arrays.items() if values is not None}
 
@@ -142,14 +146,18 @@ def _read_fields(
     pairs = list(zip(descriptions, by_field.values(), strict=True))
     if version == 1:
         pairs = [model_format.field_from_version_1(*pair) for pair in pairs]
-    fields = {model.field.name: model for model in (_field(*pair, labels) for pair in pairs)}
+    fields: dict[str, FieldModel] = {}
+    for description, arrays in pairs:
+        field = _field(description, arrays, labels, fields.values())
+        fields[field.field.name] = field
     loaded = loaded_if_small({name: model.compressed for name, model in fields.items()})
     return {name: replace(model, compressed=loaded[name]) for name, model in fields.items()}
 
 
-def _field(description: dict[str, Any], stored: Arrays, labels: Layout) -> FieldModel:
-    learned = {n.removeprefix(PREDICTOR): a for n, a in stored.items() if n.startswith(PREDICTOR)}
-    arrays = {name: array for name, array in stored.items() if not name.startswith(PREDICTOR)}
+def _field(
+    description: dict[str, Any], stored: Arrays, labels: Layout, earlier: Iterable[FieldModel]
+) -> FieldModel:
+    learned, arrays = without_prefix(PREDICTOR, stored)
     model_format.check_field(description, arrays, len(labels.sampling.points))
     field = FieldLayout(
         description["name"],
@@ -171,10 +179,8 @@ def _field(description: dict[str, Any], stored: Arrays, labels: Layout) -> Field
         long_factor=long_factor,
     )
     kind, settings = description["predictor"]["kind"], description["predictor"]["settings"]
-    if kind not in PREDICTORS:
-        raise FormatError(f"the predictor {kind!r} is unknown")
     runs = training_runs(compressed, replace(labels, fields={field.name: field}))
-    predictor = PREDICTORS[kind].from_arrays(runs, settings, learned)
+    predictor = read_predictor(kind, runs, settings, learned, (one.predictor for one in earlier))
     return FieldModel(compressed, runs, predictor, description["error_gain"])
 
 

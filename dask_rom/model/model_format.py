@@ -10,7 +10,7 @@ import numpy as np
 
 from dask_rom.compression.encoding import TRANSFORMS
 from dask_rom.errors import FormatError
-from dask_rom.schema import Shape, check_entries, check_shapes
+from dask_rom.schema import Shape, check_entries, check_shapes, with_prefix
 
 #: The prefix of the arrays that belong to a field's predictor.
 PREDICTOR = "predictor."
@@ -38,7 +38,7 @@ _EVIDENCE_1 = ("left_out_errors", "trivial_errors", "sizes", "misfits")
 
 def check_model(description: Any) -> None:
     """Raise unless this describes a model."""
-    check_entries(description, "the model", _MODEL)
+    check_entries(description, "the model", _MODEL, ("fallback",))
     method, tol = description["method"], description["tol"]
     if method not in _METHODS or isinstance(tol, float) != _METHODS[method]:
         raise FormatError(f"the method {method!r} with the tol {tol!r} is unknown")
@@ -83,4 +83,4 @@ def field_from_version_1(
     description |= {"transform": None, "bounds": None, "error_gain": 1.0}
     settings |= {"groups": [], "checks_grid": False}
     description["predictor"] = {"kind": "interpolation", "settings": settings}
-    return description, arrays | {PREDICTOR + name: values for name, values in moved.items()}
+    return description, arrays | with_prefix(PREDICTOR, moved)

@@ -10,7 +10,7 @@ from dask_rom.compression.encoding import TRANSFORMS
 from dask_rom.errors import InputError, check_known
 from dask_rom.snapshots.layout import Layout
 
-PREDICTORS = ("auto", "interpolation", "aligned")
+PREDICTORS = ("auto", "interpolation", "aligned", "dynamics")
 
 #: For every field, or by field.
 Transforms = str | Mapping[str, str | None] | None

@@ -7,7 +7,7 @@ import numpy as np
 
 from dask_rom.compression.compressed_field import CompressedField
 from dask_rom.predictors.trivial import relative
-from dask_rom.snapshots.times import Coefficients
+from dask_rom.snapshots.coefficients import Coefficients
 
 #: All the runs together are looked at in this many values (16 MB), and each in at least the second.
 _VALUES, _VALUES_PER_RUN = 2**21, 64

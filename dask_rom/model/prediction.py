@@ -1,246 +1,198 @@
-"""Predictions as lazy Datasets, and the parameter points that they are asked for."""
+"""Predictions as lazy Datasets, with their estimated errors and their warnings."""
 
-from collections.abc import Iterable, Mapping
-from copy import deepcopy
+import math
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
-from uuid import uuid4
 
 import numpy as np
 import xarray as xr
-from xarray.core import indexing
 
-from dask_rom.compression.compressed_field import CompressedField
-from dask_rom.errors import InputError, check_known, format_point, warn
+from dask_rom.errors import format_point, warn
 from dask_rom.model import summary
-from dask_rom.model.field_model import Evaluation
+from dask_rom.model.field_model import Evaluation, FieldModel
 from dask_rom.model.fitted import FittedModel
-from dask_rom.snapshots.layout import FieldLayout
+from dask_rom.model.forecast import forecast_errors, passes_end
+from dask_rom.model.lazy import lazy_variable, plain_variable
+from dask_rom.model.points import Points, extrapolation, read_points
+from dask_rom.model.results import Frame
+from dask_rom.predictors.distances import nearest_runs
 from dask_rom.snapshots.sampling import ESTIMATE_PREFIX, Sampling
-from dask_rom.snapshots.times import Coefficients, Moments, read_times, time_values
+from dask_rom.snapshots.times import Moments
+from dask_rom.tensor.long_factor import Key, lengths_of
 
-Points = Mapping[str, Any] | Iterable[Mapping[str, float]]
-
-#: A value that is this share of the range outside it may just have been printed with few digits.
-_RANGE_SLACK = 1e-6
-#: Copying this much takes no longer than setting up a lazy copy.
-_COPIED_AT_ONCE_BYTES = 2**16
-
-
-def predict_with_warnings(model: FittedModel, points: Points, times: Any = None) -> xr.Dataset:
-    """Return the prediction at a user's points, and warn of those where it is doubtful."""
-    rows, is_batch = read_points(points, model.sampling)
-    when = None if times is None else _read_times(model, times)
-    if message := extrapolation(rows, model.sampling):
-        warn(message)
-    elif names := [name for name, at in model.sampling.untested(rows).items() if at.any()]:
-        warn(summary.untested(names))
-    evaluations = {name: field.evaluate(rows) for name, field in model.fields.items()}
-    if trivial := {name: found for name, found in evaluations.items() if found.is_trivial.any()}:
-        first = next(iter(trivial.values()))
-        row = int(first.is_trivial.argmax())
-        point = format_point(Sampling(model.sampling.names, rows).point(row))
-        warn(
-            f"Near {point} the model of {' and '.join(trivial)} is {summary.TRIVIAL}; its "
-            f"error there or on the runs nearby is {first.compared_errors[row]:.1e}, and theirs "
-            f"{first.trivial_errors[row]:.1e}. More runs are needed there."
-        )
-    return _as_dataset(model, rows, evaluations, is_batch, when)
+#: An estimate takes a small solve. So many points get one at once, to be warned of.
+_JUDGED_POINTS = 32
+#: Judging a forecast takes two integrations, so fewer points get that.
+_JUDGED_FORECASTS = 4
+#: A forecast with a larger estimated error shows little more than the kind of behaviour.
+_DOUBTFUL_FORECAST = 0.1
+#: Points are taken so many at a time, or fewer if their values are more than the second (32 MB).
+_BATCH_POINTS, _BATCH_VALUES = 4096, 2**22
 
 
-def _read_times(model: FittedModel, times: Any) -> tuple[np.ndarray, Moments]:
-    unsteady = [field for field in model.layout.fields.values() if not field.is_steady]
-    if not unsteady:
-        raise InputError("Times were given, but the model has no dim called time.")
-    saved = time_values(model.layout.coordinates, unsteady[0].shape[0])
-    return read_times(times, saved)
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """One field at rows of parameters. Nothing is computed for a row until it is asked for."""
 
-
-def predict(model: FittedModel, rows: np.ndarray, *, is_batch: bool) -> xr.Dataset:
-    """Return the prediction at rows of parameters, without a warning."""
-    evaluations = {name: field.evaluate(rows) for name, field in model.fields.items()}
-    return _as_dataset(model, rows, evaluations, is_batch)
-
-
-def _as_dataset(
-    model: FittedModel,
-    rows: np.ndarray,
-    evaluations: Mapping[str, Evaluation],
-    is_batch: bool,
-    when: tuple[np.ndarray, Moments] | None = None,
-) -> xr.Dataset:
-    def per_run(values: np.ndarray, attrs: dict[str, Any]) -> xr.Variable:
-        return xr.Variable("run", values, attrs) if is_batch else xr.Variable((), values[0], attrs)
-
-    trained, variables = model.layout.coordinates.variables, {}
-    columns = zip(model.sampling.names, rows.T, strict=True)
-    labels = {name: per_run(column, deepcopy(trained[name].attrs)) for name, column in columns}
-    for name, found in evaluations.items():
-        variables[name] = lazy_variable(
-            model.fields[name].compressed, found.coefficients, is_batch, when[1] if when else None
-        )
-        labels[ESTIMATE_PREFIX + name] = per_run(found.errors, {})
-    # Given ready-made indexes, xarray skips an alignment that costs more than predicting.
-    fixed = model.fixed_coordinates
-    if when is not None:  # what else lies along time is known at the saved times alone
-        attrs = (
-            {k: v for k, v in fixed["time"].attrs.items() if k != "bounds"}
-            if "time" in fixed.variables
-            else {}
-        )
-        fixed = fixed.drop_dims("time", errors="ignore").assign_coords(
-            time=("time", when[0], attrs)
-        )
-    indexes, indexed = fixed.xindexes.copy_indexes(deep=True)
-    copies = {
-        name: indexed[name] if name in indexed else _own_copy(item)
-        for name, item in fixed.variables.items()
-    }
-    return xr.Dataset(variables, xr.Coordinates(copies | labels, indexes), deepcopy(fixed.attrs))
-
-
-def _own_copy(variable: xr.Variable) -> xr.Variable:
-    """Return a copy that a user may edit. A mesh is copied only if it is looked at."""
-    if variable.nbytes < _COPIED_AT_ONCE_BYTES:
-        return variable.copy(deep=True)
-    return xr.Variable(
-        variable.dims, _editable(_Copying(variable.values)), deepcopy(variable.attrs)
-    )
-
-
-def _editable(array: xr.backends.BackendArray) -> Any:
-    """Let users assign to a lazy array, as to any that was opened from a file."""
-    lazy: Any = indexing.LazilyIndexedArray(array)
-    return indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))
-
-
-class _Copying(xr.backends.BackendArray):
-    def __init__(self, values: np.ndarray) -> None:
-        self._values, self.shape, self.dtype = values, values.shape, values.dtype
-
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        support = indexing.IndexingSupport.BASIC
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._copy)
-
-    def _copy(self, key: tuple[Any, ...]) -> np.ndarray:
-        return np.array(self._values[key])
-
-
-def read_points(points: Points, sampling: Sampling) -> tuple[np.ndarray, bool]:
-    """Return points as rows, and whether they are a batch. A constant parameter may be omitted."""
-    if not hasattr(points, "keys"):
-        listed = list(points) if isinstance(points, Iterable) else []
-        if not listed or not all(isinstance(point, Mapping) for point in listed):
-            example = sampling.point(0)
-            raise InputError(f"Give the parameters as a dict like {example}, or a list of them.")
-        return np.vstack([read_points(point, sampling)[0] for point in listed]), True
-    given: dict[str, Any] = dict(points)  # type: ignore[arg-type]
-    check_known("parameter", given, sampling.names)
-    columns = []
-    for name, trained in zip(sampling.names, sampling.points.T, strict=True):
-        if name not in given and np.ptp(trained) > 0:
-            raise InputError(
-                f"No value for {name}. The parameters are {', '.join(sampling.names)}."
-            )
-        column = np.asarray(given.get(name, trained[0]))
-        if (
-            column.dtype.kind not in "fiu"
-            or column.ndim > 1
-            or not column.size
-            or not np.isfinite(column).all()
-        ):
-            raise InputError(
-                f"{name} must be a finite number or a list of them, not {given[name]!r:.60}."
-            )
-        columns.append(column)
-    lengths = {len(column) for column in columns if column.ndim}
-    if len(lengths) > 1:
-        raise InputError(f"The lists of values must be equally long, not {sorted(lengths)}.")
-    rows = np.empty((max(lengths, default=1), len(columns)))
-    for i, column in enumerate(columns):
-        rows[:, i] = column
-    return rows, bool(lengths)
-
-
-def extrapolation(rows: np.ndarray, sampling: Sampling) -> str | None:
-    """Return a warning if some point lies where the runs say nothing."""
-    low, high = sampling.points.min(axis=0), sampling.points.max(axis=0)
-    slack = _RANGE_SLACK * np.where(high > low, high - low, np.abs(high))
-    if (is_outside := (rows < low - slack) | (rows > high + slack)).any():
-        row, i = np.argwhere(is_outside)[0]
-        return (
-            f"{sampling.names[i]}={rows[row, i]:.10g} is outside the training range "
-            f"{low[i]:.10g} to {high[i]:.10g}; the prediction there is an extrapolation."
-        )
-    varies = high > low
-    if varies.sum() < 2:
-        return None
-    runs, asked = (
-        (points - sampling.points[0])[:, varies] / (high - low)[varies]
-        for points in (sampling.points, rows)
-    )
-    spreads, axes = np.linalg.eigh(runs.T @ runs)
-    off_plane = np.abs(asked @ axes[:, spreads < _RANGE_SLACK**2 * spreads[-1]]) > 10 * _RANGE_SLACK
-    if off_plane.any():
-        row = off_plane.any(axis=1).argmax()
-        point = format_point(dict(zip(sampling.names, rows[row], strict=True)))
-        return f"The training runs lie on a line or plane, and {point} is off it: an extrapolation."
-    return None
-
-
-def lazy_variable(
-    compressed: CompressedField, coefficients: Coefficients, is_batch: bool, moments: Moments | None
-) -> xr.Variable:
-    """Return a field that is computed only where it is indexed."""
-    field = compressed.field
-    array = _LazyField(
-        field, compressed, coefficients, is_batch, None if field.is_steady else moments, uuid4().hex
-    )
-    dims = ("run", *field.dims) if is_batch else field.dims
-    encoding = {}
-    if (long := compressed.long_factor) and long.home:  # blocks of whole tiles are the cheapest
-        tile = zip(reversed(field.dims), reversed(long.tiling.largest_tile), strict=False)
-        encoding["preferred_chunks"] = dict(tile)
-    return xr.Variable(dims, _editable(array), deepcopy(field.attrs), encoding)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class _LazyField(xr.backends.BackendArray):
-    field: FieldLayout
-    compressed: CompressedField
-    coefficients: Coefficients
-    is_batch: bool
-    #: In place of the saved times.
+    model: FieldModel
+    rows: np.ndarray
     moments: Moments | None
-    token: str
-    dtype = np.dtype(np.float64)
+
+    @cached_property
+    def judged_rows(self) -> np.ndarray:
+        """All of a few rows; of many, those where the model is likely to be worst."""
+        if len(self.rows) <= _JUDGED_POINTS:
+            return np.arange(len(self.rows))
+        predictor = self.model.predictor
+        asked, trained = (
+            predictor.scaling.centred(points) * predictor.scaling.stretch
+            for points in (self.rows, self.model.sampling.points)
+        )
+        runs, gaps = nearest_runs(asked, trained)
+        widest = np.zeros(len(trained))
+        np.maximum.at(widest, runs, gaps)
+        remote = np.flatnonzero(gaps == widest[runs])  # for each run, its furthest point
+        remote = remote[np.unique(runs[remote], return_index=True)[1]]
+        errors, trivial = predictor.left_out.errors, predictor.left_out.trivial_errors
+        with np.errstate(all="ignore"):
+            doubts = [np.ones(len(errors)), errors, errors**2 / trivial]
+            scores = np.nan_to_num(gaps[remote] * np.array(doubts)[:, runs[remote]])
+        return np.unique(remote[np.argsort(-scores)[:, : _JUDGED_POINTS // len(doubts)]])
+
+    @cached_property
+    def judged(self) -> Evaluation:
+        """The evaluation of `judged_rows`."""
+        return self.model.evaluate(self.rows[self.judged_rows])
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        shape = (
-            self.field.shape if self.moments is None else (len(self.moments), *self.field.shape[1:])
-        )
-        return (len(self.coefficients), *shape) if self.is_batch else shape
+    def is_forecast(self) -> bool:
+        """Whether some time lies past the last snapshot."""
+        return passes_end(self.model, self.moments)
 
-    def __dask_tokenize__(self) -> str:
-        return self.token
+    def parts(self, rows: Any, width: int = 1) -> Iterator[np.ndarray]:
+        """Yield the numbers of these rows, in parts that are small at `width` values a row."""
+        numbers = np.arange(*rows.indices(len(self.rows))) if isinstance(rows, slice) else rows
+        step = max(1, min(_BATCH_POINTS, _BATCH_VALUES // width))
+        return (numbers[first : first + step] for first in range(0, len(numbers), step))
 
-    def __deepcopy__(self, _memo: object) -> "_LazyField":
-        return self
+    def gathered(
+        self, function: Callable[[np.ndarray], np.ndarray], rows: Any, times: Any, space: Key
+    ) -> np.ndarray:
+        """Return a function of the rows' numbers, which gives values at these times and cells."""
+        width = math.prod(lengths_of([times, *space], self.model.field.tensor_shape))
+        parts = list(self.parts(rows, width))
+        if len(parts) == 1:
+            return function(parts[0])
+        result, first = None, 0
+        for part in parts:
+            values = function(part)
+            if result is None:
+                result = np.empty((sum(map(len, parts)), *values.shape[1:]))
+            result[first : first + len(part)], first = values, first + len(part)
+        return np.asarray(result)
 
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        support = indexing.IndexingSupport.OUTER
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._compute)
+    def values(self, rows: Any, times: Any, space: Key) -> np.ndarray:
+        """Return part of the field."""
 
-    def _compute(self, key: tuple[Any, ...]) -> np.ndarray:
-        full: list[Any] = list(key) if self.is_batch else [0, *key]
-        if self.field.is_steady:
-            full.insert(1, 0)
-        is_scalar = [isinstance(part, int | np.integer) for part in full]
-        runs, *parts = (
-            slice(p, p + 1 or None) if s else p for p, s in zip(full, is_scalar, strict=True)
-        )
-        if self.moments is not None:
-            parts[0] = self.moments[parts[0]]
-        values = self.compressed.values(self.coefficients[runs], parts)
-        return values.reshape([n for n, s in zip(values.shape, is_scalar, strict=True) if not s])
+        def values_of(numbers: np.ndarray) -> np.ndarray:
+            coefficients = (
+                self.judged.coefficients[numbers]
+                if len(self.rows) <= _JUDGED_POINTS
+                else self.model.predictor.coefficients(self.rows[numbers])
+            )
+            return self.model.compressed.values(coefficients, [times, *space])
+
+        return self.gathered(values_of, rows, times, space)
+
+    def errors(self, rows: Any = slice(None)) -> np.ndarray:
+        """Return the estimated relative errors; for a forecast, over the times that are wanted."""
+        if self.moments is not None and self.is_forecast:
+            by_time = forecast_errors(self.model, self.rows[rows], self.moments.times)
+            return self.model.error_gain * np.sqrt(np.mean(by_time**2, axis=1))
+        if len(self.rows) <= _JUDGED_POINTS:
+            return self.judged.errors[rows]
+        return np.concatenate([self.model.evaluate(self.rows[p]).errors for p in self.parts(rows)])
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The points and times at which something is wanted."""
+
+    frame: Frame
+    rows: np.ndarray
+    #: Whether the result has a ``run`` dim.
+    is_batch: bool
+
+    @classmethod
+    def with_warnings(cls, model: FittedModel, points: Points, times: Any) -> "Request":
+        """Read a user's points and times, and warn of those where the model is doubtful."""
+        rows, is_batch = read_points(points, model.sampling)
+        request = cls(Frame.of(model, times), rows, is_batch)
+        if message := extrapolation(rows, model.sampling):
+            warn(message)
+        for message in request.doubts():
+            warn(message)
+        return request
+
+    @cached_property
+    def batches(self) -> dict[str, Batch]:
+        """Each field at these points."""
+        fields = self.frame.model.fields.items()
+        return {name: Batch(one, self.rows, self.frame.moments_of(name)) for name, one in fields}
+
+    @property
+    def run_dim(self) -> dict[str, int | None]:
+        """The points, as a leading dim for `Frame.variable`."""
+        return {"run": len(self.rows) if self.is_batch else None}
+
+    def doubts(self) -> Iterator[str]:
+        """Yield the warnings that the points deserve, apart from lying outside the range."""
+        model = self.frame.model
+        if names := [name for name, at in model.sampling.untested(self.rows).items() if at.any()]:
+            yield summary.untested(names)
+        if trivial := {n: one for n, one in self.batches.items() if one.judged.is_trivial.any()}:
+            first = next(iter(trivial.values()))
+            found, row = first.judged, int(first.judged.is_trivial.argmax())
+            yield (
+                f"Near {self._named(first.judged_rows[row])} the model of {' and '.join(trivial)} "
+                f"is {summary.TRIVIAL}; its error there or on the runs nearby is "
+                f"{found.compared_errors[row]:.1e}, and theirs {found.trivial_errors[row]:.1e}. "
+                f"More runs are needed there.{summary.dynamics_hint(model)}"
+            )
+        for name, batch in self.batches.items():
+            if batch.is_forecast:
+                rows = batch.judged_rows[np.argsort(-batch.judged.errors)[:_JUDGED_FORECASTS]]
+                if (errors := batch.errors(rows)).max() > _DOUBTFUL_FORECAST:
+                    yield (
+                        f"At {self._named(rows[errors.argmax()])} the forecast of {name} is not to "
+                        f"be trusted: its estimated error is {errors.max():.1e}. Ask for earlier "
+                        "times, or fit longer runs."
+                    )
+                    return
+
+    def dataset(self, variables: Mapping[str, xr.Variable]) -> xr.Dataset:
+        """Return these variables with the model's coordinates, the points and their errors."""
+        model, sizes = self.frame.model, {"run": len(self.rows)} if self.is_batch else {}
+        labels = {}
+        for name, column in zip(model.sampling.names, self.rows.T, strict=True):
+            values = column.reshape(tuple(sizes.values())).copy()
+            attrs = model.layout.coordinates.variables[name].attrs
+            labels[name] = plain_variable(tuple(sizes), values, attrs)
+        for name, batch in self.batches.items():
+            labels[ESTIMATE_PREFIX + name] = lazy_variable(sizes, batch.errors, {})
+        return self.frame.dataset(variables, labels)
+
+    def _named(self, row: int) -> str:
+        return format_point(Sampling(self.frame.model.sampling.names, self.rows).point(row))
+
+
+def predict(request: Request) -> xr.Dataset:
+    """Return the fields that were asked for."""
+    return request.dataset(
+        {
+            name: request.frame.variable(name, one.values, request.run_dim, one.model.field.attrs)
+            for name, one in request.batches.items()
+        }
+    )

@@ -8,9 +8,11 @@ import numpy as np
 
 from dask_rom.compression.energies import miss_energies
 from dask_rom.errors import format_bytes
+from dask_rom.model.dynamics.requirements import could_learn
 from dask_rom.model.field_model import FieldModel
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.own_units import negative_share, sample_key
+from dask_rom.snapshots.coefficients import Solutions
 
 #: A tolerance this many times looser makes a model that is clearly smaller.
 _WORTH_A_HINT = 10
@@ -38,14 +40,22 @@ def trivial_warning(model: FittedModel) -> str | None:
         f"By leave-one-out, the model of {' and '.join(names)} is {TRIVIAL}: its mean error"
         f"{f' for {names[0]}' * (len(names) > 1)} is {ours:.2g}, and theirs {theirs:.2g}. The runs "
         "are too far apart for how fast the fields change; add some where suggest() or refine says."
+        + dynamics_hint(model)
     )
+
+
+def dynamics_hint(model: FittedModel) -> str:
+    """Return a sentence to end a warning with, if learning the dynamics might help."""
+    is_untried = not (model.has_dynamics or model.fallback) and could_learn(model.layout)
+    return ' Or try predictor="dynamics" (--predictor dynamics).' * is_untried
 
 
 def sign_warning(model: FittedModel) -> str | None:
     """Say so if fields that are never negative in the runs are so between them."""
     shares = {}
     for name, field in model.fields.items():
-        if model.run_count > 1 and field.compressed.encoding.keeps_distances:
+        is_plain = field.compressed.encoding.keeps_distances and not field.is_integrated
+        if model.run_count > 1 and is_plain:
             between = field.predictor.coefficients(field.between_runs(_SIGN_POINTS))
             shares[name] = negative_share(field.compressed, between)
     if not (names := [name for name, share in shares.items() if share]):
@@ -73,6 +83,7 @@ def influences(field: FieldModel) -> dict[str, float]:
         if isinstance(base, np.ndarray) and isinstance(moved, np.ndarray):
             energies = np.square(base - moved)
         else:
+            assert not isinstance(base, Solutions) and not isinstance(moved, Solutions)
             energies = miss_energies(field.compressed, base, moved, times)
         changes[field.sampling.names[i]] = float(energies.sum())
     return {name: change / (sum(changes.values()) or 1) for name, change in changes.items()}
@@ -147,10 +158,10 @@ def facts(model: FittedModel) -> list[tuple[str, str]]:
         ]
         if any(encoded):
             lines.append(("", "; ".join(text for text in encoded if text)))
-        if np.count_nonzero(np.ptp(sampling.points, axis=0)) > 1:
+        if np.count_nonzero(np.ptp(sampling.points, axis=0)) > 1 and not field.is_integrated:
             lines.append(("", _what_matters(field)))
         if len(errors) > 1:
-            lines.append(("", field.predictor.describe()))
+            lines += [("", line) for line in field.predictor.describe().splitlines()]
             errors = without_zero_runs(errors)
             lines.append(
                 (
@@ -168,6 +179,8 @@ def facts(model: FittedModel) -> list[tuple[str, str]]:
         )
     if sampling.two_valued:
         lines.append(("untested", untested(sampling.two_valued)))
+    if model.fallback:
+        lines.append(("fallback", model.fallback))
     if warning := trivial_warning(model):
         lines.append(("warning", warning))
     return lines

@@ -12,6 +12,7 @@ from dask_rom.model.field_model import NOISE_FACTOR, FieldModel
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.own_units import DecodedRuns, over_time
 from dask_rom.predictors.trivial import TRIVIAL_SHARE, trivial_errors, trivial_left_out
+from dask_rom.snapshots.coefficients import Solutions
 from dask_rom.snapshots.sampling import Sampling
 
 MEANINGS = {
@@ -52,15 +53,17 @@ def leave_one_out(field: FieldModel) -> Errors:
         np.linalg.norm(values, axis=1),
         trivial_errors(field.runs, field.predictor.scaling),
     )
-    misses = miss_energies(compressed, left_out.predictions, values)
-    curves = over_time(misses, snapshot_energies(compressed, values))
+    if (curves := left_out.curves) is None:
+        assert not isinstance(left_out.predictions, Solutions)
+        misses = miss_energies(compressed, left_out.predictions, values)
+        # Compression's loss is known only for a whole run, so each snapshot gets the same.
+        curves = np.hypot(over_time(misses, snapshot_energies(compressed, values)), lost[:, None])
     patterns = np.sqrt((norms**2 - mean_energies(compressed)).clip(0))
     is_flat = patterns <= np.maximum(lost, _ROOT_ROUNDING) * norms
-    total = np.hypot(np.sqrt(misses.sum(axis=1)), lost * norms)
+    total = np.where(is_flat, 0, field.left_out_errors) * norms
     return {
         "error": field.left_out_errors,
-        # Compression's loss is known only for a whole run, so each snapshot gets the same.
-        CURVES: np.hypot(curves, lost[:, None]),
+        CURVES: curves,
         "pattern_error": total / np.where(is_flat, np.nan, patterns),
         "nearest_run_error": nearest,
         "mean_run_error": mean,

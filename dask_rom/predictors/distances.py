@@ -34,6 +34,15 @@ def nearest_columns(gaps: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarra
     return near, gaps[rows, near]
 
 
+def nearest_runs(points: np.ndarray, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return for each point the nearest of the runs, and its distance."""
+    nearest, halves = np.empty(len(points), int), np.vecdot(runs, runs) / 2
+    for part in batches(len(points), len(runs)):
+        # One product finds the run, since |x − r|² / 2 = |r|² / 2 − x · r + |x|² / 2.
+        nearest[part] = (halves - points[part] @ runs.T).argmin(axis=1)
+    return nearest, np.linalg.norm(points - runs[nearest], axis=1)
+
+
 def left_out_distances(
     runs: np.ndarray, groups: Iterable[np.ndarray], width: int = 1
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:

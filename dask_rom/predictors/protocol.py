@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Protocol, Self
 import numpy as np
 
 from dask_rom.predictors.scaling import ParameterScaling
+from dask_rom.snapshots.coefficients import Coefficients
 from dask_rom.snapshots.sampling import Sampling
-from dask_rom.snapshots.times import Coefficients
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,8 @@ class LeftOut:
     #: The relative errors of that prediction, and of the better trivial predictor.
     errors: np.ndarray
     trivial_errors: np.ndarray
+    #: Each snapshot's relative error, if the errors were measured with compression's included.
+    curves: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +70,7 @@ class Predictor(Protocol):
         """Estimate the errors of the coefficients that it gave for these points."""
 
     def describe(self) -> str:
-        """Say in a line what was chosen."""
+        """Say what was chosen, in a line or a few."""
 
     def to_arrays(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Return all that it has learned: settings as JSON values, and arrays."""

@@ -8,8 +8,12 @@ from dask_rom.errors import format_bytes, format_point
 from dask_rom.model import summary
 from dask_rom.model.assessment import Assessment, assess
 from dask_rom.model.fitted import FittedModel
-from dask_rom.model.prediction import predict
+from dask_rom.model.prediction import Request, predict
+from dask_rom.model.results import Frame
 from dask_rom.model.suggestion import suggest_points
+
+#: Predictions are timed at these shares of the range, where a sweep is unlikely to have a run.
+_TIMED_SHARES = (0.37, 0.53, 0.71)
 
 
 def verdict(
@@ -75,12 +79,15 @@ def _weak_spots(model: FittedModel) -> str:
 
 
 def _speed(model: FittedModel, solver_seconds: float | None) -> str:
-    row, durations = model.sampling.points.mean(axis=0)[None], []
-    for _ in range(3):
+    low, high, durations = model.sampling.points.min(axis=0), model.sampling.points.max(axis=0), []
+    for share in _TIMED_SHARES:
+        request = Request(Frame(model), (low + share * (high - low))[None], is_batch=False)
         began = time.perf_counter()
-        predict(model, row, is_batch=False).isel(time=-1, missing_dims="ignore").load()
+        predict(request).isel(time=-1, missing_dims="ignore").load()
         durations.append(time.perf_counter() - began)
-    text = f"Predicting one snapshot of every field takes {1000 * min(durations):.2g} ms"
+    text = (
+        f"Predicting one snapshot of every field takes {float(f'{1000 * min(durations):.2g}'):g} ms"
+    )
     if solver_seconds is None:
         return f"{text}."
     ratio = float(f"{solver_seconds / min(durations):.2g}")

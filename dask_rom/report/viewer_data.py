@@ -19,7 +19,9 @@ _MOST_FIELDS = 6
 _MOST_RUNS = 6
 _MOST_STEPS = 11
 _MOST_MODES = 10
-_MOST_POINTS = 1100
+#: The sliders' positions combine into so many points; fewer where each is an integration.
+_MOST_POINTS, _MOST_SOLVED_POINTS = 1100, 17
+_MOST_POSITIONS = 41
 _MOST_SLIDERS = 6
 
 
@@ -83,7 +85,8 @@ def _slider_grid(model: FittedModel) -> tuple[list[dict[str, Any]], np.ndarray]:
     """Return a slider per parameter, and the points that their positions combine into."""
     sampling = model.sampling
     varying = np.flatnonzero(np.ptp(sampling.points, axis=0))[:_MOST_SLIDERS]
-    count = min(41, int(_MOST_POINTS ** (1 / max(1, len(varying)))))
+    most = _MOST_SOLVED_POINTS if model.has_dynamics else _MOST_POINTS
+    count = int(np.clip(most ** (1 / max(1, len(varying))), 2, _MOST_POSITIONS))
     logged = model.log_parameters
     sliders = []
     for i in varying:

@@ -1,7 +1,7 @@
 """Times between the saved ones, and the mixture of snapshots that stands for each."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,6 +14,8 @@ STENCIL = 6
 _CROWDED = 0.1
 #: A time that is this share of a step outside the saved ones was only printed with few digits.
 _SLACK = 1e-6
+#: Numbers with six digits, or in float32, stray by up to this share of a step.
+_UNEVEN = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,11 @@ class Moments:
     def __getitem__(self, key: Any) -> "Moments":
         return Moments(self.times[key], self.steps[key], self.weights[key])
 
+    def compact(self) -> tuple[np.ndarray, "Moments"]:
+        """Return the snapshots that the moments need, and the moments as mixtures of just those."""
+        steps, where = np.unique(self.steps, return_inverse=True)
+        return steps, Moments(self.times, where.reshape(self.steps.shape), self.weights)
+
     def mix(self, rows: np.ndarray) -> np.ndarray:
         """Return the rows at these times, given a row for each saved time."""
         return (self.weights[..., None, :] @ rows[self.steps])[..., 0, :]
@@ -61,19 +68,11 @@ def _apart(nodes: np.ndarray, times: np.ndarray) -> np.ndarray:
     return is_kept
 
 
-class Paths(Protocol):
-    """Predictions that mix the runs differently at each time. It has a row per point."""
-
-    def __len__(self) -> int: ...
-
-    def __getitem__(self, rows: Any) -> "Paths": ...
-
-    def states(self, core: np.ndarray, time_factor: np.ndarray, times: Any) -> np.ndarray:
-        """Return ``(point, time, *space ranks)``, at `Moments` or an index of the saved times."""
-
-
-#: What a predictor gives: for each point, a row of coefficients in the run mode, or a path.
-Coefficients = np.ndarray | Paths
+def is_even(positions: np.ndarray) -> bool:
+    """Return whether numbers are evenly spaced, but for the rounding of a file."""
+    even = np.linspace(positions[0], positions[-1], len(positions), dtype=float)
+    step = abs(even[-1] - even[0]) / max(1, len(even) - 1)
+    return bool(step > 0 and np.abs(positions - even).max() <= _UNEVEN * step)
 
 
 def time_values(coordinates: xr.Dataset, count: int) -> np.ndarray:
@@ -93,8 +92,11 @@ def as_numbers(times: np.ndarray, origin: Any) -> np.ndarray | None:
     return None
 
 
-def read_times(wanted: Any, saved: np.ndarray) -> tuple[np.ndarray, Moments]:
-    """Return a user's times as a coordinate like the `saved` one, and as moments."""
+def read_times(wanted: Any, saved: np.ndarray, *, may_pass_end: bool) -> tuple[np.ndarray, Moments]:
+    """Return a user's times as a coordinate like the `saved` one, and as moments.
+
+    A moment past the end has its own time, and the weights of the last snapshot.
+    """
     numbers = as_numbers(saved, saved[0])
     if numbers is None or len(np.unique(numbers)) < len(numbers):
         raise InputError(
@@ -111,12 +113,16 @@ def read_times(wanted: Any, saved: np.ndarray) -> tuple[np.ndarray, Moments]:
     slack = _SLACK * np.ptp(numbers) / len(numbers) + np.spacing(
         np.abs(numbers).max().astype(saved.dtype if saved.dtype.kind == "f" else float)
     )
-    if (is_outside := (asked < low - slack) | (asked > high + slack)).any():
+    is_later = asked > high + slack
+    if (is_outside := (asked < low - slack) | (is_later & (not may_pass_end))).any():
+        first = is_outside.argmax()
         raise InputError(
-            f"The time {times[is_outside.argmax()]} is outside the model's times, {saved.min()} to "
-            f"{saved.max()}."
+            f"The time {times[first]} is outside the model's times, {saved.min()} to {saved.max()}."
+            + ' Only a model with predictor="dynamics" goes on past the last.'
+            * bool(is_later[first])
         )
-    return times, Moments.of(numbers, asked.clip(low, high))
+    inside = Moments.of(numbers, asked.clip(low, high))
+    return times, Moments(np.where(is_later, asked, inside.times), inside.steps, inside.weights)
 
 
 def like_saved(wanted: np.ndarray, saved: np.ndarray) -> np.ndarray:

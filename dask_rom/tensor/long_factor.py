@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,6 +24,12 @@ _RESIDENT_SHARE = 0.2
 
 #: A slice or an index array for each axis.
 Key = Sequence[slice | np.ndarray]
+
+
+def lengths_of(key: Sequence[Any], shape: Sequence[int]) -> list[int]:
+    """Return how many entries a key takes along each axis."""
+    pairs = zip(key, shape, strict=True)
+    return [len(range(n)[part] if isinstance(part, slice) else part) for part, n in pairs]
 
 
 @dataclass(frozen=True, eq=False)

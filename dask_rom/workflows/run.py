@@ -10,6 +10,7 @@ import xarray as xr
 from dask_rom.compression.checkpoint import Checkpoint, open_checkpoint
 from dask_rom.errors import InputError
 from dask_rom.ingestion.destination import Destination
+from dask_rom.model.dynamics.requirements import check_runs
 from dask_rom.model.fit import (
     DEFAULT_TOL,
     Tolerance,
@@ -20,7 +21,8 @@ from dask_rom.model.fit import (
 )
 from dask_rom.model.model import Model
 from dask_rom.model.options import FitOptions
-from dask_rom.model.prediction import predict
+from dask_rom.model.prediction import Request, predict
+from dask_rom.model.results import Frame
 from dask_rom.pde.equations import Point
 from dask_rom.pde.stepper import Stepper
 from dask_rom.pde.study import CommandStudy, Study
@@ -63,6 +65,11 @@ def run_study(
             "--no-snapshots is for a study's own equations. Compressing may need a run twice, "
             "and a command's runs are never repeated. Leave the flag out; once the model is "
             "made, snapshots.zarr may be deleted."
+        )
+    if options.predictor == "dynamics" and (method == "paper" or not keep_snapshots):
+        raise InputError(
+            "--predictor dynamics learns from the stored snapshots, so it goes with neither "
+            "--no-snapshots nor --method paper."
         )
     simulator.check(folder.location)
     recipe = simulator.recipe()
@@ -111,7 +118,9 @@ def run_study(
             options=FitOptions("interpolation"),  # it only holds the runs, as they are
             skip_failed=skip_failed,
         )
-    return Outcome(model, predict(held_out, held_out.sampling.points, is_batch=True))
+    return Outcome(
+        model, predict(Request(Frame(held_out), held_out.sampling.points, is_batch=True))
+    )
 
 
 def simulate_test(
@@ -143,6 +152,8 @@ def check_choices(
         given for given in (options.transform, options.bounds) if isinstance(given, Mapping)
     ]
     names = simulator.fields or [name for given in by_field for name in given] or ["each field"]
+    if options.predictor == "dynamics":
+        check_runs(sampling)
     options.applied(Layout(xr.Dataset(), sampling, {n: FieldLayout(n, (), (), {}) for n in names}))
 
 

@@ -108,8 +108,9 @@ def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
         variable.attrs = _netcdf_attributes(variable.attrs)
     labels.attrs = _netcdf_attributes(labels.attrs)
     encode_bounds_alike(labels)
-    labels.reset_coords(spaced).to_netcdf(path, engine="netcdf4")
-    with netcdf4.Dataset(path, "a") as file:
+    with netcdf4.Dataset(path, "w") as file:
+        # Unlike `to_netcdf`, this does not import dask's scheduler, which takes long.
+        labels.reset_coords(spaced).dump_to_store(xr.backends.NetCDF4DataStore(file, mode="w"))
         for dim in dataset.sizes.keys() - file.dimensions.keys():
             file.createDimension(dim, dataset.sizes[dim])
         for name, array in dataset.data_vars.items():

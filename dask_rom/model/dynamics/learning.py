@@ -1,0 +1,110 @@
+"""Learning the dynamics, and keeping them only if they predict whole runs that they never saw."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from dask_rom.compression.states import RunStates
+from dask_rom.model.dynamics import local_search, reduced_search
+from dask_rom.model.dynamics.trials import Candidate
+from dask_rom.model.field_model import FieldModel
+from dask_rom.model.fitted import FittedModel
+from dask_rom.predictors.dynamics.local_fitting import WINDOW, unresolved_share
+from dask_rom.predictors.interpolation.settings import Interpolation
+from dask_rom.snapshots.source import Source
+
+#: An error within this many times `tol` is as good as any, so it loses to no other predictor.
+_TIE_FACTOR = 3
+#: Snapshots whose sixth differences are above this share of their first ones resolve nothing: a
+#: cycle then has fewer than eight of them.
+_UNRESOLVED = 0.3
+#: Enough points between the runs for a mean.
+_SURVEYED_RUNS = 64
+
+
+def with_dynamics(
+    model: FittedModel, source: Source, fixed: Interpolation, tol: float
+) -> FittedModel:
+    """Give the fields with time their dynamics; or, if the model is better without, say why."""
+    layout, rivals = model.layout, model.fields
+    compressed = {name: one.compressed for name, one in rivals.items() if not one.field.is_steady}
+    grid, notes = local_search.regular_grid(layout, compressed, source), []
+    candidates: list[Candidate] = []
+    if isinstance(grid, str):
+        notes.append(f"local terms were not tried, since {grid}")
+    elif isinstance(
+        found := local_search.search(layout, compressed, source, grid, fixed, tol), str
+    ):
+        notes.append(found)
+    else:
+        candidates.append(found)
+    states = []
+    # Reduced operators work on the compressed runs, so they cannot get far below tol.
+    if not any(one.left_out.score < tol for one in candidates):
+        if all(one.factors for one in compressed.values()):
+            states = [RunStates.of(one) for one in compressed.values()]
+            candidates.append(
+                reduced_search.search(layout, compressed, states, fixed, local=source.is_local)
+            )
+        else:
+            notes.append(
+                "reduced operators were not tried, since a field does not compress in time"
+            )
+    for candidate in sorted(candidates, key=lambda one: one.left_out.score):
+        verdict = _judged(candidate, rivals, tol)
+        if not isinstance(verdict, str):
+            return replace(model, fields=rivals | verdict)
+        notes.append(verdict)
+    return replace(
+        model,
+        fallback=f'The dynamics could not be learned, so the model is that of predictor="auto": '
+        f"{'; '.join(notes)}. {_likely_cause(states)}",
+    )
+
+
+def _judged(
+    candidate: Candidate, rivals: Mapping[str, FieldModel], tol: float
+) -> dict[str, FieldModel] | str:
+    """Return the fields' models with these dynamics; or why they are not to be used."""
+    system, fields = candidate.system, {}
+    kind = "local terms" if system.law.kind == "local" else "reduced operators"
+    if candidate.blown_up.size:
+        return f"{kind} blow up on {system.sampling.label(candidate.blown_up[0])}"
+    for number, name in enumerate(system.fields):
+        rival = rivals[name]
+        ours = FieldModel(rival.compressed, rival.runs, candidate.predictor(number, rival.runs))
+        # Leaving a run out harms interpolation most, so the errors between the runs count too.
+        between = rival.between_runs(_SURVEYED_RUNS)
+        for where, (new, old) in {
+            "on runs left out": [_left_out_error(one) for one in (ours, rival)],
+            "between the runs": [one.estimate(between).error.mean() for one in (ours, rival)],
+        }.items():
+            if not new <= max(old, _TIE_FACTOR * tol):
+                return f"{kind} miss {name} by {new:.1e} {where}, and interpolation by {old:.1e}"
+        if ours.is_trivial:
+            return f"{kind} predict {name} no better than the nearest run or the mean of the runs"
+        fields[name] = ours
+    return {
+        name: FieldModel.of(one.compressed, one.runs, one.predictor) for name, one in fields.items()
+    }
+
+
+def _left_out_error(model: FieldModel) -> float:
+    errors = model.predictor.left_out.errors
+    return float(np.mean(errors, where=np.linalg.norm(model.runs.coefficients, axis=1) > 0))
+
+
+def _likely_cause(runs: list[RunStates]) -> str:
+    # The first window is left aside, since a rough start is unresolved in any run.
+    windows = [sliding_window_view(one.states[:, WINDOW:], WINDOW, axis=1) for one in runs]
+    if not runs or max(unresolved_share(np.moveaxis(one, -1, 0)) for one in windows) > _UNRESOLVED:
+        return (
+            "The snapshots do not change smoothly from one to the next: they are too far apart, "
+            "noisy or out of order."
+        )
+    return (
+        "A variable of the state may be missing from the fields, or the equations may not be "
+        "polynomials of the fields and affine in the parameters."
+    )

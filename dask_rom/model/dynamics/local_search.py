@@ -1,0 +1,190 @@
+"""Searching for local equations: the grid, the solver's step and the terms."""
+
+import itertools
+import math
+import operator
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dask_rom.compression.compressed_field import CompressedField
+from dask_rom.compression.encoding import Encoding
+from dask_rom.errors import format_bytes
+from dask_rom.formats.mesh import node_positions
+from dask_rom.model.dynamics.trials import Candidate, try_out
+from dask_rom.model.dynamics.windows import Grid, Reader, window_middles
+from dask_rom.model.own_units import sample_key
+from dask_rom.predictors.dynamics.law import Clock, Trajectory
+from dask_rom.predictors.dynamics.local import LocalLaw, solving_bytes
+from dask_rom.predictors.dynamics.local_fitting import REACH, Evidence
+from dask_rom.predictors.dynamics.local_solution import LocalSolution
+from dask_rom.predictors.dynamics.regression import features_of, folds_of
+from dask_rom.predictors.dynamics.stepping import Scheme
+from dask_rom.predictors.dynamics.system import System, interpolated_start
+from dask_rom.predictors.dynamics.terms import diffusion_terms, explicit_terms
+from dask_rom.predictors.dynamics.waves import BOUNDARIES, Axis
+from dask_rom.predictors.interpolation.settings import Interpolation
+from dask_rom.snapshots.layout import Layout
+from dask_rom.snapshots.source import Source
+from dask_rom.snapshots.times import is_even
+
+#: A shorter dim lists components. A longer one makes the matrices of its waves too large (34 MB).
+_FEWEST_POINTS, _MOST_POINTS = 8, 2048
+#: Pruning takes time in the fourth power of the unknowns; so many take about ten seconds a field.
+_MOST_UNKNOWNS = 800
+#: Boundaries up to this many times rougher than the best are tried, but only so many of them.
+_ROUGHER, _MOST_BOUNDARIES = 3, 3
+#: Equations that leave more of the rates unexplained have never been seen to predict.
+_HOPELESS = 0.3
+#: Grids and steps with up to this many times the best residual are tried, but only so many.
+_WORSE, _MOST_SHORTLISTED = 3, 2
+#: The candidates are compared on so many left-out runs: at both ends of the range, and between.
+_SCREENED_RUNS = 3
+#: More terms must cut the error to this share.
+_CLEAR_WIN = 0.7
+#: Solutions are computed to this share of `tol`, but not beyond what rounding allows.
+_ACCURACY_SHARE, _FINEST_ACCURACY = 0.01, 1e-11
+#: Each run is compared at up to so many cells, and all runs together in so many values (64 MB).
+_CELLS, _VALUES = 4096, 2**23
+
+
+def regular_grid(
+    layout: Layout, compressed: Mapping[str, CompressedField], source: Source
+) -> Grid | str:
+    """Return the fields' grid, with any boundary; or why local terms cannot be tried on it."""
+    first, *others = (one.field for one in compressed.values())
+    sizes = dict(zip(first.dims[1:], first.shape[1:], strict=True))
+    if any(field.dims != first.dims for field in others):
+        return "the fields have different dims"
+    if any(one.encoding.mask is not None for one in compressed.values()):
+        return "some cells are masked"
+    if not 1 <= len(sizes) <= 3 or not all(
+        _FEWEST_POINTS <= n <= _MOST_POINTS for n in sizes.values()
+    ):
+        return f"they need one to three space dims of {_FEWEST_POINTS} to {_MOST_POINTS} points"
+    mesh, axes = node_positions(layout.coordinates, sizes), []
+    for dim, points in sizes.items():
+        names = mesh[1] if mesh and mesh[0] == dim else [dim] * (dim in layout.coordinates)
+        positions = layout.coordinates[names[0]].values if names else np.arange(points)
+        if len(names) > 1 or positions.dtype.kind not in "fiu" or not is_even(positions):
+            return f"the points along {dim} are not evenly spaced"
+        spacing = (float(positions[-1]) - float(positions[0])) / (points - 1)
+        axes.append(Axis(dim, points, spacing, "periodic", is_exact=False))
+    counts = len(compressed), len(axes)
+    terms = len(explicit_terms(*counts) + diffusion_terms(*counts))
+    if terms * features_of(layout.sampling.points, layout.sampling).shape[1] > _MOST_UNKNOWNS:
+        return "there are too many fields and parameters"
+    if (needed := solving_bytes(axes, len(compressed))) > source.memory.per_task:
+        return f"they need {format_bytes(needed)} for each worker thread"
+    return tuple(axes)
+
+
+def search(
+    layout: Layout,
+    compressed: Mapping[str, CompressedField],
+    source: Source,
+    axes: Grid,
+    fixed: Interpolation,
+    tol: float,
+) -> Candidate | str:
+    """Return the best local equations; or why there are none."""
+    sampling, fields, order = layout.sampling, tuple(compressed), layout.sampling.order()
+    clock, reader = Clock.of(np.asarray(layout.times_of(fields[0]))), Reader(source, fields)
+    roughness, starts = reader.survey(axes, order, clock.last)
+    grids, middles = _likely_grids(axes, roughness), window_middles(len(order), clock.last)
+    count = min(_CELLS, _VALUES // (2 * len(middles) * len(order) * len(fields)))
+    cells = sample_key([axis.points for axis in axes], count)
+    summaries = reader.summaries(grids, middles, cells)
+    evidence = [
+        Evidence(
+            grid,
+            len(fields),
+            clock.interval,
+            features_of(sampling.points, sampling),
+            [summary.triangles[i] for summary in summaries],
+            [summary.early_triangles[i] for summary in summaries],
+        )
+        for i, grid in enumerate(grids)
+    ]
+    residual, shortlist = _shortlist(evidence)
+    if not residual < _HOPELESS:
+        return f"local terms leave {100 * min(residual, 1):.0f} % of the rates unexplained"
+    start = interpolated_start(sampling, starts.coefficients, fixed)
+    sizes = np.max([summary.sizes for summary in summaries], axis=0)
+    accuracy = max(_ACCURACY_SHARE * tol, _FINEST_ACCURACY)
+    laws = [
+        LocalLaw(one.axes, scheme, terms, coefficients, starts.basis, sizes, accuracy)
+        for one, scheme in shortlist
+        for terms, coefficients in one.fits(scheme, folds_of(sampling))
+    ]
+    laws.sort(key=lambda law: np.count_nonzero(law.coefficients))
+    steps, where = np.unique(middles[:, None] + [-REACH, REACH], return_index=True)
+    sample = np.array([one.sample.reshape(-1, *one.sample.shape[2:])[where] for one in summaries])
+    truth = _Sample(steps, cells, sample, [one.encoding for one in compressed.values()])
+    systems = [System(fields, clock, law, start) for law in laws]
+    best = _simplest_good(systems, truth, order, accuracy, source.is_local)
+    return Candidate.of(best, truth, local=source.is_local)
+
+
+def _likely_grids(axes: Grid, roughness: np.ndarray) -> list[Grid]:
+    """Return the smoothest choices of boundaries, each with both kinds of derivatives."""
+    ratios = roughness / roughness.min(axis=1, keepdims=True).clip(np.finfo(float).tiny)
+    choices = itertools.product(*(np.flatnonzero(row <= _ROUGHER) for row in ratios))
+
+    def doubt(choice: Sequence[int]) -> float:  # of equally smooth ones, alike on all axes first
+        return len(set(choice)) * math.prod(map(operator.getitem, ratios.clip(1), choice))
+
+    names = list(BOUNDARIES)
+    return [
+        tuple(
+            replace(a, boundary=names[i], is_exact=is_exact)
+            for a, i in zip(axes, choice, strict=True)
+        )
+        for choice in sorted(choices, key=doubt)[:_MOST_BOUNDARIES]
+        for is_exact in (False, True)
+    ]
+
+
+def _shortlist(evidence: Sequence[Evidence]) -> tuple[float, list[tuple[Evidence, Scheme]]]:
+    """Return the least residual, and the grids and steps that come near it."""
+    entries = []
+    for one in evidence:
+        residuals = one.residuals()
+        best = min(residuals, key=residuals.__getitem__)
+        entries += [(residuals[scheme], one, scheme) for scheme in dict.fromkeys([best, Scheme(0)])]
+    entries.sort(key=lambda entry: entry[0])
+    least = entries[0][0]
+    near = [(one, scheme) for residual, one, scheme in entries if residual <= _WORSE * least]
+    return least, near[:_MOST_SHORTLISTED]
+
+
+def _simplest_good(
+    systems: Sequence[System], truth: "_Sample", order: np.ndarray, accuracy: float, local: bool
+) -> System:
+    """Return the first system whose left-out runs no later one clearly improves on."""
+    if len(systems) == 1:
+        return systems[0]
+    runs = np.unique(order[np.linspace(0, len(order) - 1, _SCREENED_RUNS).round().astype(int)])
+    trials = try_out(systems, truth, runs.tolist(), left_out=True, local=local)
+    scores = np.maximum([trial.score for trial in trials], accuracy)
+    return systems[int(np.argmax(_CLEAR_WIN * scores <= scores.min()))]
+
+
+@dataclass(frozen=True, eq=False)
+class _Sample:
+    """True values at some snapshots and cells, as ``(run, step, field, *cells)``."""
+
+    steps: np.ndarray
+    cells: list[np.ndarray]
+    values: np.ndarray
+    encodings: list[Encoding]
+
+    def energies(self, run: int, solution: Trajectory) -> np.ndarray:
+        assert isinstance(solution, LocalSolution)
+        both = np.array([solution.values(self.steps, self.cells), self.values[run]])
+        energies = np.empty((2, len(self.encodings), len(self.steps)))
+        for field, encoding in enumerate(self.encodings):
+            solved, true = encoding.of_prediction(both[:, :, field], self.cells)
+            energies[:, field] = np.square([solved - true, true]).reshape(2, len(true), -1).sum(2)
+        return energies

@@ -1,0 +1,87 @@
+"""The parameter points that users ask for."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from dask_rom.errors import InputError, check_known, format_point
+from dask_rom.snapshots.sampling import Sampling
+
+Points = Mapping[str, Any] | Iterable[Mapping[str, float]]
+
+#: A value that is this share of the range outside it may just have been printed with few digits.
+_RANGE_SLACK = 1e-6
+
+
+def read_points(points: Points, sampling: Sampling) -> tuple[np.ndarray, bool]:
+    """Return points as rows, and whether they are a batch. A constant parameter may be omitted."""
+    if not hasattr(points, "keys"):
+        listed = list(points) if isinstance(points, Iterable) else []
+        if not listed or not all(isinstance(point, Mapping) for point in listed):
+            example = sampling.point(0)
+            raise InputError(f"Give the parameters as a dict like {example}, or a list of them.")
+        if all(point.keys() == listed[0].keys() for point in listed):  # then read them at once
+            with suppress(ValueError):
+                columns_of = {name: [point[name] for point in listed] for name in listed[0]}
+                return read_points(columns_of, sampling)[0].reshape(len(listed), -1), True
+        return np.vstack([read_points(point, sampling)[0] for point in listed]), True
+    given: dict[str, Any] = dict(points)  # type: ignore[arg-type]
+    check_known("parameter", given, sampling.names)
+    columns = []
+    for name, trained in zip(sampling.names, sampling.points.T, strict=True):
+        if name not in given and np.ptp(trained) > 0:
+            raise InputError(
+                f"No value for {name}. The parameters are {', '.join(sampling.names)}."
+            )
+        column = np.asarray(given.get(name, trained[0]))
+        if (
+            column.dtype.kind not in "fiu"
+            or column.ndim > 1
+            or not column.size
+            or not np.isfinite(column).all()
+        ):
+            raise InputError(
+                f"{name} must be a finite number or a list of them, not {given[name]!r:.60}."
+            )
+        columns.append(column)
+    lengths = {len(column) for column in columns if column.ndim}
+    if len(lengths) > 1:
+        raise InputError(f"The lists of values must be equally long, not {sorted(lengths)}.")
+    rows = np.empty((max(lengths, default=1), len(columns)))
+    for i, column in enumerate(columns):
+        rows[:, i] = column
+    return rows, bool(lengths)
+
+
+def outside(rows: np.ndarray, sampling: Sampling) -> np.ndarray:
+    """Return which values lie outside their parameter's training range."""
+    low, high = sampling.points.min(axis=0), sampling.points.max(axis=0)
+    slack = _RANGE_SLACK * np.where(high > low, high - low, np.abs(high))
+    return (rows < low - slack) | (rows > high + slack)
+
+
+def extrapolation(rows: np.ndarray, sampling: Sampling) -> str | None:
+    """Return a warning if some point lies where the runs say nothing."""
+    low, high = sampling.points.min(axis=0), sampling.points.max(axis=0)
+    if (is_outside := outside(rows, sampling)).any():
+        row, i = np.argwhere(is_outside)[0]
+        return (
+            f"{sampling.names[i]}={rows[row, i]:.10g} is outside the training range "
+            f"{low[i]:.10g} to {high[i]:.10g}; the prediction there is an extrapolation."
+        )
+    varies = high > low
+    if varies.sum() < 2:
+        return None
+    runs, asked = (
+        (points - sampling.points[0])[:, varies] / (high - low)[varies]
+        for points in (sampling.points, rows)
+    )
+    spreads, axes = np.linalg.eigh(runs.T @ runs)
+    off_plane = np.abs(asked @ axes[:, spreads < _RANGE_SLACK**2 * spreads[-1]]) > 10 * _RANGE_SLACK
+    if off_plane.any():
+        row = off_plane.any(axis=1).argmax()
+        point = format_point(dict(zip(sampling.names, rows[row], strict=True)))
+        return f"The training runs lie on a line or plane, and {point} is off it: an extrapolation."
+    return None

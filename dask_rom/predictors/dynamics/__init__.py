@@ -1,0 +1,1 @@
+"""Equations of motion that are learned from the runs, and integrated to predict."""

@@ -1,0 +1,74 @@
+"""What the two kinds of equations of motion have in common."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol, Self
+
+import numpy as np
+
+from dask_rom.errors import SimulationError
+from dask_rom.snapshots.coefficients import Basis
+from dask_rom.tensor.long_factor import Key
+
+#: A law is fitted several times: to everything; to the earlier times alone, which shows how well
+#: it forecasts; and then once without each group of runs.
+WHOLE, EARLY, FIRST_FOLD = 0, 1, 2
+#: The share of the saved times that counts as early.
+EARLY_SHARE = 0.75
+#: A state this many times larger than any in the runs has blown up.
+_BLOW_UP_FACTOR = 10
+
+
+class BlowUpError(SimulationError):
+    """The equations' solution leaves all bounds by the snapshot of this number."""
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The evenly spaced times of the snapshots, which go on past the last one."""
+
+    start: float
+    interval: float
+    #: The number of the last snapshot.
+    last: int
+
+    @classmethod
+    def of(cls, times: np.ndarray) -> Self:
+        """Return the clock of evenly spaced times."""
+        return cls(float(times[0]), float(times[-1] - times[0]) / (len(times) - 1), len(times) - 1)
+
+    def limit(self, size: Any, step: Any) -> Any:
+        """Return the size at which a state counts as blown up. Steady growth does not."""
+        return _BLOW_UP_FACTOR * size * np.maximum(1, step / self.last)
+
+
+class Trajectory(Protocol):
+    """A solution, which is integrated as far as it is asked for."""
+
+    def encoded(self, field: int, basis: Basis, steps: np.ndarray, space: Key) -> np.ndarray:
+        """Return part of a field at the snapshots of these rising numbers, or raise a blow-up."""
+
+
+class Law(Protocol):
+    """Equations of motion for all the fields that have time, affine in the parameters."""
+
+    #: Its name in model files.
+    kind: ClassVar[str]
+
+    def solve(self, clock: Clock, fit: int, features: np.ndarray, start: np.ndarray) -> Trajectory:
+        """Return the solution of one of its fits, from the start with these coefficients."""
+
+    def describe(self) -> str:
+        """Say in a line what kind of equations these are."""
+
+    def equation(self, field: int, fields: Sequence[str], parameters: Sequence[str]) -> str | None:
+        """Return a field's equation, if it is one that people can read."""
+
+    def to_arrays(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Return settings as JSON values, and arrays."""
+
+    @classmethod
+    def from_arrays(
+        cls, settings: Any, arrays: Mapping[str, np.ndarray], lengths: Mapping[str, int]
+    ) -> Self:
+        """Undo `to_arrays`, given the numbers of fits, features, fields and start coefficients."""

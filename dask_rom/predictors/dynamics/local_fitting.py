@@ -1,0 +1,163 @@
+"""Finding local equations from windows of seven snapshots each.
+
+A polynomial through a window gives the fields at any time near its middle. For a solver's step h,
+
+    (w(t + h) − w(t)) / h = Σ cₖ termₖ(w(t)) + Σ dₖ diffusionₖ(w(t + h) or w(t))
+
+is then linear in the coefficients, and h = 0 is continuous time. This is sparse regression in the
+manner of Rudy, Brunton, Proctor and Kutz (*Science Advances* 3, 2017). It is tested against the
+strongest waves alone, so noise is not differentiated. Every h takes its columns from one R factor.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from dask_rom.predictors.dynamics.regression import joined, least_squares, pruned, triangle_of
+from dask_rom.predictors.dynamics.stepping import Scheme
+from dask_rom.predictors.dynamics.terms import Term, diffusion_terms, explicit_terms, fill
+from dask_rom.predictors.dynamics.waves import Axis, along_all, amplitudes, matrices
+
+#: A window reaches so many snapshots each way, which makes rates exact to the sixth order.
+REACH = 3
+WINDOW = 2 * REACH + 1
+#: A window speaks with at most so many waves, down to this share of its strongest pattern.
+_MOST_WAVES, _FAINTEST_WAVE = 400, 1e-5
+#: A window whose sixth difference is above this share of its first counts for less, in proportion.
+_RESOLVED = 1e-3
+#: The numbers of steps between snapshots that are tried. Yet more are like continuous time.
+_STEPS = (*range(1, 21), 25, 30, 40, 50, 60, 80, 100, 200)
+SCHEMES = (Scheme(0), *(Scheme(n, is_implicit) for n in _STEPS for is_implicit in (True, False)))
+#: Pruning may raise the residual by each of these factors; whole trajectories then choose.
+_GROWTHS = (100, 10, 1.5)
+
+_OFFSETS = np.array([offset for offset in range(-REACH, REACH + 1) if offset])
+_SIXTH_DIFFERENCE = np.array([(-1) ** i * math.comb(2 * REACH, i) for i in range(WINDOW)])
+
+
+def unresolved_share(windows: np.ndarray) -> float:
+    """Return the sixth differences' size over the first ones', along the first axis.
+
+    It is about (ω Δt)⁵ for a frequency ω, and about 40 for noise.
+    """
+    sixth = np.linalg.norm(np.tensordot(_SIXTH_DIFFERENCE, windows, 1))
+    return float(sixth / (np.linalg.norm(windows[REACH + 1] - windows[REACH - 1]) / 2 or np.inf))
+
+
+def window_rows(window: np.ndarray, axes: Sequence[Axis]) -> np.ndarray:
+    """Return a row for each strong wave of a window ``(snapshot, field, *grid)``.
+
+    The columns are the explicit terms in the middle; the other snapshots' differences from the
+    middle; and for each axis the second derivatives of the middle and of those differences.
+    """
+    fields, own = window.shape[1], [matrices(axis, axis.waves) for axis in axes]
+    places = _strong_waves(amplitudes(axes, window[REACH]))
+    analyses = [one.analysis[: at.max() + 1] for one, at in zip(own, places, strict=True)]
+
+    def tested(values: np.ndarray) -> np.ndarray:
+        found = along_all(analyses, values.reshape(-1, *window.shape[2:]))
+        return found[(slice(None), *places)]
+
+    terms = explicit_terms(fields, len(axes))
+    values = np.empty((len(terms), *window.shape[2:]))
+    values[:fields] = window[REACH]
+    fill(values, terms, [_derivative(axis) for axis in axes])
+    explicit, changes = tested(values), tested(window[REACH + _OFFSETS] - values[:fields])
+    both = np.vstack([explicit[:fields], changes])
+    curved = [both * one.curvatures[at] for one, at in zip(own, places, strict=True)]
+    share = unresolved_share(np.insert(changes.reshape(len(_OFFSETS), -1), REACH, 0, axis=0))
+    return np.vstack([explicit, changes, *curved]).T / max(1, share / _RESOLVED)
+
+
+@lru_cache(maxsize=8)
+def _derivative(axis: Axis) -> np.ndarray:
+    own = matrices(axis, axis.waves)
+    return own.slopes @ own.analysis
+
+
+def _strong_waves(found: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the first wave and those that are strongest in some field, as an index of the grid."""
+    flat = np.abs(found.reshape(len(found), -1))
+    strongest = flat[:, 1:].max(axis=1, keepdims=True)
+    shares = (flat / np.where(strongest > 0, strongest, 1)).max(axis=0)
+    shares[0] = np.inf
+    chosen = np.argsort(-shares, kind="stable")[:_MOST_WAVES]
+    return np.unravel_index(chosen[shares[chosen] > _FAINTEST_WAVE], found.shape[1:])
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What the runs say of local equations on one grid."""
+
+    axes: tuple[Axis, ...]
+    fields: int
+    interval: float
+    features: np.ndarray
+    #: For each run, the R factor of the rows of all its windows, and of its early ones.
+    triangles: Sequence[np.ndarray]
+    early_triangles: Sequence[np.ndarray]
+
+    @property
+    def terms(self) -> list[Term]:
+        """All that an equation may have."""
+        sizes = self.fields, len(self.axes)
+        return explicit_terms(*sizes) + diffusion_terms(*sizes)
+
+    def residuals(self) -> dict[Scheme, float]:
+        """Return for each scheme the share of the rates that all the terms leave unexplained."""
+        joint, residuals = joined(self.triangles, self.features), {}
+        for scheme in SCHEMES:
+            columns, rates = self._problem(joint, scheme)
+            misses = triangle_of([np.hstack([columns, rates])])[columns.shape[1] :, -self.fields :]
+            sizes = np.linalg.norm(rates, axis=0)
+            shares = np.linalg.norm(misses, axis=0) / np.where(sizes > 0, sizes, 1)
+            residuals[scheme] = float(np.sqrt(np.mean(shares**2)))
+        return residuals
+
+    def fits(self, scheme: Scheme, folds: np.ndarray) -> list[tuple[tuple[Term, ...], np.ndarray]]:
+        """Return terms with their coefficients ``(fit, feature, field, term)``, fewest first."""
+        joints = [joined(some, self.features) for some in (self.triangles, self.early_triangles)]
+        for fold in range(folds.max() + 1):
+            rest = np.flatnonzero(folds != fold)
+            joints.append(joined([self.triangles[run] for run in rest], self.features[rest]))
+        problems = [self._problem(joint, scheme) for joint in joints]
+        columns, rates = problems[0]
+        choices = zip(*(pruned(columns, rate, _GROWTHS) for rate in rates.T), strict=True)
+        distinct = {tuple(map(tuple, choice)): choice for choice in choices}
+        return [self._fitted(problems, choice) for choice in distinct.values()]
+
+    def _fitted(
+        self, problems: Sequence[tuple[np.ndarray, np.ndarray]], kept: Sequence[np.ndarray]
+    ) -> tuple[tuple[Term, ...], np.ndarray]:
+        terms = self.terms
+        found = np.zeros((len(problems), self.fields, self.features.shape[1] * len(terms)))
+        for (columns, rates), out in zip(problems, found, strict=True):
+            for field, own in enumerate(kept):
+                out[field, own] = least_squares(columns[:, own], rates[:, field])
+        found = found.reshape(*found.shape[:2], -1, len(terms)).swapaxes(1, 2)
+        used = np.flatnonzero(found.any(axis=(0, 1, 2)))
+        return tuple(terms[i] for i in used), np.ascontiguousarray(found[..., used])
+
+    def _problem(self, joint: np.ndarray, scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
+        """Return the columns of each feature's terms, and each field's rate."""
+        fraction = 1 / scheme.steps if scheme.steps else 0
+        slope = _slope_weights(fraction)
+        when = np.concatenate([[1], fraction * slope * scheme.is_implicit])
+        ends = np.cumsum(
+            [len(explicit_terms(self.fields, len(self.axes))), slope.size * self.fields]
+        )
+        explicit, changes, curved = np.split(joint, ends, axis=2)
+        diffusion = when @ curved.reshape(*joint.shape[:2], len(self.axes), WINDOW, self.fields)
+        columns = np.concatenate([explicit, diffusion.reshape(*joint.shape[:2], -1)], axis=2)
+        rates = slope @ changes[:, 0].reshape(len(joint), -1, self.fields) / self.interval
+        return columns.reshape(len(joint), -1), rates
+
+
+def _slope_weights(fraction: float) -> np.ndarray:
+    """Return the weights of a window's differences in (w(s) − w(0)) / s, by Lagrange's formula."""
+    others = [_OFFSETS[offset != _OFFSETS] for offset in _OFFSETS]
+    products = [np.prod((fraction - o) / (j - o)) for j, o in zip(_OFFSETS, others, strict=True)]
+    return np.array(products) / _OFFSETS

@@ -1,0 +1,206 @@
+"""Learned dynamics as the predictor of one of their fields."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from dask_rom.errors import FormatError, InputError, SimulationError, format_point
+from dask_rom.predictors.distances import nearest_runs
+from dask_rom.predictors.dynamics.law import EARLY, WHOLE, BlowUpError
+from dask_rom.predictors.dynamics.system import System
+from dask_rom.predictors.interpolation.error_estimate import ERROR_ARRAYS, ErrorModel, Geometry
+from dask_rom.predictors.protocol import Estimate, LeftOut, TrainingRuns
+from dask_rom.predictors.scaling import ParameterScaling
+from dask_rom.schema import Shape, check_entries, check_shapes, with_prefix, without_prefix
+from dask_rom.snapshots.coefficients import Basis, Solutions
+from dask_rom.snapshots.times import STENCIL, Moments
+from dask_rom.tensor.long_factor import Key
+
+_ARRAYS: dict[str, Shape] = {
+    "curve_steps": ("curve",),
+    "curves": ("runs", "curve"),
+    **ERROR_ARRAYS,
+}
+#: A point this near to a run, as a share of the range, differs from it by rounding alone.
+_SAME_POINT = 1e-14
+#: A time this near to a snapshot's, as a share of their interval, is that snapshot's.
+_SAME_TIME = 1e-9
+#: A time further on is more likely a slip of the units than a wish to wait for hours.
+_MOST_SPANS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class FieldSolutions(Solutions):
+    """One field of the solutions at some points."""
+
+    system: System
+    field: int
+    runs: TrainingRuns
+    points: np.ndarray
+    #: For each point, a run that is left out; or -1.
+    without: np.ndarray
+    #: For each point, the run whose snapshots stand in for the solution while they last; or -1.
+    stored: np.ndarray
+    fit: int = WHOLE
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, rows: Any) -> "FieldSolutions":
+        return replace(
+            self, points=self.points[rows], without=self.without[rows], stored=self.stored[rows]
+        )
+
+    def integrated(self) -> "FieldSolutions":
+        """Return the solutions themselves, at the training runs too."""
+        return replace(self, stored=np.full(len(self), -1))
+
+    def twins(self) -> "FieldSolutions":
+        """Return the solutions of the equations that the earlier times alone give."""
+        return replace(self.integrated(), fit=EARLY)
+
+    def encoded(self, basis: Basis, times: Moments | Any, space: Key) -> np.ndarray:
+        """Return ``(point, time, *space)``, at moments or at an index of the saved times."""
+        clock = self.system.clock
+        saved = np.arange(clock.last + 1)
+        ticks = self._ticks(times.times) if isinstance(times, Moments) else saved[times]
+        parts = []
+        for row, run in enumerate(self.stored):
+            if run < 0:
+                parts.append(self._solved(row, basis, ticks, space))
+                continue
+            [values] = basis.expand(self.runs.coefficients[run : run + 1], times, space)
+            if (is_later := ticks > clock.last).any():
+                values[is_later] = self._solved(row, basis, ticks[is_later], space)
+            parts.append(values)
+        return parts[0][None] if len(parts) == 1 else np.array(parts)
+
+    def _ticks(self, times: np.ndarray) -> np.ndarray:
+        """Count times in snapshots. Saved times that were rounded still give whole numbers."""
+        clock, saved = self.system.clock, np.asarray(self.runs.times)
+        ticks = np.interp(times, saved, np.arange(len(saved)))
+        ticks += (times - saved[-1]).clip(0) / clock.interval
+        if ticks.max() > _MOST_SPANS * clock.last:
+            raise InputError(
+                f"A time is over {_MOST_SPANS} times as late as the last snapshot. Check its units."
+            )
+        return np.where(np.abs(ticks - ticks.round()) < _SAME_TIME, ticks.round(), ticks)
+
+    def _solved(self, row: int, basis: Basis, ticks: np.ndarray, space: Key) -> np.ndarray:
+        if (ticks == ticks.round()).all():
+            steps, where = np.unique(ticks.astype(int), return_inverse=True)
+            values = self._snapshots(row, basis, steps, space)
+            return values if np.array_equal(steps, ticks) else values[where]
+        last = self.system.clock.last
+        count = last + 1 if ticks.max() <= last else int(ticks.max()) + STENCIL
+        steps, moments = Moments.of(np.arange(count), ticks).compact()
+        values = self._snapshots(row, basis, steps, space)
+        return moments.mix(values.reshape(len(steps), -1)).reshape(len(ticks), *values.shape[1:])
+
+    def _snapshots(self, row: int, basis: Basis, steps: np.ndarray, space: Key) -> np.ndarray:
+        system, point = self.system, self.points[row]
+        try:
+            solution = system.solution(point, self.fit, int(self.without[row]))
+            return solution.encoded(self.field, basis, steps, space)
+        except BlowUpError as error:
+            where = format_point(dict(zip(system.sampling.names, point, strict=True)))
+            time = system.clock.start + error.args[0] * system.clock.interval
+            raise SimulationError(
+                f"At {where} the learned dynamics blow up by t = {time:.6g}. Ask for earlier "
+                "times, or fit again with runs that are nearer and longer."
+            ) from None
+
+
+@dataclass(frozen=True, eq=False)
+class DynamicsPredictor:
+    """Integrates equations that all the fields with time share."""
+
+    kind: ClassVar[str] = "dynamics"
+
+    runs: TrainingRuns
+    system: System
+    #: The field's number in the system.
+    field: int
+    errors: ErrorModel
+    #: Some snapshots' numbers, and their relative errors in each run when it is left out.
+    curve_steps: np.ndarray
+    curves: np.ndarray
+
+    @staticmethod
+    def error_model(runs: TrainingRuns, left_out: np.ndarray, kept_in: np.ndarray) -> ErrorModel:
+        """Return the estimator, given each run's relative error without it and with it."""
+        norms = np.linalg.norm(runs.coefficients, axis=1)
+        return ErrorModel.of(_geometry(runs), _exact(runs), left_out * norms, kept_in * norms)
+
+    @property
+    def scaling(self) -> ParameterScaling:
+        """The coordinates in which it takes points to be near or far."""
+        return self.errors.geometry.scaling
+
+    @cached_property
+    def left_out(self) -> LeftOut:
+        """How it predicts each run without that run."""
+        points, evidence = self.runs.sampling.points, self.errors.evidence
+        solutions = replace(self.coefficients(points).integrated(), without=np.arange(len(points)))
+        steps = np.arange(self.system.clock.last + 1)
+        curves = np.array([np.interp(steps, self.curve_steps, curve) for curve in self.curves])
+        return LeftOut(solutions, evidence.model, evidence.trivial, curves)
+
+    def coefficients(self, points: np.ndarray) -> FieldSolutions:
+        """Return the predictions at some points; nothing is integrated until it is indexed."""
+        self.system.start.scaling.centred(points)  # which refuses what its logarithms cannot take
+        runs, gaps = nearest_runs(self.scaling.centred(points), self.errors.geometry.centred)
+        stored = np.where(gaps < _SAME_POINT, runs, -1)
+        return FieldSolutions(
+            self.system, self.field, self.runs, points, np.full(len(points), -1), stored
+        )
+
+    def estimate(self, points: np.ndarray, coefficients: Any) -> Estimate:
+        """Estimate the errors within the saved times."""
+        found, stored = self.errors.estimate(points, None), coefficients.stored
+        return replace(found, error=np.where(stored < 0, found.error, self.runs.errors[stored]))
+
+    def describe(self) -> str:
+        """Say what kind of equations these are, and give the field's if people can read it."""
+        law = self.system.law
+        equation = law.equation(self.field, self.system.fields, self.scaling.names)
+        return "\n".join(filter(None, [f"learned dynamics: {law.describe()}", equation]))
+
+    def to_arrays(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Return all that it has learned. The system's first field holds that for all of them."""
+        settings, shared = self.system.to_arrays() if self.field == 0 else (None, {})
+        arrays = {"curve_steps": self.curve_steps, "curves": self.curves} | self.errors.to_arrays()
+        return {"field": self.field, "system": settings}, arrays | with_prefix("system.", shared)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        runs: TrainingRuns,
+        settings: Mapping[str, Any],
+        arrays: Mapping[str, np.ndarray],
+        system: System | None = None,
+    ) -> Self:
+        """Undo `to_arrays`. Each field but the first needs the `system` that the first has read."""
+        check_entries(settings, "the predictor's settings", ("field", "system"))
+        if system is None:
+            shared, arrays = without_prefix("system.", arrays)
+            system = System.from_arrays(runs, settings["system"], shared)
+        check_entries(arrays, "the predictor's arrays", _ARRAYS)
+        check_shapes(arrays, _ARRAYS, {"runs": len(runs.coefficients)})
+        if settings["field"] not in range(len(system.fields)):
+            raise FormatError(f"the dynamics have no field number {settings['field']!r}")
+        errors = ErrorModel.from_arrays(_geometry(runs), _exact(runs), arrays)
+        return cls(runs, system, settings["field"], errors, arrays["curve_steps"], arrays["curves"])
+
+
+def _geometry(runs: TrainingRuns) -> Geometry:
+    # What a run's absence adds to the error falls at a low order with the distance.
+    return Geometry(runs.sampling, ParameterScaling(runs.sampling), "cubic", 0.0, None)
+
+
+def _exact(runs: TrainingRuns) -> TrainingRuns:
+    """The errors were measured against the snapshots, so compression's is not to be added."""
+    return replace(runs, errors=np.zeros_like(runs.errors))

@@ -1,0 +1,138 @@
+"""Reduced operators: a linear or quadratic step for the leading modes of all the fields.
+
+With q the modes' amplitudes less their mean, the change δ from one snapshot to the next obeys
+
+    δ = c + A (q + θδ) + H (q ⊗ q),
+
+where c, A and H are affine in the parameters. This is operator inference (Peherstorfer and Willcox,
+*Computer Methods in Applied Mechanics and Engineering* 306, 2016), in discrete time. With θ = 0, ½
+and 1 it is exact for linear solvers that take explicit, Crank-Nicolson and implicit steps.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from dask_rom.errors import FormatError
+from dask_rom.predictors.dynamics.law import BlowUpError, Clock
+from dask_rom.schema import Shape, check_entries, check_shapes
+from dask_rom.snapshots.coefficients import Basis
+from dask_rom.tensor.long_factor import Key
+
+_SETTINGS = ("degree", "implicitness", "ridge", "size")
+
+
+def terms_of(states: np.ndarray, degree: int) -> np.ndarray:
+    """Return 1, each amplitude and, for the second degree, each product of two."""
+    parts = [np.ones((*states.shape[:-1], 1)), states]
+    if degree == 2:
+        first, second = _pairs(states.shape[-1])
+        parts.append(states[..., first] * states[..., second])
+    return np.concatenate(parts, axis=-1)
+
+
+@cache
+def _pairs(rank: int) -> tuple[np.ndarray, ...]:
+    return np.triu_indices(rank)
+
+
+def explicit(operators: np.ndarray, implicitness: float) -> np.ndarray:
+    """Solve for δ: turn operators ``(..., term, mode)`` into those that give it from the terms."""
+    rank = operators.shape[-1]
+    return operators @ np.linalg.pinv(np.eye(rank) - implicitness * operators[..., 1 : rank + 1, :])
+
+
+def stepped(states: np.ndarray, operators: np.ndarray, degree: int) -> np.ndarray:
+    """Return the next snapshot's amplitudes, for `explicit` operators. Leading axes are a batch."""
+    return states + (terms_of(states, degree)[..., None, :] @ operators)[..., 0, :]
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedLaw:
+    """The operators, and how the modes make each field."""
+
+    kind: ClassVar[str] = "reduced"
+
+    degree: int
+    #: The θ of the module's formula.
+    implicitness: float
+    #: The regularisation that was chosen, as a share of the terms' largest singular value.
+    ridge: float
+    #: The largest norm of the amplitudes in the runs.
+    size: float
+    #: As ``(fit, feature, term, mode)``.
+    operators: np.ndarray
+    #: For each field, its mean and then its modes in its own basis, as ``(1 + mode, *ranks)``.
+    lifts: tuple[np.ndarray, ...]
+
+    def solve(
+        self, clock: Clock, fit: int, features: np.ndarray, start: np.ndarray
+    ) -> "ReducedSolution":
+        """Return the solution of one of its fits, from these amplitudes."""
+        operators = explicit(np.tensordot(features, self.operators[fit], 1), self.implicitness)
+        return ReducedSolution(self, clock, operators, {0: start})
+
+    def describe(self) -> str:
+        """Say in a line what kind of equations these are."""
+        form, rank = "linear" if self.degree == 1 else "quadratic", self.operators.shape[-1]
+        return f"{form} reduced operators on {rank} modes; ridge {self.ridge:.0e}"
+
+    def equation(self, field: int, fields: Sequence[str], parameters: Sequence[str]) -> None:
+        """Return nothing, since these equations are dense matrices."""
+
+    def to_arrays(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Return settings as JSON values, and arrays."""
+        lifts = {f"lift_{number}": lift for number, lift in enumerate(self.lifts)}
+        return {name: getattr(self, name) for name in _SETTINGS}, {
+            "operators": self.operators
+        } | lifts
+
+    @classmethod
+    def from_arrays(
+        cls, settings: Any, arrays: Mapping[str, np.ndarray], lengths: Mapping[str, int]
+    ) -> Self:
+        """Undo `to_arrays`."""
+        names, rank = [f"lift_{number}" for number in range(lengths["fields"])], lengths["starts"]
+        check_entries(settings, "the settings of reduced operators", _SETTINGS)
+        check_entries(arrays, "the arrays of reduced operators", ["operators", *names])
+        if settings["degree"] not in (1, 2):
+            raise FormatError(f"operators of the degree {settings['degree']!r} are unknown")
+        terms = terms_of(np.zeros(rank), settings["degree"]).size
+        shapes: dict[str, Shape] = {name: (1 + rank, *arrays[name].shape[1:]) for name in names}
+        check_shapes(arrays, shapes | {"operators": ("fits", "features", terms, rank)}, lengths)
+        lifts = tuple(arrays[name] for name in names)
+        return cls(operators=arrays["operators"], lifts=lifts, **settings)
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedSolution:
+    """A solution as the amplitudes of the modes."""
+
+    law: ReducedLaw
+    clock: Clock
+    operators: np.ndarray
+    #: The states at some snapshots, from which later requests go on.
+    kept: dict[int, np.ndarray]
+
+    def encoded(self, field: int, basis: Basis, steps: np.ndarray, space: Key) -> np.ndarray:
+        """Return part of a field at the snapshots of these rising numbers."""
+        states = np.tensordot(terms_of(self.states(steps), 1), self.law.lifts[field], 1)
+        return basis.from_states(states[None], space)[0]
+
+    def states(self, steps: np.ndarray) -> np.ndarray:
+        """Return the amplitudes at the snapshots of these rising numbers."""
+        now = max(step for step in list(self.kept) if step <= steps[0])
+        state, size = self.kept[now], max(self.law.size, float(np.linalg.norm(self.kept[0])))
+        states = np.empty((len(steps), len(state)))
+        with np.errstate(all="ignore"):
+            for step, out in zip(steps.tolist(), states, strict=True):
+                while now < step:
+                    now, state = now + 1, stepped(state, self.operators, self.law.degree)
+                    if not state @ state <= self.clock.limit(size, now) ** 2:
+                        raise BlowUpError(now)
+                out[...] = state
+        self.kept[now] = state
+        return states

@@ -1,0 +1,103 @@
+"""The equations of motion with their start: all that the coupled fields share."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from dask_rom.errors import FormatError
+from dask_rom.predictors.dynamics.law import FIRST_FOLD, WHOLE, Clock, Law, Trajectory
+from dask_rom.predictors.dynamics.local import LocalLaw
+from dask_rom.predictors.dynamics.reduced import ReducedLaw
+from dask_rom.predictors.dynamics.regression import features_of, folds_of
+from dask_rom.predictors.interpolation.predictor import InterpolatingPredictor
+from dask_rom.predictors.interpolation.settings import Interpolation
+from dask_rom.predictors.protocol import TrainingRuns
+from dask_rom.schema import check_entries, check_shapes, with_prefix, without_prefix
+from dask_rom.snapshots.sampling import Sampling
+
+_LAWS: dict[str, type[Law]] = {LocalLaw.kind: LocalLaw, ReducedLaw.kind: ReducedLaw}
+_SETTINGS = ("fields", "kind", "law", "start")
+#: The latest solutions are kept, so that the fields of one prediction are integrated once.
+_KEPT_SOLUTIONS = 3
+
+
+def interpolated_start(
+    sampling: Sampling, starts: np.ndarray, fixed: Interpolation
+) -> InterpolatingPredictor:
+    """Return the predictor of the first snapshot, given each run's as coefficients."""
+    return InterpolatingPredictor.fit(_start_runs(sampling, starts), fixed)
+
+
+def _start_runs(sampling: Sampling, starts: np.ndarray) -> TrainingRuns:
+    return TrainingRuns(sampling, starts, np.zeros(len(starts)))
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """Gives the solution at any parameters."""
+
+    fields: tuple[str, ...]
+    clock: Clock
+    law: Law
+    start: InterpolatingPredictor
+    _solutions: dict[tuple[bytes, int, int], Trajectory] = field(default_factory=dict, init=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(replace(self))  # without the solutions, which are large
+
+    @property
+    def sampling(self) -> Sampling:
+        """The parameters of the training runs."""
+        return self.start.runs.sampling
+
+    def solution(self, point: np.ndarray, fit: int = WHOLE, without: int = -1) -> Trajectory:
+        """Return the solution of a fit at a point; or that which knows nothing of one run."""
+        key = point.tobytes(), fit, without
+        if (known := self._solutions.get(key)) is not None:
+            return known
+        if without < 0:
+            [start] = self.start.coefficients(point[None])
+        else:
+            start = np.asarray(self.start.left_out.predictions)[without]
+            fit = FIRST_FOLD + int(folds_of(self.sampling)[without])
+        [features] = features_of(point[None], self.sampling)
+        solution = self.law.solve(self.clock, fit, features, start)
+        for oldest in list(self._solutions)[: 1 - _KEPT_SOLUTIONS]:
+            self._solutions.pop(oldest, None)
+        self._solutions[key] = solution
+        return solution
+
+    def to_arrays(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Return settings as JSON values, and arrays."""
+        (law, of_law), (start, of_start) = self.law.to_arrays(), self.start.to_arrays()
+        settings = {"fields": self.fields, "kind": self.law.kind, "law": law, "start": start}
+        arrays = with_prefix("law.", of_law) | with_prefix("start.", of_start)
+        return settings, arrays | {"starts": self.start.runs.coefficients}
+
+    @classmethod
+    def from_arrays(
+        cls, runs: TrainingRuns, settings: Any, arrays: Mapping[str, np.ndarray]
+    ) -> Self:
+        """Undo `to_arrays`."""
+        check_entries(settings, "the settings of the dynamics", _SETTINGS)
+        (of_law, rest), sampling = without_prefix("law.", arrays), runs.sampling
+        of_start, rest = without_prefix("start.", rest)
+        check_entries(rest, "the arrays of the dynamics", ["starts"])
+        check_shapes(rest, {"starts": (len(sampling.points), "starts")}, {})
+        if settings["kind"] not in _LAWS or runs.times is None:
+            raise FormatError(f"the dynamics {settings['kind']!r} of this field are unknown")
+        lengths = {
+            "fits": FIRST_FOLD + folds_of(sampling).max() + 1,
+            "features": features_of(sampling.points, sampling).shape[1],
+            "fields": len(settings["fields"]),
+            "starts": rest["starts"].shape[1],
+        }
+        starts = _start_runs(sampling, rest["starts"])
+        return cls(
+            tuple(settings["fields"]),
+            Clock.of(runs.times),
+            _LAWS[settings["kind"]].from_arrays(settings["law"], of_law, lengths),
+            InterpolatingPredictor.from_arrays(starts, settings["start"], of_start),
+        )
