@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from scipy.integrate import solve_ivp
 
 from dask_rom import Study
 
@@ -84,6 +85,40 @@ def travelling_waves(runs, times, **space):
     )
     u = (clocks @ np.exp(1j * phases)).real.reshape(runs, times, *space.values())
     return xr.Dataset({"u": (("run", "time", *space), u)}, {"a": ("run", a)})
+
+
+def fisher(rates, times=None):
+    """A front of Fisher's equation, by central differences with no flux and SciPy's integrator."""
+    x, times = np.linspace(0, 1, 33), np.linspace(0, 1, 41) if times is None else times
+
+    def change(_, u, rate):
+        return 0.01 * np.diff(np.pad(u, 1, "reflect"), 2) / x[1] ** 2 + rate * u * (1 - u)
+
+    start, options = 0.02 + 0.8 * np.exp(-20 * x**2), {"rtol": 1e-11, "atol": 1e-13}
+    runs = [
+        solve_ivp(change, (0, times[-1]), start, t_eval=times, args=(rate,), **options).y.T
+        for rate in rates
+    ]
+    coords = {"rate": ("run", np.array(rates, float)), "time": times, "x": x}
+    return xr.Dataset({"u": (("run", "time", "x"), runs)}, coords)
+
+
+def rod(conductivities, steps=40):
+    """A heated rod on unevenly spaced nodes, by linear elements and implicit Euler steps."""
+    x = np.linspace(0, 1, 30) ** 1.5
+    slopes, size = np.diff(np.eye(30), axis=0), np.gradient(x)
+    stiffness = slopes.T @ (slopes / np.diff(x)[:, None])
+
+    def solve(k):
+        step = np.linalg.inv(np.diag(1.02 * size) + 0.002 * k * stiffness) * size
+        states = [np.cos(np.pi * x)]
+        for _ in range(steps):
+            states.append(step @ (states[-1] + 0.05 * np.exp(-9 * (x - 0.7) ** 2)))
+        return states
+
+    coords = {"k": ("run", np.array(conductivities, float)), "time": 0.02 * np.arange(steps + 1)}
+    coords |= {"x": ("node", x), "size": ("node", size)}
+    return xr.Dataset({"heat": (("run", "time", "node"), list(map(solve, conductivities)))}, coords)
 
 
 def training_errors(model, snapshots, field="u"):

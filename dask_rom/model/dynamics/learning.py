@@ -99,12 +99,12 @@ def _left_out_error(model: FieldModel) -> float:
 def _likely_cause(runs: list[RunStates]) -> str:
     # The first window is left aside, since a rough start is unresolved in any run.
     windows = [sliding_window_view(one.states[:, WINDOW:], WINDOW, axis=1) for one in runs]
-    if not runs or max(unresolved_share(np.moveaxis(one, -1, 0)) for one in windows) > _UNRESOLVED:
-        return (
-            "The snapshots do not change smoothly from one to the next: they are too far apart, "
-            "noisy or out of order."
-        )
-    return (
-        "A variable of the state may be missing from the fields, or the equations may not be "
-        "polynomials of the fields and affine in the parameters."
+    shares = [unresolved_share(np.moveaxis(one, -1, 0)) for one in windows]
+    coarse = (
+        "The snapshots do not change smoothly from one to the next, so they may be too far apart, "
+        "noisy or out of order. "
+    )
+    return coarse * (max(shares, default=1) > _UNRESOLVED) + (
+        "A variable of the state may be missing from the fields, a forcing may change with time, "
+        "or the equations may not be polynomials of the fields and affine in the parameters."
     )

@@ -17,7 +17,7 @@ from dask_rom.model.dynamics.windows import Grid, Reader, window_middles
 from dask_rom.model.own_units import sample_key
 from dask_rom.predictors.dynamics.law import Clock, Trajectory
 from dask_rom.predictors.dynamics.local import LocalLaw, solving_bytes
-from dask_rom.predictors.dynamics.local_fitting import REACH, Evidence
+from dask_rom.predictors.dynamics.local_fitting import REACH, SCHEMES, Evidence
 from dask_rom.predictors.dynamics.local_solution import LocalSolution
 from dask_rom.predictors.dynamics.regression import features_of, folds_of
 from dask_rom.predictors.dynamics.stepping import Scheme
@@ -33,16 +33,18 @@ from dask_rom.snapshots.times import is_even
 _FEWEST_POINTS, _MOST_POINTS = 8, 2048
 #: Pruning takes time in the fourth power of the unknowns; so many take about ten seconds a field.
 _MOST_UNKNOWNS = 800
-#: Boundaries up to this many times rougher than the best are tried, but only so many of them.
-_ROUGHER, _MOST_BOUNDARIES = 3, 3
+#: Boundaries up to this many times rougher than the smoothest get a quick regression; so many.
+_ROUGHER, _MOST_SCREENED = 1000, 12
+#: It has so many windows. Boundaries within the second factor of the best go on; so many.
+_SCREENED_WINDOWS, _NEARLY, _MOST_BOUNDARIES = 4, 1.5, 2
 #: Equations that leave more of the rates unexplained have never been seen to predict.
 _HOPELESS = 0.3
 #: Grids and steps with up to this many times the best residual are tried, but only so many.
 _WORSE, _MOST_SHORTLISTED = 3, 2
-#: The candidates are compared on so many left-out runs: at both ends of the range, and between.
+#: Choices are screened on so many runs: at both ends of the range, and between.
 _SCREENED_RUNS = 3
-#: More terms must cut the error to this share.
-_CLEAR_WIN = 0.7
+#: More terms must cut the error to this share, as a more elaborate interpolator must.
+_CLEAR_WIN = 0.9
 #: Solutions are computed to this share of `tol`, but not beyond what rounding allows.
 _ACCURACY_SHARE, _FINEST_ACCURACY = 0.01, 1e-11
 #: Each run is compared at up to so many cells, and all runs together in so many values (64 MB).
@@ -90,23 +92,16 @@ def search(
 ) -> Candidate | str:
     """Return the best local equations; or why there are none."""
     sampling, fields, order = layout.sampling, tuple(compressed), layout.sampling.order()
-    clock, reader = Clock.of(np.asarray(layout.times_of(fields[0]))), Reader(source, fields)
-    roughness, starts = reader.survey(axes, order, clock.last)
-    grids, middles = _likely_grids(axes, roughness), window_middles(len(order), clock.last)
+    clock = Clock.of(np.asarray(layout.times_of(fields[0])))
+    reader = Reader(source, fields, clock)
+    screened = np.unique(order[sample_key([len(order)], _SCREENED_RUNS)[0]])
+    roughness, starts = reader.survey(axes, screened)
+    grids = _likely_grids(reader, _smooth_grids(axes, roughness), screened)
+    middles = window_middles(len(order), clock.last)
     count = min(_CELLS, _VALUES // (2 * len(middles) * len(order) * len(fields)))
     cells = sample_key([axis.points for axis in axes], count)
-    summaries = reader.summaries(grids, middles, cells)
-    evidence = [
-        Evidence(
-            grid,
-            len(fields),
-            clock.interval,
-            features_of(sampling.points, sampling),
-            [summary.triangles[i] for summary in summaries],
-            [summary.early_triangles[i] for summary in summaries],
-        )
-        for i, grid in enumerate(grids)
-    ]
+    summaries = reader.summaries(grids, slice(None), middles, cells)
+    evidence = reader.evidence(grids, summaries, features_of(sampling.points, sampling))
     residual, shortlist = _shortlist(evidence)
     if not residual < _HOPELESS:
         return f"local terms leave {100 * min(residual, 1):.0f} % of the rates unexplained"
@@ -123,25 +118,39 @@ def search(
     sample = np.array([one.sample.reshape(-1, *one.sample.shape[2:])[where] for one in summaries])
     truth = _Sample(steps, cells, sample, [one.encoding for one in compressed.values()])
     systems = [System(fields, clock, law, start) for law in laws]
-    best = _simplest_good(systems, truth, order, accuracy, source.is_local)
+    best = _simplest_good(systems, truth, screened, accuracy, source.is_local)
     return Candidate.of(best, truth, local=source.is_local)
 
 
-def _likely_grids(axes: Grid, roughness: np.ndarray) -> list[Grid]:
-    """Return the smoothest choices of boundaries, each with both kinds of derivatives."""
+def _smooth_grids(axes: Grid, roughness: np.ndarray) -> list[Grid]:
+    """Return the grid with each choice of boundaries that continues the fields smoothly."""
     ratios = roughness / roughness.min(axis=1, keepdims=True).clip(np.finfo(float).tiny)
-    choices = itertools.product(*(np.flatnonzero(row <= _ROUGHER) for row in ratios))
+    choices = itertools.product(*(np.flatnonzero(row <= _ROUGHER).tolist() for row in ratios))
 
-    def doubt(choice: Sequence[int]) -> float:  # of equally smooth ones, alike on all axes first
-        return len(set(choice)) * math.prod(map(operator.getitem, ratios.clip(1), choice))
+    def doubt(choice: Sequence[int]) -> tuple[int, float]:  # most grids are alike on all axes
+        return len(set(choice)), math.prod(map(operator.getitem, ratios, choice))
 
     names = list(BOUNDARIES)
     return [
-        tuple(
-            replace(a, boundary=names[i], is_exact=is_exact)
-            for a, i in zip(axes, choice, strict=True)
-        )
-        for choice in sorted(choices, key=doubt)[:_MOST_BOUNDARIES]
+        tuple(replace(axis, boundary=names[i]) for axis, i in zip(axes, choice, strict=True))
+        for choice in sorted(choices, key=doubt)[:_MOST_SCREENED]
+    ]
+
+
+def _likely_grids(reader: Reader, grids: list[Grid], runs: np.ndarray) -> list[Grid]:
+    """Return those that best explain a few windows, each with both kinds of derivatives."""
+    if len(grids) > 1:
+        middles = np.linspace(REACH, reader.clock.last - REACH, _SCREENED_WINDOWS + 1)[1:]
+        corner = [np.zeros(1, int)] * len(grids[0])
+        summaries = reader.summaries(grids, runs, middles.round().astype(int), corner)
+        own_coefficients = np.tri(len(runs))  # as features, these let each run differ freely
+        evidence = reader.evidence(grids, summaries, own_coefficients)
+        residuals = np.array([min(one.residuals(SCHEMES[:3]).values()) for one in evidence])
+        near = np.flatnonzero(residuals <= _NEARLY * residuals.min())
+        grids = [grids[i] for i in sorted({residuals.argmin(), *near[: _MOST_BOUNDARIES - 1]})]
+    return [
+        tuple(replace(axis, is_exact=is_exact) for axis in grid)
+        for grid in grids
         for is_exact in (False, True)
     ]
 
@@ -150,7 +159,7 @@ def _shortlist(evidence: Sequence[Evidence]) -> tuple[float, list[tuple[Evidence
     """Return the least residual, and the grids and steps that come near it."""
     entries = []
     for one in evidence:
-        residuals = one.residuals()
+        residuals = one.residuals(SCHEMES)
         best = min(residuals, key=residuals.__getitem__)
         entries += [(residuals[scheme], one, scheme) for scheme in dict.fromkeys([best, Scheme(0)])]
     entries.sort(key=lambda entry: entry[0])
@@ -160,12 +169,11 @@ def _shortlist(evidence: Sequence[Evidence]) -> tuple[float, list[tuple[Evidence
 
 
 def _simplest_good(
-    systems: Sequence[System], truth: "_Sample", order: np.ndarray, accuracy: float, local: bool
+    systems: Sequence[System], truth: "_Sample", runs: np.ndarray, accuracy: float, local: bool
 ) -> System:
     """Return the first system whose left-out runs no later one clearly improves on."""
     if len(systems) == 1:
         return systems[0]
-    runs = np.unique(order[np.linspace(0, len(order) - 1, _SCREENED_RUNS).round().astype(int)])
     trials = try_out(systems, truth, runs.tolist(), left_out=True, local=local)
     scores = np.maximum([trial.score for trial in trials], accuracy)
     return systems[int(np.argmax(_CLEAR_WIN * scores <= scores.min()))]

@@ -22,6 +22,8 @@ from dask_rom.snapshots.layout import Layout
 _CLEAR_WIN = 0.9
 #: Modes that are fainter than this share of the first are the rounding of their Gram matrix.
 _FAINTEST_MODE = 1e-7
+#: The forms are compared on so many runs, which are spread over the range.
+_TRIED_RUNS = 9
 #: The errors of whole runs are taken from so many snapshots.
 _COMPARED_TIMES = 200
 
@@ -38,7 +40,8 @@ def search(
     sampling, fields = layout.sampling, tuple(compressed)
     states, lifts = _joint_modes(runs)
     features = features_of(sampling.points, sampling)
-    motion = Motion(states, features, folds_of(sampling), sampling.order())
+    spread = sampling.order()[sample_key([len(states)], _TRIED_RUNS)[0]]
+    motion = Motion(states, features, folds_of(sampling), spread)
     tried = list(forms(states.shape[2], features.shape[1]))
     graph = TaskGraph("Learning reduced operators", local=local)
     shared = graph.share(motion)

@@ -11,8 +11,8 @@ from scipy.linalg import block_diag
 
 from dask_rom.cluster.graph import TaskGraph
 from dask_rom.cluster.tree import reduce_tree
-from dask_rom.predictors.dynamics.law import EARLY_SHARE
-from dask_rom.predictors.dynamics.local_fitting import REACH, WINDOW, window_rows
+from dask_rom.predictors.dynamics.law import EARLY_SHARE, Clock
+from dask_rom.predictors.dynamics.local_fitting import REACH, WINDOW, Evidence, window_rows
 from dask_rom.predictors.dynamics.regression import triangle_of
 from dask_rom.predictors.dynamics.waves import BOUNDARIES, Axis, roughness
 from dask_rom.snapshots.source import Source
@@ -22,8 +22,8 @@ from dask_rom.tensor.long_factor import Key
 _WINDOWS, _FEWEST_WINDOWS, _MOST_WINDOWS = 160, 12, 32
 #: A third of the windows crowd towards the start, where transients tell the terms apart.
 _CROWDING_SHARE = 1 / 3
-#: The boundary is judged in so many runs, at these shares of their time.
-_JUDGED_RUNS, _JUDGED_TIMES = 4, (0.3, 1.0)
+#: The boundary is judged at these shares of the runs' time.
+_JUDGED_TIMES = (0.3, 1.0)
 #: A way of starting that is fainter than this share of the first is rounding.
 _FAINTEST_START = 1e-13
 
@@ -45,35 +45,53 @@ class Reader:
 
     source: Source
     fields: Sequence[str]
+    clock: Clock
 
     def _snapshots(self, runs: np.ndarray | slice, steps: np.ndarray, count: int) -> da.Array:
         """Return ``(run, step, field, *grid)`` in blocks of `count` steps of one run."""
         parts = [self.source.blocks[name].array[runs][:, steps] for name in self.fields]
         return da.stack(parts, axis=2).rechunk((1, count, *[-1] * (parts[0].ndim - 1)))
 
-    def survey(self, axes: Grid, order: np.ndarray, last: int) -> tuple[np.ndarray, "Starts"]:
-        """Return the roughness as ``(axis, boundary)``, and the runs' first snapshots."""
+    def survey(self, axes: Grid, runs: np.ndarray) -> tuple[np.ndarray, "Starts"]:
+        """Return these runs' roughness as ``(axis, boundary)``, and every run's first snapshot."""
         graph = TaskGraph("Looking at the grid", local=self.source.is_local)
-        judged = np.unique(order[np.linspace(0, len(order) - 1, _JUDGED_RUNS).round().astype(int)])
-        steps = np.round(np.multiply(_JUDGED_TIMES, last)).astype(int)
-        rough = graph.map_blocks(_roughness, self._snapshots(judged, steps, 1), axes)
+        steps = np.round(np.multiply(_JUDGED_TIMES, self.clock.last)).astype(int)
+        rough = graph.map_blocks(_roughness, self._snapshots(runs, steps, 1), axes)
         firsts = graph.map_blocks(Starts.of, self._snapshots(slice(None), np.array([0]), 1))
         [starts] = reduce_tree(list(firsts.flat), lambda some: graph.add(Starts.join, some), 2)
         *tables, found = graph.compute([*rough.flat, starts])
         return np.sum(tables, axis=0), found
 
-    def summaries(self, grids: Sequence[Grid], middles: np.ndarray, cells: Key) -> list["Summary"]:
-        """Return what each run's windows say, on each of some grids."""
+    def summaries(
+        self, grids: Sequence[Grid], runs: np.ndarray | slice, middles: np.ndarray, cells: Key
+    ) -> list["Summary"]:
+        """Return what the windows of each of these runs say, on each of some grids."""
         steps = (middles[:, None] + np.arange(-REACH, REACH + 1)).ravel()
         size = 8 * WINDOW * len(self.fields) * math.prod(axis.points for axis in grids[0])
         count = max(1, self.source.memory.block_bytes // size)
         graph = TaskGraph("Learning local terms", local=self.source.is_local)
-        is_early = middles + REACH <= max(EARLY_SHARE * steps[-1], WINDOW)
-        job = graph.constant(_Job(grids, cells, is_early))
-        blocks = graph.map_blocks(
-            Summary.of, self._snapshots(slice(None), steps, WINDOW * count), job
+        is_early = middles + REACH <= max(EARLY_SHARE * self.clock.last, WINDOW)
+        job = graph.constant(
+            _Job(grids, cells, self.clock.last + 1, is_early, np.sqrt(np.gradient(middles)))
         )
+        blocks = graph.map_blocks(Summary.of, self._snapshots(runs, steps, WINDOW * count), job)
         return graph.compute([graph.add(Summary.join, list(run.flat)) for run in blocks])
+
+    def evidence(
+        self, grids: Sequence[Grid], summaries: Sequence["Summary"], features: np.ndarray
+    ) -> list[Evidence]:
+        """Return the summaries of runs with these features, grid by grid."""
+        return [
+            Evidence(
+                grid,
+                len(self.fields),
+                self.clock.interval,
+                features,
+                [summary.triangles[i] for summary in summaries],
+                [summary.early_triangles[i] for summary in summaries],
+            )
+            for i, grid in enumerate(grids)
+        ]
 
 
 def _roughness(block: np.ndarray, _start: object, axes: Grid) -> np.ndarray:
@@ -120,7 +138,10 @@ class Starts:
 class _Job:
     grids: Sequence[Grid]
     cells: Key
+    snapshots: int
     is_early: np.ndarray
+    #: Each window stands for the time around it, since a trajectory sums the residual over time.
+    weights: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,8 +160,12 @@ class Summary:
     def of(block: np.ndarray, start: tuple[int, ...], job: _Job) -> "Summary":
         """Reduce a block of whole windows."""
         windows = block[0].reshape(-1, WINDOW, *block.shape[2:]).astype(float, copy=False)
-        is_early = job.is_early[start[1] // WINDOW :]
-        rows = [[window_rows(window, grid) for window in windows] for grid in job.grids]
+        is_early, weights = (each[start[1] // WINDOW :] for each in (job.is_early, job.weights))
+        pairs = list(zip(windows, weights, strict=False))
+        rows = [
+            [weight * window_rows(one, grid, job.snapshots) for one, weight in pairs]
+            for grid in job.grids
+        ]
         early = [[own[0][:0], *itertools.compress(own, is_early)] for own in rows]
         sample = windows[:, [0, -1]][(..., *np.ix_(*job.cells))]
         squares = np.square(windows[:, -1]).reshape(len(windows), windows.shape[2], -1)

@@ -26,40 +26,43 @@ REACH = 3
 WINDOW = 2 * REACH + 1
 #: A window speaks with at most so many waves, down to this share of its strongest pattern.
 _MOST_WAVES, _FAINTEST_WAVE = 400, 1e-5
+#: A wave must stand this far above the noise, or its derivatives bias the coefficients towards 0.
+_ABOVE_NOISE = 30
 #: A window whose sixth difference is above this share of its first counts for less, in proportion.
 _RESOLVED = 1e-3
 #: The numbers of steps between snapshots that are tried. Yet more are like continuous time.
 _STEPS = (*range(1, 21), 25, 30, 40, 50, 60, 80, 100, 200)
 SCHEMES = (Scheme(0), *(Scheme(n, is_implicit) for n in _STEPS for is_implicit in (True, False)))
 #: Pruning may raise the residual by each of these factors; whole trajectories then choose.
-_GROWTHS = (100, 10, 1.5)
+_GROWTHS = (100, 10, 3, 1.5)
 
 _OFFSETS = np.array([offset for offset in range(-REACH, REACH + 1) if offset])
 _SIXTH_DIFFERENCE = np.array([(-1) ** i * math.comb(2 * REACH, i) for i in range(WINDOW)])
 
 
-def unresolved_share(windows: np.ndarray) -> float:
+def unresolved_share(windows: np.ndarray, least_change: float = 0) -> float:
     """Return the sixth differences' size over the first ones', along the first axis.
 
     It is about (ω Δt)⁵ for a frequency ω, and about 40 for noise.
     """
     sixth = np.linalg.norm(np.tensordot(_SIXTH_DIFFERENCE, windows, 1))
-    return float(sixth / (np.linalg.norm(windows[REACH + 1] - windows[REACH - 1]) / 2 or np.inf))
+    first = np.linalg.norm(windows[REACH + 1] - windows[REACH - 1]) / 2
+    return float(sixth / (first + least_change or np.inf))
 
 
-def window_rows(window: np.ndarray, axes: Sequence[Axis]) -> np.ndarray:
-    """Return a row for each strong wave of a window ``(snapshot, field, *grid)``.
+def window_rows(window: np.ndarray, axes: Sequence[Axis], snapshots: int) -> np.ndarray:
+    """Return a row for each strong wave of a window ``(snapshot, field, *grid)`` of a run.
 
     The columns are the explicit terms in the middle; the other snapshots' differences from the
     middle; and for each axis the second derivatives of the middle and of those differences.
     """
     fields, own = window.shape[1], [matrices(axis, axis.waves) for axis in axes]
-    places = _strong_waves(amplitudes(axes, window[REACH]))
+    places = _strong_waves(window, axes)
     analyses = [one.analysis[: at.max() + 1] for one, at in zip(own, places, strict=True)]
 
     def tested(values: np.ndarray) -> np.ndarray:
         found = along_all(analyses, values.reshape(-1, *window.shape[2:]))
-        return found[(slice(None), *places)]
+        return found[..., *places]
 
     terms = explicit_terms(fields, len(axes))
     values = np.empty((len(terms), *window.shape[2:]))
@@ -68,7 +71,9 @@ def window_rows(window: np.ndarray, axes: Sequence[Axis]) -> np.ndarray:
     explicit, changes = tested(values), tested(window[REACH + _OFFSETS] - values[:fields])
     both = np.vstack([explicit[:fields], changes])
     curved = [both * one.curvatures[at] for one, at in zip(own, places, strict=True)]
-    share = unresolved_share(np.insert(changes.reshape(len(_OFFSETS), -1), REACH, 0, axis=0))
+    # A pattern at rest is resolved too, and tells how the terms balance.
+    slowest = float(np.linalg.norm(explicit[:fields, 1:])) / snapshots
+    share = unresolved_share(np.insert(changes.reshape(len(_OFFSETS), -1), REACH, 0, 0), slowest)
     return np.vstack([explicit, changes, *curved]).T / max(1, share / _RESOLVED)
 
 
@@ -78,14 +83,20 @@ def _derivative(axis: Axis) -> np.ndarray:
     return own.slopes @ own.analysis
 
 
-def _strong_waves(found: np.ndarray) -> tuple[np.ndarray, ...]:
+def _strong_waves(window: np.ndarray, axes: Sequence[Axis]) -> tuple[np.ndarray, ...]:
     """Return the first wave and those that are strongest in some field, as an index of the grid."""
-    flat = np.abs(found.reshape(len(found), -1))
-    strongest = flat[:, 1:].max(axis=1, keepdims=True)
-    shares = (flat / np.where(strongest > 0, strongest, 1)).max(axis=0)
-    shares[0] = np.inf
+    middle, sixth = (
+        np.abs(amplitudes(axes, values)).reshape(len(values), -1)
+        for values in (window[REACH], np.tensordot(_SIXTH_DIFFERENCE, window, 1))
+    )
+    # Most waves hold nothing but noise, and a sixth difference leaves nothing else of them.
+    noise = np.median(sixth, axis=1, keepdims=True) / np.linalg.norm(_SIXTH_DIFFERENCE)
+    strongest = middle[:, 1:].max(axis=1, keepdims=True)
+    shares = middle * (middle > _ABOVE_NOISE * noise) / np.where(strongest > 0, strongest, 1)
+    shares = np.append(np.inf, shares.max(axis=0)[1:])
     chosen = np.argsort(-shares, kind="stable")[:_MOST_WAVES]
-    return np.unravel_index(chosen[shares[chosen] > _FAINTEST_WAVE], found.shape[1:])
+    grid = [axis.waves for axis in axes]
+    return np.unravel_index(chosen[shares[chosen] > _FAINTEST_WAVE], grid)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,10 +117,10 @@ class Evidence:
         sizes = self.fields, len(self.axes)
         return explicit_terms(*sizes) + diffusion_terms(*sizes)
 
-    def residuals(self) -> dict[Scheme, float]:
+    def residuals(self, schemes: Sequence[Scheme]) -> dict[Scheme, float]:
         """Return for each scheme the share of the rates that all the terms leave unexplained."""
         joint, residuals = joined(self.triangles, self.features), {}
-        for scheme in SCHEMES:
+        for scheme in schemes:
             columns, rates = self._problem(joint, scheme)
             misses = triangle_of([np.hstack([columns, rates])])[columns.shape[1] :, -self.fields :]
             sizes = np.linalg.norm(rates, axis=0)
@@ -121,7 +132,7 @@ class Evidence:
         """Return terms with their coefficients ``(fit, feature, field, term)``, fewest first."""
         joints = [joined(some, self.features) for some in (self.triangles, self.early_triangles)]
         for fold in range(folds.max() + 1):
-            rest = np.flatnonzero(folds != fold)
+            rest = np.flatnonzero(folds != fold).tolist()
             joints.append(joined([self.triangles[run] for run in rest], self.features[rest]))
         problems = [self._problem(joint, scheme) for joint in joints]
         columns, rates = problems[0]

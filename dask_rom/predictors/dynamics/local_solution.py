@@ -5,6 +5,7 @@ with more if its last state needs those. So rough starts cost only a few steps o
 and the rest costs the same on any grid.
 """
 
+import bisect
 import itertools
 import threading
 from collections.abc import Iterator, Sequence
@@ -22,7 +23,7 @@ from dask_rom.tensor.long_factor import Key
 #: Stretches grow by half, up to so many snapshots. Looking at a state costs about ten steps.
 _LONGEST_STRETCH = 100
 #: The numbers of waves come from a short list, so that the steps for each are laid out seldom.
-_COUNTS = np.array([2 * round(4 * 2 ** (third / 3)) for third in range(28)])
+_COUNTS = [2 * round(4 * 2 ** (third / 3)) for third in range(28)]
 #: The waves that matter may fill this share; the rest keep products from aliasing onto them.
 _FILLED_SHARE = 0.8
 #: A stretch starts this much more exactly than it must end, so that few are done again.
@@ -127,8 +128,8 @@ class LocalSolution:
             others = tuple(i for i in range(1, state.ndim) if i != position)
             tails = np.cumsum(squares.sum(axis=others)[:, ::-1], axis=1)
             used = np.count_nonzero((tails > allowed[:, None]).any(axis=0))
-            count = _COUNTS[min(np.searchsorted(_COUNTS, used / _FILLED_SHARE), len(_COUNTS) - 1)]
-            counts.append(min(int(count), axis.waves))
+            count = _COUNTS[bisect.bisect_left(_COUNTS, used / _FILLED_SHARE)]
+            counts.append(min(count, axis.waves))
         return tuple(counts)
 
 

@@ -16,8 +16,6 @@ _IMPLICITNESS = (0.0, 0.5, 1.0)
 RIDGES = np.logspace(-2, -10, 9)
 #: A regression with more unknowns for each mode takes over a second, for each group left out.
 _MOST_COLUMNS = 700
-#: Trajectories are compared for so many runs, which are spread over the range.
-_TRIED_RUNS = 8
 
 
 @dataclass(frozen=True)
@@ -44,8 +42,8 @@ class Motion:
     states: np.ndarray
     features: np.ndarray
     folds: np.ndarray
-    #: The runs, sorted by their parameters.
-    order: np.ndarray
+    #: The runs whose trajectories are compared.
+    tried: np.ndarray
 
     def operators(self, form: Form, ridges: np.ndarray) -> np.ndarray:
         """Return the operators as ``(ridge, fit, feature, term, mode)``."""
@@ -67,8 +65,7 @@ class Motion:
 
     def left_out_errors(self, form: Form) -> np.ndarray:
         """Return for each of `RIDGES` the typical error of whole runs that were left out."""
-        count = min(len(self.order), _TRIED_RUNS)
-        runs = self.order[np.linspace(0, len(self.order) - 1, count).round().astype(int)]
+        runs = self.tried
         fitted = self.operators(form, RIDGES)[:, FIRST_FOLD + self.folds[runs]]
         operators = explicit(
             np.einsum("rf,krftm->krtm", self.features[runs], fitted), form.implicitness

@@ -4,7 +4,8 @@ A run's rows X enter only as the triangle R of X = QR, since ‖Xc‖ = ‖Rc‖
 the features θ = (1, μ₁, μ₂, …), its rows in the joint problem are θ ⊗ R.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -16,6 +17,8 @@ _MOST_FOLDS = 8
 _ROUNDING = 1e-13
 #: Triangles are stacked and factorised this many at a time, which bounds the memory.
 _STACKED = 8
+#: Adding columns one by one is for finding short equations. A swap must gain more than rounding.
+_MOST_ADDED, _CLEARLY_LOWER = 16, 0.999
 
 
 def features_of(points: np.ndarray, sampling: Sampling) -> np.ndarray:
@@ -60,26 +63,55 @@ def least_squares(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 
 def pruned(columns: np.ndarray, target: np.ndarray, growths: Sequence[float]) -> list[np.ndarray]:
-    """Return, for each of `growths`, the few columns that raise the residual by at most that.
+    """Return, for each of `growths`, the fewest columns that raise the residual by at most that.
 
-    This is backward elimination: dropping column j adds cⱼ² / (XᵀX)⁻¹ⱼⱼ to the squared residual,
-    and the column that adds least goes first (Miller, *Subset Selection in Regression*).
+    Where columns are nearly alike, either of two greedy searches may go astray, so both are made.
+    They are from Miller, *Subset Selection in Regression*.
     """
+    unit = np.linalg.norm(target) or 1.0
+    scaled = np.column_stack([columns / _sizes(columns), target / unit])
+    triangle = triangle_of([scaled, _ROUNDING * np.eye(scaled.shape[1])])
+    limits = abs(triangle[-1, -1]) * np.array(growths)
+    found = list(_eliminated(triangle, limits.max()))
+    enough = min(len(kept) for residual, kept in found if residual <= limits.min())
+    found += itertools.islice(_replaced(triangle), min(enough, _MOST_ADDED))
+    return [min((k for residual, k in found if residual <= limit), key=len) for limit in limits]
+
+
+def _eliminated(triangle: np.ndarray, limit: float) -> Iterator[tuple[float, np.ndarray]]:
+    """Yield residuals with ever fewer columns. Dropping column j adds cⱼ² / (XᵀX)⁻¹ⱼⱼ."""
     from scipy.linalg import solve_triangular  # slow to import
 
-    kept, unit = np.arange(columns.shape[1]), np.linalg.norm(target) or 1.0
-    scaled = np.column_stack([columns / _sizes(columns), target / unit])
-    triangle = triangle_of([scaled, _ROUNDING * np.eye(len(kept) + 1)])
-    path = [(abs(triangle[-1, -1]), kept)]
-    while kept.size and path[-1][0] <= max(growths) * path[0][0]:
+    kept = np.arange(len(triangle) - 1)
+    while (residual := abs(triangle[-1, -1])) <= limit:
+        yield residual, kept
+        if not kept.size:
+            return
         inverse = solve_triangular(triangle[:-1, :-1], np.eye(len(kept)))
         weakest = np.argmin((inverse @ triangle[:-1, -1]) ** 2 / np.vecdot(inverse, inverse))
         kept, triangle = np.delete(kept, weakest), triangle_of([np.delete(triangle, weakest, 1)])
-        path.append((abs(triangle[-1, -1]), kept))
-    return [
-        next(kept for residual, kept in reversed(path) if residual <= growth * path[0][0])
-        for growth in growths
-    ]
+
+
+def _replaced(triangle: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
+    """Yield residuals with ever more columns. After each is added, any may give way to a better."""
+
+    def with_best(kept: list[int]) -> tuple[float, list[int]]:
+        span = np.linalg.qr(triangle[:, kept]).Q
+        rest = triangle - span @ (span.T @ triangle)
+        columns, misses = rest[:, :-1] / _sizes(rest[:, :-1]), rest[:, -1]
+        residuals = np.linalg.norm(misses[:, None] - columns * (misses @ columns), axis=0)
+        residuals[kept] = np.inf
+        return residuals.min(), [*kept, int(residuals.argmin())]
+
+    kept: list[int] = []
+    while True:
+        (residual, kept), unchanged = with_best(kept), 0
+        while unchanged < len(kept):  # each in turn leaves the queue, and the best joins it
+            lower, again = with_best(kept[1:])
+            is_better = lower < _CLEARLY_LOWER * residual
+            residual, unchanged = (lower, 0) if is_better else (residual, unchanged + 1)
+            kept = again if is_better else [*kept[1:], kept[0]]
+        yield residual, np.sort(kept)
 
 
 def _sizes(columns: np.ndarray) -> np.ndarray:
