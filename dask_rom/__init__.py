@@ -10,11 +10,15 @@ from dask_rom._version import __version__
 from dask_rom.errors import DaskRomError, DaskRomWarning
 
 if TYPE_CHECKING:
+    from dask_rom.analysis.calibration import Calibration, calibrate
+    from dask_rom.analysis.propagation import propagate
+    from dask_rom.analysis.sensitivity import sensitivity
     from dask_rom.ingestion.ingest import ingest
     from dask_rom.model.fit import fit
     from dask_rom.model.model import Model, load
     from dask_rom.pde.study import Study
     from dask_rom.predictors.interpolation.settings import Interpolation
+    from dask_rom.report.analysis_figures import plot_calibration, plot_sensitivity
     from dask_rom.report.figures import (
         plot_comparison,
         plot_error_over_parameters,
@@ -29,6 +33,7 @@ if TYPE_CHECKING:
     from dask_rom.workflows.simulate import simulate
 
 __all__ = [
+    "Calibration",
     "DaskRomError",
     "DaskRomWarning",
     "Interpolation",
@@ -36,16 +41,21 @@ __all__ = [
     "Study",
     "Tucker",
     "__version__",
+    "calibrate",
     "fit",
     "hosvd",
     "ingest",
     "load",
     "open_snapshots",
+    "plot_calibration",
     "plot_comparison",
     "plot_error_over_parameters",
     "plot_error_over_time",
+    "plot_sensitivity",
     "plot_singular_values",
+    "propagate",
     "refine",
+    "sensitivity",
     "simulate",
     "sthosvd",
     "write_report",
@@ -53,20 +63,26 @@ __all__ = [
 
 # Imported on first use, so that `dask-rom --help` does not wait for dask and xarray.
 _HOMES = {
+    "Calibration": "analysis.calibration",
     "Interpolation": "predictors.interpolation.settings",
     "Model": "model.model",
     "Study": "pde.study",
     "Tucker": "tensor.tucker",
+    "calibrate": "analysis.calibration",
     "fit": "model.fit",
     "hosvd": "tensor.decompose",
     "ingest": "ingestion.ingest",
     "load": "model.model",
     "open_snapshots": "store.snapshots",
+    "plot_calibration": "report.analysis_figures",
     "plot_comparison": "report.figures",
     "plot_error_over_parameters": "report.figures",
     "plot_error_over_time": "report.figures",
+    "plot_sensitivity": "report.analysis_figures",
     "plot_singular_values": "report.figures",
+    "propagate": "analysis.propagation",
     "refine": "workflows.refine",
+    "sensitivity": "analysis.sensitivity",
     "simulate": "workflows.simulate",
     "sthosvd": "tensor.decompose",
     "write_report": "report.page",

@@ -2,9 +2,12 @@ import os
 from pathlib import Path
 
 import dask
+import numpy as np
 import pytest
+import xarray as xr
 from distributed import Client
 
+import dask_rom
 from dask_rom.cli.main import main
 from tests.support import SMALL_STUDY
 
@@ -58,6 +61,20 @@ def data():
 
 
 @pytest.fixture
+def heat(data):
+    """A model of the public heat runs, and the fifth of them that it has not seen."""
+    values, points = (
+        np.load(data / f"unsteady_heat/{name}.npy") for name in ("snapshots", "params")
+    )
+    coords = {name: ("run", column) for name, column in zip("ab", points.T, strict=True)}
+    runs, is_unseen = (
+        xr.Dataset({"u": (("run", "time", "node"), values)}, coords),
+        np.arange(100) % 5 == 2,
+    )
+    return dask_rom.fit(runs.isel(run=~is_unseen)), runs.isel(run=is_unseen)
+
+
+@pytest.fixture
 def workdir(tmp_path, monkeypatch):
     """An empty current directory, with a small study in study.toml."""
     monkeypatch.chdir(tmp_path)
@@ -71,7 +88,14 @@ def cli(workdir, capsys):
 
     def run(*words, status=0):
         words = [str(word) for word in words]
-        is_heavy = words[0] not in ("predict", "info", "--help", "--version")
+        is_heavy = words[0] not in (
+            "predict",
+            "info",
+            "calibrate",
+            "sensitivity",
+            "--help",
+            "--version",
+        )
         local = (
             ["--workers", "0"] if is_heavy and not {"--workers", "--scheduler"} & set(words) else []
         )

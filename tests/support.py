@@ -87,6 +87,24 @@ def travelling_waves(runs, times, **space):
     return xr.Dataset({"u": (("run", "time", *space), u)}, {"a": ("run", a)})
 
 
+def plate(points):
+    """A smooth, positive field of the parameters a and b, at rows of their values."""
+    axes = {dim: np.linspace(0, 1, n) for dim, n in (("time", 6), ("x", 7), ("y", 5))}
+    runs = xr.Dataset(coords={"a": ("run", points[:, 0]), "b": ("run", points[:, 1]), **axes})
+    field = (
+        wave(runs.a, runs.time, runs.x, runs.y) + np.sqrt(runs.b) * (runs.x * runs.a + runs.y) / 9
+    )
+    return runs.assign(u=field.transpose("run", "time", "x", "y").assign_attrs(units="K"))
+
+
+def front(speeds):
+    """A steep front that travels at each of these speeds."""
+    axes = {"time": np.linspace(0, 1, 61), "x": np.linspace(0, 1, 200)}
+    runs = xr.Dataset(coords={"speed": ("run", np.array(speeds)), **axes})
+    field = np.tanh((runs.x - 0.1 - runs.speed * runs.time) / 0.04)
+    return runs.assign(u=field.transpose("run", "time", "x"))
+
+
 def fisher(rates, times=None):
     """A front of Fisher's equation, by central differences with no flux and SciPy's integrator."""
     x, times = np.linspace(0, 1, 33), np.linspace(0, 1, 41) if times is None else times

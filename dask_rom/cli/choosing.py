@@ -10,6 +10,8 @@ from dask_rom.cli.output import Result, table
 from dask_rom.errors import InputError, check_known
 from dask_rom.model.model import Model, fitted_of
 from dask_rom.model.points import Points
+from dask_rom.model.prediction import Request, predict
+from dask_rom.model.uncertainty import uncertainty
 from dask_rom.snapshots.sampling import ESTIMATE_PREFIX
 from dask_rom.snapshots.times import like_saved
 
@@ -18,15 +20,27 @@ _SAME_TIME = 1000
 
 
 def choose(
-    model: Model, points: Points, fields: list[str] | None, times: list[str] | None
+    model: Model,
+    points: Points,
+    fields: list[str] | None,
+    times: list[str] | None,
+    *,
+    with_deviations: bool,
 ) -> xr.Dataset:
     """Predict these fields at these times."""
     steps, between = _times(model, times) if times else (None, None)
-    prediction = model.predict(points, times=between)
+    request = Request.with_warnings(fitted_of(model), points, between)
+    prediction = predict(request)
     check_known("field", fields or (), prediction.data_vars)
     if fields:
         others = [str(name) for name in prediction.data_vars if name not in fields]
         prediction = prediction.drop_vars([*others, *(ESTIMATE_PREFIX + name for name in others)])
+    if with_deviations:
+        deviations = uncertainty(request)
+        added = {f"{name}_std": deviations[name].variable for name in prediction.data_vars}
+        if taken := added.keys() & prediction.variables.keys():
+            raise InputError(f"--uncertainty needs the name {taken.pop()!r}, which is in use.")
+        prediction = prediction.assign(added)
     return prediction if steps is None else prediction.isel(time=steps)
 
 
@@ -36,6 +50,7 @@ def describe_prediction(prediction: xr.Dataset, parameters: Sequence[str]) -> Re
     errors = {
         str(name): np.atleast_1d(prediction[f"{ESTIMATE_PREFIX}{name}"].values)
         for name in prediction.data_vars
+        if f"{ESTIMATE_PREFIX}{name}" in prediction.coords
     }
     rows, records = [[*points, *(f"estimated error of {name}" for name in errors)]], []
     for run in range(prediction.sizes.get("run", 1)):

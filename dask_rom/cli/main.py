@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from dask_rom._version import __version__
-from dask_rom.cli import data_commands, model_commands, study_commands
+from dask_rom.cli import analysis_commands, data_commands, model_commands, study_commands
 from dask_rom.errors import DaskRomError, DaskRomWarning
 
 app = typer.Typer(
@@ -27,6 +27,8 @@ for command in (
     model_commands.predict,
     model_commands.validate,
     study_commands.refine,
+    analysis_commands.calibrate,
+    analysis_commands.sensitivity,
     model_commands.report,
     data_commands.info,
 ):

@@ -110,6 +110,9 @@ def predict(
     field: Annotated[
         list[str] | None, Option(metavar="NAME", help="Only this field. Repeatable.")
     ] = None,
+    uncertainty: Annotated[
+        bool, Option("--uncertainty", help="Also write each field's standard deviation, FIELD_std.")
+    ] = False,
     workers: opt.Workers = None,
     memory_limit: opt.MemoryLimit = None,
     scheduler: opt.Scheduler = None,
@@ -125,10 +128,12 @@ def predict(
     from dask_rom.snapshots.units import check_same_units, units_of
     from dask_rom.store.location import Location
 
+    if uncertainty and not out:
+        raise InputError("--uncertainty gives a value for each cell, so it needs --out FILE.")
     storage = opt.nested_options(storage_option)
     loaded = load(model, storage_options=storage)
     point: dict[str, Any] = {
-        name: _number(name, text) for name, text in opt.pairs(values, "parameter value").items()
+        name: opt.number(name, text) for name, text in opt.pairs(values, "parameter value").items()
     }
     if points:
         names = [name for name in loaded.parameters if name not in point]
@@ -137,7 +142,7 @@ def predict(
             columns = ", ".join(names)
             warn(f"The table has no header, so all {len(table)} rows are taken as {columns}.")
         point |= table.columns
-    fields = choose(loaded, point, field, time)
+    fields = choose(loaded, point, field, time, with_deviations=uncertainty)
     if points:
         check_same_units(units_of(fields.variables), table.units, "the model and the table")
     results = [describe_prediction(fields, loaded.parameters)]
@@ -221,13 +226,3 @@ def _truth(
     snapshots = open_dataset(Location.of(store, storage), skip_failed=skip_failed)
     with snapshots, cluster(*where):
         yield snapshots
-
-
-def _number(name: str, text: str) -> float:
-    try:
-        return float(text.lower().replace("d", "e"))
-    except ValueError:
-        raise InputError(
-            f"{name}={text} is not one number. Write decimals with a point; for several, "
-            "use --points."
-        ) from None

@@ -157,17 +157,28 @@ def fit_options(
 
     return {
         "predictor": predictor,
-        "transform": _for_fields(transform, "--transform", str),
-        "bounds": _for_fields(bounds, "--bounds", limits),
+        "transform": for_fields(transform, "--transform", str),
+        "bounds": for_fields(bounds, "--bounds", limits),
     }
 
 
-def _for_fields(items: list[str] | None, option: str, parse: Callable[[str], Any]) -> Any:
+def for_fields(items: list[str] | None, option: str, parse: Callable[[str], Any]) -> Any:
+    """Parse one value for all the fields, or ``FIELD=VALUE`` items."""
     if not items:
         return None
     if len(items) == 1 and "=" not in items[0]:
         return parse(items[0])
     return {field: parse(text) for field, text in pairs(items, option).items()}
+
+
+def number(name: str, text: str) -> float:
+    """Parse the number that is given for something."""
+    try:
+        return float(text.lower().replace("d", "e"))
+    except ValueError:
+        raise InputError(
+            f"{name} is {text!r}, which is not one number. Write decimals with a point."
+        ) from None
 
 
 def names(text: str | None) -> list[str] | None:

@@ -7,8 +7,10 @@ numbers is the norm in which `tol` holds. Nothing outside this module may assume
 the values.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -80,6 +82,13 @@ class Encoding:
         """Whether an error of the encoded numbers is the same error of the values."""
         return self.field.transform is None and self.field.bounds is None
 
+    @cached_property
+    def cell_count(self) -> int:
+        """The number of values in a run that are not masked."""
+        masked = 0 if self.mask is None else np.count_nonzero(self.mask)
+        times, *space = self.field.tensor_shape
+        return max(1, times * (math.prod(space) - int(masked)))
+
     def encode(
         self, block: np.ndarray, start: Sequence[int], run: str
     ) -> tuple[np.ndarray, masks.Mask]:
@@ -129,19 +138,28 @@ class Encoding:
             values[..., mask] = np.nan
         return values
 
-    def slopes(self, encoded: np.ndarray, space: Key) -> np.ndarray:
-        """Return how fast each value changes with its encoded number; 0 where a bound holds it."""
-        weights = _at(self.field.root_weights, space)
-        scale = shift(np.ones(()) if weights is None else 1 / weights, self.exponent)
-        values, slopes = encoded * scale, np.ones_like(encoded) * scale
-        if self.field.transform:
+    def slopes(self, encoded: Callable[[], np.ndarray], space: Key) -> np.ndarray:
+        """Return how fast values change with their encoded numbers; 0 where a bound holds them.
+
+        The numbers are asked for only if that depends on them.
+        """
+        weights, mask = _at(self.field.root_weights, space), self.mask_at(space)
+        slopes = shift(np.ones(1) if weights is None else 1 / weights, self.exponent)
+        values = None if self.keeps_distances else encoded() * slopes
+        if self.field.transform and values is not None:
             transform = TRANSFORMS[self.field.transform]
             values, slopes = transform.inverse(values), slopes * transform.slope(values)
-        if self.field.bounds:
-            slopes[(values < self.field.bounds[0]) | (values > self.field.bounds[1])] = 0
-        if (mask := self.mask_at(space)) is not None:
-            slopes[..., mask] = np.nan
-        return slopes
+        if self.field.bounds and values is not None:
+            slopes = slopes * ((self.field.bounds[0] <= values) & (values <= self.field.bounds[1]))
+        return slopes if mask is None else np.where(mask, np.nan, slopes)
+
+    def at_cells(self, cells: Sequence[np.ndarray]) -> "Encoding":
+        """Return the encoding of a list of cells, given by an index along each axis."""
+        shape, weights = self.field.tensor_shape[1:], self.field.root_weights
+        if weights is not None:
+            weights = np.broadcast_to(weights, shape)[tuple(cells)]
+        mask = None if self.mask is None else self.mask[tuple(cells)]
+        return replace(self, field=replace(self.field, root_weights=weights), mask=mask)
 
     def with_scale_in(self, coefficients: np.ndarray) -> tuple["Encoding", np.ndarray]:
         """Move the scale into a few coefficients, which spares `decode` a pass over many values."""

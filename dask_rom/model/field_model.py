@@ -89,6 +89,16 @@ class FieldModel:
         """Whether its predictions are `Solutions`."""
         return isinstance(self.predictor.coefficients(self.sampling.points[:1]), Solutions)
 
+    @cached_property
+    def is_mixture(self) -> bool:
+        """Whether its predictions are rows of coefficients, which are fast to make and to use."""
+        return isinstance(self.predictor.coefficients(self.sampling.points[:1]), np.ndarray)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether its values are linear in such coefficients."""
+        return self.is_mixture and self.compressed.encoding.keeps_distances
+
     def estimate(self, points: np.ndarray) -> Estimate:
         """Estimate the errors of the encoded numbers at some points."""
         return self.predictor.estimate(points, self.predictor.coefficients(points))

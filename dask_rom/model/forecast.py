@@ -11,6 +11,8 @@ The twins share the faults of their form. So if they differ by less than e in th
 scales their gap up to that.
 """
 
+from typing import Any
+
 import numpy as np
 
 from dask_rom.errors import SimulationError
@@ -20,6 +22,7 @@ from dask_rom.predictors.dynamics.law import EARLY_SHARE
 from dask_rom.predictors.trivial import relative
 from dask_rom.snapshots.coefficients import Solutions
 from dask_rom.snapshots.times import Moments
+from dask_rom.tensor.long_factor import Key
 
 #: The gap is taken so many times in each span of the saved times, and at most the second in all.
 _LOOKS_PER_SPAN, _MOST_LOOKS = 8, 256
@@ -41,35 +44,36 @@ def forecast_errors(model: FieldModel, points: np.ndarray, times: np.ndarray) ->
     saved, solutions = np.asarray(model.runs.times), model.predictor.coefficients(points)
     assert isinstance(solutions, Solutions)
     spans = (times - saved[0]) / (saved[-1] - saved[0])
+    within = model.predictor.estimate(points, solutions).error
+    errors, is_later = np.outer(within, spans.clip(1)), spans > 1
+    if not is_later.any():
+        return errors
     step = max(1 / _LOOKS_PER_SPAN, spans.max() / _MOST_LOOKS)
-    looks = np.unique(
-        [
-            *np.arange(1, 1 + _LOOKS_PER_SPAN) / _LOOKS_PER_SPAN,
-            *np.arange(1, spans.max(), step),
-            spans.max(),
-        ]
-    )
-    when = Moments.of(saved, np.full(len(looks), saved[0]))
-    when = Moments(saved[0] + looks * (saved[-1] - saved[0]), when.steps, when.weights)
-    solved = solutions.integrated()
-    within, own = (model.predictor.estimate(points, one).error for one in (solutions, solved))
-    errors = np.outer(within, spans.clip(1))
-    for row, out in enumerate(errors):
-        gaps = _gaps(model, solved[row : row + 1], when)
+    saved_looks = np.linspace(0, 1, _LOOKS_PER_SPAN + 1)[1:]
+    looks = np.unique([*saved_looks, *np.arange(1, spans.max(), step), spans.max()])
+    when = Moments.past_end(saved, saved[0] + looks * (saved[-1] - saved[0]))
+    cells = sample_key(model.field.shape[1:], _CELLS)
+    for row, own in enumerate(model.predictor.estimate(points, solutions.integrated()).error):
+        sizes, gaps = (
+            np.linalg.norm(values.reshape(len(looks), -1), axis=1)
+            for values in twin_gaps(model, solutions[row : row + 1], when, cells)
+        )
+        gaps = relative(gaps, sizes)
         early = np.sqrt(np.mean(gaps[looks <= EARLY_SHARE] ** 2))
-        is_of_form = own[row] > _SOLVING_SHARE * model.compressed.errors.mean()
-        scale = max(1, own[row] / early) if is_of_form and early else 1
-        grown = np.minimum(scale * np.maximum.accumulate(gaps * (looks >= 1)), _UNRELATED)
-        out[spans > 1] = np.maximum(out, np.interp(spans, looks, grown))[spans > 1]
+        is_of_form = own > _SOLVING_SHARE * model.compressed.errors.mean()
+        scale = max(1, own / early) if is_of_form and early else 1
+        grown = np.minimum(scale * np.maximum.accumulate(np.where(looks < 1, 0, gaps)), _UNRELATED)
+        errors[row, is_later] = np.maximum(errors[row], np.interp(spans, looks, grown))[is_later]
     return errors
 
 
-def _gaps(model: FieldModel, solution: Solutions, when: Moments) -> np.ndarray:
-    """Return the twin's distance at each moment, relative to the solution's size up to then."""
-    cells = sample_key(model.field.shape[1:], _CELLS)
-    ours = model.compressed.expand(solution, when, cells).reshape(len(when), -1)
+def twin_gaps(
+    model: FieldModel, solution: Solutions, times: Any, space: Key
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return part of one solution, and its gap to its twin; all of it, if the twin blows up."""
+    [ours] = model.compressed.expand(solution.integrated(), times, space)
     try:
-        theirs = model.compressed.expand(solution.twins(), when, cells).reshape(len(when), -1)
+        [theirs] = model.compressed.expand(solution.twins(), times, space)
     except SimulationError:
-        return np.full(len(when), _UNRELATED)
-    return relative(np.linalg.norm(ours - theirs, axis=1), np.linalg.norm(ours, axis=1))
+        return ours, ours
+    return ours, theirs - ours

@@ -9,10 +9,12 @@ from dask_rom.errors import warn
 from dask_rom.model import summary
 from dask_rom.model.assessment import assess
 from dask_rom.model.fitted import FittedModel
+from dask_rom.model.gradient import gradient
 from dask_rom.model.model_file import read_model, reads_from, write_model
 from dask_rom.model.points import Points
 from dask_rom.model.prediction import Request, predict
 from dask_rom.model.suggestion import suggest_points
+from dask_rom.model.uncertainty import uncertainty
 from dask_rom.predictors.aligned.predictor import AlignedPredictor
 from dask_rom.predictors.interpolation.predictor import InterpolatingPredictor
 from dask_rom.predictors.interpolation.settings import Interpolation
@@ -92,6 +94,41 @@ class Model:
             predictor would do as well, and where a forecast is not to be trusted.
         """
         fields = predict(Request.with_warnings(self._fitted, points, times))
+        return fields if chunks is None else fields.chunk(chunks)
+
+    def uncertainty(self, points: Points, *, times: Any = None, chunks: Any = None) -> xr.Dataset:
+        """Give a standard deviation for each value that `predict` gives, as lazily.
+
+        Its size is the estimated error, and its pattern that of the errors on runs left out nearby.
+
+        Parameters
+        ----------
+        points, times, chunks
+            As for `predict`.
+
+        Returns
+        -------
+        xarray.Dataset
+            Like the prediction, in the fields' own units.
+        """
+        fields = uncertainty(Request.with_warnings(self._fitted, points, times))
+        return fields if chunks is None else fields.chunk(chunks)
+
+    def gradient(self, points: Points, *, times: Any = None, chunks: Any = None) -> xr.Dataset:
+        """Give the derivative of each predicted value by each parameter, as lazily as `predict`.
+
+        Parameters
+        ----------
+        points, times, chunks
+            As for `predict`.
+
+        Returns
+        -------
+        xarray.Dataset
+            Like the prediction, with a dim ``parameter`` before ``time``. The units are the field's
+            over the parameter's. At a kink, as of linear pieces, it is the mean of both sides.
+        """
+        fields = gradient(Request.with_warnings(self._fitted, points, times))
         return fields if chunks is None else fields.chunk(chunks)
 
     def validate(self, snapshots: xr.Dataset | None = None) -> xr.Dataset:

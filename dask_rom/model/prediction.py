@@ -77,12 +77,15 @@ class Batch:
         step = max(1, min(_BATCH_POINTS, _BATCH_VALUES // width))
         return (numbers[first : first + step] for first in range(0, len(numbers), step))
 
+    def lengths(self, times: Any, space: Key) -> list[int]:
+        """Return the shape of one row's values at these times and cells."""
+        return lengths_of([times, *space], self.model.field.tensor_shape)
+
     def gathered(
         self, function: Callable[[np.ndarray], np.ndarray], rows: Any, times: Any, space: Key
     ) -> np.ndarray:
         """Return a function of the rows' numbers, which gives values at these times and cells."""
-        width = math.prod(lengths_of([times, *space], self.model.field.tensor_shape))
-        parts = list(self.parts(rows, width))
+        parts = list(self.parts(rows, math.prod(self.lengths(times, space))))
         if len(parts) == 1:
             return function(parts[0])
         result, first = None, 0

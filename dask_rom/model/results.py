@@ -1,6 +1,7 @@
 """Lazy Datasets on a model's coordinates: the frame of predictions and of all that is like them."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,8 @@ from dask_rom.errors import InputError
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.lazy import lazy_variable, own_copy
 from dask_rom.snapshots.times import Moments, read_times
+from dask_rom.tensor.long_factor import lengths_of
+from dask_rom.tensor.tiling import Index
 
 #: Takes an index of each leading dim, then the times and an index of each space dim. The times are
 #: `Moments` or an index of the saved ones; a steady field has one.
@@ -88,3 +91,19 @@ class _Indexed:
         return self.part(
             *leading, times if self.moments is None else self.moments[times], list(given)
         )
+
+
+def in_parts(
+    function: Callable[..., np.ndarray], key: Sequence[Any], shape: Index, most: int
+) -> np.ndarray:
+    """Return ``function(times, space)``, called for parts of at most `most` values each."""
+    lengths = lengths_of(key, shape)
+    if math.prod(lengths) <= max(most, 1):
+        return function(key[0], key[1:])
+    axis = next(axis for axis, length in enumerate(lengths) if length > 1)
+    whole = np.arange(shape[axis])[key[axis]] if isinstance(key[axis], slice) else key[axis]
+    halves = whole[: len(whole) // 2], whole[len(whole) // 2 :]
+    parts = [
+        in_parts(function, [*key[:axis], half, *key[axis + 1 :]], shape, most) for half in halves
+    ]
+    return np.concatenate(parts, axis - len(key))

@@ -6,6 +6,8 @@ import numpy as np
 
 #: This many values stay in the cache.
 _BATCH_VALUES = 2**17
+#: One point seldom needs so many differences.
+_WORTH_SCIPY = 2**15
 
 
 def distances(points: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -13,11 +15,21 @@ def distances(points: np.ndarray, others: np.ndarray) -> np.ndarray:
 
     Points lie along the last axis but one; axes before that are a batch.
     """
+    squares = _squares(points, others)
+    return np.sqrt(squares, out=squares)
+
+
+def _squares(points: np.ndarray, others: np.ndarray) -> np.ndarray:
+    # SciPy sums the same terms in the same order, several times faster, but is slow to import.
+    if points.ndim == 2 and points.size * len(others) >= _WORTH_SCIPY:
+        from scipy.spatial.distance import cdist
+
+        return cdist(points, others, "sqeuclidean")
     squares = np.zeros((*points.shape[:-1], others.shape[-2]))
     for axis in range(points.shape[-1]):
         gaps = points[..., axis, None] - others[..., None, :, axis]
         squares += np.square(gaps, out=gaps)
-    return np.sqrt(squares, out=squares)
+    return squares
 
 
 def batches(count: int, width: int) -> Iterator[np.ndarray]:
@@ -36,10 +48,9 @@ def nearest_columns(gaps: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarra
 
 def nearest_runs(points: np.ndarray, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return for each point the nearest of the runs, and its distance."""
-    nearest, halves = np.empty(len(points), int), np.vecdot(runs, runs) / 2
+    nearest = np.empty(len(points), int)
     for part in batches(len(points), len(runs)):
-        # One product finds the run, since |x − r|² / 2 = |r|² / 2 − x · r + |x|² / 2.
-        nearest[part] = (halves - points[part] @ runs.T).argmin(axis=1)
+        nearest[part] = _squares(points[part], runs).argmin(axis=1)
     return nearest, np.linalg.norm(points - runs[nearest], axis=1)
 
 

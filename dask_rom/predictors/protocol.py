@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
 import numpy as np
 
@@ -80,3 +80,11 @@ class Predictor(Protocol):
         cls, runs: TrainingRuns, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
     ) -> Self:
         """Undo `to_arrays`; raise `FormatError` for anything missing or unknown."""
+
+
+@runtime_checkable
+class Differentiable(Protocol):
+    """A predictor that may know its derivatives. Those of any other are taken by differences."""
+
+    def slopes(self, points: np.ndarray, axis: int) -> np.ndarray | None:
+        """Return the coefficients' derivative along a centred coordinate, if it has a formula."""

@@ -22,7 +22,7 @@ class ParameterScaling:
         *,
         normalize: bool = True,
     ) -> None:
-        self.varies = np.ptp(sampling.points, axis=0) > 0
+        self.varies = sampling.varies
         self.names = [name for name, v in zip(sampling.names, self.varies, strict=True) if v]
         self.log = tuple(log)
         self._is_log = np.array([name in log for name in self.names], bool)
@@ -41,6 +41,10 @@ class ParameterScaling:
         warped = (centred + 0.5) * self._span + self._low
         warped[:, self._is_log] = np.exp(warped[:, self._is_log])
         return warped
+
+    def rates(self, points: np.ndarray) -> np.ndarray:
+        """Return how fast each coordinate changes with its parameter, at these points."""
+        return 1 / (self._span * np.where(self._is_log, points[:, self.varies], 1))
 
     def _warp(self, points: np.ndarray) -> np.ndarray:
         varying = points[:, self.varies]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_rom.predictors.distances import batches, distances, left_out_distances
+from dask_rom.predictors.distances import left_out_distances, nearest_runs
 
 #: A point this near to a run, as a share of the range, differs from it by rounding alone.
 _SAME_POINT = 1e-14
@@ -38,11 +38,19 @@ class Bumps:
         self, fitted: np.ndarray, points: np.ndarray, nodes: np.ndarray, values: np.ndarray
     ) -> np.ndarray:
         """Add the bumps to the function at some points, which get a run's `values` at its node."""
-        span = np.ptp(nodes, axis=0).max(initial=1)
-        for part in batches(len(points), len(nodes)):
-            gaps = distances(points[part], nodes)
-            nearest, gap = gaps.argmin(axis=1), gaps.min(axis=1)
-            fitted[part] += self.heights(nearest, gap)[:, None] * self.misfits[nearest]
-            is_run = gap < _SAME_POINT * span
-            fitted[part[is_run]] = values[nearest[is_run]]
+        nearest, gaps = nearest_runs(points, nodes)
+        near = np.flatnonzero(gaps < self.radii[nearest])
+        fitted[near] += (
+            self.heights(nearest[near], gaps[near])[:, None] * self.misfits[nearest[near]]
+        )
+        is_run = gaps < _SAME_POINT * np.ptp(nodes, axis=0).max(initial=1)
+        fitted[is_run] = values[nearest[is_run]]
         return fitted
+
+    def slopes(self, points: np.ndarray, nodes: np.ndarray, axis: int) -> np.ndarray:
+        """Return the bumps' derivative along an axis: φ′(r) = −56 r (1 − r)⁵ (5r + 1) / 3."""
+        nearest, gaps = nearest_runs(points, nodes)
+        radii = np.where(self.radii > 0, self.radii, np.inf)[nearest]
+        r, offsets = (gaps / radii).clip(max=1), points[:, axis] - nodes[nearest, axis]
+        rates = -56 / 3 * (1 - r) ** 5 * (5 * r + 1) * offsets / radii**2
+        return rates[:, None] * self.misfits[nearest]

@@ -1,10 +1,7 @@
 """The report's figures. They are made without pyplot, so they need no display."""
 
-from collections.abc import Iterable, Iterator
-
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -14,11 +11,11 @@ from dask_rom.model.comparison import check_same_grid
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.model import Model, fitted_of
 from dask_rom.report.frames import Scene
+from dask_rom.report.panels import as_plain_text, panels_for
 from dask_rom.report.views import Axis, label, spread
 from dask_rom.snapshots.layout import with_run_dim
 from dask_rom.snapshots.sampling import Sampling, read_sampling
 
-_MOST_PANELS = 6
 _MOST_CURVES = 8
 _FLOOR = 1e-16
 
@@ -80,7 +77,7 @@ def plot_comparison(
         axis = scene.time if scene.is_series else scene.view.axes[0]
         figure = _lines(axis, truth.ravel(), predicted.ravel(), quantity, prediction)
     figure.suptitle(title or name)
-    return _as_plain_text(figure)
+    return as_plain_text(figure)
 
 
 def plot_error_over_time(model: Model, snapshots: xr.Dataset | None = None) -> Figure:
@@ -136,7 +133,7 @@ def plot_singular_values(model: Model) -> Figure:
     matplotlib.figure.Figure
     """
     fitted = fitted_of(model)
-    figure, panels = _panels(fitted.fields)
+    figure, panels = panels_for(fitted.fields)
     for name, axes in panels:
         field_model = fitted.fields[name]
         compression = field_model.compressed
@@ -161,7 +158,7 @@ def plot_singular_values(model: Model) -> Figure:
         axes.set(title=name, xlabel="number", ylabel="singular value / largest")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.legend(fontsize="small")
-    return _as_plain_text(figure)
+    return as_plain_text(figure)
 
 
 def error_over_time(model: FittedModel, assessment: Assessment) -> Figure | None:
@@ -169,7 +166,7 @@ def error_over_time(model: FittedModel, assessment: Assessment) -> Figure | None
     names = [name for name in assessment.curves if not model.layout.fields[name].is_steady]
     if not names:
         return None
-    figure, panels = _panels(names)
+    figure, panels = panels_for(names)
     for name, axes in panels:
         time, curves = (
             Scene.of(model.fields[name], model.layout, 16).time,
@@ -186,7 +183,7 @@ def error_over_time(model: FittedModel, assessment: Assessment) -> Figure | None
             )
         axes.set(title=name, xlabel=time.label, ylabel="relative error of the snapshot")
         axes.legend(fontsize="x-small")
-    return _as_plain_text(figure)
+    return as_plain_text(figure)
 
 
 def error_over_parameters(model: FittedModel, assessment: Assessment | None) -> Figure:
@@ -198,7 +195,7 @@ def error_over_parameters(model: FittedModel, assessment: Assessment | None) -> 
         if np.ptp(column)
     ]
     left_out = np.max([one.left_out_errors for one in field_models], axis=0).clip(_FLOOR)
-    figure, panels = _panels(varying)
+    figure, panels = panels_for(varying)
     for name, axes in panels:
         i = sampling.names.index(name)
         line = _line_through(sampling, i, is_log := name in model.log_parameters)
@@ -236,7 +233,7 @@ def error_over_parameters(model: FittedModel, assessment: Assessment | None) -> 
         ncols=3,
         fontsize="small",
     )
-    return _as_plain_text(figure)
+    return as_plain_text(figure)
 
 
 def _line_through(sampling: Sampling, parameter: int, is_log: bool) -> np.ndarray:
@@ -245,17 +242,6 @@ def _line_through(sampling: Sampling, parameter: int, is_log: bool) -> np.ndarra
     line = np.tile(np.median(sampling.points, axis=0), (len(values), 1))
     line[:, parameter] = values
     return line
-
-
-def _panels(names: Iterable[str]) -> tuple[Figure, Iterator[tuple[str, Axes]]]:
-    shown = list(names)[:_MOST_PANELS]
-    columns = min(len(shown), 2 if len(shown) == 4 else 3)
-    rows = -(-len(shown) // columns)
-    figure = Figure(figsize=(max(7, 4.6 * columns), 3.6 * rows), layout="constrained")
-    panels = [figure.add_subplot(rows, columns, i + 1) for i in range(len(shown))]
-    for axes in panels:
-        axes.grid(alpha=0.3)
-    return figure, zip(shown, panels, strict=True)
 
 
 def _pictures(
@@ -299,20 +285,4 @@ def _lines(
     both.legend()
     difference.plot(axis.positions, predicted - truth, marker=marker, color="C3")
     difference.set(xlabel=axis.label, title="difference")
-    return figure
-
-
-def _as_plain_text(figure: Figure) -> Figure:
-    """Keep a dollar sign in a user's name from starting a formula."""
-    for axes in figure.axes:
-        legend = axes.get_legend()
-        for text in (
-            axes.title,
-            axes.xaxis.label,
-            axes.yaxis.label,
-            *(legend.get_texts() if legend else ()),
-        ):
-            text.set_parse_math(False)
-    for text in figure.texts:
-        text.set_parse_math(False)
     return figure

@@ -6,6 +6,8 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.model.field_model import FieldModel
+from dask_rom.model.prediction import Batch
+from dask_rom.model.uncertainty import Deviations
 from dask_rom.report.views import Axis, View, axis_of, spread, view_of
 from dask_rom.snapshots.coefficients import Coefficients
 from dask_rom.snapshots.layout import Layout
@@ -46,6 +48,11 @@ class Scene:
         key = [steps, *self.view.indices.values()]
         values = self.field_model.compressed.values(coefficients, key)
         return list(map(self.view.draw, values))
+
+    def deviations(self, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Return the frames of the standard deviation that the model gives at a point."""
+        deviations = Deviations(Batch(self.field_model, point[None], None))
+        return self.view.draw(deviations(slice(1), steps, list(self.view.indices.values()))[0])
 
     def modes(
         self, coefficients: Coefficients, steps: np.ndarray, most: int

@@ -1,7 +1,7 @@
 """The self-contained HTML report."""
 
 import base64
-import io
+import warnings
 from importlib.resources import files
 
 import jinja2
@@ -10,16 +10,22 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from dask_rom.analysis.sensitivity import sensitivity
+from dask_rom.errors import DaskRomWarning
 from dask_rom.model import summary
 from dask_rom.model.assessment import Assessment, assess
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.model import Model, fitted_of
 from dask_rom.report import figures
+from dask_rom.report.analysis_figures import plot_sensitivity
+from dask_rom.report.panels import png
 from dask_rom.report.verdict import verdict
 from dask_rom.report.viewer_data import viewer_data
 from dask_rom.store.location import Location, StorageOptions, Url
 
 _ASSETS = files("dask_rom.report") / "assets"
+#: Enough for bars, and few enough for a few seconds: by how slow the predictions are.
+_FAST_SAMPLES, _ALIGNED_SAMPLES, _SOLVED_SAMPLES = 1024, 256, 32
 
 
 def write_report(
@@ -62,18 +68,19 @@ def write_page(
         "Error over the parameters": figures.error_over_parameters(model, assessment)
         if model.run_count > 1
         else None,
+        "Which parameters matter": _sensitivity(model),
         "Error over time": figures.error_over_time(model, assessment) if assessment else None,
         "Singular values and ranks": figures.plot_singular_values(Model(model)),
     }
-    warnings = (assessment and assessment.warning, summary.trivial_warning(model))
+    doubts = (assessment and assessment.warning, summary.trivial_warning(model))
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     page = environment.from_string((_ASSETS / "page.html").read_text("utf-8")).render(
         fields=list(model.fields),
-        warning=next(filter(None, warnings), None),
+        warning=next(filter(None, doubts), None),
         verdict=verdict(model, assessment, solver_seconds),
         is_left_out=assessment is not None and assessment.snapshots is None,
         plots={
-            title: base64.b64encode(_png(plot)).decode() for title, plot in plots.items() if plot
+            title: base64.b64encode(png(plot)).decode() for title, plot in plots.items() if plot
         },
         facts=summary.facts(model),
         data={"fields": viewer_data(model, assessment), "palettes": _palettes()},
@@ -88,7 +95,7 @@ def write_picture(model: FittedModel, assessment: Assessment | None, location: L
         int(assessment.errors["error"].fillna(0).max("field").values.argmax()) if assessment else 0
     )
     location.write(
-        _png(
+        png(
             figures.plot_comparison(
                 Model(model), assessment.snapshots if assessment else None, run=run
             )
@@ -96,14 +103,19 @@ def write_picture(model: FittedModel, assessment: Assessment | None, location: L
     )
 
 
-def _png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100)
-    return buffer.getvalue()
+def _sensitivity(model: FittedModel) -> Figure | None:
+    if model.sampling.varies.sum() < 2:
+        return None
+    is_fast = all(field.is_mixture for field in model.fields.values())
+    samples = (
+        _FAST_SAMPLES if is_fast else _SOLVED_SAMPLES if model.has_dynamics else _ALIGNED_SAMPLES
+    )
+    with warnings.catch_warnings(action="ignore", category=DaskRomWarning):  # the verdict has them
+        return plot_sensitivity(sensitivity(Model(model), samples=samples))
 
 
 def _palettes() -> dict[str, list[list[int]]]:
-    maps = {"values": "viridis", "difference": "RdBu_r"}
+    maps = {"values": "viridis", "difference": "RdBu_r", "deviation": "magma"}
     return {
         use: matplotlib.colormaps[name](np.arange(256), bytes=True).tolist()
         for use, name in maps.items()

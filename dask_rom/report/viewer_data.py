@@ -12,6 +12,7 @@ from dask_rom.model.assessment import Assessment
 from dask_rom.model.fitted import FittedModel
 from dask_rom.report.frames import Scene
 from dask_rom.report.views import Axis, label, spread
+from dask_rom.snapshots.sampling import Sampling
 
 #: Shared by the fields. Base64 adds a third, and the figures under 2 MB more.
 _BUDGET_BYTES = 5e6
@@ -46,7 +47,7 @@ def _field_data(
     runs = sampling.order()[spread(len(sampling.points), _MOST_RUNS)]
     modes = min(len(points), _MOST_MODES)
     times = field_model.field.tensor_shape[0]
-    frames = min(times, _MOST_STEPS) * (2 * len(runs) + modes)
+    frames = min(times, _MOST_STEPS) * (3 * len(runs) + modes)
     scene = Scene.of(field_model, model.layout, min(160, int(math.sqrt(budget / 2 / frames))))
     steps = spread(times, 400 if scene.is_series else _MOST_STEPS)
     axes = (
@@ -61,10 +62,26 @@ def _field_data(
     compared = []
     for run in runs:
         truth, predicted = scene.pair(snapshots, sampling, run, steps)
-        point = format_point(dict(list(sampling.point(run).items())[:_MOST_SLIDERS]))
         compared.append(
-            {"label": point, "truth": frames_of(truth), "difference": frames_of(predicted - truth)}
+            {
+                "label": _label(sampling, run),
+                "truth": frames_of(truth),
+                "difference": frames_of(predicted - truth),
+            }
         )
+    doubted = []
+    if model.run_count > 1:
+        # Beside the true runs if there are any, so that it can be held against their misses.
+        places = (
+            field_model.between_runs(_MOST_RUNS) if snapshots is None else sampling.points[runs]
+        )
+        between = Sampling(
+            sampling.names, np.unique(places, axis=0) if snapshots is None else places
+        )
+        doubted = [
+            {"label": _label(between, run), "frames": frames_of(scene.deviations(point, steps))}
+            for run, point in enumerate(between.points)
+        ]
     found = field_model.evaluate(points)
     shapes, weights = scene.modes(found.coefficients, steps, modes)
     return {
@@ -75,10 +92,15 @@ def _field_data(
         "timeLabel": scene.time.label,
         "times": [0] if scene.is_series else scene.time.positions[steps].tolist(),
         "runs": compared,
+        "deviations": doubted,
         "modes": list(map(frames_of, shapes)),
         "coefficients": base64.b64encode(weights.astype("<f4").tobytes()).decode(),
         "errors": [f"{error:.1e}" for error in found.errors],
     }
+
+
+def _label(sampling: Sampling, run: int) -> str:
+    return format_point(dict(list(sampling.point(run).items())[:_MOST_SLIDERS]))
 
 
 def _slider_grid(model: FittedModel) -> tuple[list[dict[str, Any]], np.ndarray]:

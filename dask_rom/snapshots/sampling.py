@@ -42,6 +42,11 @@ class Sampling:
         return np.lexsort(self.points.T[by_name]) if self.names else np.arange(len(self.points))
 
     @cached_property
+    def varies(self) -> np.ndarray:
+        """Which of the parameters differ between the runs."""
+        return np.ptp(self.points, axis=0) > 0
+
+    @cached_property
     def two_valued(self) -> list[str]:
         """The parameters that were run at the two ends of their range alone."""
         columns = zip(self.names, self.points.T, strict=True)

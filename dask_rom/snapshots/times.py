@@ -1,6 +1,6 @@
 """Times between the saved ones, and the mixture of snapshots that stands for each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,11 @@ class Moments:
             factors = (times[..., None] - node) / (nodes[..., others] - node)
             weights[..., others] *= np.where(is_kept[..., i, None], factors, 1)
         return cls(times, steps, weights)
+
+    @classmethod
+    def past_end(cls, saved: np.ndarray, times: np.ndarray) -> "Moments":
+        """Return moments of which some may lie past the end. Those have the end's weights."""
+        return replace(cls.of(saved, np.minimum(times, saved.max())), times=times)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -93,10 +98,7 @@ def as_numbers(times: np.ndarray, origin: Any) -> np.ndarray | None:
 
 
 def read_times(wanted: Any, saved: np.ndarray, *, may_pass_end: bool) -> tuple[np.ndarray, Moments]:
-    """Return a user's times as a coordinate like the `saved` one, and as moments.
-
-    A moment past the end has its own time, and the weights of the last snapshot.
-    """
+    """Return a user's times as a coordinate like the `saved` one, and as moments."""
     numbers = as_numbers(saved, saved[0])
     if numbers is None or len(np.unique(numbers)) < len(numbers):
         raise InputError(
@@ -121,8 +123,7 @@ def read_times(wanted: Any, saved: np.ndarray, *, may_pass_end: bool) -> tuple[n
             + ' Only a model with predictor="dynamics" goes on past the last.'
             * bool(is_later[first])
         )
-    inside = Moments.of(numbers, asked.clip(low, high))
-    return times, Moments(np.where(is_later, asked, inside.times), inside.steps, inside.weights)
+    return times, Moments.past_end(numbers, np.where(is_later, asked, asked.clip(low, high)))
 
 
 def like_saved(wanted: np.ndarray, saved: np.ndarray) -> np.ndarray:

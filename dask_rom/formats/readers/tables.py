@@ -73,6 +73,25 @@ def read_table(location: Location, names: Sequence[str] | None = None) -> Table:
     return table
 
 
+def read_cells(location: Location) -> dict[str, Cells]:
+    """Read each column of a table as text, under its heading. Cells may be empty, or words."""
+    data = _content(location)
+    with _naming(location):
+        if location.suffix in records.DOCUMENT_SUFFIXES:
+            rows = _records(data, location.suffix) or []
+            return _columns_of(rows, [f"row {i + 1}" for i in range(len(rows))])
+        data, notes = _as_text(data, location.suffix)
+        text, encoding_is_certain = decode(data, "The table")
+        split = split_table(text)
+        if split.header is None:
+            raise InputError("There is no header. Add one that names the columns.")
+        check_header(split.header)
+        _check_code_page(split.header, encoding_is_certain)
+    for note in (*notes, *split.notes):
+        warn(f"{location}: {note}")
+    return {name: split.column(i) for i, name in enumerate(split.header)}
+
+
 def read_rows(locations: Sequence[Location], names: Sequence[str] | None = None) -> Table:
     """Read a table whose rows are small files, each with the parameters of one run."""
     rows = concurrently(_only_row, locations, locations[0])
@@ -112,7 +131,7 @@ def _content(location: Location) -> bytes:
     if not location.impatient.exists():
         raise InputError(f"There is no file {location}.")
     if location.size() > MAX_BYTES:
-        raise InputError(f"{location} is larger than {MAX_BYTES} bytes, too large for parameters.")
+        raise InputError(f"{location} is larger than {MAX_BYTES} bytes, too large for a table.")
     return location.read() or b""
 
 
@@ -127,16 +146,22 @@ def _naming(location: Location) -> Iterator[None]:
 def _parse(data: bytes, suffix: str, names: Sequence[str] | None) -> Table:
     if suffix == ".npy":
         return _from_npy(data, names)
-    if suffix in (".xls", ".ods", ".numbers"):
-        raise InputError(f"A {suffix} file is not read. Save it as .xlsx or CSV.")
-    if suffix in records.WORKBOOK_SUFFIXES:
-        text, notes = records.workbook_as_text(data)
-        table = parse_table(text.encode(), names)
-        return replace(table, notes=[*notes, *table.notes])
     if suffix in records.DOCUMENT_SUFFIXES:
         rows = _records(data, suffix) or []
         return _from_columns(_columns_of(rows, [f"row {i + 1}" for i in range(len(rows))]), names)
-    return parse_table(data, names)
+    text, notes = _as_text(data, suffix)
+    table = parse_table(text, names)
+    return replace(table, notes=[*notes, *table.notes])
+
+
+def _as_text(data: bytes, suffix: str) -> tuple[bytes, Sequence[str]]:
+    """Return a workbook as delimited text, with notes on what that leaves out; or else the data."""
+    if suffix in (".xls", ".ods", ".numbers"):
+        raise InputError(f"A {suffix} file is not read. Save it as .xlsx or CSV.")
+    if suffix not in records.WORKBOOK_SUFFIXES:
+        return data, []
+    text, notes = records.workbook_as_text(data)
+    return text.encode(), notes
 
 
 def _check_code_page(texts: Iterable[str], encoding_is_certain: bool) -> None:

@@ -62,7 +62,7 @@ def window_rows(window: np.ndarray, axes: Sequence[Axis], snapshots: int) -> np.
 
     def tested(values: np.ndarray) -> np.ndarray:
         found = along_all(analyses, values.reshape(-1, *window.shape[2:]))
-        return found[..., *places]
+        return np.moveaxis(found, 0, -1)[places].T
 
     terms = explicit_terms(fields, len(axes))
     values = np.empty((len(terms), *window.shape[2:]))

@@ -23,7 +23,7 @@ _MOST_ADDED, _CLEARLY_LOWER = 16, 0.999
 
 def features_of(points: np.ndarray, sampling: Sampling) -> np.ndarray:
     """Return θ for each point: 1, and then each parameter that varies in the runs."""
-    return np.column_stack([np.ones(len(points)), points[:, np.ptp(sampling.points, axis=0) > 0]])
+    return np.column_stack([np.ones(len(points)), points[:, sampling.varies]])
 
 
 def folds_of(sampling: Sampling) -> np.ndarray:

@@ -20,7 +20,7 @@ from dask_rom.snapshots.sampling import Sampling
 _LAWS: dict[str, type[Law]] = {LocalLaw.kind: LocalLaw, ReducedLaw.kind: ReducedLaw}
 _SETTINGS = ("fields", "kind", "law", "start")
 #: The latest solutions are kept, so that the fields of one prediction are integrated once.
-_KEPT_SOLUTIONS = 3
+_KEPT_SOLUTIONS = 4
 
 
 def interpolated_start(

@@ -68,7 +68,7 @@ class Interpolant:
         if len(self.values) == 1:
             return np.repeat(self.values, len(centred), axis=0)
         if self._grid:
-            return np.array([self._grid.interpolate(self.values, point, kind) for point in centred])
+            return self._grid.interpolate(self.values, centred, kind)
         values = np.zeros((len(centred), self.values.shape[1]))
         cover = self.patches.cover(centred)
         for (inside, shares), (nodes, weights) in zip(cover, self._patch_terms, strict=True):
@@ -79,3 +79,22 @@ class Interpolant:
                 # Row by row: a flat kernel magnifies rounding, which must not depend on the batch.
                 values[inside[part]] += shares[part, None] * (terms[:, None] @ weights)[:, 0]
         return values
+
+    @property
+    def is_one_kernel(self) -> bool:
+        """Whether `slopes` has a formula for it."""
+        return len(self.values) > 1 and self._grid is None and len(self.patches.tree) == 1
+
+    def slopes(self, centred: np.ndarray, axis: int) -> np.ndarray:
+        """Return the derivative of `smooth` along one of the centred coordinates."""
+        kernel, degree = KERNELS[str(self.settings.kind)], self.settings.degree or 0
+        stretch, unit = self.scaling.stretch, np.eye(centred.shape[1])[axis]
+        slopes = np.empty((len(centred), self.values.shape[1]))
+        for part in batches(len(centred), len(self.nodes)):
+            points = centred[part]
+            offsets = (points[:, axis, None] - self.centred[:, axis]) * stretch[axis] ** 2
+            of_kernels = kernel.slope(distances(points * stretch, self.nodes)) * offsets
+            # A central difference is exact for the tail, whose degree is 2 at most.
+            of_tail = (monomials(points + unit, degree) - monomials(points - unit, degree)) / 2
+            slopes[part] = np.hstack([of_kernels, of_tail]) @ self.weights
+        return slopes

@@ -5,9 +5,11 @@ SciPy has both, but importing it would take longer than all the rest of `dask-ro
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from dask_rom.predictors.distances import batches
 from dask_rom.predictors.leave_out_groups import keep_larger, shared_levels
 
 
@@ -28,13 +30,20 @@ class ParameterGrid:
         runs[tuple(index for _, index in axes)] = np.arange(len(points))
         return cls([levels for levels, _ in axes], runs)
 
-    def interpolate(self, values: np.ndarray, point: np.ndarray, kind: str) -> np.ndarray:
-        """Return the interpolant of the runs' values at a point, one axis after another."""
-        windows = [_window(levels, x) for levels, x in zip(self.levels, point, strict=True)]
-        local = values[self.runs[tuple(windows)]]
-        for levels, window, x in zip(self.levels, windows, point, strict=True):
-            local = _along_line(levels[window], local, x, kind)
-        return local
+    def interpolate(self, values: np.ndarray, points: np.ndarray, kind: str) -> np.ndarray:
+        """Return the interpolant of the runs' values at points, one axis after another."""
+        lefts = [_left(levels, x) for levels, x in zip(self.levels, points.T, strict=True)]
+        cells = np.ravel_multi_index(lefts, self.runs.shape)
+        order, result = np.argsort(cells), np.empty((len(points), values.shape[1]))
+        for rows in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1):
+            windows = [slice(max(0, left[rows[0]] - 1), left[rows[0]] + 3) for left in lefts]
+            around = values[self.runs[tuple(windows)]][..., None, :]
+            for part in batches(len(rows), around[0].size):
+                local = around
+                for levels, window, x in zip(self.levels, windows, points.T, strict=True):
+                    local = _along_line(levels[window], local, x[rows[part], None], kind)
+                result[rows[part]] = local
+        return result
 
     def leave_one_out(self, values: np.ndarray, kind: str) -> np.ndarray:
         """Return each value minus the worst of its predictions along the grid lines through it."""
@@ -54,25 +63,28 @@ class ParameterGrid:
         return residuals
 
 
-def _window(levels: np.ndarray, x: float) -> slice:
-    right = min(max(int(np.searchsorted(levels, x)), 1), len(levels) - 1)
-    return slice(max(0, right - 2), right + 2)
+def _left(levels: np.ndarray, x: Any) -> np.ndarray:
+    """Return the level at which the piece that holds x begins."""
+    return np.clip(np.searchsorted(levels, x) - 1, 0, len(levels) - 2)
 
 
-def _along_line(nodes: np.ndarray, values: np.ndarray, x: float, kind: str) -> np.ndarray:
-    """Interpolate along the first axis of `values`; beyond the ends, continue the last chord."""
+def _along_line(nodes: np.ndarray, values: np.ndarray, x: Any, kind: str) -> np.ndarray:
+    """Interpolate along the first axis of `values`; beyond the ends, continue the last chord.
+
+    `x` is a number, or a column of numbers in the same piece.
+    """
     if len(nodes) == 1:
         return values[0]
-    left = min(max(int(np.searchsorted(nodes, x)) - 1, 0), len(nodes) - 2)
+    left = int(_left(nodes, np.ravel(x)[0]))
     width = nodes[left + 1] - nodes[left]
     s, rise = (x - nodes[left]) / width, values[left + 1] - values[left]
     chord = values[left] + s * rise
-    if kind == "linear" or len(nodes) == 2 or not 0 < s < 1:
+    if kind == "linear" or len(nodes) == 2:
         return chord
     widths = np.diff(nodes)
     slopes = [(values[i + 1] - values[i]) / widths[i] for i in range(len(widths))]
     start, end = (width * _tangent(widths, slopes, node) - rise for node in (left, left + 1))
-    return chord + s * (1 - s) * ((1 - s) * start - s * end)
+    return chord + np.maximum(s * (1 - s), 0) * ((1 - s) * start - s * end)
 
 
 def _tangent(widths: np.ndarray, slopes: list[np.ndarray], node: int) -> np.ndarray:

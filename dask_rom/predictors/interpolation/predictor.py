@@ -85,6 +85,19 @@ class InterpolatingPredictor:
         main, nodes = self.interpolant, self.scaling.centred(points) * self.scaling.stretch
         return self.bumps.added(_fitted(main, self.groups, points), nodes, main.nodes, main.values)
 
+    def slopes(self, points: np.ndarray, axis: int) -> np.ndarray | None:
+        """Return the coefficients' derivative along a centred coordinate, if it has a formula."""
+        main, centred, stretch = (
+            self.interpolant,
+            self.scaling.centred(points),
+            self.scaling.stretch,
+        )
+        parts = [group.interpolant for group in self.groups] or [main]
+        if not all(part.is_one_kernel for part in parts):
+            return None
+        of_bumps = self.bumps.slopes(centred * stretch, main.nodes, axis) * stretch[axis]
+        return np.hstack([part.slopes(centred, axis) for part in parts]) + of_bumps
+
     def estimate(self, points: np.ndarray, coefficients: Any) -> Estimate:
         """Estimate the errors of the coefficients that it gave for these points."""
         misses = self.grid.misses(self.scaling.centred(points), coefficients) if self.grid else None

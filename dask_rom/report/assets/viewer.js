@@ -124,6 +124,22 @@ function compare(field) {
   redraw();
 }
 
+function uncertainty(field) {
+  const controls = byId("deviation-controls");
+  controls.replaceChildren();
+  byId("uncertainty").hidden = !field.deviations.length;
+  if (!field.deviations.length) return;
+  const names = field.deviations.map((one) => one.label);
+  const point = slider(controls, "parameters", names, names.length >> 1, redraw);
+  const time = timeSlider(controls, field, redraw);
+  function redraw() {
+    const frame = unpack(field.deviations[point()].frames[time()]);
+    const title = `standard deviation of ${field.quantity}`;
+    draw("deviation", title, field, frame, [0, rangeOf(frame)[1]], palettes.deviation, 500);
+  }
+  redraw();
+}
+
 function explore(field) {
   const controls = byId("explore-controls");
   controls.replaceChildren();
@@ -144,8 +160,7 @@ function explore(field) {
 }
 
 function show() {
-  compare(fields[byId("field").selectedIndex]);
-  explore(fields[byId("field").selectedIndex]);
+  for (const part of [compare, uncertainty, explore]) part(fields[byId("field").selectedIndex]);
 }
 
 byId("field").append(...fields.map((field) => new Option(field.name)));

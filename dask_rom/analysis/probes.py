@@ -1,0 +1,136 @@
+"""A model's values and errors at measured places, from just those rows of its bases."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dask_rom.analysis.observations import Measurements
+from dask_rom.analysis.places import locate
+from dask_rom.compression.encoding import Encoding
+from dask_rom.errors import InputError
+from dask_rom.model.field_model import FieldModel
+from dask_rom.model.fitted import FittedModel
+from dask_rom.model.forecast import forecast_errors
+from dask_rom.model.results import Frame
+from dask_rom.model.uncertainty import ErrorShares
+from dask_rom.snapshots.coefficients import Coefficients
+from dask_rom.snapshots.times import Moments
+
+#: Scattered cells are expanded in boxes of at most so many values, or twice as many as they use.
+_BOX_VALUES = 2**13
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """One field at its measurements. An *entry* is a cell that one of them uses, at its time."""
+
+    model: FieldModel
+    #: The distinct times; None if the field is steady, or has a single snapshot.
+    moments: Moments | None
+    #: As ``(1 + space dims, entry)``: the time's number among those, and the cell's indices.
+    entries: np.ndarray
+    #: As ``(measurement, its entries)``.
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, model: FittedModel, measured: Measurements) -> "Probe":
+        """Find the measurements on the model's grid and in its times."""
+        own, count = model.fields[measured.field], len(measured.values)
+        field, moments, steps = own.field, None, np.zeros(count, int)
+        if field.tensor_shape[0] > 1:
+            if "time" not in measured.places or pd.isna(measured.places["time"]).any():
+                how = "" if "time" in model.fixed_coordinates.variables else ", as a number from 0"
+                raise InputError(f"The observations of {field.name} must each give a time{how}.")
+            steps, times = pd.factorize(measured.places["time"])
+            moments = Frame.of(
+                model, np.array(times.tolist()) if times.dtype == object else times
+            ).moments
+        stencil = locate(field, model.fixed_coordinates, measured.places, count)
+        indices = [steps[:, None], *(stencil.indices[dim] for dim in field.dims if dim != "time")]
+        entries = np.array([np.broadcast_to(at, stencil.weights.shape).ravel() for at in indices])
+        probe = cls(own, moments, entries, stencil.weights)
+        if (mask := probe.encoding.mask) is not None and mask.any():
+            row = int(mask.argmax()) // stencil.weights.shape[1]
+            where = ", ".join(f"{name} = {at[row]}" for name, at in measured.places.items())
+            raise InputError(f"The measurement at {where} lies where {field.name} is masked.")
+        return probe
+
+    @cached_property
+    def encoding(self) -> Encoding:
+        """The encoding of the entries."""
+        return self.model.compressed.encoding.at_cells(list(self.entries[1:]))
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """Return the prediction of each measurement, as ``(point, measurement)``."""
+        return self._measured(self._encoded(self.model.predictor.coefficients(points)))
+
+    def errors(self, points: np.ndarray) -> tuple[dict[int, np.ndarray], np.ndarray]:
+        """Return the model's error over these points, as patterns and independent variances.
+
+        The patterns are the misses of runs that were left out, by run. Their outer products sum to
+        the covariance.
+        """
+        if self.model.is_integrated:
+            return self._errors_of_solutions(points)
+        shares, model = ErrorShares.of(self.model, points), self.model
+        middle = self._encoded(model.predictor.coefficients(points[:1]))
+        guessed = self._encoded(model.predictor.left_out.predictions[shares.runs])
+        misses = guessed - self._encoded(model.runs.coefficients[shares.runs])
+        misses *= np.sqrt(shares.factors.mean(axis=0))[:, None]
+        changes = np.vstack([misses, np.full_like(middle, np.sqrt(shares.even.mean()))])
+        *patterns, even = (self._measured(middle + changes) - self._measured(middle - changes)) / 2
+        return dict(zip(shares.runs.tolist(), patterns, strict=True)), even**2
+
+    def _errors_of_solutions(self, points: np.ndarray) -> tuple[dict[int, np.ndarray], np.ndarray]:
+        """Half of the variance scales the whole solution, and half is independent."""
+        assert self.moments is not None
+        [by_time] = forecast_errors(self.model, points[:1], self.moments.times)
+        errors = self.model.error_gain * by_time[self.entries[0]].reshape(self.weights.shape)[:, 0]
+        [values] = self.values(points[:1])
+        return {-1: errors * values / np.sqrt(2)}, errors**2 * np.mean(values**2) / 2
+
+    def _measured(self, encoded: np.ndarray) -> np.ndarray:
+        values = self.encoding.decode(encoded, [slice(None)])
+        return np.vecdot(values.reshape(len(values), *self.weights.shape), self.weights)
+
+    def _encoded(self, coefficients: Coefficients) -> np.ndarray:
+        if isinstance(coefficients, np.ndarray):
+            return coefficients @ self._rows
+        return np.vstack(
+            [self._expanded(coefficients[i : i + 1]) for i in range(len(coefficients))]
+        )
+
+    @cached_property
+    def _rows(self) -> np.ndarray:
+        return self._expanded(np.eye(len(self.model.compressed.core)))
+
+    def _expanded(self, coefficients: Coefficients) -> np.ndarray:
+        encoded = np.empty((len(coefficients), self.entries.shape[1]))
+        for own, (times, *space), picks in self._boxes:
+            when: Any = slice(1) if self.moments is None else self.moments[times]
+            box = self.model.compressed.expand(coefficients, when, space)
+            encoded[:, own] = np.moveaxis(box, 0, -1)[*picks].T
+        return encoded
+
+    @cached_property
+    def _boxes(self) -> list[tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]]:
+        """Groups of entries, each with the indices of a box around it and its places in that."""
+
+        def boxes(
+            own: np.ndarray,
+        ) -> Iterator[tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]]:
+            key, picks = zip(
+                *(np.unique(at, return_inverse=True) for at in self.entries[:, own]), strict=True
+            )
+            if math.prod(map(len, key)) <= max(_BOX_VALUES, 2 * len(own)):
+                yield own, list(key), list(picks)
+            else:
+                for half in np.array_split(own, 2):
+                    yield from boxes(half)
+
+        return list(boxes(np.lexsort(self.entries)))

@@ -1,0 +1,59 @@
+"""What the commands say during and after a calibration or a sensitivity analysis."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import xarray as xr
+from rich.console import Console
+from rich.markup import escape
+from rich.progress import Progress
+
+from dask_rom.analysis.calibration import Calibration
+from dask_rom.analysis.progress import reported_to
+from dask_rom.analysis.sensitivity import MEASURES
+from dask_rom.cli.output import Result, table
+
+
+@contextmanager
+def progress_shown() -> Iterator[None]:
+    """Draw a bar on stderr; in a log file, write a line for each kind of work."""
+    console, logged = Console(stderr=True), set()
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as display:
+        task = display.add_task("Reading", total=None)
+
+        def show(label: str, done: int, total: int) -> None:
+            display.update(task, description=escape(label), completed=done, total=total)
+            if not console.is_terminal and label not in logged:
+                logged.add(label)
+                print(f"{label}...", file=sys.stderr, flush=True)
+
+        with reported_to(show):
+            yield
+
+
+def describe_calibration(found: Calibration) -> Result:
+    """Give the best fit, the intervals and the notes."""
+    data = {
+        "best": found.best,
+        "intervals": found.intervals,
+        "solutions": found.solutions,
+        "measurements": len(found.fit),
+        "misfit": found.misfit,
+        "converged": found.converged,
+        "effective_samples": found.samples.attrs["effective_samples"],
+        "notes": found.notes,
+    }
+    return {"calibration": data}, [line.strip() for line in repr(found).splitlines()[1:]]
+
+
+def describe_sensitivity(found: xr.Dataset) -> Result:
+    """Tabulate the indices of each whole field."""
+    rows, data = [["field", "parameter", "first order", "total"]], {}
+    for field in found["field"].values.tolist():
+        own = found[list(MEASURES)].sel(field=field, drop=True).to_dataframe()[list(MEASURES)]
+        data[field] = own.to_dict("index")
+        for name, one in data[field].items():
+            both = [f"{one[m]:.3f} ± {one[m + '_margin']:.3f}" for m in ("first_order", "total")]
+            rows.append([field, name, *both])
+    return {"sensitivity": data}, ["Shares of the variance, with 95 % margins:", *table(rows)]
