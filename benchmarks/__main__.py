@@ -15,6 +15,8 @@ from benchmarks.common import Bench
 SUITES = {
     "accuracy": "held-out errors, refinement and error estimates (5 minutes, 10 GB)",
     "prediction": "what moves, many parameters, and rivals; needs 'peers' (10 minutes)",
+    "dynamics": "learned dynamics: errors, forecasts and speed (15 minutes, 25 GB)",
+    "analysis": "batches, uncertainty, calibration and their cost; needs 'peers' (10 minutes)",
     "paper": "the paper's tables (5 minutes, 6 GB)",
     "speed": "ratios to the machine's floor (10 minutes, 8 GB)",
     "peers": "ratios to other libraries; needs the extra 'peers' (10 minutes, 5 GB)",

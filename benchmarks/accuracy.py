@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 import dask_rom
-from benchmarks.common import cluster, public_data, seconds
+from benchmarks.common import cluster, held_out, public_data, seconds
 
 
 def report_estimates(bench, name, errors, tol):
@@ -62,9 +62,9 @@ def public_sets(bench):
             continue
         folds = []
         for fold in range(5):
-            is_held_out = np.arange(data.sizes["run"]) % 5 == fold
-            model = dask_rom.fit(data.isel(run=~is_held_out), tol=tol)
-            folds.append(model.validate(data.isel(run=is_held_out)))
+            training, test = held_out(data, fold)
+            model = dask_rom.fit(training, tol=tol)
+            folds.append(model.validate(test))
             if fold == 2:
                 error, chosen = folds[-1].error.mean().item(), model.interpolation["u"]
                 bench.report(

@@ -127,3 +127,17 @@ def public_data(name, dims, columns=slice(None)):
         f"mu{i}": ("run", column) for i, column in enumerate(np.load(folder / "params.npy").T)
     }
     return xr.Dataset({"u": (dims, np.load(folder / "snapshots.npy")[..., columns])}, parameters)
+
+
+def public_runs(name):
+    """Return a set from the folder DASK_ROM_TEST_DATA that is kept as runs.npz."""
+    with np.load(Path(os.environ["DASK_ROM_TEST_DATA"], name, "runs.npz")) as file:
+        values, points = file["values"], file["params"].astype(float)
+    coords = {f"p{i}": ("run", column) for i, column in enumerate(points.T)}
+    return xr.Dataset({"u": (("run", "x", "y")[: values.ndim], values)}, coords)
+
+
+def held_out(runs, fold=2):
+    """Return four fifths of some runs to train on, and every fifth to test on."""
+    is_held_out = np.arange(runs.sizes["run"]) % 5 == fold
+    return runs.isel(run=~is_held_out), runs.isel(run=is_held_out)

@@ -3,7 +3,6 @@
 import itertools
 import os
 import time
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -11,7 +10,7 @@ import xarray as xr
 import dask_rom
 from benchmarks import families, rivals
 from benchmarks.accuracy import report_estimates
-from benchmarks.common import race
+from benchmarks.common import held_out, public_runs, race
 
 TOL = 1e-4
 
@@ -78,12 +77,7 @@ def many_parameters(bench):
         ("spiral_wave", {}, None),
     ]
     for name, options, target in cases:
-        with np.load(Path(os.environ["DASK_ROM_TEST_DATA"], name, "runs.npz")) as file:
-            values, points = file["values"], file["params"].astype(float)
-        coords = {f"p{i}": ("run", column) for i, column in enumerate(points.T)}
-        data = xr.Dataset({"u": (("run", "x", "y")[: values.ndim], values)}, coords)
-        is_held_out = np.arange(len(values)) % 5 == 2
-        training, test = data.isel(run=~is_held_out), data.isel(run=is_held_out)
+        training, test = held_out(public_runs(name))
         began = time.perf_counter()
         model = dask_rom.fit(training, **options)
         detail, errors = f"fits in {time.perf_counter() - began:.1f} s", model.validate(test)

@@ -140,7 +140,7 @@ def calibrate(
     posterior, found, walkers = problem.explored(
         problem.posterior(marginals, ends, priors or {}, rng), rng
     )
-    chains = sample(posterior, walkers, rng, int(max_steps))
+    chains = sample(posterior, walkers, rng, int(max_steps), has_several=len(found) > 1)
     result = problem.result(posterior, found, chains)
     drawn = shares[0] + sobol_shares(_PRIOR_SAMPLES, len(marginals.free), rng) * np.ptp(
         shares, axis=0

@@ -14,7 +14,7 @@ from dask_rom.predictors.distances import batches, distances, nearest_columns
 #: Starts are picked among so many points, and there are at most so many.
 _SURVEYED, _MOST_STARTS = 512, 12
 #: The step of the differences, in the cube. Rounding in flat kernels forbids a smaller one.
-_STEP = 1e-6
+_STEP = 1e-5
 #: A fit whose cost is higher by this is a hundred times less likely; so is a pass between two.
 UNLIKELY = 2 * np.log(100)
 #: Between two fits, the lowest pass is looked for on planes at these shares of the way.

@@ -16,7 +16,8 @@ from dask_rom.analysis.posterior import Posterior
 
 #: Walkers are predicted together, so these many cost hardly more than a few.
 _LEAST_WALKERS, _WALKERS_PER_PARAMETER = 48, 4
-_JUMPING_SHARE = 0.1
+#: The share of full-length jumps, with one solution and with several.
+_JUMPING_SHARES = (0.1, 0.7)
 #: A short run has so many steps; the first look at convergence is after as many for each parameter.
 _FIRST_STEPS = 100
 #: This share of the steps is left out as a warm-up.
@@ -55,17 +56,22 @@ def walkers_at(solutions: Sequence[Sequence[Optimum]], rng: np.random.Generator)
 def explore(posterior: Posterior, walkers: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Return the walkers after a short run, which shows roughly where the posterior lies."""
     return (
-        _sampler(posterior, walkers, rng)
+        _sampler(posterior, walkers, rng, _JUMPING_SHARES[0])
         .run_mcmc(walkers, _FIRST_STEPS, skip_initial_state_check=True)
         .coords
     )
 
 
 def sample(
-    posterior: Posterior, walkers: np.ndarray, rng: np.random.Generator, max_steps: int
+    posterior: Posterior,
+    walkers: np.ndarray,
+    rng: np.random.Generator,
+    max_steps: int,
+    *,
+    has_several: bool,
 ) -> Chains:
     """Run the chains until they have converged, or for `max_steps`."""
-    sampler, state = _sampler(posterior, walkers, rng), walkers
+    sampler, state = _sampler(posterior, walkers, rng, _JUMPING_SHARES[has_several]), walkers
     wanted = min(max_steps, _FIRST_STEPS * (2 + posterior.dimension))
     while True:
         steps = wanted - sampler.iteration
@@ -89,11 +95,11 @@ def sample(
 
 
 def _sampler(
-    posterior: Posterior, walkers: np.ndarray, rng: np.random.Generator
+    posterior: Posterior, walkers: np.ndarray, rng: np.random.Generator, jumping: float
 ) -> emcee.EnsembleSampler:
     moves = [
-        (emcee.moves.DEMove(), 1 - _JUMPING_SHARE),
-        (emcee.moves.DEMove(gamma0=1), _JUMPING_SHARE),
+        (emcee.moves.DEMove(), 1 - jumping),
+        (emcee.moves.DEMove(gamma0=1), jumping),
     ]
     sampler = emcee.EnsembleSampler(
         *walkers.shape, lambda units: -posterior.costs(units) / 2, moves=moves, vectorize=True

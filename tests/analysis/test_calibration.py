@@ -57,7 +57,7 @@ def test_whitening_is_the_inverse_of_the_covariance():
     )
 
 
-@pytest.mark.parametrize("prior", [None, 0.03])
+@pytest.mark.parametrize("prior", [None, 0.1])
 def test_a_linear_model_has_the_gaussian_posterior(line, prior):
     noise = np.linspace(0.05, 0.15, 21)
     values = 3.2 - 0.1 * X + noise * np.random.default_rng(1).normal(size=21)

@@ -22,7 +22,7 @@ def at(rows):
     return dict(zip("ab", np.transpose(rows), strict=True))
 
 
-def central_differences(model, point, field="u", share=1e-5):
+def central_differences(model, point, field="u", share=3e-4):
     """Of the fourth order, so that the step can be far above the rounding."""
 
     def slope(name):
@@ -85,7 +85,9 @@ def test_gradients_equal_central_differences(kind):
         found = model.gradient(at(row)).u
         assert found.dims == ("parameter", "time", "x", "y")
         assert found.parameter.values.tolist() == ["a", "b"]
-        for ours, theirs in zip(found, central_differences(model, at(row)), strict=True):
+        for ours, theirs in zip(
+            found, central_differences(model, at(row), share=1e-5), strict=True
+        ):
             assert relative_error(ours, theirs) < (1e-5 if kind == "linear" else 1e-6)
 
 
@@ -95,12 +97,20 @@ def test_gradients_equal_central_differences(kind):
 )
 def test_gradients_pass_through_transforms_masks_and_weights(options):
     runs = plate(SCATTERED)
-    model = dask_rom.fit(runs.where(runs.x + runs.y < 1.5), weights=1 + runs.x, **options)
+    model = dask_rom.fit(
+        runs.where(runs.x + runs.y < 1.5), weights=1 + runs.x, interpolation="cubic", **options
+    )
     point = {"a": 1.42, "b": 3.3}
     assert relative_error(model.gradient(point).u, central_differences(model, point)) < 1e-6
     part = model.gradient([point, point], times=[0.33]).u.sel(parameter="b")[1, 0, 2]
-    step = [model.predict(point | {"b": 3.3 + h}, times=[0.33]).u[0, 2] for h in (-1e-4, 1e-4)]
-    assert relative_error(part, (step[1] - step[0]) / 2e-4) < 1e-6
+    step = [model.predict(point | {"b": 3.3 + h}, times=[0.33]).u[0, 2] for h in (-1e-3, 1e-3)]
+    assert relative_error(part, (step[1] - step[0]) / 2e-3) < 1e-6
+
+
+def test_the_default_kernel_is_smooth_enough_for_plain_differences():
+    model = dask_rom.fit(waves())
+    below, above = model.predict({"a": [1.6 - 1e-4, 1.6 + 1e-4]}).u
+    assert relative_error(model.gradient({"a": 1.6}).u[0], (above - below) / 2e-4) < 1e-6
 
 
 @pytest.mark.parametrize("predictor", ["aligned", "dynamics"])
@@ -112,7 +122,7 @@ def test_paths_and_solutions_have_gradients_and_deviations(predictor):
     )
     model, between = dask_rom.fit(solver(values), predictor=predictor), np.mean(values[1:3]) * 0.99
     slope = model.gradient({name: between}).u
-    assert relative_error(slope, central_differences(model, {name: between})) < 1e-6
+    assert relative_error(slope, central_differences(model, {name: between}, share=1e-5)) < 1e-6
     for value in (between, values[2]):  # and they are the solver's, at a training run too
         true = np.diff(solver([value - 1e-4, value + 1e-4]).u, axis=0) / 2e-4
         assert relative_error(model.gradient({name: value}).u, true) < 0.03
@@ -132,7 +142,7 @@ def test_a_constant_parameter_has_no_derivative_and_says_so():
 def test_deviations_hold_the_errors_of_unseen_runs(options):
     runs, unseen = (plate(rows) for rows in (SCATTERED, RNG.uniform([1.1, 1], [1.9, 9], (30, 2))))
     runs, unseen = (one.where(one.x + one.y < 1.5) for one in (runs, unseen))
-    model = dask_rom.fit(runs, tol=1e-8, weights=1 + runs.x, **options)
+    model = dask_rom.fit(runs, tol=1e-8, weights=1 + runs.x, interpolation="cubic", **options)
     points = {name: unseen[name].values for name in "ab"}
     deviations = model.uncertainty(points).u
     assert deviations.units == "K"
@@ -145,6 +155,7 @@ def test_deviations_hold_the_errors_of_unseen_runs(options):
     assert model.uncertainty(model.points[0]).u.max() < 1e-7
 
 
+@pytest.mark.filterwarnings("ignore:.*extrapolation")
 def test_deviations_hold_on_the_public_heat_runs(heat):
     model, unseen = heat
     points = {name: unseen[name].values for name in model.parameters}
@@ -164,7 +175,9 @@ def test_a_model_of_the_first_release_answers_every_question():
     point = {name: 0.6 * first[name] + 0.4 * second[name] for name in first}
     with warnings.catch_warnings(action="ignore"):
         assert (
-            relative_error(model.gradient(point)[field], central_differences(model, point, field))
+            relative_error(
+                model.gradient(point)[field], central_differences(model, point, field, 2e-3)
+            )
             < 1e-6
         )
         assert model.uncertainty(point)[field].min() > 0

@@ -22,6 +22,9 @@ _RIDGES = np.array([*10.0 ** np.arange(-2, -16, -1), 0])
 _WIDTHS = (0.25, 1.0, 4.0)
 #: A later candidate must lower the error by this factor; with few runs, small gains are chance.
 _CLEAR_GAIN = 0.9
+#: A very flat kernel magnifies rounding, which upsets differences and optimisers. Between these
+#: relative sizes of it, a penalty rises to this many negligible errors: about compression's own.
+_SMOOTH, _ROUGH, _JITTER_COST = 1e-12, 1e-8, 100
 #: Kernels are compared on at most this many runs and columns, as each trial is cubic in the runs.
 _TRIAL_RUNS = 400
 _TRIAL_COLUMNS = 24
@@ -162,6 +165,11 @@ class _Search:
         errors = self._negligible + _mean_error(
             np.linalg.norm(residuals, axis=2) + rounding[:, None], values
         )
+        noise = _mean_error(np.outer(rounding, np.ones(len(values))), values)
+        jitter = np.interp(
+            np.log10(np.maximum(noise, _SMOOTH)), np.log10([_SMOOTH, _ROUGH]), [0, 1]
+        )
+        errors += _JITTER_COST * self._negligible * jitter
         best = int(np.argmax(errors <= 1.02 * errors.min()))
         return float(errors[best]), replace(settings, ridge=float(ridges[best]))
 
