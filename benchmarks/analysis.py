@@ -128,15 +128,19 @@ def flyer_plate(bench):
     if not has_data(bench):
         return
     folder, shots = Path(os.environ["DASK_ROM_TEST_DATA"], "flyer_plate"), ["104", "105", "106"]
-    features = ["V4", "V6", "V8", "V10"]
+    features = {"V4": 3, "V6": 5, "V8": 7, "V10": 9}  # the velocities, by column
     simulated, measured = (
         np.stack(
-            [pd.read_csv(folder / f"features_cdf{kind}{shot}S.csv")[features] for shot in shots], 1
+            [
+                pd.read_csv(folder / f"features_cdf{kind}{shot}S.csv").iloc[:, [*features.values()]]
+                for shot in shots
+            ],
+            1,
         )
         for kind in ("", "_obs")
     )
     design = pd.read_csv(folder / "Al.trial5.design.txt", sep=" ")
-    coords = {"shot": shots, "feature": features}
+    coords = {"shot": shots, "feature": list(features)}
     runs = xr.Dataset({"velocity": (("run", *coords), 1e4 * simulated)}, coords)
     model = dask_rom.fit(runs.assign_coords({name: ("run", design[name]) for name in design}))
     seen, began = (
@@ -144,7 +148,7 @@ def flyer_plate(bench):
         time.perf_counter(),
     )
     found = dask_rom.calibrate(model, seen, np.sqrt(0.01 * seen))
-    detail = f"{time.perf_counter() - began:.0f} s; converged: {found.converged}; {' '.join(found.notes)}"
+    detail = f"{time.perf_counter() - began:.0f} s; {' '.join(found.notes)}"
     bench.report(
         "flyer plate: the best fit's misses over the noise, root mean square",
         found.misfit,

@@ -85,7 +85,7 @@ def forecasts(bench):
         report_forecast(bench, "… every tenth snapshot", *coarse)
         bench.report("… and its error at 0.65, from all times", worst(learn(coarse[0]), coarse[1]))
         for name in ("burgers", "front", "spiral"):
-            report_forecast(bench, name, *(one.chunk(run=1) for one in families.dataset(name)))
+            report_forecast(bench, name, *families.dataset(name))
         report_forecast(
             bench, "spiral, at scattered nodes", *map(scattered, families.dataset("spiral"))
         )
@@ -114,7 +114,7 @@ def moving(bench):
     targets = {"burgers": 2e-3, "front": 3e-4, "spiral": 3.5e-4}
     with cluster():
         for name, (training, test) in cases.items():
-            models = learn(training.chunk(run=1)), dask_rom.fit(training.chunk(run=1))
+            models = learn(training), dask_rom.fit(training)
             ours, auto = (model.validate(test).max("field").mean("run") for model in models)
             detail = (
                 f"{models[0].predictors['u']}; estimated {ours.estimated_error.item():.1e}; "
@@ -127,8 +127,8 @@ def moving(bench):
 def speed(bench):
     models = {}
     for points in (101, 201):
-        study = STUDY.replace(grid={"points": [points] * 2}, time={"save_every": points // 40})
-        with cluster(), bench.folder(5) as folder:
+        study = STUDY.replace(grid={"points": [points] * 2})
+        with cluster(), bench.folder(17) as folder:
             models[points] = learn(dask_rom.simulate(study, folder / "runs.zarr"))
     values = itertools.count(0.65, 1e-6)  # never twice the same, which would be remembered
     solver, coarse, fine = race(

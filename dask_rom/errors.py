@@ -10,7 +10,17 @@ from types import FrameType, ModuleType
 
 
 class DaskRomError(Exception):
-    """Base class of every error that a user can cause or mend."""
+    """Base class of every error that a user can cause or mend.
+
+    Examples
+    --------
+    >>> import dask_rom
+    >>> try:
+    ...     dask_rom.load("missing.zarr")
+    ... except dask_rom.DaskRomError as error:
+    ...     print("missing.zarr" in str(error))
+    True
+    """
 
 
 class _SubjectError(DaskRomError):
@@ -53,7 +63,15 @@ class TooLargeError(_SubjectError, ResourceError):
 
 
 class DaskRomWarning(UserWarning):
-    """An answer was given, but deserves less trust than usual."""
+    """An answer was given, but deserves less trust than usual.
+
+    Examples
+    --------
+    To make every such warning an error:
+
+    >>> import dask_rom, warnings
+    >>> warnings.simplefilter("error", dask_rom.DaskRomWarning)
+    """
 
 
 def warn(message: str) -> None:

@@ -1,7 +1,11 @@
 """The manual's code and commands run, and its references are complete."""
 
+import doctest
+import inspect
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import h5py
@@ -59,11 +63,33 @@ def test_the_code_and_commands_run(page, cli):
         elif language == "toml":
             Path(text.split()[1]).write_text(text)
         else:
-            for line in text.splitlines():
-                assert cli(*shlex.split(line.removeprefix("$ dask-rom "))).out
+            for words in map(shlex.split, re.findall(r"^\$ (.*)", text, re.MULTILINE)):
+                if words[0] == "python":
+                    subprocess.run([sys.executable, ROOT / words[1], *words[2:]], check=True)
+                else:
+                    assert words[0] == "dask-rom"
+                    assert cli(*words[1:]).out
 
 
-@pytest.mark.parametrize("page", [*PAGES, ROOT / "deploy/README.md"], ids=lambda page: page.name)
+def public_objects():
+    objects = {name: getattr(dask_rom, name) for name in dask_rom.__all__ if name != "__version__"}
+    methods = {name: item for name, item in vars(dask_rom.Model).items() if name[0] != "_"}
+    return objects | {f"Model.{name}": item for name, item in methods.items() if callable(item)}
+
+
+@pytest.mark.parametrize("name", public_objects())
+def test_each_public_object_has_an_example_that_runs(name, workdir):
+    text = inspect.getdoc(public_objects()[name])
+    examples = doctest.DocTestParser().get_doctest(text, {}, name, None, None)
+    failed, attempted = doctest.DocTestRunner().run(examples)
+    assert (failed, attempted > 1) == (0, True)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [*PAGES, ROOT / "deploy/README.md", ROOT / "benchmarks/README.md"],
+    ids=lambda page: page.name,
+)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
         target = page.parent / path if path else page

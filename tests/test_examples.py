@@ -16,6 +16,7 @@ EXAMPLES = {
     "own_reaction.py": ([], 1e-3),
     "other_solver.py": ([], 1e-3),
     "adaptive_refinement.py": ([], 1e-2),
+    "design_optimisation.py": ([], 1e-2),
 }
 
 
@@ -26,7 +27,8 @@ def last_error(name, *arguments, env=None):
 
 
 def test_every_example_is_tested():
-    assert {path.name for path in ROOT.glob("examples/*.py")} == {*EXAMPLES, "s3_and_scheduler.py"}
+    others = "s3_and_scheduler.py", "plate_solver.py"  # below, and with the tutorial
+    assert {path.name for path in ROOT.glob("examples/*.py")} == {*EXAMPLES, *others}
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

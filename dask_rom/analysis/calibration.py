@@ -62,6 +62,15 @@ class Calibration:
         Whether the chains agree, and are 50 autocorrelation times long.
     notes : list of str
         What deserves attention, in sentences. Each is also a warning.
+
+    Examples
+    --------
+    >>> import dask_rom, numpy as np, xarray as xr
+    >>> runs = xr.Dataset(coords={"a": ("run", np.linspace(1, 2, 7)), "time": [0, 0.5, 1]})
+    >>> model = dask_rom.fit(runs.assign(u=np.exp(-runs.a * runs.time)))
+    >>> found = dask_rom.calibrate(model, {"time": [0.5, 1], "u": [0.497, 0.247]}, noise=0.005)
+    >>> [round(end, 1) for end in found.intervals["a"]], found.converged, found.notes
+    ([1.4, 1.4], True, [])
     """
 
     best: dict[str, float]
@@ -128,6 +137,15 @@ def calibrate(
     DaskRomWarning
         If a parameter is not determined, there are several solutions, the best lies on the edge of
         the range, no parameters explain the data, or the chains have not converged.
+
+    Examples
+    --------
+    >>> import dask_rom, numpy as np, xarray as xr
+    >>> runs = xr.Dataset(coords={"a": ("run", np.linspace(1, 2, 7)), "time": [0, 0.5, 1]})
+    >>> model = dask_rom.fit(runs.assign(u=np.exp(-runs.a * runs.time)))
+    >>> found = dask_rom.calibrate(model, {"time": [0.5, 1], "u": [0.497, 0.247]}, noise=0.005)
+    >>> round(found.best["a"], 2)
+    1.4
     """
     fitted, rng = fitted_of(model), np.random.default_rng(seed)
     if not isinstance(max_steps, int | np.integer) or max_steps < _LEAST_STEPS:

@@ -62,6 +62,17 @@ def propagate(
     -----
     DaskRomWarning
         If the samples reach outside the training range, or the model is doubtful there.
+
+    Examples
+    --------
+    >>> import dask_rom, numpy as np, xarray as xr
+    >>> a, b = np.mgrid[0:1:5j, 0:1:5j].reshape(2, -1)
+    >>> runs = xr.Dataset(coords={"a": ("run", a), "b": ("run", b), "x": [0, 1, 2]})
+    >>> model = dask_rom.fit(runs.assign(u=1 + runs.a + runs.b * runs.x))
+    >>> from scipy.stats import norm
+    >>> spread = dask_rom.propagate(model, {"a": 0.5, "b": norm(0.5, 0.1)})
+    >>> spread.u.sel(statistic="std").values.round(2)
+    array([0. , 0.1, 0.2])
     """
     fitted = fitted_of(model)
     frame, levels = Frame.of(fitted, times), _checked_levels(quantiles)

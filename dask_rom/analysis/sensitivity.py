@@ -89,6 +89,15 @@ def sensitivity(
     -----
     DaskRomWarning
         If the distributions reach outside the training range, or the model is doubtful in it.
+
+    Examples
+    --------
+    >>> import dask_rom, numpy as np, xarray as xr
+    >>> a, b = np.mgrid[0:1:5j, 0:1:5j].reshape(2, -1)
+    >>> runs = xr.Dataset(coords={"a": ("run", a), "b": ("run", b), "x": [0, 1, 2]})
+    >>> model = dask_rom.fit(runs.assign(u=1 + runs.a + runs.b * runs.x))
+    >>> dask_rom.sensitivity(model).total.sel(field="u").values.round(1)
+    array([0.4, 0.6])
     """
     fitted = fitted_of(model)
     if maps not in (False, True, "time"):

@@ -88,6 +88,14 @@ def ingest(
     -------
     xarray.Dataset
         The runs, lazily. A complex field ``u`` becomes ``u_real`` and ``u_imag``.
+
+    Examples
+    --------
+    >>> import dask_rom, numpy as np
+    >>> for nu in (1, 2, 3):
+    ...     np.save(f"run_{nu}.npy", nu * np.ones((4, 10)))
+    >>> dask_rom.ingest("run_{nu}.npy", "runs.zarr", dims="time,x").nu.values
+    array([1., 2., 3.])
     """
     destination = Destination(Location.of(store, storage_options), overwrite)
     check_writable(destination.location, "snapshots")

@@ -103,6 +103,14 @@ def fit(
     DaskRomWarning
         If the model is no better than a trivial predictor, predicts negative values where the
         runs have none, or lacks the dynamics that were asked for.
+
+    Examples
+    --------
+    >>> import dask_rom, numpy as np, xarray as xr
+    >>> runs = xr.Dataset(coords={"a": ("run", np.linspace(1, 2, 7)), "time": [0, 0.5, 1]})
+    >>> model = dask_rom.fit(runs.assign(u=np.exp(-runs.a * runs.time)))
+    >>> model.parameters, model.fields, model.tol
+    (('a',), ('u',), 0.0001)
     """
     tol = checked_tolerance(tol, method)
     if method == "paper" and checkpoint is not None:

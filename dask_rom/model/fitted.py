@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError
+from dask_rom.model.dynamics.requirements import could_learn
 from dask_rom.model.field_model import FieldModel
 from dask_rom.snapshots.layout import Layout
 from dask_rom.snapshots.sampling import Sampling
@@ -42,6 +43,11 @@ class FittedModel:
     def has_dynamics(self) -> bool:
         """Whether the fields with time are integrated, and so go on past the last snapshot."""
         return any(field.is_integrated for field in self.fields.values())
+
+    @cached_property
+    def might_gain_by_dynamics(self) -> bool:
+        """Whether its dynamics have not been tried, and nothing speaks against trying."""
+        return not (self.has_dynamics or self.fallback) and could_learn(self.layout)
 
     @property
     def saved_times(self) -> np.ndarray:

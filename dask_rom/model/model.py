@@ -22,7 +22,18 @@ from dask_rom.store.location import Location, StorageOptions, Url
 
 
 class Model:
-    """Predicts fields at any parameter values. Made by `fit` or `load`, and never changed."""
+    """Predicts fields at any parameter values. Made by `fit` or `load`, and never changed.
+
+    Examples
+    --------
+    >>> import dask_rom, numpy as np, xarray as xr
+    >>> runs = xr.Dataset(coords={"a": ("run", np.linspace(1, 2, 7)), "time": [0, 0.5, 1]})
+    >>> model = dask_rom.fit(runs.assign(u=np.exp(-runs.a * runs.time)))
+    >>> model.predictors
+    {'u': 'interpolation'}
+    >>> model.points[0]
+    {'a': 1.0}
+    """
 
     def __init__(self, fitted: FittedModel) -> None:
         self._fitted = fitted
@@ -92,6 +103,16 @@ class Model:
         DaskRomWarning
             Outside the training range, between a parameter's only two values, where a trivial
             predictor would do as well, and where a forecast is not to be trusted.
+
+        Examples
+        --------
+        >>> import dask_rom, numpy as np, xarray as xr
+        >>> runs = xr.Dataset(coords={"a": ("run", np.linspace(1, 2, 7)), "time": [0, 0.5, 1]})
+        >>> model = dask_rom.fit(runs.assign(u=np.exp(-runs.a * runs.time)))
+        >>> model.predict({"a": 1.4}).u.values.round(3)
+        array([1.   , 0.497, 0.247])
+        >>> model.predict({"a": [1.1, 1.2]}, times=[0.25]).u.shape
+        (2, 1)
         """
         fields = predict(Request.with_warnings(self._fitted, points, times))
         return fields if chunks is None else fields.chunk(chunks)
@@ -110,6 +131,14 @@ class Model:
         -------
         xarray.Dataset
             Like the prediction, in the fields' own units.
+
+        Examples
+        --------
+        >>> import dask_rom, numpy as np, xarray as xr
+        >>> runs = xr.Dataset(coords={"a": ("run", np.linspace(1, 2, 7)), "time": [0, 0.5, 1]})
+        >>> model = dask_rom.fit(runs.assign(u=np.exp(-runs.a * runs.time)))
+        >>> bool(model.uncertainty({"a": 1.4}).u.max() < 1e-3)
+        True
         """
         fields = uncertainty(Request.with_warnings(self._fitted, points, times))
         return fields if chunks is None else fields.chunk(chunks)
@@ -127,6 +156,14 @@ class Model:
         xarray.Dataset
             Like the prediction, with a dim ``parameter`` before ``time``. The units are the field's
             over the parameter's. At a kink, as of linear pieces, it is the mean of both sides.
+
+        Examples
+        --------
+        >>> import dask_rom, numpy as np, xarray as xr
+        >>> runs = xr.Dataset(coords={"a": ("run", np.linspace(1, 2, 7)), "time": [0, 0.5, 1]})
+        >>> model = dask_rom.fit(runs.assign(u=np.exp(-runs.a * runs.time)))
+        >>> round(model.gradient({"a": 1.4}).u.sel(parameter="a", time=1).item(), 2)
+        -0.25
         """
         fields = gradient(Request.with_warnings(self._fitted, points, times))
         return fields if chunks is None else fields.chunk(chunks)
@@ -153,6 +190,14 @@ class Model:
         -----
         DaskRomWarning
             If the model is no better than a trivial predictor.
+
+        Examples
+        --------
+        >>> import dask_rom, numpy as np, xarray as xr
+        >>> runs = xr.Dataset(coords={"a": ("run", np.linspace(1, 2, 7)), "time": [0, 0.5, 1]})
+        >>> model = dask_rom.fit(runs.assign(u=np.exp(-runs.a * runs.time)))
+        >>> model.validate().error.sizes
+        Frozen({'run': 7, 'field': 1})
         """
         assessment = assess(self._fitted, snapshots)
         if assessment.warning:
@@ -171,6 +216,15 @@ class Model:
         -------
         list of dict
             Points within the training range, the most useful first.
+
+        Examples
+        --------
+        >>> import dask_rom, numpy as np, xarray as xr
+        >>> runs = xr.Dataset(coords={"a": ("run", np.linspace(1, 2, 7)), "time": [0, 0.5, 1]})
+        >>> model = dask_rom.fit(runs.assign(u=np.exp(-runs.a * runs.time)))
+        >>> [point] = model.suggest()
+        >>> 1 < point["a"] < 2
+        True
         """
         return suggest_points(self._fitted, n)
 
@@ -191,6 +245,13 @@ class Model:
             Replace an existing model. If this is interrupted, the earlier model still loads.
         storage_options : mapping, optional
             Passed to fsspec, and not saved.
+
+        Examples
+        --------
+        >>> import dask_rom, numpy as np, xarray as xr
+        >>> runs = xr.Dataset(coords={"a": ("run", np.linspace(1, 2, 7)), "time": [0, 0.5, 1]})
+        >>> model = dask_rom.fit(runs.assign(u=np.exp(-runs.a * runs.time)))
+        >>> model.save("model.zarr", overwrite=True)
         """
         location = Location.of(store, storage_options)
         write_model(self._fitted, location, overwrite=overwrite)
@@ -225,5 +286,14 @@ def load(store: Url | Location, *, storage_options: StorageOptions = None) -> Mo
     Returns
     -------
     Model
+
+    Examples
+    --------
+    >>> import dask_rom, numpy as np, xarray as xr
+    >>> runs = xr.Dataset(coords={"a": ("run", np.linspace(1, 2, 7)), "time": [0, 0.5, 1]})
+    >>> model = dask_rom.fit(runs.assign(u=np.exp(-runs.a * runs.time)))
+    >>> model.save("model.zarr", overwrite=True)
+    >>> dask_rom.load("model.zarr").fields
+    ('u',)
     """
     return Model(read_model(Location.of(store, storage_options)))

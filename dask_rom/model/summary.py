@@ -8,7 +8,6 @@ import numpy as np
 
 from dask_rom.compression.energies import miss_energies
 from dask_rom.errors import format_bytes
-from dask_rom.model.dynamics.requirements import could_learn
 from dask_rom.model.field_model import FieldModel
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.own_units import negative_share, sample_key
@@ -46,8 +45,7 @@ def trivial_warning(model: FittedModel) -> str | None:
 
 def dynamics_hint(model: FittedModel) -> str:
     """Return a sentence to end a warning with, if learning the dynamics might help."""
-    is_untried = not (model.has_dynamics or model.fallback) and could_learn(model.layout)
-    return ' Or try predictor="dynamics" (--predictor dynamics).' * is_untried
+    return ' Or try predictor="dynamics" (--predictor dynamics).' * model.might_gain_by_dynamics
 
 
 def sign_warning(model: FittedModel) -> str | None:

@@ -34,6 +34,9 @@ _NEIGHBOURS = 24
 #: An estimate is a typical error. On runs left out of the public sets, the root mean square of the
 #: errors was 1.1 to 1.6 times that.
 _OVER_TYPICAL = 1.3
+#: With several parameters, and fewer runs than this for each term of a plane, tuning hides most
+#: errors: on `thermal_block` they were up to 60 times the estimate. Then every run's miss counts.
+_RUNS_PER_TERM = 3
 #: Compression's error is known only by a bound, which is taken for two standard deviations.
 _BOUND_SHARE = 0.5
 #: Runs' misses are expanded together, up to so many values (32 MB).
@@ -78,6 +81,9 @@ class ErrorShares:
         sizes = np.minimum(estimate.own_error, estimate.error) * norm
         lost = ((estimate.error * norm) ** 2 - sizes**2).clip(0) * _BOUND_SHARE**2
         sizes *= _OVER_TYPICAL
+        if asked.shape[1] > 1 and len(trained) < _RUNS_PER_TERM * (asked.shape[1] + 1):
+            reach = 2 * gaps[:, 0] / (gaps[:, 0] + gaps[:, 1])  # 0 at a run, and 1 halfway
+            sizes = np.maximum(sizes, reach * norm * np.sqrt(np.mean(relative(misses, norms) ** 2)))
         runs, where = np.unique(near, return_inverse=True)
         factors = np.zeros((len(points), len(runs)))
         own = weights * (sizes[:, None] / np.where(misses > 0, misses, np.inf)[near]) ** 2

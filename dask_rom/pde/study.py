@@ -54,7 +54,8 @@ class Study(Table):
 
     Examples
     --------
-    >>> study = Study.load("schnakenberg").replace(grid={"points": [41, 41]})
+    >>> import dask_rom
+    >>> study = dask_rom.Study.load("schnakenberg").replace(grid={"points": [41, 41]})
     >>> study.points[0]
     {'d_uv': 0.4}
     """

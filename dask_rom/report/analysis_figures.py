@@ -27,6 +27,14 @@ def plot_calibration(calibration: Calibration) -> Figure:
     -------
     matplotlib.figure.Figure
         Of many parameters it shows the first 12, and of many measurements an even selection.
+
+    Examples
+    --------
+    >>> import dask_rom, numpy as np, xarray as xr
+    >>> runs = xr.Dataset(coords={"a": ("run", np.linspace(1, 2, 7)), "time": [0, 0.5, 1]})
+    >>> model = dask_rom.fit(runs.assign(u=np.exp(-runs.a * runs.time)))
+    >>> found = dask_rom.calibrate(model, {"time": [0.5, 1], "u": [0.497, 0.247]}, noise=0.005)
+    >>> dask_rom.plot_calibration(found).savefig("calibration.png")
     """
     if not isinstance(calibration, Calibration):
         raise InputError(f"Expected what calibrate returns, not {type(calibration).__name__}.")
@@ -105,6 +113,14 @@ def plot_sensitivity(indices: xr.Dataset) -> Figure:
     -------
     matplotlib.figure.Figure
         Of many parameters it shows the 24 that matter most.
+
+    Examples
+    --------
+    >>> import dask_rom, numpy as np, xarray as xr
+    >>> a, b = np.mgrid[0:1:5j, 0:1:5j].reshape(2, -1)
+    >>> runs = xr.Dataset(coords={"a": ("run", a), "b": ("run", b), "x": [0, 1, 2]})
+    >>> model = dask_rom.fit(runs.assign(u=1 + runs.a + runs.b * runs.x))
+    >>> dask_rom.plot_sensitivity(dask_rom.sensitivity(model)).savefig("sensitivity.png")
     """
     if not isinstance(indices, xr.Dataset) or "total_margin" not in indices:
         raise InputError("Expected the Dataset that sensitivity returns.")

@@ -44,6 +44,13 @@ def plot_comparison(
     -------
     matplotlib.figure.Figure
         A volume is shown by its middle slice, and a vector by its first component.
+
+    Examples
+    --------
+    >>> import dask_rom, numpy as np, xarray as xr
+    >>> runs = xr.Dataset(coords={"a": ("run", np.linspace(1, 2, 7)), "time": [0, 0.5, 1]})
+    >>> model = dask_rom.fit(runs.assign(u=np.exp(-runs.a * runs.time)))
+    >>> dask_rom.plot_comparison(model, run=3).savefig("comparison.png")
     """
     fitted = fitted_of(model)
     name = next(iter(fitted.fields)) if field is None else field
@@ -92,6 +99,13 @@ def plot_error_over_time(model: Model, snapshots: xr.Dataset | None = None) -> F
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import dask_rom, numpy as np, xarray as xr
+    >>> runs = xr.Dataset(coords={"a": ("run", np.linspace(1, 2, 7)), "time": [0, 0.5, 1]})
+    >>> model = dask_rom.fit(runs.assign(u=np.exp(-runs.a * runs.time)))
+    >>> dask_rom.plot_error_over_time(model).savefig("errors.png")
     """
     fitted = fitted_of(model)
     figure = error_over_time(fitted, assess(fitted, snapshots))
@@ -112,6 +126,13 @@ def plot_error_over_parameters(model: Model, snapshots: xr.Dataset | None = None
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import dask_rom, numpy as np, xarray as xr
+    >>> runs = xr.Dataset(coords={"a": ("run", np.linspace(1, 2, 7)), "time": [0, 0.5, 1]})
+    >>> model = dask_rom.fit(runs.assign(u=np.exp(-runs.a * runs.time)))
+    >>> dask_rom.plot_error_over_parameters(model).savefig("errors.png")
     """
     fitted = fitted_of(model)
     if fitted.run_count < 2:
@@ -131,6 +152,13 @@ def plot_singular_values(model: Model) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import dask_rom, numpy as np, xarray as xr
+    >>> runs = xr.Dataset(coords={"a": ("run", np.linspace(1, 2, 7)), "time": [0, 0.5, 1]})
+    >>> model = dask_rom.fit(runs.assign(u=np.exp(-runs.a * runs.time)))
+    >>> dask_rom.plot_singular_values(model).savefig("values.png")
     """
     fitted = fitted_of(model)
     figure, panels = panels_for(fitted.fields)

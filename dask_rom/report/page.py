@@ -49,6 +49,13 @@ def write_report(
         Replace an existing file.
     storage_options : mapping, optional
         Passed to fsspec.
+
+    Examples
+    --------
+    >>> import dask_rom, numpy as np, xarray as xr
+    >>> runs = xr.Dataset(coords={"a": ("run", np.linspace(1, 2, 7)), "time": [0, 0.5, 1]})
+    >>> model = dask_rom.fit(runs.assign(u=np.exp(-runs.a * runs.time)))
+    >>> dask_rom.write_report(model, "report.html", overwrite=True)
     """
     fitted = fitted_of(model)
     location = Location.of(path, storage_options)

@@ -256,6 +256,14 @@ def open_snapshots(
     -------
     xarray.Dataset
         Fields with dims ``(run, time, *space)``, and the parameters as coordinates along ``run``.
+
+    Examples
+    --------
+    >>> import dask_rom
+    >>> study = dask_rom.Study.load("demo").replace(grid={"points": [17, 17]}, time={"end": 0.1})
+    >>> _ = dask_rom.simulate(study, "runs.zarr")
+    >>> list(dask_rom.open_snapshots("runs.zarr"))
+    ['u', 'v']
     """
     return SnapshotStore.open(Location.of(store, storage_options)).dataset(skip_failed=skip_failed)
 

@@ -52,7 +52,7 @@ def sthosvd(
     order : sequence of int, optional
         The order of the modes; by default first to last.
     svd : {"auto", "tsqr", "randomized", "gram"}
-        The kernel. "gram" turns to QR where the tolerance asks for more than it resolves. With
+        The kind of SVD. "gram" turns to QR where `tol` asks for more than it resolves. With
         "auto" and `tol`, a dask array above 128 MiB is read just once; its singular values are
         then exact to within ``tol * norm(array)``. A long mode, such as a mesh's, is then taken
         first and in tiles, which wait in dask's temporary directory.
@@ -68,6 +68,13 @@ def sthosvd(
     See Also
     --------
     hosvd : Decomposes every mode of the original array.
+
+    Examples
+    --------
+    >>> import dask_rom, numpy as np
+    >>> t, x, y = np.ogrid[0:1:20j, 0:1:30j, 0:1:40j]
+    >>> dask_rom.sthosvd(np.sin(t + x) * np.exp(y), tol=1e-8)
+    Tucker(shape=(20, 30, 40), ranks=(2, 2, 1))
     """
     return _decompose(array, tol, ranks, order, svd, seed, sequential=True)
 
@@ -93,6 +100,13 @@ def hosvd(
     -------
     Tucker
         With ``core``, ``factors`` and ``singular_values``, all in memory.
+
+    Examples
+    --------
+    >>> import dask_rom, numpy as np
+    >>> t, x, y = np.ogrid[0:1:20j, 0:1:30j, 0:1:40j]
+    >>> dask_rom.hosvd(np.exp(t * x * y), ranks=3).core.shape
+    (3, 3, 3)
     """
     return _decompose(array, tol, ranks, None, svd, seed, sequential=False)
 

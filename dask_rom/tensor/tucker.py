@@ -20,6 +20,14 @@ class Tucker:
     singular_values : tuple of numpy.ndarray
         For each mode, the singular values that were found, largest first. There are at least
         as many as the rank; the rest were discarded.
+
+    Examples
+    --------
+    >>> import dask_rom, numpy as np
+    >>> t, x, y = np.ogrid[0:1:20j, 0:1:30j, 0:1:40j]
+    >>> tucker = dask_rom.sthosvd(t + x + y, tol=1e-8)
+    >>> tucker.ranks, np.allclose(tucker.to_array(), t + x + y)
+    ((2, 2, 2), True)
     """
 
     core: np.ndarray

@@ -86,6 +86,13 @@ def refine(
     -----
     DaskRomWarning
         If the budget is spent before the target is reached.
+
+    Examples
+    --------
+    >>> import dask_rom
+    >>> study = dask_rom.Study.load("demo").replace(grid={"points": [17, 17]}, time={"end": 0.1})
+    >>> len(dask_rom.refine(study, "refined", max_runs=10).points)
+    10
     """
     simulator: Simulator
     if callable(study):

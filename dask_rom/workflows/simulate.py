@@ -48,6 +48,13 @@ def simulate(
     -------
     xarray.Dataset
         The runs at `points`, lazily, with dims ``(run, time, *space)``.
+
+    Examples
+    --------
+    >>> import dask_rom
+    >>> study = dask_rom.Study.load("demo").replace(grid={"points": [17, 17]}, time={"end": 0.1})
+    >>> dask_rom.simulate(study, "runs.zarr").u.shape
+    (9, 11, 17, 17)
     """
     location = Location.of(store, storage_options)
     simulator = simulator_of(study, allow_command=allow_command)

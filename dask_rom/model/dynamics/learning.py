@@ -20,7 +20,7 @@ _TIE_FACTOR = 3
 #: Snapshots whose sixth differences are above this share of their first ones resolve nothing: a
 #: cycle then has fewer than eight of them.
 _UNRESOLVED = 0.3
-#: Enough points between the runs for a mean.
+#: Enough points between the runs for a median.
 _SURVEYED_RUNS = 64
 
 
@@ -79,7 +79,7 @@ def _judged(
         between = rival.between_runs(_SURVEYED_RUNS)
         for where, (new, old) in {
             "on runs left out": [_left_out_error(one) for one in (ours, rival)],
-            "between the runs": [one.estimate(between).error.mean() for one in (ours, rival)],
+            "between the runs": [np.median(one.estimate(between).error) for one in (ours, rival)],
         }.items():
             if not new <= max(old, _TIE_FACTOR * tol):
                 return f"{kind} miss {name} by {new:.1e} {where}, and interpolation by {old:.1e}"

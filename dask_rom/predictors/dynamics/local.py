@@ -68,10 +68,11 @@ class LocalLaw:
         return f"local terms; {boundary}; {space}; {time if steps else 'continuous time'}"
 
     def equation(self, field: int, fields: Sequence[str], parameters: Sequence[str]) -> str:
-        """Return a field's equation, as ``∂u/∂t = 50 − 200 u + d ∇²v``."""
+        """Return a field's equation, as ``∂u/∂t = 50 - 200 u + d ∇²v``."""
         dims, sums = [axis.dim for axis in self.axes], dict[str, list[str]]()
-        for term, column in zip(self.terms, self.coefficients[WHOLE, :, field].T, strict=True):
-            pairs = zip(column, ["", *parameters], strict=True)
+        columns = dict(zip(self.terms, self.coefficients[WHOLE, :, field].T, strict=True))
+        for term in sorted(columns, key=lambda term: (term.order, len(term.factors))):
+            pairs = zip(columns[term], ["", *parameters], strict=True)
             sums[term.name(fields, dims)] = [_factor(value, name) for value, name in pairs if value]
         for number, name in enumerate(fields if len(dims) > 1 else ()):
             each = [Term((), (number,), 2, axis).name(fields, dims) for axis in range(len(dims))]

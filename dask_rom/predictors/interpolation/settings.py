@@ -25,7 +25,7 @@ class Interpolation:
         points, a radial kernel: "distance", "thin_plate", "cubic", "quintic", "matern32",
         "matern52", "inverse_multiquadric" or "gaussian".
     degree : int, optional
-        Of a kernel's polynomial tail, up to 2; -1 for none.
+        Of the polynomial that is added to a kernel, up to 2; -1 for none.
     length_scales : mapping of str to float, optional
         For each parameter, the distance that a kernel counts as 1, as a fraction of its range.
     ridge : float, optional
@@ -35,6 +35,12 @@ class Interpolation:
     normalize : bool
         If False, parameters keep their own units, and so do `length_scales`; a logarithm or
         unequal length scales are then used only if given.
+
+    Examples
+    --------
+    >>> import dask_rom
+    >>> print(dask_rom.Interpolation("thin_plate", degree=1, log=["nu"]))
+    thin_plate kernel, polynomial of degree 1, logarithm of nu
     """
 
     kind: str | None = None
@@ -71,7 +77,9 @@ class Interpolation:
     def __str__(self) -> str:
         words = [f"{self.kind or 'any'} {'pieces' if self.kind in PIECEWISE else 'kernel'}"]
         if self.degree is not None:
-            words.append("no tail" if self.degree < 0 else f"tail of degree {self.degree}")
+            words.append(
+                "no polynomial" if self.degree < 0 else f"polynomial of degree {self.degree}"
+            )
         if self.length_scales:
             scales = " ".join(f"{name}={scale:.3g}" for name, scale in self.length_scales.items())
             words.append(f"length scales {scales}")
