@@ -10,8 +10,9 @@ from dask_rom._version import __version__
 from dask_rom.errors import DaskRomError, DaskRomWarning
 
 if TYPE_CHECKING:
-    from dask_rom.analysis.calibration import Calibration, calibrate
+    from dask_rom.analysis.calibration import calibrate
     from dask_rom.analysis.propagation import propagate
+    from dask_rom.analysis.result import Calibration
     from dask_rom.analysis.sensitivity import sensitivity
     from dask_rom.ingestion.ingest import ingest
     from dask_rom.model.fit import fit
@@ -63,7 +64,7 @@ __all__ = [
 
 # Imported on first use, so that `dask-rom --help` does not wait for dask and xarray.
 _HOMES = {
-    "Calibration": "analysis.calibration",
+    "Calibration": "analysis.result",
     "Interpolation": "predictors.interpolation.settings",
     "Model": "model.model",
     "Study": "pde.study",

@@ -30,10 +30,10 @@ from dask_rom.analysis.distributions import (
 from dask_rom.errors import InputError, warn
 from dask_rom.model.field_model import FieldModel
 from dask_rom.model.model import Model, fitted_of
-from dask_rom.model.own_units import sample_key
 from dask_rom.model.prediction import Request
 from dask_rom.model.results import Frame, in_parts
 from dask_rom.tensor.long_factor import Key
+from dask_rom.tensor.thinning import sample_key, spread
 
 MEASURES = {
     "first_order": "share of the variance that the parameter causes alone",
@@ -211,7 +211,7 @@ class _Indices:
         if self.model.is_linear:
             return _from_moments(self.design.moments(self._coefficients, _of_all, self._label))
         shape = self.model.field.tensor_shape
-        [steps] = sample_key(shape[:1], _SAMPLED_TIMES if len(shape) > 1 else _SAMPLED_VALUES)
+        steps = spread(shape[0], _SAMPLED_TIMES if len(shape) > 1 else _SAMPLED_VALUES)
         function = partial(
             self._weighted, steps, sample_key(shape[1:], _SAMPLED_VALUES // len(steps))
         )

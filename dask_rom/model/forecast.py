@@ -17,12 +17,12 @@ import numpy as np
 
 from dask_rom.errors import SimulationError
 from dask_rom.model.field_model import FieldModel
-from dask_rom.model.own_units import sample_key
 from dask_rom.predictors.dynamics.law import EARLY_SHARE
 from dask_rom.predictors.trivial import relative
 from dask_rom.snapshots.coefficients import Solutions
 from dask_rom.snapshots.times import Moments
 from dask_rom.tensor.long_factor import Key
+from dask_rom.tensor.thinning import sample_key
 
 #: The gap is taken so many times in each span of the saved times, and at most the second in all.
 _LOOKS_PER_SPAN, _MOST_LOOKS = 8, 256

@@ -1,13 +1,11 @@
 """Looking at decoded values, where the coefficients alone do not tell: errors, and signs."""
 
-import math
-from collections.abc import Sequence
-
 import numpy as np
 
 from dask_rom.compression.compressed_field import CompressedField
 from dask_rom.predictors.trivial import relative
 from dask_rom.snapshots.coefficients import Coefficients
+from dask_rom.tensor.thinning import sample_key
 
 #: All the runs together are looked at in this many values (16 MB), and each in at least the second.
 _VALUES, _VALUES_PER_RUN = 2**21, 64
@@ -19,16 +17,6 @@ _SIGN_VALUES = 2**19
 _ROUNDING = 1e-12
 #: Predictions must go this many times further below zero than the compressed runs do.
 _CLEARLY = 3
-
-
-def sample_key(shape: Sequence[int], values: int) -> list[np.ndarray]:
-    """Return indices along each axis, evenly spread, which pick about this many values or all."""
-    counts = list(shape)
-    while math.prod(counts) > max(values, 1):
-        counts[np.argmax(counts)] = max(counts) * 3 // 4
-    return [
-        np.linspace(0, n - 1, c).round().astype(int) for n, c in zip(shape, counts, strict=True)
-    ]
 
 
 def over_time(miss_energies: np.ndarray, energies: np.ndarray) -> np.ndarray:

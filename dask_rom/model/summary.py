@@ -10,8 +10,9 @@ from dask_rom.compression.energies import miss_energies
 from dask_rom.errors import format_bytes
 from dask_rom.model.field_model import FieldModel
 from dask_rom.model.fitted import FittedModel
-from dask_rom.model.own_units import negative_share, sample_key
+from dask_rom.model.own_units import negative_share
 from dask_rom.snapshots.coefficients import Solutions
+from dask_rom.tensor.thinning import spread
 
 #: A tolerance this many times looser makes a model that is clearly smaller.
 _WORTH_A_HINT = 10
@@ -75,7 +76,7 @@ def influences(field: FieldModel) -> dict[str, float]:
     points, rng = field.sampling.points[field.sampling.order()], np.random.default_rng(0)
     here, there = (points[rng.integers(len(points), size=_INFLUENCE_POINTS)] for _ in range(2))
     base, changes = field.predictor.coefficients(here), {}
-    times = sample_key(field.field.tensor_shape[:1], _INFLUENCE_TIMES)[0]
+    times = spread(field.field.tensor_shape[0], _INFLUENCE_TIMES)
     for i in np.flatnonzero(np.ptp(points, axis=0)):
         moved = field.predictor.coefficients(np.where(np.arange(here.shape[1]) == i, there, here))
         if isinstance(base, np.ndarray) and isinstance(moved, np.ndarray):

@@ -21,13 +21,13 @@ import xarray as xr
 from dask_rom.errors import InputError
 from dask_rom.model.field_model import FieldModel
 from dask_rom.model.forecast import forecast_errors, twin_gaps
-from dask_rom.model.own_units import sample_key
 from dask_rom.model.prediction import Batch, Request
 from dask_rom.predictors.distances import distances, nearest_columns
 from dask_rom.predictors.trivial import relative
 from dask_rom.snapshots.coefficients import Coefficients, Solutions
 from dask_rom.snapshots.times import Moments
 from dask_rom.tensor.long_factor import Key
+from dask_rom.tensor.thinning import sample_key
 
 #: So many runs give a cell's deviation to about a fifth; each costs as much as a prediction.
 _NEIGHBOURS = 24

@@ -12,9 +12,10 @@ from dask_rom.model.fitted import FittedModel
 from dask_rom.model.model import Model, fitted_of
 from dask_rom.report.frames import Scene
 from dask_rom.report.panels import as_plain_text, panels_for
-from dask_rom.report.views import Axis, label, spread
+from dask_rom.report.views import Axis, label
 from dask_rom.snapshots.layout import with_run_dim
 from dask_rom.snapshots.sampling import Sampling, read_sampling
+from dask_rom.tensor.thinning import spread
 
 _MOST_CURVES = 8
 _FLOOR = 1e-16

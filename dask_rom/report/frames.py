@@ -8,10 +8,11 @@ import xarray as xr
 from dask_rom.model.field_model import FieldModel
 from dask_rom.model.prediction import Batch
 from dask_rom.model.uncertainty import Deviations
-from dask_rom.report.views import Axis, View, axis_of, spread, view_of
+from dask_rom.report.views import Axis, View, axis_of, view_of
 from dask_rom.snapshots.coefficients import Coefficients
 from dask_rom.snapshots.layout import Layout
 from dask_rom.snapshots.sampling import Sampling
+from dask_rom.tensor.thinning import spread
 
 #: The modes are found from a few more predictions than they are, and weighted at this many cells.
 _ANCHORS_PER_MODE, _FITTED_CELLS = 2, 400

@@ -11,8 +11,9 @@ from dask_rom.errors import format_point
 from dask_rom.model.assessment import Assessment
 from dask_rom.model.fitted import FittedModel
 from dask_rom.report.frames import Scene
-from dask_rom.report.views import Axis, label, spread
+from dask_rom.report.views import Axis, label
 from dask_rom.snapshots.sampling import Sampling
+from dask_rom.tensor.thinning import spread
 
 #: Shared by the fields. Base64 adds a third, and the figures under 2 MB more.
 _BUDGET_BYTES = 5e6

@@ -10,6 +10,7 @@ from scipy.spatial import Delaunay, KDTree
 
 from dask_rom.formats.mesh import CELLS, cells_of, directions, node_positions
 from dask_rom.snapshots.layout import FieldLayout
+from dask_rom.tensor.thinning import spread
 
 #: A dim without a coordinate and no longer than this lists components, and is not an axis.
 _MOST_COMPONENTS = 3
@@ -61,11 +62,6 @@ def axis_of(coordinates: xr.Dataset, dim: str, length: int) -> Axis:
     if values is not None and (values.dtype.kind == "M" or hasattr(values[0], "calendar")):
         return Axis(f"{dim} [year]", coordinates[dim].dt.decimal_year.values)
     return Axis(f"{dim} index", np.arange(length, dtype=float))
-
-
-def spread(length: int, most: int) -> np.ndarray:
-    """Return at most `most` evenly spread indices, the first and last among them."""
-    return np.unique(np.linspace(0, length - 1, min(length, most)).round().astype(int))
 
 
 def view_of(field: FieldLayout, coordinates: xr.Dataset, pixels: int) -> View:

@@ -14,7 +14,6 @@ from dask_rom.errors import format_bytes
 from dask_rom.formats.mesh import node_positions
 from dask_rom.model.dynamics.trials import Candidate, try_out
 from dask_rom.model.dynamics.windows import Grid, Reader, window_middles
-from dask_rom.model.own_units import sample_key
 from dask_rom.predictors.dynamics.law import Clock, Trajectory
 from dask_rom.predictors.dynamics.local import LocalLaw, solving_bytes
 from dask_rom.predictors.dynamics.local_fitting import REACH, SCHEMES, Evidence
@@ -28,6 +27,7 @@ from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.snapshots.layout import Layout
 from dask_rom.snapshots.source import Source
 from dask_rom.snapshots.times import is_even
+from dask_rom.tensor.thinning import sample_key, spread
 
 #: A shorter dim lists components. A longer one makes the matrices of its waves too large (34 MB).
 _FEWEST_POINTS, _MOST_POINTS = 8, 2048
@@ -94,7 +94,7 @@ def search(
     sampling, fields, order = layout.sampling, tuple(compressed), layout.sampling.order()
     clock = Clock.of(np.asarray(layout.times_of(fields[0])))
     reader = Reader(source, fields, clock)
-    screened = np.unique(order[sample_key([len(order)], _SCREENED_RUNS)[0]])
+    screened = np.unique(order[spread(len(order), _SCREENED_RUNS)])
     roughness, starts = reader.survey(axes, screened)
     grids = _likely_grids(reader, _smooth_grids(axes, roughness), screened)
     middles = window_middles(len(order), clock.last)

@@ -9,7 +9,6 @@ from dask_rom.cluster.graph import TaskGraph
 from dask_rom.compression.compressed_field import CompressedField
 from dask_rom.compression.states import RunStates
 from dask_rom.model.dynamics.trials import Candidate
-from dask_rom.model.own_units import sample_key
 from dask_rom.predictors.dynamics.law import Clock, Trajectory
 from dask_rom.predictors.dynamics.reduced import ReducedLaw, ReducedSolution, terms_of
 from dask_rom.predictors.dynamics.reduced_fitting import RIDGES, Motion, forms
@@ -17,6 +16,7 @@ from dask_rom.predictors.dynamics.regression import features_of, folds_of
 from dask_rom.predictors.dynamics.system import System, interpolated_start
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.snapshots.layout import Layout
+from dask_rom.tensor.thinning import spread
 
 #: A more elaborate form, or a weaker ridge, must cut the error to this share.
 _CLEAR_WIN = 0.9
@@ -40,8 +40,8 @@ def search(
     sampling, fields = layout.sampling, tuple(compressed)
     states, lifts = _joint_modes(runs)
     features = features_of(sampling.points, sampling)
-    spread = sampling.order()[sample_key([len(states)], _TRIED_RUNS)[0]]
-    motion = Motion(states, features, folds_of(sampling), spread)
+    chosen = sampling.order()[spread(len(states), _TRIED_RUNS)]
+    motion = Motion(states, features, folds_of(sampling), chosen)
     tried = list(forms(states.shape[2], features.shape[1]))
     graph = TaskGraph("Learning reduced operators", local=local)
     shared = graph.share(motion)
@@ -60,7 +60,7 @@ def search(
     )
     clock = Clock.of(np.asarray(layout.times_of(fields[0])))
     start = interpolated_start(sampling, states[:, 0, : form.rank].copy(), fixed)
-    [steps] = sample_key([clock.last + 1], _COMPARED_TIMES)
+    steps = spread(clock.last + 1, _COMPARED_TIMES)
     lost = [
         np.hypot(one.errors, own.lost) for one, own in zip(compressed.values(), runs, strict=True)
     ]

@@ -17,6 +17,7 @@ from dask_rom.predictors.scaling import ParameterScaling
 from dask_rom.predictors.trivial import relative
 from dask_rom.snapshots.sampling import Sampling
 from dask_rom.snapshots.times import Moments
+from dask_rom.tensor.thinning import spread
 
 #: Phases reach from one run's length before the reference's start to three after, in half steps.
 _PHASES = -1, 3, 0.5
@@ -106,7 +107,7 @@ def left_out_errors(
 ) -> np.ndarray:
     """Return each run's worst relative error when it is left out, and its own clock too."""
     count, steps = states.shape[:2]
-    judged = np.unique(np.linspace(0, steps - 1, _JUDGED_TIMES).round().astype(int))
+    judged = spread(steps, _JUDGED_TIMES)
     errors = np.zeros(count)
     for run, gone in sets:
         is_used, point = ~np.isin(np.arange(count), gone), clocks.state_weights.sampling.points[run]

@@ -12,6 +12,7 @@ from dask_rom.predictors.distances import nearest_runs
 from dask_rom.predictors.dynamics.law import EARLY, WHOLE, BlowUpError
 from dask_rom.predictors.dynamics.system import System
 from dask_rom.predictors.interpolation.error_estimate import ERROR_ARRAYS, ErrorModel, Geometry
+from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.predictors.protocol import Estimate, LeftOut, TrainingRuns
 from dask_rom.predictors.scaling import ParameterScaling
 from dask_rom.schema import Shape, check_entries, check_shapes, with_prefix, without_prefix
@@ -134,6 +135,11 @@ class DynamicsPredictor:
         """Return the estimator, given each run's relative error without it and with it."""
         norms = np.linalg.norm(runs.coefficients, axis=1)
         return ErrorModel.of(_geometry(runs), _exact(runs), left_out * norms, kept_in * norms)
+
+    @property
+    def settings(self) -> Interpolation:
+        """How it interpolates the first snapshot."""
+        return self.system.start.settings
 
     @property
     def scaling(self) -> ParameterScaling:
