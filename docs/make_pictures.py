@@ -124,7 +124,12 @@ def alignment(_folder):
     titles = {"interpolation": "Interpolated at equal times", "aligned": "Aligned first"}
     for axes, (predictor, title) in zip(panels, titles.items(), strict=True):
         predicted = dask_rom.fit(runs, predictor=predictor).predict({"speed": 0.6}).u.isel(time=45)
-        axes.plot(runs.x, runs.u.isel(time=45).transpose("x", "run"), color="0.75", label=["the runs", *[None] * 3])
+        axes.plot(
+            runs.x,
+            runs.u.isel(time=45).transpose("x", "run"),
+            color="0.75",
+            label=["the runs", *[None] * 3],
+        )
         axes.plot(runs.x, truth, "k", label="the truth")
         axes.plot(runs.x, predicted, "--", color=CORE, linewidth=2, label="the prediction")
         axes.set(title=title, xlabel="x")

@@ -17,7 +17,7 @@ Distributions = Mapping[str, Any] | None
 
 #: How many points a field is evaluated at by default: a prediction takes microseconds for rows of
 #: coefficients, a millisecond if it is decoded or aligned, and far longer if it is integrated.
-_LINEAR_SAMPLES, _DECODED_SAMPLES, _ALIGNED_SAMPLES, _INTEGRATED_SAMPLES = 8192, 4096, 1024, 128
+_LINEAR_SAMPLES, _DECODED_SAMPLES, _ALIGNED_SAMPLES, _INTEGRATED_SAMPLES = 8192, 4096, 512, 128
 
 
 @dataclass(frozen=True, eq=False)

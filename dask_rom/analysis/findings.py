@@ -9,10 +9,11 @@ from dask_rom.errors import format_point
 
 #: Samples that are spread over this share of the prior's width have learned next to nothing.
 _UNDETERMINED = 0.7
-#: Two parameters with this correlation, and this share of their priors' widths, only trade off.
-_TRADING, _LOOSE = 0.98, 0.2
-#: A best fit this near to an end, as a share of the range, is held there by it.
-_EDGE = 1e-3
+#: Parameters only trade off if they spread over the first share of their priors' widths, and that
+#: is the second factor more than each could with the others held.
+_LOOSE, _TRADING = 0.2, 5
+#: A best fit this near to an end, as a share of the samples' spread, is held there by it.
+_EDGE = 0.02
 #: A misfit as rare as this is no chance.
 _RARE = 1e-3
 
@@ -39,36 +40,41 @@ def on_solutions(solutions: Sequence[dict[str, float]]) -> Iterator[str]:
         )
 
 
-def on_parameters(
-    names: Sequence[str],
-    samples: np.ndarray,
-    widths: np.ndarray,
-    best: np.ndarray,
-    ends: np.ndarray,
+def on_spreads(
+    names: Sequence[str], spreads: np.ndarray, widths: np.ndarray, alone: np.ndarray
 ) -> Iterator[str]:
-    """Speak of parameters that the best solution's samples leave open, or that lie at an end.
+    """Speak of parameters that are left open.
 
-    `widths` are the priors' standard deviations, and `ends` the lowest and highest values.
+    The standard deviations are those of the best solution's samples, of the priors, and of each
+    parameter while the others are held.
     """
-    shares = samples.std(axis=0) / widths
-    if (is_open := shares > _UNDETERMINED).any():
+    is_trading = (spreads > _LOOSE * widths) & (spreads > _TRADING * alone)
+    is_trading &= is_trading.sum() > 1
+    if (is_open := (spreads > _UNDETERMINED * widths) & ~is_trading).any():
         listed = ", ".join(np.array(names)[is_open])
         yield (
             f"{listed} {'is' if is_open.sum() == 1 else 'are'} not determined by these "
             "measurements: the samples spread almost as widely as before them."
         )
-    correlations = np.atleast_2d(np.corrcoef(samples.T))
-    is_loose = shares > _LOOSE
-    for i, j in np.argwhere(
-        np.triu(np.abs(correlations) > _TRADING, 1) & np.outer(is_loose, is_loose)
-    ):
+    if is_trading.any():
+        *others, last = np.array(names)[is_trading]
         yield (
-            f"{names[i]} and {names[j]} are not determined separately: a change of one is made up "
-            "for by the other."
+            f"{', '.join(others)} and {last} are not determined separately: a change of one is "
+            "made up for by the rest."
         )
-    is_at_end = (np.abs(best - ends) <= _EDGE * np.ptp(ends, axis=0)).any(axis=0) & ~is_open
-    for i in np.flatnonzero(is_at_end).tolist():
+
+
+def on_edges(
+    names: Sequence[str],
+    spreads: np.ndarray,
+    widths: np.ndarray,
+    best: np.ndarray,
+    ends: np.ndarray,
+) -> Iterator[str]:
+    """Speak of parameters that the data press against one of their `ends`."""
+    is_at_end = (np.abs(best - ends) <= _EDGE * spreads).any(axis=0)
+    for i in np.flatnonzero(is_at_end & (spreads <= _UNDETERMINED * widths)).tolist():
         yield (
             f"The best fit lies on the edge of the range of {names[i]}, at {best[i]:.6g}. The "
-            "truth may lie beyond it; add runs there."
+            "truth may lie beyond it: add runs there, or widen its prior."
         )

@@ -8,6 +8,7 @@ from scipy.spatial import Delaunay, KDTree, QhullError
 
 from dask_rom.errors import InputError, format_point
 from dask_rom.formats.cells import Cells
+from dask_rom.tensor.polynomials import monomials
 
 #: Positions in single precision are no more exact than this share of their span.
 SLACK = 1e-6
@@ -19,21 +20,39 @@ _HOLE_NEIGHBOURS = 12
 
 def on_mesh(
     names: Sequence[str], nodes: np.ndarray, cells: Cells | None, wanted: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return for each place the nodes of a simplex around it, and its barycentric weights."""
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return for each place the nodes of a simplex around it, and its barycentric weights.
+
+    If some lie between nodes, also return the nodes and weights of a quadratic fit.
+    """
     places, where = np.unique(wanted, axis=0, return_inverse=True)
     tree = KDTree(nodes, balanced_tree=False, compact_nodes=False)  # built for a few queries
     gaps, nearest = tree.query(places)
     corners = np.tile(nearest[:, None], nodes.shape[1] + 1)
     weights = np.eye(1, corners.shape[1]).repeat(len(places), axis=0)
-    for row in np.flatnonzero(gaps > SLACK * np.ptp(nodes, axis=0).max()):
+    is_between = gaps > SLACK * np.ptp(nodes, axis=0).max()
+    for row in np.flatnonzero(is_between):
         groups = _groups_near(tree, cells, places[row])
         found = next(filter(None, (_simplex(nodes, group, places[row]) for group in groups)), None)
         if found is None:
             place = format_point(dict(zip(names, places[row], strict=True)))
             raise InputError(f"A measurement at {place} is off the model's mesh.")
         corners[row], weights[row] = found
-    return corners[where.ravel()], weights[where.ravel()]
+    stencils = [
+        (corners, weights),
+        *([_quadratic(tree, places, is_between)] if is_between.any() else []),
+    ]
+    return [(around[where.ravel()], shares[where.ravel()]) for around, shares in stencils]
+
+
+def _quadratic(
+    tree: KDTree, places: np.ndarray, is_between: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fit by least squares, to twice as many of the nearest nodes as a quadratic has terms."""
+    gaps, near = tree.query(places, min(2 * monomials(places[0], 2).size, tree.n))
+    offsets = (tree.data[near] - places[:, None]) / gaps[:, -1:, None]
+    weights = np.linalg.pinv(monomials(offsets, 2), rtol=SLACK)[:, 0]
+    return near, np.where(is_between[:, None], weights, np.eye(1, near.shape[1]))
 
 
 def _groups_near(tree: KDTree, cells: Cells | None, place: np.ndarray) -> Iterator[np.ndarray]:

@@ -11,6 +11,7 @@ import xarray as xr
 from dask_rom.errors import InputError, check_known, warn
 from dask_rom.formats.readers.headings import split_headings
 from dask_rom.model.fitted import FittedModel
+from dask_rom.snapshots.sampling import ESTIMATE_PREFIX
 from dask_rom.snapshots.units import check_same_units, units_of
 
 #: A table's own columns.
@@ -62,11 +63,7 @@ def _from_dataset(observations: xr.Dataset, noise: Any, model: FittedModel) -> l
     )
     check_known("field", observations.data_vars, model.fields)
     _check_units(units_of(observations.variables), model)
-    for name in model.sampling.names:
-        if name in observations.coords and np.unique(observations[name]).size > 1:
-            raise InputError(
-                f"The observations have several values of {name}. Take one run at a time."
-            )
+    _check_one_run(observations.coords, model)
     found = []
     for name in map(str, observations.data_vars):
         array, own = _with_places(observations[name], model), _noise_of(noise, name)
@@ -108,12 +105,15 @@ def _aligned(noise: xr.DataArray, array: xr.DataArray) -> np.ndarray:
 
 
 def _from_table(observations: Any, noise: Any, model: FittedModel) -> list[Measurements]:
+    if isinstance(observations, Mapping) and not any(map(np.ndim, observations.values())):
+        observations = [observations]
     try:
         table = pd.DataFrame(observations)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"The observations are not a table with equally long columns: {error}"
         ) from None
+    noise = _by_row(noise, table.index)
     table = table.reset_index() if any(table.index.names) else table
     headings = split_headings([str(name) for name in table.columns])
     known = {*model.fields, *model.fixed_coordinates.variables}
@@ -133,6 +133,9 @@ def _from_table(observations: Any, noise: Any, model: FittedModel) -> list[Measu
     units = {
         name: h.unit for name, h in zip(names, headings, strict=True) if h.unit and h.text != name
     }
+    _check_one_run(columns, model)
+    for name in (*model.sampling.names, *(ESTIMATE_PREFIX + field for field in model.fields)):
+        columns.pop(name, None)
     if NOISE in columns and NOISE not in known:
         if noise is not None:
             raise InputError("The table has a column of noise, so give no other.")
@@ -152,6 +155,24 @@ def _from_table(observations: Any, noise: Any, model: FittedModel) -> list[Measu
     return [
         _measured(name, values, _noise_of(noise, name), columns) for name, values in fields.items()
     ]
+
+
+def _by_row(noise: Any, rows: pd.Index) -> Any:
+    """Put noise that has labels into the order of the table's rows."""
+    if isinstance(noise, Mapping | pd.DataFrame):
+        return {field: _by_row(noise[field], rows) for field in noise}
+    if not isinstance(noise, pd.Series) or noise.index.equals(rows):
+        return noise
+    if not noise.index.is_unique or not rows.isin(noise.index).all():
+        raise InputError("The index of the noise does not match that of the table.")
+    return noise.loc[rows]
+
+
+def _check_one_run(labels: Mapping[Any, Any], model: FittedModel) -> None:
+    if mixed := [n for n in model.sampling.names if n in labels and np.unique(labels[n]).size > 1]:
+        raise InputError(
+            f"The observations have several values of {mixed[0]}. Take one run at a time."
+        )
 
 
 def _check_columns(

@@ -34,11 +34,8 @@ class Optimum:
     units: np.ndarray
     cost: float
     covariance: np.ndarray
-
-    @property
-    def log_mass(self) -> float:
-        """The logarithm of the probability around it, up to a constant."""
-        return float(np.linalg.slogdet(self.covariance)[1] - self.cost) / 2
+    #: The logarithm of the probability around it, up to a constant.
+    log_mass: float
 
 
 def surveyed_starts(posterior: Posterior, rng: np.random.Generator) -> np.ndarray:
@@ -58,7 +55,9 @@ def best_fits(posterior: Posterior, starts: Sequence[np.ndarray] | np.ndarray) -
         fit = _least_squares(posterior, start, np.zeros((0, len(start))))
         units = _with_priors(posterior, fit.x) if posterior.priors else fit.x
         precision = fit.jac.T @ fit.jac + _FLAT_PRECISION * np.eye(len(units))
-        found.append(Optimum(units, posterior.costs(units[None])[0], np.linalg.pinv(precision)))
+        cost = posterior.costs(units[None])[0]
+        mass = posterior.log_volumes(units) - (np.linalg.slogdet(precision)[1] + cost) / 2
+        found.append(Optimum(units, cost, np.linalg.pinv(precision), float(mass)))
     found.sort(key=lambda optimum: optimum.cost)
     return [optimum for optimum in found if optimum.cost <= found[0].cost + UNLIKELY]
 

@@ -1,7 +1,7 @@
 """Where measurements lie on a model's grid: the cells around each, and their weights."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -13,6 +13,7 @@ from dask_rom.errors import InputError
 from dask_rom.formats.cells import AXES
 from dask_rom.formats.mesh import cells_of
 from dask_rom.snapshots.layout import FieldLayout
+from dask_rom.snapshots.times import Moments, is_even
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,8 @@ class Stencil:
 
     indices: dict[str, np.ndarray]
     weights: np.ndarray
+    #: A stencil of higher order, if some measurement lies between cells.
+    finer: "Stencil | None" = None
 
     def __mul__(self, other: "Stencil") -> "Stencil":
         count, ours, theirs = *self.weights.shape, other.weights.shape[1]
@@ -28,6 +31,7 @@ class Stencil:
             {dim: np.repeat(at, theirs, axis=1) for dim, at in self.indices.items()}
             | {dim: np.tile(at, ours) for dim, at in other.indices.items()},
             (self.weights[:, :, None] * other.weights[:, None]).reshape(count, -1),
+            (self.finer or self) * (other.finer or other) if self.finer or other.finer else None,
         )
 
 
@@ -58,11 +62,18 @@ def _along(dim: str, length: int, coordinates: xr.Dataset, wanted: np.ndarray) -
     """Locate values of a dim's coordinate; or, if it has none, numbers from 0."""
     has_coordinate = dim in coordinates.variables
     known = coordinates[dim].values if has_coordinate else np.arange(length)
-    if has_coordinate and known.dtype.kind in "fiu":
+    # Whole numbers at uneven steps are names, such as those of stations.
+    if has_coordinate and (
+        known.dtype.kind == "f" or (known.dtype.kind in "iu" and _is_scale(dim, known))
+    ):
         return _between(dim, dim, known.astype(float), _positions(dim, wanted))
     if not has_coordinate:
         wanted = _positions(dim, wanted)
     return _by_label(dim, dim, known, wanted)
+
+
+def _is_scale(dim: str, known: np.ndarray) -> bool:
+    return dim in (*AXES, "depth", "height", "level") or is_even(known)
 
 
 def _positions(name: str, wanted: np.ndarray) -> np.ndarray:
@@ -101,7 +112,10 @@ def _between(dim: str, name: str, known: np.ndarray, wanted: np.ndarray) -> Sten
         return _exactly(dim, order[nearest])
     pairs = np.column_stack([np.floor(positions), np.ceil(positions)]).astype(int)
     shares = positions - pairs[:, 0]
-    return Stencil({dim: order[pairs]}, np.column_stack([1 - shares, shares]))
+    distinct, firsts = np.unique(known, return_index=True)
+    cubic = Moments.of(distinct, wanted, stencil=4)
+    finer = Stencil({dim: firsts[cubic.steps]}, cubic.weights)
+    return Stencil({dim: order[pairs]}, np.column_stack([1 - shares, shares]), finer)
 
 
 def _by_coordinates(
@@ -126,10 +140,11 @@ def _by_coordinates(
         return _by_label(str(known.dims[0]), labels[0], known.values, places[labels[0]])
     if not names or not set(names) <= set(given):
         dim = next(iter(sizes))
-        ways = [" and ".join(axes)] * bool(axes)
+        ways = [" and ".join(axes)] * (axes not in ([], [dim]))
         ways.append(dim if dim in coordinates.variables else f"{dim}, as a number from 0")
         raise InputError(
-            f"The observations of {field} do not all say where they are. Give {'; or '.join(ways)}."
+            f"The observations of {field} do not all say where they are. "
+            f"For each, give {'; or '.join(ways)}."
         )
     dims = usable[names[0]].dims
     names = [name for name in names if usable[name].dims == dims]
@@ -140,10 +155,14 @@ def _by_coordinates(
         _between("", names[i], nodes[:1, i], wanted[:, i])  # which refuses any other value
     names = [name for name, flat in zip(names, is_flat, strict=True) if not flat]
     nodes, wanted = nodes[:, ~is_flat], wanted[:, ~is_flat]
+    shape = {str(dim): sizes[str(dim)] for dim in dims}
     if len(names) == 1:
         line = _between("", names[0], nodes[:, 0], wanted[:, 0])
-        flat, weights = line.indices[""], line.weights
+        found = [(one.indices[""], one.weights) for one in filter(None, [line, line.finer])]
     else:
-        flat, weights = on_mesh(names, nodes, cells_of(coordinates) if axes else None, wanted)
-    indices = np.unravel_index(flat, [sizes[str(dim)] for dim in dims])
-    return Stencil(dict(zip(map(str, dims), indices, strict=True)), weights)
+        found = on_mesh(names, nodes, cells_of(coordinates) if axes else None, wanted)
+    linear, *finer = (
+        Stencil(dict(zip(shape, np.unravel_index(flat, [*shape.values()]), strict=True)), weights)
+        for flat, weights in found
+    )
+    return replace(linear, finer=finer[0]) if finer else linear

@@ -23,6 +23,8 @@ from dask_rom.analysis.probes import Probe
 _INDEPENDENT_SHARE = 0.1
 #: Beyond so many, the faintest patterns count as independent too, since each costs time.
 _MOST_PATTERNS = 64
+#: A range whose ends differ by this factor is searched in its logarithm. The prior stays the same.
+_WIDE = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,11 +91,25 @@ class Posterior:
 
     def free(self, units: np.ndarray) -> np.ndarray:
         """Return the free parameters at points of the cube."""
-        return self.low + units * (self.high - self.low)
+        low, high = self._warped(self.low), self._warped(self.high)
+        warped = low + units * (high - low)
+        return np.exp(warped, out=warped, where=self._is_wide)
 
     def units(self, free: np.ndarray) -> np.ndarray:
         """Undo `free`."""
-        return (free - self.low) / (self.high - self.low)
+        low, high = self._warped(self.low), self._warped(self.high)
+        return (self._warped(free) - low) / (high - low)
+
+    def log_volumes(self, units: np.ndarray) -> np.ndarray:
+        """Return the logarithm of the parameters' volume per unit of the cube, up to a constant."""
+        return units @ ((self._warped(self.high) - self._warped(self.low)) * self._is_wide)
+
+    @cached_property
+    def _is_wide(self) -> np.ndarray:
+        return (self.low > 0) & (self.high > _WIDE * self.low)
+
+    def _warped(self, free: np.ndarray) -> np.ndarray:
+        return np.log(free, out=free.astype(float), where=self._is_wide)
 
     def points(self, units: np.ndarray) -> np.ndarray:
         """Return whole rows of parameters."""

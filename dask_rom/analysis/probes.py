@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dask_rom.analysis.observations import Measurements
-from dask_rom.analysis.places import locate
+from dask_rom.analysis.places import Stencil, locate
 from dask_rom.compression.encoding import Encoding
 from dask_rom.errors import InputError
 from dask_rom.model.field_model import FieldModel
@@ -19,10 +19,12 @@ from dask_rom.model.forecast import forecast_errors
 from dask_rom.model.results import Frame
 from dask_rom.model.uncertainty import ErrorShares
 from dask_rom.snapshots.coefficients import Coefficients
-from dask_rom.snapshots.times import Moments
+from dask_rom.snapshots.times import STENCIL, Moments
 
 #: Scattered cells are expanded in boxes of at most so many values, or twice as many as they use.
 _BOX_VALUES = 2**13
+#: The keys of the patterns that belong to no run.
+_SCALING, _BETWEEN = -1, -2
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,8 @@ class Probe:
     entries: np.ndarray
     #: As ``(measurement, its entries)``.
     weights: np.ndarray
+    #: The same at another order of interpolation, if some measurement needs any.
+    other: "Probe | None" = None
 
     @classmethod
     def of(cls, model: FittedModel, measured: Measurements) -> "Probe":
@@ -51,9 +55,28 @@ class Probe:
                 model, np.array(times.tolist()) if times.dtype == object else times
             ).moments
         stencil = locate(field, model.fixed_coordinates, measured.places, count)
-        indices = [steps[:, None], *(stencil.indices[dim] for dim in field.dims if dim != "time")]
-        entries = np.array([np.broadcast_to(at, stencil.weights.shape).ravel() for at in indices])
-        probe = cls(own, moments, entries, stencil.weights)
+
+        def probe_of(moments: Moments | None, stencil: Stencil) -> "Probe":
+            indices = [
+                steps[:, None],
+                *(stencil.indices[dim] for dim in field.dims if dim != "time"),
+            ]
+            entries = np.array(
+                [np.broadcast_to(at, stencil.weights.shape).ravel() for at in indices]
+            )
+            return cls(own, moments, entries, stencil.weights)
+
+        probe, coarser = probe_of(moments, stencil), moments
+        if (
+            moments is not None
+            and own.is_mixture
+            and not np.isin(moments.times, saved := np.asarray(own.runs.times)).all()
+        ):
+            coarser = Moments.of(
+                saved, moments.times.clip(max=saved.max()), min(STENCIL, len(saved)) - 1
+            )
+        if stencil.finer or coarser is not moments:
+            probe = replace(probe, other=probe_of(coarser, stencil.finer or stencil))
         if (mask := probe.encoding.mask) is not None and mask.any():
             row = int(mask.argmax()) // stencil.weights.shape[1]
             where = ", ".join(f"{name} = {at[row]}" for name, at in measured.places.items())
@@ -75,8 +98,16 @@ class Probe:
         The patterns are the misses of runs that were left out, by run. Their outer products sum to
         the covariance.
         """
-        if self.model.is_integrated:
-            return self._errors_of_solutions(points)
+        patterns, variances = (
+            self._errors_of_solutions if self.model.is_integrated else self._errors_of_mixtures
+        )(points)
+        if self.other is None:
+            return patterns, variances
+        # What another order of interpolation changes is about that interpolation's error.
+        [change] = np.nan_to_num(self.other.values(points[:1]) - self.values(points[:1]))
+        return patterns | {_BETWEEN: change}, variances + change**2
+
+    def _errors_of_mixtures(self, points: np.ndarray) -> tuple[dict[int, np.ndarray], np.ndarray]:
         shares, model = ErrorShares.of(self.model, points), self.model
         middle = self._encoded(model.predictor.coefficients(points[:1]))
         guessed = self._encoded(model.predictor.left_out.predictions[shares.runs])
@@ -92,7 +123,7 @@ class Probe:
         [by_time] = forecast_errors(self.model, points[:1], self.moments.times)
         errors = self.model.error_gain * by_time[self.entries[0]].reshape(self.weights.shape)[:, 0]
         [values] = self.values(points[:1])
-        return {-1: errors * values / np.sqrt(2)}, errors**2 * np.mean(values**2) / 2
+        return {_SCALING: errors * values / np.sqrt(2)}, errors**2 * np.mean(values**2) / 2
 
     def _measured(self, encoded: np.ndarray) -> np.ndarray:
         values = self.encoding.decode(encoded, [slice(None)])

@@ -158,9 +158,16 @@ class Problem:
             units, np.array([one.units for group in found for one in group])
         ).argmin(axis=1)
         own = units[nearest < len(found[0])] if (nearest < len(found[0])).sum() > 1 else units
-        yield from findings.on_parameters(
-            list(result.intervals), posterior.free(own), widths, posterior.free(best)[0], ends
+        names, spreads, [centre] = (
+            list(result.intervals),
+            posterior.free(own).std(axis=0),
+            posterior.free(best),
         )
+        held = 1 / np.sqrt(np.diag(np.linalg.pinv(found[0][0].covariance)))
+        yield from findings.on_spreads(
+            names, spreads, widths, posterior.free(best + held)[0] - centre
+        )
+        yield from findings.on_edges(names, spreads, widths, centre, ends)
         if not chains.is_converged:
             yield (
                 f"The chains have not converged, and are worth only about {chains.effective:.0f} "

@@ -102,7 +102,10 @@ def _sampler(
         (emcee.moves.DEMove(gamma0=1), jumping),
     ]
     sampler = emcee.EnsembleSampler(
-        *walkers.shape, lambda units: -posterior.costs(units) / 2, moves=moves, vectorize=True
+        *walkers.shape,
+        lambda units: posterior.log_volumes(units) - posterior.costs(units) / 2,
+        moves=moves,
+        vectorize=True,
     )
     sampler.random_state = np.random.RandomState(rng.integers(2**32)).get_state()
     return sampler

@@ -10,9 +10,10 @@ others, *Electronic Journal of Statistics* 8, 2014), which is their sum over the
 samples are several independently scrambled Sobol sequences, whose scatter gives the margins.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import repeat
 from typing import Any, Literal
 
 import numpy as np
@@ -27,13 +28,13 @@ from dask_rom.analysis.distributions import (
     sobol_shares,
     warn_if_outside,
 )
+from dask_rom.analysis.value_sample import ValueSample, drawn
 from dask_rom.errors import InputError, warn
 from dask_rom.model.field_model import FieldModel
 from dask_rom.model.model import Model, fitted_of
 from dask_rom.model.prediction import Request
 from dask_rom.model.results import Frame, in_parts
 from dask_rom.tensor.long_factor import Key
-from dask_rom.tensor.thinning import sample_key, spread
 
 MEASURES = {
     "first_order": "share of the variance that the parameter causes alone",
@@ -47,9 +48,11 @@ _SEQUENCES, _CONFIDENCE = 8, 0.95
 _SAMPLED_VALUES, _SAMPLED_TIMES = 2048, 16
 #: The samples of a part of a map hold at most so many values (32 MB).
 _PART_VALUES = 2**22
-#: A variance below this share of the mean square is rounding, and has no shares.
-_ROUNDING = 1e-26
+#: Even an exact compression leaves this relative error.
+_ROUNDING = 1e-13
 
+#: Gives some numbers for each row of parameters.
+Function = Callable[[np.ndarray], np.ndarray]
 #: Takes two arrays with a row per sample, and returns the mean of some product of their rows.
 Product = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -83,7 +86,8 @@ def sensitivity(
     xarray.Dataset
         With dims ``(field, parameter)``: ``first_order`` and ``total``, and half the widths of
         their 95 % confidence intervals in ``first_order_margin`` and ``total_margin``. Maps have
-        the field's name in front, as in ``u_total``. What does not vary has NaN.
+        the field's name in front, as in ``u_total``. What varies by less than compression's
+        error has NaN.
 
     Warns
     -----
@@ -113,7 +117,7 @@ def sensitivity(
         warn(message)
     wholes, variables = [], {}
     for name, field in fitted.fields.items():
-        indices = _Indices(field, designs[counts[name]])
+        indices = _Indices(field, designs[counts[name]], seed)
         wholes.append(indices.of_whole())
         if maps is True:
             for number, (measure, meaning) in enumerate(MEASURES.items()):
@@ -151,12 +155,12 @@ class _Design:
         ]
         return cls(np.array(pairs), free)
 
-    def moments(
-        self, function: Callable[[np.ndarray], np.ndarray], product: Product, label: str
-    ) -> np.ndarray:
-        """Return for each sequence the numerators of both indices, V, and the mean square."""
+    def moments(self, functions: Iterable[Function], product: Product, label: str) -> np.ndarray:
+        """Return for each sequence, with its own function, both indices' numerators and V."""
         found = []
-        for number, (first, second) in enumerate(self.pairs):
+        for number, ((first, second), function) in enumerate(
+            zip(self.pairs, functions, strict=False)
+        ):
             progress.report(label, number, _SEQUENCES)
             a, b = function(first), function(second)
             mean = (a.mean(axis=0) + b.mean(axis=0))[None] / 2
@@ -168,15 +172,14 @@ class _Design:
                     change = function(np.where(np.arange(first.shape[1]) == i, second, first)) - a
                     alone.append(product(b - mean, change))
                     total.append(product(change, change) / 2)
-            found.append([*alone, *total, variance, product(mean, mean)])
+            found.append([*alone, *total, variance])
         return np.array(found)
 
 
-def _from_moments(moments: np.ndarray) -> np.ndarray:
-    """Return the `MEASURES` as ``(measure, parameter, ...)``."""
-    numerators, variances, squares = moments[:, :-2], moments[:, -2:-1], moments[:, -1:]
-    variance = variances.mean(axis=0)
-    variance = np.where(variance > _ROUNDING * squares.mean(axis=0), variance, np.nan)
+def _from_moments(moments: np.ndarray, least: Any) -> np.ndarray:
+    """Return the `MEASURES` as ``(measure, parameter, ...)``; NaN unless V is above `least`."""
+    numerators, variances = moments[:, :-1], moments[:, -1:]
+    variance = np.where(variances.mean(axis=0) > least, variances.mean(axis=0), np.nan)
     indices = numerators.mean(axis=0) / variance
     # The standard error of a ratio of means, by the delta method.
     errors = (numerators - indices * variances).std(axis=0, ddof=1) / variance / np.sqrt(_SEQUENCES)
@@ -202,25 +205,22 @@ class _Indices:
 
     model: FieldModel
     design: _Design
-
-    @property
-    def _label(self) -> str:
-        return f"Varying {self.model.field.name}"
+    seed: int
 
     def of_whole(self) -> np.ndarray:
+        times = self.model.field.tensor_shape[0]
         if self.model.is_linear:
-            return _from_moments(self.design.moments(self._coefficients, _of_all, self._label))
-        shape = self.model.field.tensor_shape
-        steps = spread(shape[0], _SAMPLED_TIMES if len(shape) > 1 else _SAMPLED_VALUES)
-        function = partial(
-            self._weighted, steps, sample_key(shape[1:], _SAMPLED_VALUES // len(steps))
+            return _from_moments(self._moments(repeat(self._coefficients), _of_all), self._noise**2)
+        rng, count = np.random.default_rng(self.seed), min(times, _SAMPLED_TIMES)
+        functions = (
+            self._sampled(*drawn(np.ones(times), count, rng), rng) for _ in range(_SEQUENCES)
         )
-        return _from_moments(self.design.moments(function, _of_all, self._label))
+        return _from_moments(self._moments(functions, _of_all), self._least)
 
     def by_time(self) -> np.ndarray:
-        compressed, shape = self.model.compressed, self.model.field.tensor_shape
+        compressed, times = self.model.compressed, self.model.field.tensor_shape[0]
         if self.model.is_linear and compressed.factors:
-            flat, times = (
+            flat, rows = (
                 compressed.core.reshape(*compressed.core.shape[:2], -1),
                 compressed.factors[0],
             )
@@ -228,53 +228,58 @@ class _Indices:
                 np.tensordot(flat, np.tensordot(matrix, flat, 1), ([0, 2], [0, 2]))
                 for matrix in self._matrices.reshape(-1, len(flat), len(flat))
             ]
-            moments = np.vecdot(times @ np.array(mixed), times)
-            return _from_moments(moments.reshape(_SEQUENCES, -1, len(times)))
-        cells = sample_key(shape[1:], _SAMPLED_VALUES // _SAMPLED_TIMES)
-
-        def moments_at(steps: np.ndarray) -> np.ndarray:
-            found = self.design.moments(
-                partial(self._weighted, steps, cells), _of_each, self._label
-            )
-            return found.reshape(*found.shape[:3], -1).sum(axis=3)
-
-        count = -(
-            -shape[0]
-            * self.design.pairs.shape[2]
-            * _SAMPLED_VALUES
-            // _SAMPLED_TIMES
-            // _PART_VALUES
-        )
-        parts = np.array_split(np.arange(shape[0]), min(count, shape[0]))
-        return _from_moments(np.concatenate(list(map(moments_at, parts)), axis=2))
+            moments = np.vecdot(rows @ np.array(mixed), rows).reshape(_SEQUENCES, -1, times)
+            return _from_moments(moments, self._least / times)
+        rng, parts = np.random.default_rng(self.seed), []
+        for steps in np.array_split(np.arange(times), -(-times // _SAMPLED_TIMES)):
+            functions = (self._sampled(steps, np.ones(len(steps)), rng) for _ in range(_SEQUENCES))
+            parts.append(self._moments(functions, _of_each).sum(axis=3))
+        return _from_moments(np.concatenate(parts, axis=2), self._least / times)
 
     def map(self, measure: int, parameters: Any, times: Any, space: Key) -> np.ndarray:
-        compressed, rank = self.model.compressed, len(self.model.compressed.core)
+        compressed, encoding = self.model.compressed, self.model.compressed.encoding
+        middle = compressed.coefficients.mean(axis=0)[None]
 
         def part(times: Any, space: Key) -> np.ndarray:
+            least = self._noise**2 / encoding.cell_count
             if self.model.is_linear:  # a value is a product with a row of the basis
-                rows = compressed.values(np.eye(rank), [times, *space])
-                rows /= np.nanmax(np.abs(rows), initial=0) or 1
-                moments = np.array(
-                    [
-                        [_of_each(rows, np.tensordot(m, rows, 1)) for m in each]
-                        for each in self._matrices
-                    ]
-                )
-            else:
-                moments = self.design.moments(
-                    partial(self._values, times, space), _of_each, self._label
-                )
-            return _from_moments(moments)[measure, parameters]
+                rows = compressed.expand(np.eye(len(compressed.core)), times, space)
+                moments = [
+                    [_of_each(rows, np.tensordot(m, rows, 1)) for m in own]
+                    for own in self._matrices
+                ]
+                return _from_moments(np.array(moments), least)[measure, parameters]
+            slopes = encoding.slopes(lambda: compressed.expand(middle, times, space), space)
+            found = self._moments(repeat(partial(self._values, times, space)), _of_each)
+            return _from_moments(found, least * slopes**2)[measure, parameters]
 
-        depth = rank if self.model.is_linear else self.design.pairs.shape[2]
+        depth = len(compressed.core) if self.model.is_linear else self.design.pairs.shape[2]
         depth += _SEQUENCES * 2 * len(self.design.free)
         return in_parts(part, [times, *space], self.model.field.tensor_shape, _PART_VALUES // depth)
 
     @cached_property
+    def _noise(self) -> float:
+        """The norm of what compression changes in an encoded run. Less variation has no shares."""
+        compressed = self.model.compressed
+        norms = np.linalg.norm(compressed.coefficients, axis=1)
+        return float(np.mean(np.maximum(compressed.errors, _ROUNDING) * norms))
+
+    @property
+    def _least(self) -> float:
+        """The least variance of a whole field; under a transform, that noise has other units."""
+        return 0 if self.model.field.transform else self._noise**2
+
+    @cached_property
     def _matrices(self) -> np.ndarray:
         """The moments of every pair of coefficients."""
-        return self.design.moments(self._coefficients, _of_pairs, self._label)
+        return self._moments(repeat(self._coefficients), _of_pairs)
+
+    @cached_property
+    def _sample(self) -> ValueSample:
+        return ValueSample(self.model)
+
+    def _moments(self, functions: Iterable[Function], product: Product) -> np.ndarray:
+        return self.design.moments(functions, product, f"Varying {self.model.field.name}")
 
     def _coefficients(self, points: np.ndarray) -> np.ndarray:
         return np.asarray(self.model.predictor.coefficients(points))
@@ -283,6 +288,31 @@ class _Indices:
         coefficients = self.model.predictor.coefficients(points)
         return self.model.compressed.values(coefficients, [times, *space])
 
-    def _weighted(self, times: Any, space: Key, points: np.ndarray) -> np.ndarray:
-        values = self._values(times, space, points)
-        return np.nan_to_num(self.model.compressed.encoding.in_norm(values, space), copy=False)
+    def _sampled(
+        self, steps: np.ndarray, weights: np.ndarray, rng: np.random.Generator
+    ) -> Function:
+        """Return what gives ``(point, step, number)``, whose squares sum to about the field's."""
+        compressed, predictor = self.model.compressed, self.model.predictor
+        if (
+            compressed.encoding.keeps_distances
+            and compressed.factors
+            and not self.model.is_integrated
+        ):
+
+            def states(points: np.ndarray) -> np.ndarray:
+                paths: Any = predictor.coefficients(points)
+                return (
+                    compressed.states(paths, steps).reshape(len(points), len(steps), -1)
+                    * weights[:, None]
+                )
+
+            return states
+        cells, of_cells = self._sample.cells(_SAMPLED_VALUES // len(steps), rng)
+
+        def values(points: np.ndarray) -> np.ndarray:
+            weighted = (
+                compressed.encoding.in_norm(self._values(steps, cells, points), cells) * of_cells
+            )
+            return np.nan_to_num(weighted).reshape(len(points), len(steps), -1) * weights[:, None]
+
+        return values

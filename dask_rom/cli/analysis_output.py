@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import xarray as xr
 from rich.console import Console
@@ -33,7 +34,7 @@ def progress_shown() -> Iterator[None]:
 
 
 def describe_calibration(found: Calibration) -> Result:
-    """Give the best fit, the intervals and the notes."""
+    """Give the best fit and the intervals. The notes have been warnings, so only JSON has them."""
     data = {
         "best": found.best,
         "intervals": found.intervals,
@@ -44,7 +45,9 @@ def describe_calibration(found: Calibration) -> Result:
         "effective_samples": found.samples.attrs["effective_samples"],
         "notes": found.notes,
     }
-    return {"calibration": data}, [line.strip() for line in repr(found).splitlines()[1:]]
+    return {"calibration": data}, [
+        line.strip() for line in repr(replace(found, notes=[])).splitlines()[1:]
+    ]
 
 
 def describe_sensitivity(found: xr.Dataset) -> Result:

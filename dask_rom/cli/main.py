@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import signal
 import sys
 import warnings
@@ -56,6 +57,8 @@ def _overview(
 def main(arguments: list[str] | None = None) -> None:
     """Run a command, and exit with 1 on a user's error or 130 when interrupted."""
     atexit.register(gc.freeze)  # Python's last garbage collection takes longer than predicting
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a code page may lack the symbols of equations
+        sys.stdout.reconfigure(errors="backslashreplace")
     # A batch system's SIGTERM should release the store and stop the workers, as Ctrl-C does.
     earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -14,6 +14,7 @@ from dask_rom.predictors.trivial import TRIVIAL_SHARE
 from dask_rom.snapshots.coefficients import Coefficients, Solutions
 from dask_rom.snapshots.layout import FieldLayout, Layout
 from dask_rom.snapshots.sampling import Sampling
+from dask_rom.tensor.thinning import sample_key
 
 #: Errors below this many times the tolerance are compression noise, and no predictor removes them.
 NOISE_FACTOR = 10
@@ -30,6 +31,8 @@ _USEFUL_SHARE = 0.1
 TIGHTEST_USEFUL_TOL, _LOOSEST_USEFUL_TOL = 1e-8, 0.1
 #: Enough for a median.
 _SURVEYED_RUNS = 256
+#: Of all the runs together (8 MB).
+_SAMPLED_VALUES = 2**20
 
 
 def training_runs(compressed: CompressedField, layout: Layout) -> TrainingRuns:
@@ -126,6 +129,14 @@ class FieldModel:
         between = np.tile(sampling.points[0], (len(some), 1))
         between[:, scaling.varies] = scaling.parameters((some + centred[nearest]) / 2)
         return between
+
+    @cached_property
+    def extremes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest value of each run, in a sample of them."""
+        runs = self.compressed.coefficients
+        key = sample_key(self.field.tensor_shape, _SAMPLED_VALUES // len(runs))
+        values = self.compressed.values(runs, key).reshape(len(runs), -1)
+        return np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
 
     @cached_property
     def decoded_left_out(self) -> dict[str, np.ndarray]:

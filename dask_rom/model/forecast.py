@@ -5,10 +5,12 @@ times alone give, solved more exactly. Their relative gap g(t) grows where the l
 changed the equations, and where the solution is sensitive. With e the estimate for the saved times,
 which end at T,
 
-    error(t) = max(e · t / T,  s · the largest g up to t).
+    error(t) = max(e · t / T,  the largest s · g and e · T₄(R) up to t).
 
 The twins share the faults of their form. So if they differ by less than e in the early times, s ≥ 1
-scales their gap up to that.
+scales their gap up to that. Nor does either know of values that no run has. R is how far the values
+reach from the middle of the runs' range, in half widths. What a fitted cubic leaves out grows as
+Chebyshev's polynomial T₄(R) = 8R⁴ − 8R² + 1.
 """
 
 from typing import Any
@@ -36,7 +38,9 @@ _UNRELATED = 1.0
 
 def passes_end(model: FieldModel, moments: Moments | None) -> bool:
     """Return whether some of the moments lie past the last snapshot."""
-    return moments is not None and bool(moments.times.max() > np.asarray(model.runs.times).max())
+    if moments is None or not model.is_integrated:  # beside dynamics, any other field is constant
+        return False
+    return bool(moments.times.max() > np.asarray(model.runs.times).max())
 
 
 def forecast_errors(model: FieldModel, points: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -54,17 +58,25 @@ def forecast_errors(model: FieldModel, points: np.ndarray, times: np.ndarray) ->
     when = Moments.past_end(saved, saved[0] + looks * (saved[-1] - saved[0]))
     cells = sample_key(model.field.shape[1:], _CELLS)
     for row, own in enumerate(model.predictor.estimate(points, solutions.integrated()).error):
-        sizes, gaps = (
-            np.linalg.norm(values.reshape(len(looks), -1), axis=1)
-            for values in twin_gaps(model, solutions[row : row + 1], when, cells)
+        solved, gaps = twin_gaps(model, solutions[row : row + 1], when, cells)
+        gaps = relative(
+            *(np.linalg.norm(one.reshape(len(looks), -1), axis=1) for one in (gaps, solved))
         )
-        gaps = relative(gaps, sizes)
         early = np.sqrt(np.mean(gaps[looks <= EARLY_SHARE] ** 2))
         is_of_form = own > _SOLVING_SHARE * model.compressed.errors.mean()
         scale = max(1, own / early) if is_of_form and early else 1
-        grown = np.minimum(scale * np.maximum.accumulate(np.where(looks < 1, 0, gaps)), _UNRELATED)
+        squares = _reach(model, solved, cells) ** 2
+        doubts = np.maximum(scale * gaps, own * (8 * squares * (squares - 1) + 1))
+        grown = np.minimum(np.maximum.accumulate(np.where(looks < 1, 0, doubts)), _UNRELATED)
         errors[row, is_later] = np.maximum(errors[row], np.interp(spans, looks, grown))[is_later]
     return errors
+
+
+def _reach(model: FieldModel, encoded: np.ndarray, cells: Key) -> np.ndarray:
+    """Return the R of the module's formula for each of some snapshots, which it overwrites."""
+    low, high = model.extremes[0].min(), model.extremes[1].max()
+    values = model.compressed.encoding.decode(encoded, cells).reshape(len(encoded), -1)
+    return np.nan_to_num(np.fmax.reduce(np.abs(2 * values - low - high), axis=1) / (high - low))
 
 
 def twin_gaps(

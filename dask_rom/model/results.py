@@ -46,7 +46,8 @@ class Frame:
         """Return a lazy variable like a field. A leading dim of no length has one hidden entry."""
         compressed, moments = self.model.fields[name].compressed, self.moments_of(name)
         field, shown = compressed.field, {dim: n for dim, n in leading.items() if n is not None}
-        if taken := shown.keys() & {*field.dims, *self.model.fixed_coordinates.variables}:
+        used = {*field.dims, *self.model.fields, *self.model.layout.coordinates.variables} - {"run"}
+        if taken := shown.keys() & used:
             raise InputError(
                 f"The result needs the name {taken.pop()!r}, which the model has in use."
             )

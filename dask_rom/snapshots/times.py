@@ -27,9 +27,9 @@ class Moments:
     weights: np.ndarray
 
     @classmethod
-    def of(cls, saved: np.ndarray, times: np.ndarray) -> "Moments":
+    def of(cls, saved: np.ndarray, times: np.ndarray, stencil: int = STENCIL) -> "Moments":
         """Interpolate by Lagrange's formula. `times` has any shape, and `saved` any order."""
-        order, count = np.argsort(saved), min(STENCIL, len(saved))
+        order, count = np.argsort(saved), min(stencil, len(saved))
         first = (np.searchsorted(saved[order], times) - count // 2).clip(0, len(saved) - count)
         steps = order[first[..., None] + np.arange(count)]
         nodes = saved[steps].astype(float)
@@ -120,7 +120,7 @@ def read_times(wanted: Any, saved: np.ndarray, *, may_pass_end: bool) -> tuple[n
         first = is_outside.argmax()
         raise InputError(
             f"The time {times[first]} is outside the model's times, {saved.min()} to {saved.max()}."
-            + ' Only a model with predictor="dynamics" goes on past the last.'
+            + " Only a model that has learned its dynamics goes on past the last."
             * bool(is_later[first])
         )
     return times, Moments.past_end(numbers, np.where(is_later, asked, asked.clip(low, high)))

@@ -116,11 +116,36 @@ def test_it_says_what_the_data_leave_open(function, truth, message):
         assert len(found.notes) == 1
 
 
+def test_the_error_of_interpolating_between_cells_widens_the_intervals():
+    def function(a, b, x):
+        return np.exp(-(4 + a) * x) + b * np.sin(9 * x)
+
+    x = X[:-1] + 0.025
+    found = dask_rom.calibrate(model_of(function), {"x": x, "u": function(0.3, 0.5, x)}, 1e-4)
+    for (low, high), true in zip(found.intervals.values(), (0.3, 0.5), strict=True):
+        assert low < true < high < low + 0.2
+
+
+def test_a_parameter_that_spans_decades_keeps_its_flat_prior():
+    runs = xr.Dataset(coords={"k": ("run", np.geomspace(1e-6, 1, 13)), "x": X})
+    model = dask_rom.fit(runs.assign(u=np.log(runs.k) + runs.x), tol=1e-10)
+    found = dask_rom.calibrate(model, {"x": 0, "u": np.log(1e-4)}, 0.5)
+    assert found.best["k"] == pytest.approx(1e-4, rel=1e-3)
+    assert np.log(found.samples.k / 1e-4).mean() == pytest.approx(0.5**2, abs=0.05)
+
+
+def test_noise_with_labels_follows_its_rows(line):
+    table, noise = pd.DataFrame({"x": X, "u": 3.0}), pd.Series(1 + X)
+    [found] = read_observations(table[::-1], noise, fitted_of(line))
+    np.testing.assert_allclose(found.noise, 1 + found.places["x"])
+
+
 def test_a_curved_valley_is_one_solution():
     model = model_of(lambda a, b, x: 3 + (a + b * b) * x)
-    with pytest.warns(DaskRomWarning, match="not determined|not converged"):
+    with pytest.warns(DaskRomWarning, match="not determined separately|not converged"):
         found = dask_rom.calibrate(model, {"x": X, "u": 3 + 0.3 * X}, 0.01, max_steps=300)
     assert len(found.solutions) == 1
+    assert "not determined separately" in found.notes[0]
 
 
 def test_it_says_when_nothing_fits_or_the_chains_are_short(line):
@@ -189,7 +214,7 @@ def test_places_on_a_mesh_are_interpolated_and_holes_refused(has_cells):
     for x in (0.0, 1.2):
         with pytest.raises(DaskRomError, match="off the model's mesh"):
             probed(model, {"x": [x], "y": [0.0], "u": 0.0})
-    with pytest.raises(DaskRomError, match="Give x and y; or node, as a number from 0"):
+    with pytest.raises(DaskRomError, match="give x and y; or node, as a number from 0"):
         probed(model, {"x": [0.7], "u": 0.0})
 
 
@@ -206,7 +231,7 @@ GOOD = {"time": [0.5], "x": [0.5], "y": [0.5], "u": [1.0]}
         (GOOD | {"time": [2]}, {}, "outside the model's times"),
         (GOOD | {"time": [np.nan]}, {}, "must each give a time"),
         (GOOD | {"x": [0.9], "y": [0.9]}, {}, "masked"),
-        ({"time": [0.5], "x": [0.5], "u": [1.0]}, {}, "where they are. Give y"),
+        ({"time": [0.5], "x": [0.5], "u": [1.0]}, {}, "where they are.* give y"),
         ({"time": [0.5], "x": [0.5], "y": [0.5], "u [mK]": [1.0]}, {}, "units of 'u' differ"),
         (xr.Dataset({"u": ((), 1.0, {"units": "degC"})}), {}, "units of 'u' differ"),
         (GOOD, {"noise": 0}, "must be positive"),

@@ -74,6 +74,28 @@ def test_whole_fields_weigh_their_cells_by_variance(model):
     np.testing.assert_allclose(found.u_total, parts / by_time, atol=0.02)
 
 
+def test_a_small_spot_counts_under_bounds_and_a_fixed_value_has_no_indices():
+    axes = {dim: np.linspace(0, 1, 200) for dim in "xy"}
+    runs = xr.Dataset(coords={"a": ("run", POINTS[:, 0]), "b": ("run", POINTS[:, 1]), **axes})
+    spot = np.exp(-((runs.x - 0.313) ** 2 + (runs.y - 0.641) ** 2) / 1e-4)
+    runs["u"] = 1 + np.sin(runs.a * runs.x) * runs.y + runs.b * spot
+    plain, bounded = (
+        dask_rom.sensitivity(dask_rom.fit(runs, bounds=b), maps=True) for b in (None, (0, None))
+    )
+    assert (abs(bounded.total - plain.total) < 1.5 * bounded.total_margin).all()
+    assert bounded.total_margin.max() < 0.05
+    assert plain.u_total[:, 0, 100].isnull().all()
+    assert bounded.u_total[:, 0, 100].isnull().all()
+
+
+def test_a_name_that_a_result_needs_is_refused():
+    model = dask_rom.fit(plate(POINTS).rename(u="statistic", a="parameter"))
+    with pytest.raises(DaskRomError, match="needs the name 'parameter'"):
+        model.gradient({"parameter": 1.5, "b": 4})
+    with pytest.raises(DaskRomError, match="needs the name 'statistic'"):
+        dask_rom.propagate(model, {"parameter": 1.5, "b": (3, 4)})
+
+
 def test_a_fixed_parameter_is_left_out_and_a_wide_one_is_warned_of(model):
     assert dask_rom.sensitivity(model, {"a": 1.5}).total.to_series().to_dict() == {("u", "b"): 1}
     with pytest.warns(DaskRomWarning, match="outside the training range.*a reaches"):
@@ -143,7 +165,7 @@ def test_slow_predictors_are_propagated_with_fewer_samples():
     found = dask_rom.propagate(model, {"rate": [2.5, 3.5, 4.5]}, times=[1.5]).u
     assert relative_error(found[1], fisher([2.5, 3.5, 4.5], [1.5]).u.std("run")) < 1e-4
     model, speeds = dask_rom.fit(front([0.4, 0.5, 0.6, 0.7, 0.8])), np.linspace(0.5, 0.6, 1500)
-    with pytest.warns(DaskRomWarning, match="1024 of the 1500 samples"):
+    with pytest.warns(DaskRomWarning, match="512 of the 1500 samples"):
         found = dask_rom.propagate(model, pd.DataFrame({"speed": speeds})).u[0, 30]
     assert relative_error(found, front(speeds).u[:, 30].mean("run")) < 0.01
 

@@ -176,7 +176,7 @@ def test_a_model_of_the_first_release_answers_every_question():
     with warnings.catch_warnings(action="ignore"):
         assert (
             relative_error(
-                model.gradient(point)[field], central_differences(model, point, field, 2e-3)
+                model.gradient(point)[field], central_differences(model, point, field, 2e-2)
             )
             < 1e-6
         )

@@ -262,3 +262,43 @@ def test_the_commands_learn_print_and_forecast(cli):
     study = small_study(time={"end": 0.5})
     truth = dask_rom.simulate(study, "truth.zarr", points=study.test_points).u[0, -1:]
     assert relative_error(np.load("later.npz")["u"], truth) < 1e-3
+
+
+def ring(react, starts, end, values):
+    """Runs on a periodic grid, with the parameter a in the reaction."""
+    x, times = np.arange(48) * 2 * np.pi / 48, np.arange(0, end + 0.01, 0.05)
+
+    def change(_, u, a):
+        return 0.05 * np.diff(GHOSTS["periodic"](u), 2) / x[1] ** 2 + a * react(u)
+
+    options = {"t_eval": times, "rtol": 1e-10, "atol": 1e-13}
+    runs = [solve_ivp(change, (0, times[-1]), starts(x), args=(a,), **options).y.T for a in values]
+    return xr.Dataset(
+        {"u": (("run", "time", "x"), runs)}, {"a": ("run", values), "time": times, "x": x}
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*not to be trusted")
+@pytest.mark.parametrize(
+    ("react", "start", "bound"),
+    [
+        (lambda u: u - u**3, lambda x: 0.05 * np.sin(x), 1e-4),  # has every fourth wave alone
+        (lambda u: u - u**3, lambda x: 0.5 * np.cos(3 * x), 1e-4),
+        (lambda u: u - u * u, lambda x: 1e-3 * (1.5 + np.cos(x)), 1e-2),  # grows far, and settles
+        (np.sin, lambda x: 0.05 * np.sin(x + 0.3), 1),  # is a cubic only where the runs are
+    ],
+)
+def test_forecasts_beyond_the_runs_values_are_right_or_say_so(react, start, bound):
+    later = learn(ring(react, start, 2, [0.8, 0.9, 1.1, 1.2])).predict({"a": 1}, times=[9])
+    error = relative_error(later.u[0], ring(react, start, 9, [1.0]).u[0, -1])
+    assert error < min(bound, max(5 * later.estimated_error_u, 1e-5))
+
+
+@pytest.mark.parametrize("constant", [0, 5])
+def test_a_constant_field_stays_out_of_the_equations(constant):
+    runs = fisher([2, 3, 4, 5])
+    model = learn(runs.assign(c=0 * runs.u + constant))
+    assert model.predictors == {"u": "dynamics", "c": "interpolation"}
+    later = model.predict({"rate": 3.4}, times=[1.5])
+    np.testing.assert_allclose(later.c, constant)
+    assert later.estimated_error_u < 1e-4

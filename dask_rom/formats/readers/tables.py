@@ -86,7 +86,8 @@ def read_cells(location: Location) -> dict[str, Cells]:
         if split.header is None:
             raise InputError("There is no header. Add one that names the columns.")
         check_header(split.header)
-        _check_code_page(split.header, encoding_is_certain)
+        cells = (cell for _, row in split.rows for cell in row)
+        _check_code_page([*split.header, *cells], encoding_is_certain)
     for note in (*notes, *split.notes):
         warn(f"{location}: {note}")
     return {name: split.column(i) for i, name in enumerate(split.header)}

@@ -20,6 +20,8 @@ _TIE_FACTOR = 3
 #: Snapshots whose sixth differences are above this share of their first ones resolve nothing: a
 #: cycle then has fewer than eight of them.
 _UNRESOLVED = 0.3
+#: Compression leaves this share of a constant as a variation.
+_ROUNDING = 1e-10
 #: Enough points between the runs for a median.
 _SURVEYED_RUNS = 64
 
@@ -29,7 +31,11 @@ def with_dynamics(
 ) -> FittedModel:
     """Give the fields with time their dynamics; or, if the model is better without, say why."""
     layout, rivals = model.layout, model.fields
-    compressed = {name: one.compressed for name, one in rivals.items() if not one.field.is_steady}
+    compressed = {name: one.compressed for name, one in rivals.items() if _changes(one)}
+    if not compressed:
+        return replace(
+            model, fallback="No field changes with time, so there are no dynamics to learn."
+        )
     grid, notes = local_search.regular_grid(layout, compressed, source), []
     candidates: list[Candidate] = []
     if isinstance(grid, str):
@@ -62,6 +68,14 @@ def with_dynamics(
         fallback=f'The dynamics could not be learned, so the model is that of predictor="auto": '
         f"{'; '.join(notes)}. {_likely_cause(states)}",
     )
+
+
+def _changes(model: FieldModel) -> bool:
+    """Return whether a field has time, and is more than one constant in each run."""
+    if model.field.is_steady:
+        return False
+    low, high = model.extremes
+    return bool((high - low > _ROUNDING * np.maximum(abs(low), abs(high))).any())
 
 
 def _judged(

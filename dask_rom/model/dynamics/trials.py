@@ -38,7 +38,8 @@ class Trial:
     def errors(self) -> np.ndarray:
         """The relative errors, as ``(run, field)``."""
         misses, sizes = np.trapezoid(self.energies, self.steps).swapaxes(0, 1)
-        return np.sqrt(relative(misses, sizes))
+        # A run that is zero is measured against the others.
+        return np.sqrt(relative(misses, np.where(sizes > 0, sizes, sizes.mean(axis=0))))
 
     @property
     def score(self) -> float:

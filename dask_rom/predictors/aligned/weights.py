@@ -8,12 +8,13 @@ import numpy as np
 
 from dask_rom.predictors.distances import distances
 from dask_rom.predictors.interpolation.interpolant import scaling_for
-from dask_rom.predictors.interpolation.kernels import KERNELS, monomials
+from dask_rom.predictors.interpolation.kernels import KERNELS
 from dask_rom.predictors.interpolation.rbf import RbfSystem
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.predictors.scaling import ParameterScaling
 from dask_rom.predictors.through_runs import Bumps
 from dask_rom.snapshots.sampling import Sampling
+from dask_rom.tensor.polynomials import monomials
 
 #: Solutions are kept for this many subsets, which is more than a prediction needs.
 _KEPT_SUBSETS = 64

@@ -15,8 +15,6 @@ from dask_rom.tensor.long_factor import Key
 WHOLE, EARLY, FIRST_FOLD = 0, 1, 2
 #: The share of the saved times that counts as early.
 EARLY_SHARE = 0.75
-#: A state this many times larger than any in the runs has blown up.
-_BLOW_UP_FACTOR = 10
 
 
 class BlowUpError(SimulationError):
@@ -36,10 +34,6 @@ class Clock:
     def of(cls, times: np.ndarray) -> Self:
         """Return the clock of evenly spaced times."""
         return cls(float(times[0]), float(times[-1] - times[0]) / (len(times) - 1), len(times) - 1)
-
-    def limit(self, size: Any, step: Any) -> Any:
-        """Return the size at which a state counts as blown up. Steady growth does not."""
-        return _BLOW_UP_FACTOR * size * np.maximum(1, step / self.last)
 
 
 class Trajectory(Protocol):

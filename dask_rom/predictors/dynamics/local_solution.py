@@ -30,6 +30,8 @@ _FILLED_SHARE = 0.8
 _HEADROOM = 3
 #: States are kept at the stretches' ends, up to this size in all (64 MB).
 _KEPT_VALUES = 2**23
+#: A pattern may grow far beyond the runs and settle. One that is this much larger has blown up.
+_BLOW_UP_FACTOR = 1000
 #: A field that is zero in the runs may still pick up this share of the others, from rounding.
 _ROUNDING = 1e-9
 
@@ -101,7 +103,7 @@ class LocalSolution:
         counts, whole = self._needed(state, self.accuracy / _HEADROOM), self.start.shape[1:]
         gaps = [later - earlier for earlier, later in itertools.pairwise(stops)]
         sizes = np.maximum(self.sizes, _root_mean_squares(self.start))
-        limits = self.clock.limit(sizes + _ROUNDING * sizes.max(), stops[-1])
+        limits = _BLOW_UP_FACTOR * (sizes + _ROUNDING * sizes.max())
         while True:
             if counts not in steppers:
                 steppers.clear()
@@ -126,10 +128,14 @@ class LocalSolution:
         counts = []
         for position, axis in enumerate(self.axes, 1):
             others = tuple(i for i in range(1, state.ndim) if i != position)
-            tails = np.cumsum(squares.sum(axis=others)[:, ::-1], axis=1)
+            energies = squares.sum(axis=others)
+            tails = np.cumsum(energies[:, ::-1], axis=1)
             used = np.count_nonzero((tails > allowed[:, None]).any(axis=0))
-            count = _COUNTS[bisect.bisect_left(_COUNTS, used / _FILLED_SHARE)]
-            counts.append(min(count, axis.waves))
+            # A symmetric state has only every so many waves, and a cube of it reaches two gaps on.
+            is_present = (energies[:, :used] * used > allowed[:, None]).any(axis=0)
+            gap = np.diff(np.flatnonzero(is_present), prepend=0).max(initial=0)
+            wanted = min(max(used / _FILLED_SHARE, used + 2 * int(gap) + 2), axis.waves)
+            counts.append(min(_COUNTS[bisect.bisect_left(_COUNTS, wanted)], axis.waves))
         return tuple(counts)
 
 

@@ -2,7 +2,7 @@
 
 With q the modes' amplitudes less their mean, the change δ from one snapshot to the next obeys
 
-    δ = c + A (q + θδ) + H (q ⊗ q),
+    δ = c + A p + H (p ⊗ p),   with p = q + θδ,
 
 where c, A and H are affine in the parameters. This is operator inference (Peherstorfer and Willcox,
 *Computer Methods in Applied Mechanics and Engineering* 306, 2016), in discrete time. With θ = 0, ½
@@ -23,6 +23,10 @@ from dask_rom.snapshots.coefficients import Basis
 from dask_rom.tensor.long_factor import Key
 
 _SETTINGS = ("degree", "implicitness", "ridge", "size")
+#: The modes say nothing of states this many times larger than the runs'. Steady growth may go on.
+_BLOW_UP_FACTOR = 10
+#: Each round cuts the error of an implicit quadratic term by the relative change in a step.
+_ROUNDS = 2
 
 
 def terms_of(states: np.ndarray, degree: int) -> np.ndarray:
@@ -40,14 +44,22 @@ def _pairs(rank: int) -> tuple[np.ndarray, ...]:
 
 
 def explicit(operators: np.ndarray, implicitness: float) -> np.ndarray:
-    """Solve for δ: turn operators ``(..., term, mode)`` into those that give it from the terms."""
+    """Return operators ``(..., term, mode)`` that need only q in their linear term."""
     rank = operators.shape[-1]
     return operators @ np.linalg.pinv(np.eye(rank) - implicitness * operators[..., 1 : rank + 1, :])
 
 
-def stepped(states: np.ndarray, operators: np.ndarray, degree: int) -> np.ndarray:
+def stepped(
+    states: np.ndarray, operators: np.ndarray, degree: int, implicitness: float
+) -> np.ndarray:
     """Return the next snapshot's amplitudes, for `explicit` operators. Leading axes are a batch."""
-    return states + (terms_of(states, degree)[..., None, :] @ operators)[..., 0, :]
+    terms, linear = terms_of(states, degree), slice(1, states.shape[-1] + 1)
+    changes = (terms[..., None, :] @ operators)[..., 0, :]
+    for _ in range(_ROUNDS if degree == 2 and implicitness else 0):
+        terms = terms_of(states + implicitness * changes, degree)
+        terms[..., linear] = states
+        changes = (terms[..., None, :] @ operators)[..., 0, :]
+    return states + changes
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,14 +136,18 @@ class ReducedSolution:
 
     def states(self, steps: np.ndarray) -> np.ndarray:
         """Return the amplitudes at the snapshots of these rising numbers."""
-        now = max(step for step in list(self.kept) if step <= steps[0])
-        state, size = self.kept[now], max(self.law.size, float(np.linalg.norm(self.kept[0])))
+        law, now = self.law, max(step for step in list(self.kept) if step <= steps[0])
+        state, size = self.kept[now], max(law.size, float(np.linalg.norm(self.kept[0])))
         states = np.empty((len(steps), len(state)))
         with np.errstate(all="ignore"):
             for step, out in zip(steps.tolist(), states, strict=True):
                 while now < step:
-                    now, state = now + 1, stepped(state, self.operators, self.law.degree)
-                    if not state @ state <= self.clock.limit(size, now) ** 2:
+                    now, state = (
+                        now + 1,
+                        stepped(state, self.operators, law.degree, law.implicitness),
+                    )
+                    limit = _BLOW_UP_FACTOR * size * max(1, now / self.clock.last)
+                    if not state @ state <= limit**2:
                         raise BlowUpError(now)
                 out[...] = state
         self.kept[now] = state

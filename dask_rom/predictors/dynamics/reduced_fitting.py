@@ -75,7 +75,7 @@ class Motion:
         misses = np.tile(np.square(beyond).sum(axis=(1, 2)), (len(RIDGES), 1))
         with np.errstate(all="ignore"):
             for step in range(1, truth.shape[1]):
-                state = stepped(state, operators, form.degree)
+                state = stepped(state, operators, form.degree, form.implicitness)
                 misses += np.square(state - truth[:, step]).sum(axis=-1)
             return np.nan_to_num(
                 np.sqrt(misses / truth.shape[1]).mean(axis=1), nan=np.inf, posinf=np.inf
@@ -83,8 +83,8 @@ class Motion:
 
 
 def _triangle(states: np.ndarray, form: Form) -> np.ndarray:
-    changes, terms = np.diff(states, axis=0), terms_of(states[:-1], form.degree)
-    terms[:, 1 : form.rank + 1] += form.implicitness * changes
+    changes = np.diff(states, axis=0)
+    terms = terms_of(states[:-1] + form.implicitness * changes, form.degree)
     return triangle_of([np.hstack([terms, changes])])
 
 

@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from dask_rom.predictors.distances import batches, distances, left_out_distances, nearest_columns
-from dask_rom.predictors.interpolation.kernels import KERNELS, monomials
+from dask_rom.predictors.interpolation.kernels import KERNELS
 from dask_rom.predictors.leave_out_groups import shared_levels
 from dask_rom.predictors.protocol import Estimate, TrainingRuns
 from dask_rom.predictors.scaling import ParameterScaling
@@ -25,6 +25,7 @@ from dask_rom.predictors.through_runs import Bumps
 from dask_rom.predictors.trivial import better_of, relative, trivial_errors
 from dask_rom.schema import Shape
 from dask_rom.snapshots.sampling import Sampling
+from dask_rom.tensor.polynomials import monomials
 
 #: More runs hardly change the power function. With d parameters, 2d + 4 are taken if that is more.
 _NEIGHBOURS = 16

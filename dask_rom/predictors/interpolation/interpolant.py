@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from dask_rom.predictors.distances import batches, distances
-from dask_rom.predictors.interpolation.kernels import KERNELS, monomials
+from dask_rom.predictors.interpolation.kernels import KERNELS
 from dask_rom.predictors.interpolation.patches import Patches
 from dask_rom.predictors.interpolation.piecewise import ParameterGrid
 from dask_rom.predictors.interpolation.settings import PIECEWISE, Interpolation
 from dask_rom.predictors.scaling import ParameterScaling
 from dask_rom.snapshots.sampling import Sampling
+from dask_rom.tensor.polynomials import monomials
 
 
 def scaling_for(sampling: Sampling, settings: Interpolation) -> ParameterScaling:

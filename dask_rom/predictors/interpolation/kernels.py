@@ -49,11 +49,3 @@ KERNELS = {
     ),
     "gaussian": RadialKernel(lambda r: np.exp(-r * r), lambda r: -2 * np.exp(-r * r)),
 }
-
-
-def monomials(points: np.ndarray, degree: int) -> np.ndarray:
-    """Return the polynomial tail's terms at each point."""
-    terms = [points[..., :0], np.ones((*points.shape[:-1], 1)), points]
-    if degree == 2:
-        terms += [points[..., i:] * points[..., i, None] for i in range(points.shape[-1])]
-    return np.concatenate(terms if degree == 2 else terms[: degree + 2], axis=-1)

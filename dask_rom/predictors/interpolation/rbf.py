@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from dask_rom.predictors.distances import distances
-from dask_rom.predictors.interpolation.kernels import KERNELS, monomials
+from dask_rom.predictors.interpolation.kernels import KERNELS
 from dask_rom.predictors.leave_out_groups import keep_larger
+from dask_rom.tensor.polynomials import monomials
 
 _EPSILON = float(np.finfo(float).eps)
 
