@@ -33,7 +33,7 @@ def lazy_variable(
 
 def plain_variable(dims: Any, array: Any, attrs: Mapping[Any, Any]) -> xr.Variable:
     """Wrap an array as it is. To check its type, xarray would import dask.array, which is slow."""
-    return xr.Variable(dims, array, deepcopy(attrs), fastpath=True)
+    return xr.Variable(dims, array, deepcopy(attrs) if attrs else None, fastpath=True)
 
 
 def own_copy(variable: xr.Variable) -> xr.Variable:

@@ -40,10 +40,15 @@ class Batch:
     rows: np.ndarray
     moments: Moments | None
 
+    @property
+    def is_few(self) -> bool:
+        """Whether every row is judged."""
+        return len(self.rows) <= _JUDGED_POINTS
+
     @cached_property
     def judged_rows(self) -> np.ndarray:
         """All of a few rows; of many, those where the model is likely to be worst."""
-        if len(self.rows) <= _JUDGED_POINTS:
+        if self.is_few:
             return np.arange(len(self.rows))
         predictor = self.model.predictor
         asked, trained = (
@@ -102,7 +107,7 @@ class Batch:
         def values_of(numbers: np.ndarray) -> np.ndarray:
             coefficients = (
                 self.judged.coefficients[numbers]
-                if len(self.rows) <= _JUDGED_POINTS
+                if self.is_few
                 else self.model.predictor.coefficients(self.rows[numbers])
             )
             return self.model.compressed.values(coefficients, [times, *space])
@@ -114,7 +119,7 @@ class Batch:
         if self.moments is not None and self.is_forecast:
             by_time = forecast_errors(self.model, self.rows[rows], self.moments.times)
             return self.model.error_gain * np.sqrt(np.mean(by_time**2, axis=1))
-        if len(self.rows) <= _JUDGED_POINTS:
+        if self.is_few:
             return self.judged.errors[rows]
         return np.concatenate([self.model.evaluate(self.rows[p]).errors for p in self.parts(rows)])
 
@@ -184,7 +189,11 @@ class Request:
             attrs = model.layout.coordinates.variables[name].attrs
             labels[name] = plain_variable(tuple(sizes), values, attrs)
         for name, batch in self.batches.items():
-            labels[ESTIMATE_PREFIX + name] = lazy_variable(sizes, batch.errors, {})
+            if batch.is_few and not batch.is_forecast:  # then the warnings have needed them
+                errors = batch.errors().reshape(tuple(sizes.values())).copy()
+                labels[ESTIMATE_PREFIX + name] = plain_variable(tuple(sizes), errors, {})
+            else:
+                labels[ESTIMATE_PREFIX + name] = lazy_variable(sizes, batch.errors, {})
         return self.frame.dataset(variables, labels)
 
     def _named(self, row: int) -> str:

@@ -39,12 +39,11 @@ class Bumps:
     ) -> np.ndarray:
         """Add the bumps to the function at some points, which get a run's `values` at its node."""
         nearest, gaps = nearest_runs(points, nodes)
-        near = np.flatnonzero(gaps < self.radii[nearest])
-        fitted[near] += (
-            self.heights(nearest[near], gaps[near])[:, None] * self.misfits[nearest[near]]
-        )
-        is_run = gaps < _SAME_POINT * np.ptp(nodes, axis=0).max(initial=1)
-        fitted[is_run] = values[nearest[is_run]]
+        same = _SAME_POINT * np.ptp(nodes, axis=0).max(initial=1)
+        if (near := np.flatnonzero(gaps < np.maximum(self.radii[nearest], same))).size:
+            nearest, gaps = nearest[near], gaps[near]
+            fitted[near] += self.heights(nearest, gaps)[:, None] * self.misfits[nearest]
+            fitted[near[gaps < same]] = values[nearest[gaps < same]]
         return fitted
 
     def slopes(self, points: np.ndarray, nodes: np.ndarray, axis: int) -> np.ndarray:

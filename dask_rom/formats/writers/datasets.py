@@ -95,7 +95,7 @@ def _fill(arrays: list[tuple[StoredArray, xr.Variable]]) -> None:
 
 
 def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
-    """Let xarray encode the coordinates, then add the fields block by block."""
+    """Write the coordinates, with xarray if they need encoding; then add the fields block by block."""
     netcdf4 = require_module("netCDF4", "netcdf", "Writing NetCDF")
     dataset = with_netcdf_names(dataset)
     # NetCDF lists a field's coordinates with spaces between them, so these must be plain variables.
@@ -109,8 +109,10 @@ def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
     labels.attrs = _netcdf_attributes(labels.attrs)
     encode_bounds_alike(labels)
     with netcdf4.Dataset(path, "w") as file:
-        # Unlike `to_netcdf`, this does not import dask's scheduler, which takes long.
-        labels.reset_coords(spaced).dump_to_store(xr.backends.NetCDF4DataStore(file, mode="w"))
+        if spaced or any(item.dtype.kind not in "fiu" for item in labels.variables.values()):
+            labels.reset_coords(spaced).dump_to_store(xr.backends.NetCDF4DataStore(file, mode="w"))
+        else:
+            _write_numbers(labels, file)
         for dim in dataset.sizes.keys() - file.dimensions.keys():
             file.createDimension(dim, dataset.sizes[dim])
         for name, array in dataset.data_vars.items():
@@ -121,6 +123,19 @@ def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
             spec = chunked_spec(array.variable)
             for region in map(spec.region, np.ndindex(spec.grid)):
                 target[region or ...] = array.variable[region].values
+
+
+def _write_numbers(labels: xr.Dataset, file: Any) -> None:
+    """Write coordinates that need no encoding. xarray would first import dask.array, slowly."""
+    file.setncatts(labels.attrs)
+    if auxiliary := [str(name) for name in labels.coords if name not in labels.dims]:
+        file.setncattr("coordinates", " ".join(auxiliary))
+    for dim, length in labels.sizes.items():
+        file.createDimension(dim, length)
+    for name, item in labels.variables.items():
+        target = file.createVariable(name, item.dtype.newbyteorder("="), item.dims)
+        target[...] = item.values
+        target.setncatts(item.attrs)
 
 
 def _netcdf_attributes(attrs: dict[Any, Any]) -> dict[Any, Any]:

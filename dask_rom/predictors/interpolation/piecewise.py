@@ -65,7 +65,7 @@ class ParameterGrid:
 
 def _left(levels: np.ndarray, x: Any) -> np.ndarray:
     """Return the level at which the piece that holds x begins."""
-    return np.clip(np.searchsorted(levels, x) - 1, 0, len(levels) - 2)
+    return levels[1:-1].searchsorted(x)
 
 
 def _along_line(nodes: np.ndarray, values: np.ndarray, x: Any, kind: str) -> np.ndarray:

@@ -56,7 +56,7 @@ class InterpolatingPredictor:
         negligible = max(_NEGLIGIBLE_SHARE * lost, _ROUNDING)
         searched = fit_interpolant(runs.sampling, runs.coefficients, fixed, negligible)
         main, groups = improved(searched, fixed, max(lost, _ROUNDING))
-        bumps = Bumps.of(main.nodes, main.values - _fitted(main, groups, runs.sampling.points))
+        bumps = Bumps.of(main.nodes, main.values - _fitted(main, groups, main.centred))
         misses, misfits = (np.linalg.norm(rows, axis=1) for rows in (main.residuals, bumps.misfits))
         errors = ErrorModel.of(_geometry(main, bumps), runs, misses, misfits)
         return cls(runs, main, groups, bumps, errors, GridCheck.of(main.centred, main.values))
@@ -82,8 +82,9 @@ class InterpolatingPredictor:
 
     def coefficients(self, points: np.ndarray) -> np.ndarray:
         """Return a row of coefficients for each point."""
-        main, nodes = self.interpolant, self.scaling.centred(points) * self.scaling.stretch
-        return self.bumps.added(_fitted(main, self.groups, points), nodes, main.nodes, main.values)
+        main, centred = self.interpolant, self.scaling.centred(points)
+        fitted, nodes = _fitted(main, self.groups, centred), centred * self.scaling.stretch
+        return self.bumps.added(fitted, nodes, main.nodes, main.values)
 
     def slopes(self, points: np.ndarray, axis: int) -> np.ndarray | None:
         """Return the coefficients' derivative along a centred coordinate, if it has a formula."""
@@ -167,8 +168,7 @@ class InterpolatingPredictor:
         return cls(runs, main, groups, bumps, errors, grid)
 
 
-def _fitted(main: Interpolant, groups: list[ModeGroup], points: np.ndarray) -> np.ndarray:
-    centred = main.scaling.centred(points)
+def _fitted(main: Interpolant, groups: list[ModeGroup], centred: np.ndarray) -> np.ndarray:
     return np.hstack([part.smooth(centred) for part in [g.interpolant for g in groups] or [main]])
 
 
