@@ -122,7 +122,6 @@ def predict(
 ) -> None:
     """Predict the fields at one parameter point, or a table of them."""
     from dask_rom.cli.choosing import choose, describe_prediction, describe_times
-    from dask_rom.formats.readers.tables import read_table
     from dask_rom.formats.writers.datasets import write_dataset
     from dask_rom.model.model import load
     from dask_rom.snapshots.units import check_same_units, units_of
@@ -136,6 +135,8 @@ def predict(
         name: opt.number(name, text) for name, text in opt.pairs(values, "parameter value").items()
     }
     if points:
+        from dask_rom.formats.readers.tables import read_table
+
         names = [name for name in loaded.parameters if name not in point]
         table = read_table(Location.of(points, storage), names)
         if not table.has_header:

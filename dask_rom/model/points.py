@@ -22,10 +22,10 @@ def read_points(points: Points, sampling: Sampling) -> tuple[np.ndarray, bool]:
         if not listed or not all(isinstance(point, Mapping) for point in listed):
             example = sampling.point(0)
             raise InputError(f"Give the parameters as a dict like {example}, or a list of them.")
-        if all(point.keys() == listed[0].keys() for point in listed):  # then read them at once
+        if listed[0] and all(point.keys() == listed[0].keys() for point in listed):  # all at once
             with suppress(ValueError):
                 columns_of = {name: [point[name] for point in listed] for name in listed[0]}
-                return read_points(columns_of, sampling)[0].reshape(len(listed), -1), True
+                return read_points(columns_of, sampling)[0], True
         return np.vstack([read_points(point, sampling)[0] for point in listed]), True
     given: dict[str, Any] = dict(points)  # type: ignore[arg-type]
     check_known("parameter", given, sampling.names)

@@ -146,7 +146,7 @@ def test_format_1_still_opens_whole(tmp_path):
     assert dask_rom.open_snapshots(continued).sizes["run"] == snapshots.sizes["run"] + 1
 
 
-@pytest.mark.parametrize("name", ["aligned", "tiled"])
+@pytest.mark.parametrize("name", ["aligned", "tiled", "local", "reduced"])
 def test_format_2_models_still_predict_the_same(name):
     expected = json.loads((FORMAT_2 / "expected.json").read_text())[name]
     predicted = load(FORMAT_2 / f"{name}.zarr").predict(expected["point"])

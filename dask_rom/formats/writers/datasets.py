@@ -95,7 +95,7 @@ def _fill(arrays: list[tuple[StoredArray, xr.Variable]]) -> None:
 
 
 def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
-    """Write the coordinates, with xarray if they need encoding; then add the fields block by block."""
+    """Write the coordinates, and then the fields block by block."""
     netcdf4 = require_module("netCDF4", "netcdf", "Writing NetCDF")
     dataset = with_netcdf_names(dataset)
     # NetCDF lists a field's coordinates with spaces between them, so these must be plain variables.
