@@ -170,7 +170,7 @@ class Problem:
         yield from findings.on_edges(names, spreads, widths, centre, ends)
         if not chains.is_converged:
             yield (
-                f"The chains have not converged, and are worth only about {chains.effective:.0f} "
+                f"The chains have not converged, and are worth about {chains.effective:.0f} "
                 "samples, so the intervals are rough. Raise max_steps, or fix a parameter that is "
                 "not determined."
             )

@@ -26,7 +26,7 @@ class Calibration:
         ``prediction`` at `best` and its ``model_error``; and the ``spread`` of the predictions over
         the samples. The last two are standard deviations.
     converged : bool
-        Whether the chains agree, and are 50 autocorrelation times long.
+        Whether the chains agree, and are 25 autocorrelation times long.
     notes : list of str
         What deserves attention, in sentences. Each is also a warning.
 

@@ -22,8 +22,9 @@ _JUMPING_SHARES = (0.1, 0.7)
 _FIRST_STEPS = 100
 #: This share of the steps is left out as a warm-up.
 _WARM_UP_SHARE = 1 / 3
-#: Chains this many autocorrelation times long give that time reliably, says emcee's manual.
-_TIMES = 50
+#: Chains this many autocorrelation times long are worth over 1,000 samples together, which gives
+#: the ends of a 90 % interval to a few percent of its width.
+_TIMES = 25
 #: Between two looks the chains grow by at least and at most these factors.
 _GROWTH = (1.3, 3)
 #: Chains agree if their variance together is at most this many times that of each (R̂ < 1.05).

@@ -5,12 +5,15 @@ times alone give, solved more exactly. Their relative gap g(t) grows where the l
 changed the equations, and where the solution is sensitive. With e the estimate for the saved times,
 which end at T,
 
-    error(t) = max(e · t / T,  the largest s · g and e · T₄(R) up to t).
+    error(t) = max(e · t / T,  s · g(t),  e · T₄(R(t))).
 
 The twins share the faults of their form. So if they differ by less than e in the early times, s ≥ 1
 scales their gap up to that. Nor does either know of values that no run has. R is how far the values
 reach from the middle of the runs' range, in half widths. What a fitted cubic leaves out grows as
 Chebyshev's polynomial T₄(R) = 8R⁴ − 8R² + 1.
+
+A gap may close by chance, so a single time gets the largest error up to then. Several times get
+their root mean square, but at least what the first of them would get alone.
 """
 
 from typing import Any
@@ -44,12 +47,23 @@ def passes_end(model: FieldModel, moments: Moments | None) -> bool:
 
 
 def forecast_errors(model: FieldModel, points: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Return the relative errors of the encoded numbers, as ``(point, time)``."""
+    """Return the relative errors of the encoded numbers at each time, as ``(point, time)``."""
+    return _errors(model, points, times)[1]
+
+
+def overall_forecast_errors(model: FieldModel, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return for each point the error of these times together."""
+    then, up_to_then = _errors(model, points, times)
+    return np.maximum(np.sqrt(np.mean(then**2, axis=1)), up_to_then.min(axis=1))
+
+
+def _errors(model: FieldModel, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return the module's error(t), and the largest of it up to t, as ``(2, point, time)``."""
     saved, solutions = np.asarray(model.runs.times), model.predictor.coefficients(points)
     assert isinstance(solutions, Solutions)
     spans = (times - saved[0]) / (saved[-1] - saved[0])
     within = model.predictor.estimate(points, solutions).error
-    errors, is_later = np.outer(within, spans.clip(1)), spans > 1
+    errors, is_later = np.tile(np.outer(within, spans.clip(1)), (2, 1, 1)), spans > 1
     if not is_later.any():
         return errors
     step = max(1 / _LOOKS_PER_SPAN, spans.max() / _MOST_LOOKS)
@@ -67,8 +81,9 @@ def forecast_errors(model: FieldModel, points: np.ndarray, times: np.ndarray) ->
         scale = max(1, own / early) if is_of_form and early else 1
         squares = _reach(model, solved, cells) ** 2
         doubts = np.maximum(scale * gaps, own * (8 * squares * (squares - 1) + 1))
-        grown = np.minimum(np.maximum.accumulate(np.where(looks < 1, 0, doubts)), _UNRELATED)
-        errors[row, is_later] = np.maximum(errors[row], np.interp(spans, looks, grown))[is_later]
+        doubts = np.where(looks < 1, 0, np.minimum(doubts, _UNRELATED))
+        for out, curve in zip(errors[:, row], (doubts, np.maximum.accumulate(doubts)), strict=True):
+            out[is_later] = np.maximum(out, np.interp(spans, looks, curve))[is_later]
     return errors
 
 

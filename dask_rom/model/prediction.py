@@ -13,7 +13,7 @@ from dask_rom.errors import format_point, warn
 from dask_rom.model import summary
 from dask_rom.model.field_model import Evaluation, FieldModel
 from dask_rom.model.fitted import FittedModel
-from dask_rom.model.forecast import forecast_errors, passes_end
+from dask_rom.model.forecast import overall_forecast_errors, passes_end
 from dask_rom.model.lazy import lazy_variable, plain_variable
 from dask_rom.model.points import Points, extrapolation, read_points
 from dask_rom.model.results import Frame
@@ -117,8 +117,8 @@ class Batch:
     def errors(self, rows: Any = slice(None)) -> np.ndarray:
         """Return the estimated relative errors; for a forecast, over the times that are wanted."""
         if self.moments is not None and self.is_forecast:
-            by_time = forecast_errors(self.model, self.rows[rows], self.moments.times)
-            return self.model.error_gain * np.sqrt(np.mean(by_time**2, axis=1))
+            errors = overall_forecast_errors(self.model, self.rows[rows], self.moments.times)
+            return self.model.error_gain * errors
         if self.is_few:
             return self.judged.errors[rows]
         return np.concatenate([self.model.evaluate(self.rows[p]).errors for p in self.parts(rows)])
