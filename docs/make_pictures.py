@@ -168,7 +168,7 @@ def tutorial(folder):
         subprocess.run([sys.executable, *start, *words], cwd=folder, check=True)
     for name in ("calibration", "sensitivity"):
         shutil.copy(folder / name / f"{name}.png", PICTURES)
-    series = pyvista.get_reader(folder / "plate.pvd")
+    series = pyvista.get_reader(folder / "plate/prediction.pvd")
     series.set_active_time_value(series.time_values[-1])
     mesh = series.read()[0]
     figure, panels = plt.subplots(1, 2, figsize=(10, 2.6), layout="constrained")

@@ -118,6 +118,7 @@ def _from_table(observations: Any, noise: Any, model: FittedModel) -> list[Measu
     headings = split_headings([str(name) for name in table.columns])
     known = {*model.fields, *model.fixed_coordinates.variables}
     known |= {dim for field in model.layout.fields.values() for dim in field.dims}
+    known |= {dim.removesuffix("_cell") for dim in map(str, known)}
     spelt = {str(name).lower(): str(name) for name in (FIELD, VALUE, NOISE, *known)}
     names = [
         h.text

@@ -10,8 +10,8 @@ import xarray as xr
 
 from dask_rom.analysis.mesh_places import SLACK, on_mesh
 from dask_rom.errors import InputError
-from dask_rom.formats.cells import AXES
-from dask_rom.formats.mesh import cells_of
+from dask_rom.formats.cells import AXES, CELLS
+from dask_rom.formats.mesh import cell_centres, cells_of
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.snapshots.times import Moments, is_even
 
@@ -42,12 +42,16 @@ def locate(
     sizes = {dim: n for dim, n in zip(field.dims, field.shape, strict=True) if dim != "time"}
     stencils, unplaced = [Stencil({}, np.ones((count, 1)))], {}
     for dim, n in sizes.items():
-        if dim in places and not pd.isna(places[dim]).any():
-            stencils.append(_along(dim, n, coordinates, places[dim]))
+        wanted = places.get(dim, places.get(dim.removesuffix("_cell")))  # x serves for x_cell too
+        if wanted is not None and not pd.isna(wanted).any():
+            stencils.append(_along(dim, n, coordinates, wanted))
         elif n == 1:
             stencils.append(_exactly(dim, np.zeros(count, int)))
         else:
             unplaced[dim] = n
+    if (centres := cell_centres(coordinates, unplaced.get("cell"))) is not None:
+        tables = [name for name in coordinates.coords if str(name).startswith(CELLS)]
+        coordinates = coordinates.drop_vars(tables).assign_coords(centres.coords)
     while unplaced:
         stencils.append(_by_coordinates(field.name, unplaced, coordinates, places))
         unplaced = {dim: n for dim, n in unplaced.items() if dim not in stencils[-1].indices}

@@ -26,6 +26,9 @@ _BOX_VALUES = 2**13
 #: The keys of the patterns that belong to no run.
 _SCALING, _BETWEEN = -1, -2
 
+#: Some entries' numbers, the indices of a box around them, and their places within that box.
+Box = tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]
+
 
 @dataclass(frozen=True, eq=False)
 class Probe:
@@ -44,39 +47,18 @@ class Probe:
     @classmethod
     def of(cls, model: FittedModel, measured: Measurements) -> "Probe":
         """Find the measurements on the model's grid and in its times."""
-        own, count = model.fields[measured.field], len(measured.values)
-        field, moments, steps = own.field, None, np.zeros(count, int)
-        if field.tensor_shape[0] > 1:
-            if "time" not in measured.places or pd.isna(measured.places["time"]).any():
-                how = "" if "time" in model.fixed_coordinates.variables else ", as a number from 0"
-                raise InputError(f"The observations of {field.name} must each give a time{how}.")
-            steps, times = pd.factorize(measured.places["time"])
-            moments = Frame.of(
-                model, np.array(times.tolist()) if times.dtype == object else times
-            ).moments
-        stencil = locate(field, model.fixed_coordinates, measured.places, count)
+        own = model.fields[measured.field]
+        field, (steps, moments) = own.field, _times_of(model, measured)
+        stencil = locate(field, model.fixed_coordinates, measured.places, len(steps))
 
         def probe_of(moments: Moments | None, stencil: Stencil) -> "Probe":
-            indices = [
-                steps[:, None],
-                *(stencil.indices[dim] for dim in field.dims if dim != "time"),
-            ]
-            entries = np.array(
-                [np.broadcast_to(at, stencil.weights.shape).ravel() for at in indices]
-            )
-            return cls(own, moments, entries, stencil.weights)
+            cells = [stencil.indices[dim] for dim in field.dims if dim != "time"]
+            *indices, weights = np.broadcast_arrays(steps[:, None], *cells, stencil.weights)
+            return cls(own, moments, np.reshape(indices, (len(indices), -1)), weights)
 
-        probe, coarser = probe_of(moments, stencil), moments
-        if (
-            moments is not None
-            and own.is_mixture
-            and not np.isin(moments.times, saved := np.asarray(own.runs.times)).all()
-        ):
-            coarser = Moments.of(
-                saved, moments.times.clip(max=saved.max()), min(STENCIL, len(saved)) - 1
-            )
-        if stencil.finer or coarser is not moments:
-            probe = replace(probe, other=probe_of(coarser, stencil.finer or stencil))
+        probe, coarser = probe_of(moments, stencil), _one_order_lower(own, moments)
+        if stencil.finer or coarser:
+            probe = replace(probe, other=probe_of(coarser or moments, stencil.finer or stencil))
         if (mask := probe.encoding.mask) is not None and mask.any():
             row = int(mask.argmax()) // stencil.weights.shape[1]
             where = ", ".join(f"{name} = {at[row]}" for name, at in measured.places.items())
@@ -98,9 +80,10 @@ class Probe:
         The patterns are the misses of runs that were left out, by run. Their outer products sum to
         the covariance.
         """
-        patterns, variances = (
-            self._errors_of_solutions if self.model.is_integrated else self._errors_of_mixtures
-        )(points)
+        if self.model.is_integrated:
+            patterns, variances = self._errors_of_solutions(points)
+        else:
+            patterns, variances = self._errors_of_mixtures(points)
         if self.other is None:
             return patterns, variances
         # What another order of interpolation changes is about that interpolation's error.
@@ -149,19 +132,35 @@ class Probe:
         return encoded
 
     @cached_property
-    def _boxes(self) -> list[tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]]:
-        """Groups of entries, each with the indices of a box around it and its places in that."""
+    def _boxes(self) -> list[Box]:
+        return list(_in_boxes(self.entries, np.lexsort(self.entries)))
 
-        def boxes(
-            own: np.ndarray,
-        ) -> Iterator[tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]]:
-            key, picks = zip(
-                *(np.unique(at, return_inverse=True) for at in self.entries[:, own]), strict=True
-            )
-            if math.prod(map(len, key)) <= max(_BOX_VALUES, 2 * len(own)):
-                yield own, list(key), list(picks)
-            else:
-                for half in np.array_split(own, 2):
-                    yield from boxes(half)
 
-        return list(boxes(np.lexsort(self.entries)))
+def _in_boxes(entries: np.ndarray, own: np.ndarray) -> Iterator[Box]:
+    """Halve a group of entries until the box around each part is small enough."""
+    axes = [np.unique_inverse(at) for at in entries[:, own]]
+    if math.prod(len(axis.values) for axis in axes) <= max(_BOX_VALUES, 2 * len(own)):
+        yield own, [axis.values for axis in axes], [axis.inverse_indices for axis in axes]
+    else:
+        for half in np.array_split(own, 2):
+            yield from _in_boxes(entries, half)
+
+
+def _times_of(model: FittedModel, measured: Measurements) -> tuple[np.ndarray, Moments | None]:
+    """Return the number of each measurement's time among the distinct ones, and those."""
+    if model.layout.fields[measured.field].tensor_shape[0] == 1:
+        return np.zeros(len(measured.values), int), None
+    if "time" not in measured.places or pd.isna(measured.places["time"]).any():
+        how = "" if "time" in model.fixed_coordinates.variables else ", as a number from 0"
+        raise InputError(f"The observations of {measured.field} must each give a time{how}.")
+    steps, times = pd.factorize(measured.places["time"])
+    typed = np.array(times.tolist()) if times.dtype == object else times
+    return steps, Frame.of(model, typed).moments
+
+
+def _one_order_lower(model: FieldModel, moments: Moments | None) -> Moments | None:
+    """Return the moments from one snapshot less each, if any of them is interpolated."""
+    saved = np.asarray(model.runs.times)
+    if moments is None or not model.is_mixture or np.isin(moments.times, saved).all():
+        return None
+    return Moments.of(saved, moments.times.clip(max=saved.max()), min(STENCIL, len(saved)) - 1)

@@ -15,6 +15,8 @@ import xarray as xr
 from dask_rom.formats.cells import AXES, CELLS, Cells, table_dims
 from dask_rom.formats.cells import POSITION as POSITION
 
+#: Positions in single precision are no more exact than this share of their span.
+_ROUNDING = 1e-6
 _DIRECTIONS = {"x": 0, "lon": 0, "longitude": 0, "y": 1, "lat": 1, "latitude": 1, "z": 2}
 _GRID_CELLS: dict[int, tuple[str, list[tuple[int, ...]]]] = {
     1: ("line", [(0,), (1,)]),
@@ -42,6 +44,22 @@ def node_positions(dataset: xr.Dataset, dims: Iterable[object]) -> tuple[str, li
         if names and dim not in AXES:
             return str(dim), names
     return None
+
+
+def cell_centres(dataset: xr.Dataset, count: int | None) -> xr.Dataset | None:
+    """Return the positions of a mesh's cells, if it has this many, as if they were nodes."""
+    mesh = node_positions(dataset, dataset.dims)
+    cells = cells_of(dataset) if mesh and count else None
+    if not mesh or not cells or len(cells.types) != count:
+        return None
+    centres = {}
+    for name in mesh[1]:
+        nodes = dataset[name]
+        means = np.nan_to_num(cells.means(nodes.values), nan=float(nodes[0]))
+        # In a mesh that is one cell deep, rounding must not pass for a third direction.
+        is_flat = np.ptp(means) <= _ROUNDING * np.ptp(nodes.values)
+        centres[name] = ("cell", np.full(count, means[0]) if is_flat else means, nodes.attrs)
+    return xr.Dataset(coords=centres)
 
 
 def directions(dims: Sequence[str]) -> dict[str, int]:

@@ -45,12 +45,12 @@ class Study(Table):
 
     Parameters
     ----------
-    system, parameters, grid, time, initial, sweep, test : dict
-        The tables of a study file. Here ``system["reactions"]`` may also be a function. It gets
-        the species, parameters, ``x``, ``y``, ``z`` and ``t`` that its signature names, and
-        returns a tuple or dict with the rate of each species.
-    solver : dict
-        In place of `system`, `grid`, `time` and `initial`: another program that makes the runs.
+    **tables : dict
+        The tables of a study file: ``system``, ``parameters``, ``grid``, ``time``, ``initial``,
+        ``sweep`` and ``test``. Here ``system["reactions"]`` may also be a function. It gets the
+        species, parameters, ``x``, ``y``, ``z`` and ``t`` that its signature names, and returns a
+        tuple or dict with the rate of each species. In place of the system, its grid, its time
+        and its start, ``solver`` may describe another program that makes the runs.
 
     Examples
     --------

@@ -34,6 +34,8 @@ def _accuracy(model: FittedModel, assessment: Assessment | None) -> str:
     held = (
         f"Every training run is reproduced to within {_percent(model.tol)}. " if model.tol else ""
     )
+    if held and any(field.transform for field in model.layout.fields.values()):
+        held = f"{held.rstrip('. ')}, after the transform where a field has one. "
     if assessment is None or not assessment.is_unseen.any():
         if model.run_count == 1:
             return f"{held}With one run, nothing is known of other parameters."

@@ -8,14 +8,12 @@ import xarray as xr
 from matplotlib.tri import Triangulation
 from scipy.spatial import Delaunay, KDTree
 
-from dask_rom.formats.mesh import CELLS, cells_of, directions, node_positions
+from dask_rom.formats.mesh import CELLS, cell_centres, directions, node_positions
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.tensor.thinning import spread
 
 #: A dim without a coordinate and no longer than this lists components, and is not an axis.
 _MOST_COMPONENTS = 3
-#: Positions in single precision are no more exact than this share of their span.
-_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +66,7 @@ def view_of(field: FieldLayout, coordinates: xr.Dataset, pixels: int) -> View:
     """Choose a view at most `pixels` wide: the middle slice of a volume, the first component."""
     sizes = {dim: n for dim, n in zip(field.dims, field.shape, strict=True) if dim != "time"}
     mesh = node_positions(coordinates, sizes)
-    if not mesh and (centres := _cell_centres(coordinates, sizes.get("cell"))) is not None:
+    if not mesh and (centres := cell_centres(coordinates, sizes.get("cell"))) is not None:
         coordinates, mesh = centres, node_positions(centres, sizes)
     long = [
         d
@@ -95,22 +93,6 @@ def view_of(field: FieldLayout, coordinates: xr.Dataset, pixels: int) -> View:
     return View(
         indices, tuple(axes[::-1] if is_turned else axes), ", ".join(notes), None, is_turned
     )
-
-
-def _cell_centres(coordinates: xr.Dataset, count: int | None) -> xr.Dataset | None:
-    """Return the positions of a mesh's cells, if it has this many, as if they were nodes."""
-    mesh = node_positions(coordinates, coordinates.dims)
-    cells = cells_of(coordinates) if mesh and count else None
-    if not mesh or not cells or len(cells.types) != count:
-        return None
-    centres = {}
-    for name in mesh[1]:
-        nodes = coordinates[name]
-        means = np.nan_to_num(cells.means(nodes.values), nan=float(nodes[0]))
-        # In a mesh that is one cell deep, rounding must not pass for a third direction.
-        is_flat = np.ptp(means) <= _ROUNDING * np.ptp(nodes.values)
-        centres[name] = ("cell", np.full(count, means[0]) if is_flat else means, nodes.attrs)
-    return xr.Dataset(coords=centres)
 
 
 def _even_samples(positions: np.ndarray, most: int) -> np.ndarray:

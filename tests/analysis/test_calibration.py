@@ -218,6 +218,19 @@ def test_places_on_a_mesh_are_interpolated_and_holes_refused(has_cells):
         probed(model, {"x": [0.7], "u": 0.0})
 
 
+def test_cell_data_is_interpolated_between_the_centres():
+    nodes = np.mgrid[0:1:9j, 0:1:9j].reshape(2, -1).T
+    triangles, points = scipy.spatial.Delaunay(nodes).simplices, 3 * SQUARE + 2
+    x, y = (xr.DataArray(one, dims="cell") for one in nodes[triangles].mean(axis=1).T)
+    runs = xr.Dataset(coords={"a": ("run", points[:, 0]), "b": ("run", points[:, 1]), "x_cell": X})
+    fields = {"p": runs.a * x + runs.b * y, "q": runs.a * runs.x_cell}
+    mesh = {"x": ("node", nodes[:, 0]), "y": ("node", nodes[:, 1])}
+    mesh["cells_triangle"] = (("triangle", "corner"), triangles)
+    model = dask_rom.fit(runs.assign(fields).assign_coords(mesh), tol=1e-9)
+    found = probed(model, {"x": [0.31], "y": [0.64], "p": 0.0, "q": 0.0})
+    np.testing.assert_allclose(found, [1.42 * 0.31 + 3.3 * 0.64, 1.42 * 0.31], rtol=1e-6)
+
+
 GOOD = {"time": [0.5], "x": [0.5], "y": [0.5], "u": [1.0]}
 
 

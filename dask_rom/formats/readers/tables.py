@@ -30,6 +30,8 @@ TABLE_SUFFIXES = (*records.DOCUMENT_SUFFIXES, *records.WORKBOOK_SUFFIXES)
 _FILE_COLUMNS = {"file", "filename", "file name", "file_name", "files", "path"}
 _NOTE_COLUMNS = {"comment", "comments", "date", "description", "label", "note", "notes", "remarks"}
 _ALMOST_A_NUMBER = re.compile(r"[-+($€£']*[.,]?\d")
+#: What stands before the number in a row's label, as in ``#3`` or ``case_03``.
+_LABEL = re.compile(r"^(#|[A-Za-z][A-Za-z_ #-]*(?=\d+$))")
 _TRUTH = {"true": 1.0, "yes": 1.0, "on": 1.0, "false": 0.0, "no": 0.0, "off": 0.0}
 
 
@@ -226,10 +228,10 @@ def _from_columns(
     others = {h.name: columns[h.text] for h in headings if h not in chosen.values()}
     file_column = next((name for name in columns if name.lower() in _FILE_COLUMNS), None)
     indexes = {
-        name.lower(): _numbers(name, [(place, cell.removeprefix("#")) for place, cell in cells])
+        name.lower(): _numbers(name, [(place, _LABEL.sub("", cell)) for place, cell in cells])
         for name, cells in others.items()
         if name.lower() in INDEX_COLUMNS
-        if all(NUMBER.fullmatch(cell.removeprefix("#")) for _, cell in cells)
+        if all(NUMBER.fullmatch(_LABEL.sub("", cell)) for _, cell in cells)
     }
     left_out = {
         name: cells

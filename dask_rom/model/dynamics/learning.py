@@ -36,16 +36,12 @@ def with_dynamics(
         return replace(
             model, fallback="No field changes with time, so there are no dynamics to learn."
         )
-    grid, notes = local_search.regular_grid(layout, compressed, source), []
-    candidates: list[Candidate] = []
+    grid = local_search.regular_grid(layout, compressed, source)
     if isinstance(grid, str):
-        notes.append(f"local terms were not tried, since {grid}")
-    elif isinstance(
-        found := local_search.search(layout, compressed, source, grid, fixed, tol), str
-    ):
-        notes.append(found)
+        found: Candidate | str = f"local terms were not tried, since {grid}"
     else:
-        candidates.append(found)
+        found = local_search.search(layout, compressed, source, grid, fixed, tol)
+    notes, candidates = ([found], []) if isinstance(found, str) else ([], [found])
     states = []
     # Reduced operators work on the compressed runs, so they cannot get far below tol.
     if not any(one.left_out.score < tol for one in candidates):
@@ -75,7 +71,8 @@ def _changes(model: FieldModel) -> bool:
     if model.field.is_steady:
         return False
     low, high = model.extremes
-    return bool((high - low > _ROUNDING * np.maximum(abs(low), abs(high))).any())
+    is_uneven = (high - low > _ROUNDING * np.maximum(abs(low), abs(high))).any()
+    return bool(is_uneven) or max(model.compressed.core.shape[1:]) > 1  # a sample may miss a spot
 
 
 def _judged(
