@@ -1,3 +1,4 @@
+import locale
 import os
 from pathlib import Path
 
@@ -24,6 +25,14 @@ os.environ.update(
     STORAGE_EMULATOR_HOST="http://127.0.0.1:9",
     GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT="false",
 )
+
+
+@pytest.fixture(autouse=True)
+def same_locale():
+    """VTK 9.5's legacy writer, which makes some tests' files, leaves the process in ASCII."""
+    before = locale.setlocale(locale.LC_ALL)
+    yield
+    locale.setlocale(locale.LC_ALL, before)
 
 
 @pytest.fixture(scope="session")

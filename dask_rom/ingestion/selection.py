@@ -279,10 +279,11 @@ def _one_per_axis(
 
 
 def _parse_index(text: str, shape: tuple[int, ...], selector: str) -> list[int | slice]:
-    items = [
-        re.fullmatch(r"(-?\d{1,18})?(:(-?\d{1,18})?)?", item.replace(" ", ""))
-        for item in text[:-1].split(",")
-    ]
+    parts = text[:-1].replace(" ", "").split(",")
+    if "..." in parts:  # as in NumPy, it stands for all the axes that are not named
+        at = parts.index("...")
+        parts[at : at + 1] = [":"] * (len(shape) - len(parts) + 1)
+    items = [re.fullmatch(r"(-?\d{1,18})?(:(-?\d{1,18})?)?", part) for part in parts]
     matches = [item for item in items if item and item[0]]
     if not text.endswith("]") or len(matches) < len(items) or len(items) > len(shape):
         raise InputError(

@@ -117,9 +117,21 @@ def test_dims_in_another_order_than_the_files_own_are_refused():
         ingest("all.nc", "s.zarr", dims="time,run,x,y")
 
 
-@pytest.mark.parametrize("header", ["", "id", "run"])
-def test_rows_with_a_shuffled_index_are_not_matched_by_order(header):
+@pytest.mark.parametrize("index", ["..., 1", "0, ..., 1", "0, ...", ":, ..., :, 1"])
+def test_an_ellipsis_stands_for_the_other_axes(index):
+    values = np.random.default_rng(0).random((3, 4, 5))
+    np.save("run_a1.npy", values)
+    expected = {"0, ..., 1": values[0, :, 1], "0, ...": values[0]}.get(index, values[..., 1])
+    dims = ["x", "y"][: expected.ndim]
+    runs = ingest("run_a{a}.npy", "s.zarr", variables={"u": f"data[{index}]"}, dims=",".join(dims))
+    np.testing.assert_array_equal(runs.u[0], expected)
+
+
+@pytest.mark.parametrize(
+    ("header", "label"), [("", ""), ("id", ""), ("run", ""), ("case", "case_0")]
+)
+def test_rows_with_a_shuffled_index_are_not_matched_by_order(header, label):
     write_netcdf_runs()
-    Path("table.csv").write_text(f"{header},b\n2,0.1\n0,0.2\n1,0.3\n")
+    Path("table.csv").write_text(f"{header},b\n{label}2,0.1\n{label}0,0.2\n{label}1,0.3\n")
     with pytest.raises(DaskRomError, match="index column is out of order"):
         ingest("run*.nc", "s.zarr", parameters="table.csv")

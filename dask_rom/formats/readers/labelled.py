@@ -37,8 +37,10 @@ def open_labelled(location: Location, *, is_zarr: bool, chunks: Any = None) -> x
             dataset = xr.open_dataset(group.store, **options)
         else:
             options |= {"location": location, "is_for_workers": chunks is not None}
-            # Dask names the arrays after this text, and a file's name does not follow its content.
-            dataset = xr.open_dataset(f"netcdf-{uuid4().hex}", engine=NetcdfBackend, **options)
+            # Dask names the arrays after this token, as a file's name does not follow its content.
+            # It is not text, which xarray 2025.9 would look for on the disk.
+            token: Any = uuid4()
+            dataset = xr.open_dataset(token, engine=NetcdfBackend, **options)
             dataset.encoding["source"] = str(location)
     for variable in dataset.variables.values():
         variable.attrs |= {

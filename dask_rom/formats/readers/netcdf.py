@@ -41,7 +41,7 @@ class NetcdfBackend(BackendEntrypoint):
 
     def open_dataset(  # type: ignore[override]
         self,
-        filename_or_obj: str,
+        filename_or_obj: object,
         *,
         drop_variables: Any = None,
         location: Location,

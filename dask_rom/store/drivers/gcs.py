@@ -51,9 +51,8 @@ class Gcs(Bucket):
             for number, key in enumerate(keys)
         )
         headers = {"Content-Type": f"multipart/mixed; boundary={_BOUNDARY}"}
-        _, answer = self.fs.call(
-            "POST", self.fs.batch_url_base, headers=headers, data=f"{body}--{_BOUNDARY}--\r\n"
-        )
+        url = self.fs.base.removesuffix("storage/v1/") + "batch/storage/v1"
+        _, answer = self.fs.call("POST", url, headers=headers, data=f"{body}--{_BOUNDARY}--\r\n")
         if len(_DELETED.findall(answer)) != len(keys):
             for key in keys:
                 with suppress(FileNotFoundError):

@@ -15,7 +15,7 @@ def check_tecplot(path: Path) -> None:
     preamble = ""
     headers: list[str] = []
     counts: list[int] = []
-    with path.open(errors="replace") as file:
+    with path.open(encoding="utf-8", errors="replace") as file:
         for line in file:
             if line.startswith("#!TDV"):
                 raise Unreadable("VTK reads only Tecplot's text format. Save it as text")
