@@ -1,8 +1,10 @@
 """Small studies, data sets and helpers that many tests share."""
 
+import os
 import socket
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -145,10 +147,17 @@ def training_errors(model, snapshots, field="u"):
     return np.array([relative_error(*pair) for pair in zip(predicted, truth, strict=True)])
 
 
+# From 32768 on, Linux lends ports to outgoing connections, which could take one before its server
+# has started. Each test process begins elsewhere, and gives no port twice.
+_PORTS = iter(range(10_000 + 100 * (os.getpid() % 200), 32_768))
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    for port in _PORTS:
+        with suppress(OSError), socket.socket() as probe:
+            probe.bind(("127.0.0.1", port))
+            return port
+    raise AssertionError("no port is free")
 
 
 def wait_until(condition, seconds=60):
