@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from dask_rom.errors import InputError, check_known, warn
-from dask_rom.formats.readers.headings import split_headings
+from dask_rom.formats.readers.headings import Heading, split_headings
 from dask_rom.model.fitted import FittedModel
 from dask_rom.snapshots.sampling import ESTIMATE_PREFIX
 from dask_rom.snapshots.units import check_same_units, units_of
@@ -119,15 +119,7 @@ def _from_table(observations: Any, noise: Any, model: FittedModel) -> list[Measu
     known = {*model.fields, *model.fixed_coordinates.variables}
     known |= {dim for field in model.layout.fields.values() for dim in field.dims}
     known |= {dim.removesuffix("_cell") for dim in map(str, known)}
-    spelt = {str(name).lower(): str(name) for name in (FIELD, VALUE, NOISE, *known)}
-    names = [
-        h.text
-        if h.text in known
-        else h.name
-        if h.name in known
-        else spelt.get(h.name.lower(), h.name)
-        for h in headings
-    ]
+    names = [_column_name(heading, known) for heading in headings]
     if len(set(names)) < len(names):
         raise InputError(f"The table's columns repeat a name: {', '.join(names)}.")
     columns = {name: table.iloc[:, i].to_numpy() for i, name in enumerate(names)}
@@ -156,6 +148,14 @@ def _from_table(observations: Any, noise: Any, model: FittedModel) -> list[Measu
     return [
         _measured(name, values, _noise_of(noise, name), columns) for name, values in fields.items()
     ]
+
+
+def _column_name(heading: Heading, known: set[Any]) -> str:
+    """Return the model's name for a column: as it is written, without its unit, or in any case."""
+    if heading.text in known:
+        return heading.text
+    spelt = {str(name).lower(): str(name) for name in (FIELD, VALUE, NOISE, *known)}
+    return heading.name if heading.name in known else spelt.get(heading.name.lower(), heading.name)
 
 
 def _by_row(noise: Any, rows: pd.Index) -> Any:

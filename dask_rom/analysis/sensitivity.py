@@ -119,7 +119,7 @@ def sensitivity(
     for name, field in fitted.fields.items():
         indices = _Indices(field, designs[counts[name]], seed)
         wholes.append(indices.of_whole())
-        if maps is True:
+        if maps and maps != "time":
             for number, (measure, meaning) in enumerate(MEASURES.items()):
                 part, leading = partial(indices.map, number), {"parameter": len(marginals.free)}
                 variables[f"{name}_{measure}"] = frame.variable(

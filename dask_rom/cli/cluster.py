@@ -16,7 +16,9 @@ from dask_rom.cluster.waiting import ask_for_a_worker, describe_limit, wait_limi
 from dask_rom.cluster.workers import check_cluster
 from dask_rom.errors import InputError, ResourceError
 
+#: A scheduler that is up answers at once, so a wrong address should not cost a long wait.
 _CONNECT_SECONDS = 10
+#: With less, a worker has room for little beside its libraries.
 _SMALLEST_DEFAULT_WORKER = 1e9
 
 

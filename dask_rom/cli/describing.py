@@ -21,6 +21,7 @@ from dask_rom.store.ownership import kind_of
 from dask_rom.store.snapshots import SnapshotStore
 from dask_rom.workflows.folder import StudyFolder
 
+#: A longer list is not read, and each point takes a search for its steady state.
 _MOST_POINTS = 200
 
 

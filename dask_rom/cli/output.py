@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 #: A result, as data for JSON and as lines of text.
 Result = tuple[dict[str, Any], list[str]]
 
+#: About a screen. Of more, only the worst are printed.
 _MOST_ROWS = 40
 _COLUMNS = {
     "error": "error",

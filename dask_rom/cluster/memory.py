@@ -17,6 +17,7 @@ _IDLE_WORKER_BYTES = 200e6
 _USABLE_SHARE = 0.8
 #: Larger blocks are no faster.
 LARGEST_BLOCK_BYTES = 32 * 2**20
+#: Smaller blocks cost more to schedule than to compress.
 _SMALLEST_BLOCK_BYTES = 2**20
 #: Room for a block's working copies, and for the results that wait beside it.
 _BLOCKS_PER_TASK = 12

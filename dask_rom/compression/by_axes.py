@@ -22,6 +22,7 @@ from dask_rom.tensor.subspaces import unite
 
 #: Up to this many cores go to the client as they are; more are first reduced on the cluster.
 _GATHERED_CORES = 64
+#: A merge holds all its cores at once, several times over.
 _CORES_PER_MERGE = 8
 #: Beyond this length a mode's factors are large, and fewer are merged at a time.
 _LONG_MODE, _FAN_IN, _LONG_FAN_IN = 2**15, 16, 4

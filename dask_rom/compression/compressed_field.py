@@ -16,6 +16,7 @@ from dask_rom.tensor.long_factor import Key, LongFactor, fits_in_memory, lengths
 from dask_rom.tensor.tiling import BAND_ROWS, Box
 from dask_rom.tensor.tucker import multiply
 
+#: A rank must fall to this share for a looser tolerance to be worth a hint.
 _CLEARLY_LOWER = 0.8
 #: A part of this many values, and a few copies of it, stay in the cache.
 _PART_VALUES = 2**20

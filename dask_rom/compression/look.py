@@ -19,6 +19,7 @@ from dask_rom.tensor.scaling import rescale
 
 #: A run is looked at in this many blocks, spread over its times and its space.
 _BLOCKS = 4
+#: And at so many times in each, which leaves most of the values for space.
 _SNAPSHOTS = 16
 #: The test of many runs: a basis from some, tried on others, at four values per basis vector.
 _MOST_BASIS_RUNS, _TRIED_RUNS, _VALUES_PER_RUN = 2048, 128, 4

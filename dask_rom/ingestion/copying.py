@@ -29,6 +29,7 @@ _CHUNKS_PER_TASK = 64
 #: A mesh is read with its fields, so that this much of them is already worth a task.
 _MESH_BYTES_PER_TASK = 2**21
 
+#: So many runs are looked at for the mask, since the first may be one that blew up.
 _MASK_CANDIDATES = 3
 SKIP_HINT = "To go on without such runs, give --skip-failed (skip_failed=True)."
 

@@ -10,6 +10,7 @@ from urllib.parse import unquote
 from dask_rom.errors import InputError, warn
 from dask_rom.store.location import Location
 
+#: The client holds a description of every file.
 MAX_FILES = 1_000_000
 
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")

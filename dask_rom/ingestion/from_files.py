@@ -49,6 +49,7 @@ from dask_rom.store.location import Location
 from dask_rom.store.origin import Origin
 from dask_rom.store.snapshots import describe_failures
 
+#: Files are quick to inspect, so they share a task. If the first two fail, the options are wrong.
 _FILES_PER_TASK, _TRIED_FILES = 16, 2
 
 

@@ -137,13 +137,13 @@ def fit(
 
     if predictor == "dynamics":
         tol = tol if isinstance(tol, float) else DEFAULT_TOL
-        return warn_if_trivial(with_dynamics(fitted(tol), source, fixed, tol))
+        return model_with_warnings(with_dynamics(fitted(tol), source, fixed, tol))
     if tol != "auto":
-        return warn_if_trivial(fitted(tol))
+        return model_with_warnings(fitted(tol))
     model = fitted(choose_tol(layout, source, fixed) or DEFAULT_TOL)
     while tighter := tighter_tol(model):
         model = fitted(tighter)
-    return warn_if_trivial(model)
+    return model_with_warnings(model)
 
 
 def _compressed(
@@ -207,7 +207,7 @@ def build_model(
     return FittedModel(layout, fields, method, tol)
 
 
-def warn_if_trivial(model: FittedModel) -> Model:
+def model_with_warnings(model: FittedModel) -> Model:
     """Warn if a model is not worth having or is unphysical, and return it as users hold it."""
     for message in filter(None, [model.fallback, trivial_warning(model), sign_warning(model)]):
         warn(message)

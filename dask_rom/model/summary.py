@@ -20,6 +20,7 @@ _WORTH_A_HINT = 10
 _BLOW_UP_DECADES = 3
 #: Enough points to notice negative values, and to rank the parameters; and times, for paths.
 _SIGN_POINTS, _INFLUENCE_POINTS, _INFLUENCE_TIMES = 16, 64, 8
+#: A smaller share would be printed as 0 or 1 %, which so few points cannot tell apart.
 _FAINT_INFLUENCE = 0.01
 TRIVIAL = "no better than a trivial predictor (the nearest run, or the mean of the runs)"
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from dask_rom.errors import InputError, check_known, unknown
 
+#: Far beyond any reaction, and within what Python's parser and our recursion can take.
 MAX_LENGTH = 10_000
 MAX_DEPTH = 200
 

@@ -9,6 +9,7 @@ from typing import Any
 from dask_rom.errors import InputError, unknown
 from dask_rom.text import decode
 
+#: A larger file is data that was named by mistake.
 MAX_BYTES = 10_000_000
 
 _BUILT_IN = files("dask_rom.pde") / "studies"

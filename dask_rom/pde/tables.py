@@ -12,6 +12,7 @@ from dask_rom.errors import InputError, check_known
 from dask_rom.pde.spectral import Boundary, laplacian_eigenvalues, spacing
 
 AXES = ("x", "y", "z")
+#: More is a slip of the step, whose list of times alone would take a gigabyte.
 MAX_SNAPSHOTS = 10**8
 
 

@@ -14,6 +14,7 @@ from dask_rom.tensor.thinning import spread
 
 #: More would be too small to read.
 _MOST_PARAMETERS, _MOST_BARS, _MOST_FIELDS, _MOST_MEASUREMENTS = 12, 24, 4, 150
+#: Enough to show a shape; more dots only blacken it.
 _BINS, _DOTS = 30, 3000
 
 

@@ -17,7 +17,9 @@ from dask_rom.snapshots.layout import with_run_dim
 from dask_rom.snapshots.sampling import Sampling, read_sampling
 from dask_rom.tensor.thinning import spread
 
+#: More lines cannot be told apart.
 _MOST_CURVES = 8
+#: A logarithmic axis cannot show an error of zero.
 _FLOOR = 1e-16
 
 

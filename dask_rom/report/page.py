@@ -20,7 +20,7 @@ from dask_rom.report import figures
 from dask_rom.report.analysis_figures import plot_sensitivity
 from dask_rom.report.panels import png
 from dask_rom.report.verdict import verdict
-from dask_rom.report.viewer_data import viewer_data
+from dask_rom.report.viewer_data import not_shown, viewer_data
 from dask_rom.store.location import Location, StorageOptions, Url
 
 _ASSETS = files("dask_rom.report") / "assets"
@@ -85,6 +85,7 @@ def write_page(
         fields=list(model.fields),
         warning=next(filter(None, doubts), None),
         verdict=verdict(model, assessment, solver_seconds),
+        not_shown=not_shown(model, assessment),
         is_left_out=assessment is not None and assessment.snapshots is None,
         plots={
             title: base64.b64encode(png(plot)).decode() for title, plot in plots.items() if plot

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+#: Two rows of three are as many as a page can show legibly.
 _MOST_PANELS = 6
 
 

@@ -17,6 +17,7 @@ from dask_rom.tensor.thinning import spread
 
 #: Shared by the fields. Base64 adds a third, and the figures under 2 MB more.
 _BUDGET_BYTES = 5e6
+#: Each of these multiplies the frames, which that budget would leave too few pixels.
 _MOST_FIELDS = 6
 _MOST_RUNS = 6
 _MOST_STEPS = 11
@@ -36,6 +37,13 @@ def viewer_data(model: FittedModel, assessment: Assessment | None) -> list[dict[
         | {"sliders": sliders}
         for name in names
     ]
+
+
+def not_shown(model: FittedModel, assessment: Assessment | None) -> list[str]:
+    """Return the fields and the varying parameters that the pictures have no room for."""
+    fields = list(assessment.curves if assessment else model.fields)
+    varying = list(itertools.compress(model.sampling.names, model.sampling.varies))
+    return [*fields[_MOST_FIELDS:], *varying[_MOST_SLIDERS:]]
 
 
 def _field_data(

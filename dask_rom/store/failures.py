@@ -13,6 +13,7 @@ PATIENCE_SECONDS = 60.0
 #: Pauses double from the first to the longest, so that a single 503 costs next to nothing.
 FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.1, 2.0
 
+#: Statuses by which a server says to come back later.
 _BUSY = (408, 429, 500, 502, 503, 504)
 #: In the class names and error codes of botocore, google-auth and the Azure SDK.
 _ABOUT_CREDENTIALS = re.compile("Credential|Authenticat|RefreshError|Token|SSO")

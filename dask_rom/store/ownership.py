@@ -34,6 +34,7 @@ _NOUNS = {
     "checkpoint": "checkpoint",
     "prediction": "prediction",
 }
+#: A claim from another machine outlasts several missed renewals, or a short outage.
 _RENEW_SECONDS = 10
 _EXPIRE_SECONDS = 90
 

@@ -30,6 +30,7 @@ from dask_rom.tensor.scaling import common_exponent
 from dask_rom.tensor.svd import tail_sums
 from dask_rom.tensor.tiling import BAND_ROWS, Tiling
 
+#: The widths of the two trees. Wider ones write less, and hold more at once.
 _BANDS_PER_STACK = 4
 _SQUARES_PER_SUM = 4
 #: Shares of the tolerance. The first, for part of the strips, adds linearly and so is small. The

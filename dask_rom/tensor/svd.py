@@ -28,7 +28,9 @@ _CHEAP_SIDE = 48
 _LAZY_EXACT_SIDE = 1024
 #: The exact kernels hold a few squares of the short side: 2 GB each at this length.
 _LARGEST_EXACT_SIDE = 16384
+#: More than the rank of most smooth blocks, so that one pass confirms the basis.
 _SAMPLED_COLUMNS = 64
+#: As Halko, Martinsson and Tropp advise (*SIAM Review* 53, 2011).
 _OVERSAMPLING = 10
 _POWER_STEPS = 2
 

@@ -16,7 +16,7 @@ from dask_rom.model.fit import (
     Tolerance,
     checked_tolerance,
     fit,
-    warn_if_trivial,
+    model_with_warnings,
 )
 from dask_rom.model.model import Model, fitted_of
 from dask_rom.model.options import Bounds, FitOptions, Transforms
@@ -183,7 +183,7 @@ def refine_runs(
             f"After {len(points)} runs the largest estimated error is {error:.1e}, "
             f"above the target {target_error:g}."
         )
-    return warn_if_trivial(fitted_of(model))
+    return model_with_warnings(fitted_of(model))
 
 
 @contextmanager

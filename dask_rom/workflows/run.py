@@ -17,7 +17,7 @@ from dask_rom.model.fit import (
     checked_interpolation,
     checked_tolerance,
     fit,
-    warn_if_trivial,
+    model_with_warnings,
 )
 from dask_rom.model.model import Model
 from dask_rom.model.options import FitOptions
@@ -106,7 +106,7 @@ def run_study(
             interpolation=interpolation,
             skip_failed=skip_failed,
         )
-        model = warn_if_trivial(fitted)
+        model = model_with_warnings(fitted)
         model.save(folder.model, overwrite=True)
         if not study.test:
             return Outcome(model, None)

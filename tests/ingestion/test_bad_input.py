@@ -9,7 +9,7 @@ import pytest
 import zarr
 
 import dask_rom
-from dask_rom import DaskRomError, ingest
+from dask_rom import DaskRomError, DaskRomWarning, ingest
 from tests.ingestion.samples import (
     TRUTH,
     WRITERS,
@@ -115,6 +115,14 @@ def test_dims_in_another_order_than_the_files_own_are_refused():
     TRUTH.to_netcdf("all.nc")
     with pytest.raises(DaskRomError, match="has the dims run,time,x,y. List them in that order"):
         ingest("all.nc", "s.zarr", dims="time,run,x,y")
+
+
+def test_names_that_end_in_numbers_are_no_index():
+    write_netcdf_runs()
+    Path("table.csv").write_text("case,b\nlow1,0.1\nlow2,0.2\nhigh1,0.3\n")
+    with pytest.warns(DaskRomWarning, match="'case' is left out"):
+        runs = ingest("run*.nc", "s.zarr", parameters="table.csv")
+    assert runs.b.values.tolist() == [0.1, 0.2, 0.3]
 
 
 @pytest.mark.parametrize("index", ["..., 1", "0, ..., 1", "0, ...", ":, ..., :, 1"])

@@ -141,6 +141,7 @@ def test_the_page_stays_small_for_many_large_rough_fields(tmp_path):
         dask_rom.fit(snapshots, tol=0.1, interpolation="distance"), tmp_path / "r.html"
     )
     assert (tmp_path / "r.html").stat().st_size < 10e6
+    assert "no room for s, g." in (tmp_path / "r.html").read_text()
 
 
 def test_a_mesh_is_drawn_where_its_nodes_are():

@@ -23,6 +23,7 @@ from dask_rom.formats.readers.headings import Heading, split_headings
 from dask_rom.store.location import Location, concurrently
 from dask_rom.text import decode
 
+#: A table is read whole, and a larger file is data that was named by mistake.
 MAX_BYTES = 100_000_000
 #: Of files that hold parameters and never fields.
 TABLE_SUFFIXES = (*records.DOCUMENT_SUFFIXES, *records.WORKBOOK_SUFFIXES)
@@ -228,10 +229,9 @@ def _from_columns(
     others = {h.name: columns[h.text] for h in headings if h not in chosen.values()}
     file_column = next((name for name in columns if name.lower() in _FILE_COLUMNS), None)
     indexes = {
-        name.lower(): _numbers(name, [(place, _LABEL.sub("", cell)) for place, cell in cells])
+        name.lower(): numbers
         for name, cells in others.items()
-        if name.lower() in INDEX_COLUMNS
-        if all(NUMBER.fullmatch(_LABEL.sub("", cell)) for _, cell in cells)
+        if name.lower() in INDEX_COLUMNS and (numbers := _row_numbers(name, cells)) is not None
     }
     left_out = {
         name: cells
@@ -247,6 +247,14 @@ def _from_columns(
         headings={name: h for name, h in chosen.items() if name != h.text and h.name != h.text},
         notes=[_why_left_out(name, cells) for name, cells in left_out.items()],
     )
+
+
+def _row_numbers(name: str, cells: Cells) -> np.ndarray | None:
+    """Return the numbers that label the rows. Labels such as low1 and high1 are names instead."""
+    bare = [(place, _LABEL.sub("", cell)) for place, cell in cells]
+    words = {match[0].lower() for _, cell in cells if (match := _LABEL.match(cell))}
+    is_numbering = len(words) <= 1 and all(NUMBER.fullmatch(cell) for _, cell in bare)
+    return _numbers(name, bare) if is_numbering else None
 
 
 def _heading_called(name: str, headings: Sequence[Heading]) -> Heading:

@@ -11,7 +11,7 @@ from dask_rom.compression.states import RunStates
 from dask_rom.model.dynamics.trials import Candidate
 from dask_rom.predictors.dynamics.law import Clock, Trajectory
 from dask_rom.predictors.dynamics.reduced import ReducedLaw, ReducedSolution, terms_of
-from dask_rom.predictors.dynamics.reduced_fitting import RIDGES, Motion, forms
+from dask_rom.predictors.dynamics.reduced_fitting import RIDGES, Amplitudes, forms
 from dask_rom.predictors.dynamics.regression import features_of, folds_of
 from dask_rom.predictors.dynamics.system import System, interpolated_start
 from dask_rom.predictors.interpolation.settings import Interpolation
@@ -41,14 +41,16 @@ def search(
     states, lifts = _joint_modes(runs)
     features = features_of(sampling.points, sampling)
     chosen = sampling.order()[spread(len(states), _TRIED_RUNS)]
-    motion = Motion(states, features, folds_of(sampling), chosen)
+    amplitudes = Amplitudes(states, features, folds_of(sampling), chosen)
     tried = list(forms(states.shape[2], features.shape[1]))
     graph = TaskGraph("Learning reduced operators", local=local)
-    shared = graph.share(motion)
-    errors = np.array(graph.compute([graph.add(Motion.left_out_errors, shared, f) for f in tried]))
+    shared = graph.share(amplitudes)
+    errors = np.array(
+        graph.compute([graph.add(Amplitudes.left_out_errors, shared, f) for f in tried])
+    )
     index, weakness = np.argwhere(_CLEAR_WIN * errors <= errors.min())[0]
     form, ridge = tried[index], RIDGES[weakness]
-    [operators] = motion.operators(form, np.array([ridge]))
+    [operators] = amplitudes.operators(form, np.array([ridge]))
     lifts = [lift[: 1 + form.rank] for lift in lifts]
     law = ReducedLaw(
         form.degree,

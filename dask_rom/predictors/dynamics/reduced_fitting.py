@@ -11,6 +11,7 @@ from dask_rom.predictors.dynamics.regression import joined, triangle_of
 
 #: Ranks that grow by about half. A quadratic operator has the cube of its rank in entries.
 _RANKS = {1: (2, 4, 6, 9, 14, 20, 30, 45, 64), 2: (2, 4, 6, 9, 14, 20)}
+#: Explicit, Crank-Nicolson and implicit steps.
 _IMPLICITNESS = (0.0, 0.5, 1.0)
 #: As shares of the largest singular value; from nearly none to nearly everything, strongest first.
 RIDGES = np.logspace(-2, -10, 9)
@@ -36,7 +37,7 @@ def forms(most_rank: int, features: int) -> Iterator[Form]:
 
 
 @dataclass(frozen=True, eq=False)
-class Motion:
+class Amplitudes:
     """The runs as amplitudes ``(run, time, mode)``, strongest first, less their mean."""
 
     states: np.ndarray

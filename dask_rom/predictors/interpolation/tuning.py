@@ -19,17 +19,25 @@ from dask_rom.snapshots.sampling import Sampling
 
 #: Largest first, so that a tie goes to the more stable.
 _RIDGES = np.array([*10.0 ** np.arange(-2, -16, -1), 0])
+#: The first length scales, in diagonals of the range; the best is then refined.
 _WIDTHS = (0.25, 1.0, 4.0)
 #: A later candidate must lower the error by this factor; with few runs, small gains are chance.
 _CLEAR_GAIN = 0.9
+#: A larger ridge is more stable, so it is taken if its error is within this factor of the least.
+_RIDGE_TIE = 1.02
+#: A length scale is moved on while that lowers the error to this share, at most so many times.
+_LEAST_GAIN, _MOST_MOVES = 0.99, 4
+#: A range this wide may suit a logarithm: a decade, less the rounding of its ends.
+_DECADE = 9.99
 #: A very flat kernel magnifies rounding, which upsets differences and optimisers. Between these
 #: relative sizes of it, a penalty rises to this many negligible errors: about compression's own.
 _SMOOTH, _ROUGH, _JITTER_COST = 1e-12, 1e-8, 100
 #: Kernels are compared on at most this many runs and columns, as each trial is cubic in the runs.
 _TRIAL_RUNS = 400
 _TRIAL_COLUMNS = 24
-#: As a share of the median run's.
+#: In weighing errors, no run counts as smaller than this share of the median run.
 _SMALLEST_SIZE = 1e-2
+#: With fewer runs for each parameter, a length scale of its own is chance.
 _RUNS_PER_LENGTH_SCALE = 5
 #: With more parameters than this, the search is coarser.
 _FEW_PARAMETERS = 5
@@ -170,7 +178,7 @@ class _Search:
             np.log10(np.maximum(noise, _SMOOTH)), np.log10([_SMOOTH, _ROUGH]), [0, 1]
         )
         errors += _JITTER_COST * self._negligible * jitter
-        best = int(np.argmax(errors <= 1.02 * errors.min()))
+        best = int(np.argmax(errors <= _RIDGE_TIE * errors.min()))
         return float(errors[best]), replace(settings, ridge=float(ridges[best]))
 
     def _piecewise_kinds(self) -> list[str]:
@@ -204,7 +212,7 @@ class _Search:
         if self._fixed.log is not None or not self._fixed.normalize:
             return ()
         columns = zip(self._sampling.names, self._sampling.points.T, strict=True)
-        return tuple(name for name, column in columns if 0 < 9.99 * column.min() <= column.max())
+        return tuple(name for name, column in columns if 0 < _DECADE * column.min() <= column.max())
 
     def _try_scales(self, best: Trial) -> Trial:
         free = [name for name in self._names if name not in (self._fixed.length_scales or ())]
@@ -221,13 +229,13 @@ class _Search:
         """Scale some lengths up, or else down, for as long as that helps."""
         for step in (factor, 1 / factor):
             start = best
-            for _ in range(4):
+            for _ in range(_MOST_MOVES):
                 lengths = (best[1].length_scales or {}).items()
                 scales = {name: value * step if name in names else value for name, value in lengths}
                 # No run lies between these parameters' two values, to expose a short scale.
                 scales |= dict.fromkeys(self._two_valued, max(scales.values()))
                 trial = self._trial(replace(best[1], length_scales=scales))
-                if not trial[0] < 0.99 * best[0]:
+                if not trial[0] < _LEAST_GAIN * best[0]:
                     break
                 best = trial
             if best is not start:
