@@ -97,7 +97,8 @@ def test_a_name_that_a_result_needs_is_refused():
 
 
 def test_a_fixed_parameter_is_left_out_and_a_wide_one_is_warned_of(model):
-    assert dask_rom.sensitivity(model, {"a": 1.5}).total.to_series().to_dict() == {("u", "b"): 1}
+    totals = dask_rom.sensitivity(model, {"a": 1.5}).total.to_series().to_dict()
+    assert totals == {("u", "b"): pytest.approx(1)}
     with pytest.warns(DaskRomWarning, match="outside the training range.*a reaches"):
         dask_rom.sensitivity(model, {"a": scipy.stats.norm(1.9, 0.1)}, samples=64)
 

@@ -76,8 +76,8 @@ def workbook_as_text(data: bytes) -> tuple[str, list[str]]:
     rows = sheets[titles[0]]
     margin = min(next(i for i, cell in enumerate(row) if cell) for row in rows if any(row))
     text = io.StringIO()
-    writer = csv.writer(text, delimiter=";", lineterminator=";\n")
-    writer.writerows(row[margin:] for row in rows)
+    writer = csv.writer(text, delimiter=";", lineterminator="\n")
+    writer.writerows([*row[margin:], ""] for row in rows)  # so even one column shows the delimiter
     note = f"Only the sheet {titles[0]!r} is read, and not {', '.join(map(repr, titles[1:]))}."
     return text.getvalue(), [note] if titles[1:] else []
 
