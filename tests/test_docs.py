@@ -118,6 +118,7 @@ def test_ci_runs_the_readmes_test_command():
     assert command in (ROOT / ".ci/run").read_text().splitlines()
 
 
+@pytest.mark.slow
 def test_the_demo_predicts_a_real_pattern_in_little_space(cli, workdir):
     assert "comparison.png" in cli("run", "demo", "--out", "demo").out
     test = dask_rom.open_snapshots("demo/test.zarr")

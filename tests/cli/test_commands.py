@@ -205,6 +205,7 @@ def test_help_imports_no_heavy_library():
     assert "numpy" not in imports.stderr
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_progress_bars(workdir):
     ours, theirs = pty.openpty()
     command = [*COMMAND, "simulate", "demo", "s.zarr", "--workers", "2"]

@@ -39,6 +39,7 @@ from tests.support import relative_error
     ],
     ids=lambda value: value if isinstance(value, str) and " " not in value else "",
 )
+@pytest.mark.slow
 def test_parametric_sets_reach_a_prediction_on_their_mesh(cli, data, name, options, row):
     folder = data / name
     mesh = [

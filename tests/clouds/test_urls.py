@@ -75,6 +75,7 @@ def test_other_zarr_stores_are_read(url_of):
 
 
 @pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning")
+@pytest.mark.slow
 def test_workers_fit_what_is_behind_a_signed_url(site, client, cli):
     with WebServer(site, **SERVERS["signed, 403 if absent"]) as server:
         for name in ("all runs.nc", "2.zarr", "runs.zarr"):

@@ -48,6 +48,7 @@ def test_too_few_runs_keep_the_default():
 
 
 @pytest.mark.parametrize("mode", [[], ["--no-snapshots"]])
+@pytest.mark.slow
 def test_the_command_says_what_it_chose_and_can_be_repeated(cli, mode):
     for _ in range(2):
         printed = cli("run", "study.toml", "--out", "out", "--tol", "auto", *mode).out

@@ -69,6 +69,7 @@ def test_each_stored_chunk_is_read_once(tmp_path, small_blocks, monkeypatch, man
 
 
 @pytest.mark.parametrize("block_bytes", [600, 4000, 10**6])
+@pytest.mark.slow
 def test_bundling_blocks_changes_nothing_and_never_ignores_an_edit(
     tmp_path, monkeypatch, block_bytes
 ):

@@ -109,6 +109,7 @@ def test_tol_still_holds_for_the_training_runs():
     assert model.validate(runs).error.max() <= 1e-3
 
 
+@pytest.mark.slow
 def test_coupled_fields_cross_a_bifurcation_on_a_cluster(client, tmp_path):
     sweep = {"d_uv": [0.5, 0.6, 0.7, 0.8]}
     study = small_study(sweep=sweep, time={"end": 1.0, "save_every": 5})

@@ -153,6 +153,7 @@ def test_a_function_may_keep_a_log_of_its_own():
     assert calls.count(2) == 1
 
 
+@pytest.mark.slow
 def test_another_process_continues_until_the_users_module_changes():
     Path("main.py").write_text(
         "import dask_rom, settings, numpy as np\nNAMES = {'a', 'b', 'c'}\n"

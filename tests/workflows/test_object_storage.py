@@ -21,6 +21,7 @@ def flags(options):
     ]
 
 
+@pytest.mark.slow
 def test_the_whole_pipeline_gives_the_local_result_and_stores_no_secret(
     s3, shared_client, cli, caplog
 ):

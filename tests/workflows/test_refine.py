@@ -42,6 +42,7 @@ def test_a_larger_budget_continues_where_the_smaller_ended(workdir):
     assert (workdir / "steps/snapshots.zarr/u/c/8/0/0").stat().st_mtime_ns == written
 
 
+@pytest.mark.slow
 def test_it_stops_at_the_target_and_warns_if_the_budget_ends_first(workdir):
     with pytest.warns(DaskRomWarning, match="above the target 0.003"):
         refine(front(), "out", max_runs=11, target_error=3e-3, batch=2)
