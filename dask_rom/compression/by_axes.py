@@ -15,7 +15,7 @@ from dask_rom.compression.checkpoint import Checkpoint
 from dask_rom.compression.compressed_field import CompressedField
 from dask_rom.compression.per_run import RunRegion
 from dask_rom.compression.plan import Job
-from dask_rom.snapshots.source import Blocks, region_of
+from dask_rom.snapshots.source import Blocks
 from dask_rom.store.origin import RegionReader
 from dask_rom.tensor.pieces import merge_grid
 from dask_rom.tensor.subspaces import unite
@@ -114,7 +114,7 @@ def _level_one(
     if blocks is None:
         yield from (((run,), None) for run in range(len(job.sampling.points)))
         return
-    read, edges = graph.constant(blocks.reader), blocks.edges
+    read = graph.constant(blocks.reader)
     if blocks.reader and blocks.grid[0] == np.prod(blocks.grid) > _GATHERED_CORES:
         size = job.memory.block_bytes // (8 * int(np.prod(job.field.shape)))
         for batch in split_evenly(job.sampling.order().tolist(), np.clip(size, 1, _RUNS_PER_TASK)):
@@ -132,10 +132,11 @@ def _level_one(
         if not is_bundled or any(isinstance(item, TaskRef) for item in neighbours):
             tasks = list(map(as_task, neighbours))
             return graph.add(per_run.merge_blocks, tasks, axis, share, settings)
-        regions = tuple(region_of(edges, index) for index in neighbours)
+        regions = tuple(map(blocks.region, neighbours))
         return graph.add(per_run.compress_stored, read, regions, axis, share, settings)
 
-    for row, runs in enumerate(map(range, edges[0], edges[0][1:])):
+    run_edges = blocks.edges[0]
+    for row, runs in enumerate(map(range, run_edges, run_edges[1:])):
 
         def add_row(_runs: tuple[int, ...], row: int = row) -> TaskRef:
             return as_task(merge_grid(indices[row], max(blocks.chunks[1]), combine))

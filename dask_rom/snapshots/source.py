@@ -4,6 +4,8 @@ import hashlib
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import dask.array as da
@@ -50,6 +52,15 @@ class Blocks:
         """For each axis, where the blocks begin, and where the last one ends."""
         return [np.cumsum([0, *lengths]).tolist() for lengths in self.chunks]
 
+    def region(self, index: Index) -> Box:
+        """Return the part of the array that a block covers."""
+        return tuple(spans[i] for spans, i in zip(self._spans, index, strict=True))
+
+    @cached_property
+    def _spans(self) -> list[list[slice]]:
+        # Regions share these slices: a slice for each block would triple the size of a graph.
+        return [[slice(*ends) for ends in pairwise(edges)] for edges in self.edges]
+
     def with_more_runs(self, memory: Memory) -> "Blocks":
         """Return blocks that hold several runs each, if the runs are many and small."""
         if self.reader is None:
@@ -75,8 +86,8 @@ class Blocks:
         """Return what gives the task ``function(block, start, *args)`` for a block's index."""
         if self.reader is None:
             return graph.map_blocks(function, self.array, *args).__getitem__
-        read, edges = graph.constant(self.reader), self.edges
-        return lambda index: graph.add(_on_block, read, region_of(edges, index), function, *args)
+        read = graph.constant(self.reader)
+        return lambda index: graph.add(_on_block, read, self.region(index), function, *args)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,20 +132,13 @@ class Source:
         blocks = self.blocks[field]
         if not (self.is_local and blocks.reader):
             return None
-        digests, edges = (
-            [hashlib.sha256(str(variable.dtype).encode()) for _ in blocks.chunks[0]],
-            blocks.edges,
-        )
+        digests = [hashlib.sha256(str(variable.dtype).encode()) for _ in blocks.chunks[0]]
         for index in np.ndindex(blocks.grid):
-            digests[index[0]].update(repr(region := region_of(edges, index)[1:]).encode())
+            region = blocks.region(index)[1:]
+            digests[index[0]].update(repr(region).encode())
             block = blocks.reader((slice(index[0], index[0] + 1), *region))
             digests[index[0]].update(np.ascontiguousarray(block).reshape(-1).view(np.uint8).data)
         return [digest.hexdigest() for digest in digests]
-
-
-def region_of(edges: list[list[int]], index: Index) -> Box:
-    """Return the part of an array that a block covers."""
-    return tuple(slice(ends[i], ends[i + 1]) for ends, i in zip(edges, index, strict=True))
 
 
 def _on_block(read: RegionReader, region: Box, function: Callable[..., Any], *args: Any) -> Any:
