@@ -8,10 +8,9 @@ from scipy.spatial import Delaunay, KDTree, QhullError
 
 from dask_rom.errors import InputError, format_point
 from dask_rom.formats.cells import Cells
+from dask_rom.formats.mesh import SLACK
 from dask_rom.tensor.polynomials import monomials
 
-#: Positions in single precision are no more exact than this share of their span.
-SLACK = 1e-6
 #: The cell around a place has one of the first so many nearest nodes; or, if long, of the second.
 _NEAREST = (16, 256)
 #: Without cells, a place lies in a hole if its nearest node has so many others that are nearer.

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_rom.analysis.mesh_places import SLACK, on_mesh
+from dask_rom.analysis.mesh_places import on_mesh
 from dask_rom.errors import InputError
 from dask_rom.formats.cells import AXES, CELLS
-from dask_rom.formats.mesh import cell_centres, cells_of
+from dask_rom.formats.mesh import SLACK, cell_centres, cells_of
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.snapshots.times import Moments, is_even
 

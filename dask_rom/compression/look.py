@@ -16,6 +16,7 @@ from dask_rom.snapshots.sampling import Sampling
 from dask_rom.snapshots.source import Source
 from dask_rom.tensor.row_space import most_rows
 from dask_rom.tensor.scaling import rescale
+from dask_rom.tensor.thinning import spread
 
 #: A run is looked at in this many blocks, spread over its times and its space.
 _BLOCKS = 4
@@ -44,8 +45,8 @@ def sample_field(
     blocks = source.blocks[field.name]
     blocks = blocks.with_more_runs(source.memory) if len(runs) == len(sampling.points) else blocks
     count = min(_BLOCKS, math.prod(blocks.grid[1:]))
-    spread = (np.arange(count)[:, None] + 0.5) / count * blocks.grid[1:]
-    places = list(dict.fromkeys(map(tuple, spread.astype(int).tolist())))
+    middles = (np.arange(count)[:, None] + 0.5) / count * blocks.grid[1:]
+    places = list(dict.fromkeys(map(tuple, middles.astype(int).tolist())))
     snapshots = min(_SNAPSHOTS, *(blocks.chunks[1][place[0]] for place in places))
     graph = TaskGraph("Looking at the data", local=source.is_local)
     look = _Look(field, sampling, snapshots, math.ceil(values / snapshots / len(places)))
@@ -101,7 +102,7 @@ def rounded_up(value: float) -> float:
 
 def _sample_block(block: np.ndarray, start: tuple[int, ...], look: _Look) -> np.ndarray:
     times, cells = block.shape[1], math.prod(block.shape[2:])
-    steps = np.linspace(0, times - 1, look.snapshots).round().astype(int)
+    steps = spread(times, look.snapshots)
     rng = np.random.default_rng(start[1:])  # the same cells in every run
     chosen = np.sort(rng.choice(cells, min(cells, look.cells), replace=False))
     samples = []

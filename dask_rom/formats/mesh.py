@@ -16,7 +16,7 @@ from dask_rom.formats.cells import AXES, CELLS, Cells, table_dims
 from dask_rom.formats.cells import POSITION as POSITION
 
 #: Positions in single precision are no more exact than this share of their span.
-_ROUNDING = 1e-6
+SLACK = 1e-6
 _DIRECTIONS = {"x": 0, "lon": 0, "longitude": 0, "y": 1, "lat": 1, "latitude": 1, "z": 2}
 _GRID_CELLS: dict[int, tuple[str, list[tuple[int, ...]]]] = {
     1: ("line", [(0,), (1,)]),
@@ -57,7 +57,7 @@ def cell_centres(dataset: xr.Dataset, count: int | None) -> xr.Dataset | None:
         nodes = dataset[name]
         means = np.nan_to_num(cells.means(nodes.values), nan=float(nodes[0]))
         # In a mesh that is one cell deep, rounding must not pass for a third direction.
-        is_flat = np.ptp(means) <= _ROUNDING * np.ptp(nodes.values)
+        is_flat = np.ptp(means) <= SLACK * np.ptp(nodes.values)
         centres[name] = ("cell", np.full(count, means[0]) if is_flat else means, nodes.attrs)
     return xr.Dataset(coords=centres)
 
