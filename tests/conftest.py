@@ -12,6 +12,8 @@ import dask_rom
 from dask_rom.cli.main import main
 from tests.support import SMALL_STUDY
 
+pytest.register_assert_rewrite("tests.properties.invariants")
+
 # Nothing here may look for real credentials, or reach beyond this machine for them.
 for name in [name for name in os.environ if name.startswith(("AWS_", "AZURE_", "GOOGLE_"))]:
     del os.environ[name]

@@ -44,6 +44,7 @@ def calibrate(
         where nothing was measured. A table has a row for each measurement, with columns for the
         coordinates, and either one for each field or the two columns ``field`` and ``value``.
         Places and times may lie between the model's. A dim that has no coordinate counts from 0.
+        At most 1,000,000 are taken, and fewer if the memory is short.
     noise : number, array, or a dict or Dataset of them by field
         The measurements' standard deviation. A table may have a column ``noise`` instead.
     priors : dict, optional
@@ -62,7 +63,8 @@ def calibrate(
     -----
     DaskRomWarning
         If a parameter is not determined, there are several solutions, the best lies on the edge of
-        the range, no parameters explain the data, or the chains have not converged.
+        the range, no parameters explain the data, or the chains have not converged. Also if a
+        column or a unit of the observations cannot be used.
 
     Examples
     --------
@@ -80,7 +82,16 @@ def calibrate(
         )
     marginals = Marginals.of(priors, fitted.sampling)
     ends, shares = _allowed_ranges(marginals, fitted.sampling)
-    problem = Problem.of(fitted, read_observations(observations, noise, fitted))
+    held = {
+        n: x
+        for i, (n, x) in enumerate(
+            zip(fitted.sampling.names, marginals.fixed.tolist(), strict=True)
+        )
+        if i not in marginals.free
+    }
+    problem = Problem.of(fitted, read_observations(observations, noise, fitted, held))
+    for note in problem.unused_places():
+        warn(note)
     posterior, found, walkers = problem.explored(
         problem.posterior(marginals, ends, priors or {}, rng), rng
     )
@@ -89,10 +100,9 @@ def calibrate(
     drawn = shares[0] + sobol_shares(_PRIOR_SAMPLES, len(marginals.free), rng) * np.ptp(
         shares, axis=0
     )
-    widths = marginals.quantiles(drawn).std(axis=0)
     notes = [
         *_on_cut_priors(list(result.intervals), shares),
-        *problem.findings(result, posterior, found, chains, widths, ends),
+        *problem.findings(result, posterior, found, chains, marginals.quantiles(drawn), ends),
     ]
     for note in notes:
         warn(note)

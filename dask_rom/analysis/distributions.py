@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.stats
 
+from dask_rom.analysis.limits import MOST_SAMPLES, check_count
 from dask_rom.errors import InputError, check_known, warn
 from dask_rom.model.field_model import FieldModel
 from dask_rom.model.points import extrapolation, outside
@@ -18,6 +19,11 @@ Distributions = Mapping[str, Any] | None
 #: How many points a field is evaluated at by default: a prediction takes microseconds for rows of
 #: coefficients, a millisecond if it is decoded or aligned, and far longer if it is integrated.
 _LINEAR_SAMPLES, _DECODED_SAMPLES, _ALIGNED_SAMPLES, _INTEGRATED_SAMPLES = 8192, 4096, 512, 128
+#: A margin comes from the scatter of so many parts of the samples. Eight give it to about a
+#: quarter, and each is still long enough to be even.
+PARTS = 8
+#: A margin is half the width of an interval of this confidence.
+CONFIDENCE = 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +67,14 @@ class Marginals:
         return np.column_stack([_quantile_function(one)(column) for one, column in pairs])
 
 
+def is_logarithmic(distribution: Any) -> bool:
+    """Return whether a distribution is more nearly symmetric in the logarithm, as lognormal is."""
+    low, median, high = _quantile_function(distribution)(np.array([0.1, 0.5, 0.9]))
+    if distribution.support()[0] < 0 or low <= 0:
+        return False
+    return bool(abs(median - np.sqrt(low) * np.sqrt(high)) < abs(median - (low + high) / 2))
+
+
 def _quantile_function(distribution: Any) -> Any:
     return getattr(distribution, "ppf", None) or distribution.icdf  # SciPy has both interfaces
 
@@ -87,6 +101,14 @@ def sobol_shares(count: int, dimension: int, rng: np.random.Generator) -> np.nda
     return sobol.random_base2((count - 1).bit_length()) + 0.5 ** (sobol.bits + 1)
 
 
+def margin_of_mean(parts: np.ndarray) -> np.ndarray:
+    """Return the margin of the mean along the first axis, by Student's t."""
+    count, scatter = len(parts), np.hypot.reduce(parts - parts.mean(axis=0), axis=0)
+    return (
+        scipy.stats.t.ppf((1 + CONFIDENCE) / 2, count - 1) * scatter / np.sqrt(count * (count - 1))
+    )
+
+
 def sample_count(wanted: int | None, field: FieldModel, least: int) -> int:
     """Return the number of samples that a user wants, or one that suits the field's cost."""
     if wanted is None:
@@ -95,6 +117,7 @@ def sample_count(wanted: int | None, field: FieldModel, least: int) -> int:
         return _INTEGRATED_SAMPLES if field.is_integrated else _ALIGNED_SAMPLES
     if not isinstance(wanted, int | np.integer) or wanted < least:
         raise InputError(f"samples must be a whole number of at least {least}, not {wanted!r}.")
+    check_count(int(wanted), MOST_SAMPLES, "samples")
     return int(wanted)
 
 

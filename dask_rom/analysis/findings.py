@@ -68,13 +68,12 @@ def on_edges(
     names: Sequence[str],
     spreads: np.ndarray,
     widths: np.ndarray,
-    best: np.ndarray,
-    ends: np.ndarray,
+    gaps: np.ndarray,
+    best: dict[str, float],
 ) -> Iterator[str]:
-    """Speak of parameters that the data press against one of their `ends`."""
-    is_at_end = (np.abs(best - ends) <= _EDGE * spreads).any(axis=0)
-    for i in np.flatnonzero(is_at_end & (spreads <= _UNDETERMINED * widths)).tolist():
+    """Speak of parameters that the data press against an end, from which they have these `gaps`."""
+    for name in np.array(names)[(gaps <= _EDGE * spreads) & (spreads <= _UNDETERMINED * widths)]:
         yield (
-            f"The best fit lies on the edge of the range of {names[i]}, at {best[i]:.6g}. The "
+            f"The best fit lies on the edge of the range of {name}, at {best[name]:.6g}. The "
             "truth may lie beyond it: add runs there, or widen its prior."
         )

@@ -1,7 +1,8 @@
 """Linear interpolation between the nodes of a mesh, at a few places."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import Delaunay, KDTree, QhullError
@@ -15,6 +16,19 @@ from dask_rom.tensor.polynomials import monomials
 _NEAREST = (16, 256)
 #: Without cells, a place lies in a hole if its nearest node has so many others that are nearer.
 _HOLE_NEIGHBOURS = 12
+#: Nodes lie on a surface or a curve if they spread across it by less than this share of their
+#: spread along it. A place on it may be as far off, as a flat cell cuts across the true shape.
+_FLAT = 0.2
+#: Above the seam of two cells that meet at an angle, a place lies this far outside both.
+_SEAM = 0.05
+
+
+class _Simplex(NamedTuple):
+    nodes: np.ndarray
+    weights: np.ndarray
+    #: Orthonormal rows along which it extends, and the place's distance from it.
+    directions: np.ndarray
+    distance: float
 
 
 def on_mesh(
@@ -30,26 +44,30 @@ def on_mesh(
     corners = np.tile(nearest[:, None], nodes.shape[1] + 1)
     weights = np.eye(1, corners.shape[1]).repeat(len(places), axis=0)
     is_between = gaps > SLACK * np.ptp(nodes, axis=0).max()
+    # For each place, what projects onto the directions in which the mesh extends there.
+    tangents = np.tile(np.eye(nodes.shape[1]), (len(places), 1, 1))
+    is_solid = cells is not None and cells.dimension >= nodes.shape[1]
     for row in np.flatnonzero(is_between):
         groups = _groups_near(tree, cells, places[row])
-        found = next(filter(None, (_simplex(nodes, group, places[row]) for group in groups)), None)
-        if found is None:
+        if (found := _around(nodes, groups, places[row], is_solid)) is None:
             place = format_point(dict(zip(names, places[row], strict=True)))
             raise InputError(f"A measurement at {place} is off the model's mesh.")
-        corners[row], weights[row] = found
+        weights[row] = 0
+        count, tangents[row] = len(found.nodes), found.directions.T @ found.directions
+        corners[row, :count], weights[row, :count] = found.nodes, found.weights
     stencils = [
         (corners, weights),
-        *([_quadratic(tree, places, is_between)] if is_between.any() else []),
+        *([_quadratic(tree, places, is_between, tangents)] if is_between.any() else []),
     ]
     return [(around[where.ravel()], shares[where.ravel()]) for around, shares in stencils]
 
 
 def _quadratic(
-    tree: KDTree, places: np.ndarray, is_between: np.ndarray
+    tree: KDTree, places: np.ndarray, is_between: np.ndarray, tangents: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fit by least squares, to twice as many of the nearest nodes as a quadratic has terms."""
     gaps, near = tree.query(places, min(2 * monomials(places[0], 2).size, tree.n))
-    offsets = (tree.data[near] - places[:, None]) / gaps[:, -1:, None]
+    offsets = (tree.data[near] - places[:, None]) @ tangents / gaps[:, -1:, None]
     weights = np.linalg.pinv(monomials(offsets, 2), rtol=SLACK)[:, 0]
     return near, np.where(is_between[:, None], weights, np.eye(1, near.shape[1]))
 
@@ -69,16 +87,56 @@ def _groups_near(tree: KDTree, cells: Cells | None, place: np.ndarray) -> Iterat
             yield near
 
 
-def _simplex(
-    nodes: np.ndarray, group: np.ndarray, place: np.ndarray
-) -> tuple[np.ndarray, np.ndarray] | None:
-    offsets = nodes[group] - place
-    reach = SLACK * np.abs(offsets).max()
-    if (offsets.min(axis=0) > reach).any() or (offsets.max(axis=0) < -reach).any():
+def _around(
+    nodes: np.ndarray, groups: Iterable[np.ndarray], place: np.ndarray, is_solid: bool
+) -> _Simplex | None:
+    """Return the nearest piece of a surface or a curve at a place; or else the solid around it."""
+    whole, flat = np.eye(len(place)), []
+    for group in groups:
+        offsets = nodes[group] - place
+        if found := _simplex(group, offsets, whole):
+            return found
+        if not is_solid and len(group) > 1:
+            _, spreads, axes = np.linalg.svd(offsets - offsets.mean(axis=0), full_matrices=False)
+            # A long cell of a surface is thin too, so the most directions come first.
+            for count in range(min(len(place) - 1, np.sum(spreads > SLACK * spreads[0])), 0, -1):
+                if spreads[count:].max(initial=0) < _FLAT * spreads[count - 1]:
+                    flat.append(_simplex(group, offsets, axes[:count]))
+    return min(filter(None, flat), key=lambda simplex: simplex.distance, default=None)
+
+
+def _simplex(group: np.ndarray, offsets: np.ndarray, directions: np.ndarray) -> _Simplex | None:
+    """Return the simplex of these nodes that holds the origin, seen along these directions."""
+    seen = offsets @ directions.T
+    slack = SLACK if len(directions) == offsets.shape[1] else _SEAM
+    reach = slack * np.abs(seen).max()
+    if (seen.min(axis=0) > reach).any() or (seen.max(axis=0) < -reach).any():
         return None
-    with suppress(QhullError):  # a face or an edge among the cells has no volume
-        pieces = Delaunay(offsets)
-        if (found := int(pieces.find_simplex(0 * place, tol=SLACK))) >= 0:
-            shares = pieces.transform[found, :-1] @ -pieces.transform[found, -1]
-            return group[pieces.simplices[found]], np.append(shares, 1 - shares.sum())
-    return None
+    if len(directions) == 1:
+        order = np.argsort(seen[:, 0])
+        first = np.clip(seen[order, 0].searchsorted(0) - 1, 0, len(order) - 2)
+        corners = order[first : first + 2]
+        if not np.ptp(ends := seen[corners, 0]):
+            return None
+        weights = np.array([ends[1], -ends[0]]) / np.ptp(ends)
+    else:
+        corners = None
+        with suppress(QhullError):  # a face or an edge among the cells has no volume
+            pieces = Delaunay(seen)
+            maps = np.nan_to_num(pieces.transform, nan=np.inf)
+            with np.errstate(invalid="ignore"):
+                shares = np.vecdot(maps[:, :-1], -maps[:, -1:])
+                shares = np.column_stack([shares, 1 - shares.sum(axis=1)])
+            least = np.nan_to_num(shares.min(axis=1), nan=-np.inf)
+            if least.max() >= -slack:
+                corners, weights = pieces.simplices[least.argmax()], shares[least.argmax()]
+        if corners is None:
+            return None
+    inside = weights.clip(0) / weights.clip(0).sum()
+    distance = float(np.linalg.norm(inside @ offsets[corners]))
+    size = np.linalg.norm(np.ptp(offsets[corners], axis=0))
+    return (
+        _Simplex(group[corners], weights, directions, distance)
+        if distance <= _FLAT * size
+        else None
+    )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dask_rom.analysis.limits import MOST_MEASUREMENTS, check_count
 from dask_rom.errors import InputError, check_known, warn
 from dask_rom.formats.readers.headings import Heading, split_headings
 from dask_rom.model.fitted import FittedModel
@@ -30,8 +31,10 @@ class Measurements:
     places: dict[str, np.ndarray]
 
 
-def read_observations(observations: Any, noise: Any, model: FittedModel) -> list[Measurements]:
-    """Return the measured values of each field that has any."""
+def read_observations(
+    observations: Any, noise: Any, model: FittedModel, held: Mapping[str, float] | None = None
+) -> list[Measurements]:
+    """Return the measured values of each field that has any. Some parameters may be `held`."""
     if isinstance(observations, xr.DataArray):
         if observations.name is None and len(model.fields) > 1:
             raise InputError(f"Name the measured field: one of {', '.join(model.fields)}.")
@@ -39,9 +42,9 @@ def read_observations(observations: Any, noise: Any, model: FittedModel) -> list
     if isinstance(noise, Mapping):
         check_known("field", noise, model.fields)
     if isinstance(observations, xr.Dataset):
-        found = _from_dataset(observations, noise, model)
+        found = _from_dataset(observations, noise, model, held or {})
     elif isinstance(observations, pd.DataFrame | Mapping | list):
-        found = _from_table(observations, noise, model)
+        found = _from_table(observations, noise, model, held or {})
     else:
         raise InputError(
             "The observations must be an xarray.Dataset, or a table as a pandas.DataFrame or a "
@@ -49,33 +52,66 @@ def read_observations(observations: Any, noise: Any, model: FittedModel) -> list
         )
     if not (found := [one for one in found if one.values.size]):
         raise InputError("The observations hold no value; all are missing.")
+    check_count(sum(one.values.size for one in found), MOST_MEASUREMENTS, "measurements")
     return found
 
 
 def _check_units(units: Mapping[str, str], model: FittedModel) -> None:
     ours = units_of({**model.layout.coordinates.variables, **model.layout.fields})
     check_same_units(ours, units, "the model and the observations")
+    known = {*model.layout.coordinates.variables, *model.fields}
+    if unchecked := [f"{name} in {units[name]}" for name in units if name in known - ours.keys()]:
+        warn(
+            f"The observations have {' and '.join(unchecked)}, where the model states no units. "
+            "They are taken to be the model's; nothing is converted."
+        )
 
 
-def _from_dataset(observations: xr.Dataset, noise: Any, model: FittedModel) -> list[Measurements]:
+def _with_noise_units(units: Mapping[str, str], field: str, of_noise: str | None) -> dict[str, str]:
+    """Return the units with the noise's for the field, having checked that the two are the same."""
+    own = {field: of_noise} if of_noise else {}
+    check_same_units(units, own, "its values and its noise")
+    return {**units, **own}
+
+
+def _from_dataset(
+    observations: xr.Dataset, noise: Any, model: FittedModel, held: Mapping[str, float]
+) -> list[Measurements]:
     observations = observations.set_coords(
         [n for n in observations if n in model.fixed_coordinates.variables]
     )
     check_known("field", observations.data_vars, model.fields)
-    _check_units(units_of(observations.variables), model)
     _check_one_run(observations.coords, model)
-    found = []
+    # A Dataset that names every parameter is a run or a prediction, which merely has its label.
+    sampling, units, found = model.sampling, units_of(observations.variables), []
+    if not set(np.array(sampling.names)[sampling.varies]) <= set(observations.coords):
+        _warn_of_parameters(observations.coords, model, held)
     for name in map(str, observations.data_vars):
         array, own = _with_places(observations[name], model), _noise_of(noise, name)
         if isinstance(own, xr.DataArray):
-            _check_units(units_of({name: own}), model)
+            units = _with_noise_units(units, name, units_of({name: own}).get(name))
             own = _aligned(own, array)
         flat = {
             str(key): item.variable.set_dims(array.sizes).transpose(*array.dims).values.ravel()
             for key, item in array.coords.items()
+            if _may_place(str(key), item, model)
         }
         found.append(_measured(name, array.values, own, flat))
+    _check_units(units, model)
     return found
+
+
+def _may_place(name: str, coordinate: xr.DataArray, model: FittedModel) -> bool:
+    """Return whether a coordinate may say where or when; others name a run, or the sensors."""
+    if name in (*model.sampling.names, "run") or name.startswith(ESTIMATE_PREFIX):
+        return False
+    return name in _placing_names(model) or coordinate.dtype.kind in "fmM"
+
+
+def _placing_names(model: FittedModel) -> set[str]:
+    names = {*map(str, model.fixed_coordinates.variables)}
+    names |= {dim for field in model.layout.fields.values() for dim in field.dims}
+    return names | {name.removesuffix("_cell") for name in names}
 
 
 def _with_places(array: xr.DataArray, model: FittedModel) -> xr.DataArray:
@@ -104,7 +140,9 @@ def _aligned(noise: xr.DataArray, array: xr.DataArray) -> np.ndarray:
         raise InputError(f"The noise of {array.name} is not at the places of its values.") from None
 
 
-def _from_table(observations: Any, noise: Any, model: FittedModel) -> list[Measurements]:
+def _from_table(
+    observations: Any, noise: Any, model: FittedModel, held: Mapping[str, float]
+) -> list[Measurements]:
     if isinstance(observations, Mapping) and not any(map(np.ndim, observations.values())):
         observations = [observations]
     try:
@@ -116,9 +154,7 @@ def _from_table(observations: Any, noise: Any, model: FittedModel) -> list[Measu
     noise = _by_row(noise, table.index)
     table = table.reset_index() if any(table.index.names) else table
     headings = split_headings([str(name) for name in table.columns])
-    known = {*model.fields, *model.fixed_coordinates.variables}
-    known |= {dim for field in model.layout.fields.values() for dim in field.dims}
-    known |= {dim.removesuffix("_cell") for dim in map(str, known)}
+    known = {*model.fields, *_placing_names(model)}
     names = [_column_name(heading, known) for heading in headings]
     if len(set(names)) < len(names):
         raise InputError(f"The table's columns repeat a name: {', '.join(names)}.")
@@ -127,6 +163,7 @@ def _from_table(observations: Any, noise: Any, model: FittedModel) -> list[Measu
         name: h.unit for name, h in zip(names, headings, strict=True) if h.unit and h.text != name
     }
     _check_one_run(columns, model)
+    _warn_of_parameters(columns, model, held)
     for name in (*model.sampling.names, *(ESTIMATE_PREFIX + field for field in model.fields)):
         columns.pop(name, None)
     if NOISE in columns and NOISE not in known:
@@ -143,8 +180,12 @@ def _from_table(observations: Any, noise: Any, model: FittedModel) -> list[Measu
     else:
         fields = {name: columns.pop(name) for name in names if name in model.fields}
     _check_columns(fields, [name for name in columns if name not in known], columns, model)
-    for own in (VALUE, NOISE):
-        _check_units(units | (dict.fromkeys(fields, units[own]) if own in units else {}), model)
+    columns = {name: column for name, column in columns.items() if name in known}
+    if VALUE in units and VALUE not in known:
+        units |= dict.fromkeys(fields, units[VALUE])
+    for name in fields if NOISE not in known else ():
+        units = _with_noise_units(units, name, units.get(NOISE))
+    _check_units(units, model)
     return [
         _measured(name, values, _noise_of(noise, name), columns) for name, values in fields.items()
     ]
@@ -174,6 +215,17 @@ def _check_one_run(labels: Mapping[Any, Any], model: FittedModel) -> None:
         raise InputError(
             f"The observations have several values of {mixed[0]}. Take one run at a time."
         )
+
+
+def _warn_of_parameters(
+    labels: Mapping[Any, Any], model: FittedModel, held: Mapping[str, float]
+) -> None:
+    for name in (name for name in model.sampling.names if name in labels):
+        if (value := np.ravel(labels[name])[:1].tolist()) and value[0] != held.get(name):
+            warn(
+                f"The observations' column {name!r} is left out, since {name} is a parameter. To "
+                f"hold it there, give priors={{{name!r}: {value[0]}}} (--prior {name}={value[0]})."
+            )
 
 
 def _check_columns(

@@ -15,6 +15,9 @@ from dask_rom.formats.mesh import SLACK, cell_centres, cells_of
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.snapshots.times import Moments, is_even
 
+#: A coordinate that was copied by hand has about three digits.
+_PRINTED = 1e-3
+
 
 @dataclass(frozen=True, eq=False)
 class Stencil:
@@ -24,6 +27,8 @@ class Stencil:
     weights: np.ndarray
     #: A stencil of higher order, if some measurement lies between cells.
     finer: "Stencil | None" = None
+    #: The names of the places by which it was found.
+    names: tuple[str, ...] = ()
 
     def __mul__(self, other: "Stencil") -> "Stencil":
         count, ours, theirs = *self.weights.shape, other.weights.shape[1]
@@ -32,6 +37,7 @@ class Stencil:
             | {dim: np.tile(at, ours) for dim, at in other.indices.items()},
             (self.weights[:, :, None] * other.weights[:, None]).reshape(count, -1),
             (self.finer or self) * (other.finer or other) if self.finer or other.finer else None,
+            self.names + other.names,
         )
 
 
@@ -42,9 +48,9 @@ def locate(
     sizes = {dim: n for dim, n in zip(field.dims, field.shape, strict=True) if dim != "time"}
     stencils, unplaced = [Stencil({}, np.ones((count, 1)))], {}
     for dim, n in sizes.items():
-        wanted = places.get(dim, places.get(dim.removesuffix("_cell")))  # x serves for x_cell too
-        if wanted is not None and not pd.isna(wanted).any():
-            stencils.append(_along(dim, n, coordinates, wanted))
+        name = dim if dim in places else dim.removesuffix("_cell")  # x serves for x_cell too
+        if name in places and not pd.isna(places[name]).any():
+            stencils.append(replace(_along(dim, n, coordinates, places[name]), names=(name,)))
         elif n == 1:
             stencils.append(_exactly(dim, np.zeros(count, int)))
         else:
@@ -56,6 +62,19 @@ def locate(
         stencils.append(_by_coordinates(field.name, unplaced, coordinates, places))
         unplaced = {dim: n for dim, n in unplaced.items() if dim not in stencils[-1].indices}
     return reduce(Stencil.__mul__, stencils)
+
+
+def agrees(coordinates: xr.Dataset, name: str, wanted: np.ndarray, stencil: Stencil) -> bool:
+    """Return whether the model has this coordinate, with these values where the stencil lies."""
+    known = coordinates.variables.get(name)
+    if known is None or any(n > 1 and dim not in stencil.indices for dim, n in known.sizes.items()):
+        return False
+    key = tuple(stencil.indices.get(str(dim), 0) for dim in known.dims)
+    found = np.broadcast_to(known.values[key], stencil.weights.shape)
+    if known.dtype.kind not in "fiu" or wanted.dtype.kind not in "fiu":
+        return bool(((found[:, 0] == wanted) | pd.isna(wanted)).all())
+    slack = _PRINTED * np.nanmax(np.abs(known.values))
+    return not (np.abs(np.vecdot(found, stencil.weights) - wanted) > slack).any()
 
 
 def _exactly(dim: str, indices: np.ndarray) -> Stencil:
@@ -141,7 +160,8 @@ def _by_coordinates(
     names = axes or [name for name in given if usable[name].dtype.kind in "fiu"]
     if labels and not (axes and set(axes) <= set(given)):
         known = usable[labels[0]]
-        return _by_label(str(known.dims[0]), labels[0], known.values, places[labels[0]])
+        by_label = _by_label(str(known.dims[0]), labels[0], known.values, places[labels[0]])
+        return replace(by_label, names=(labels[0],))
     if not names or not set(names) <= set(given):
         dim = next(iter(sizes))
         ways = [" and ".join(axes)] * (axes not in ([], [dim]))
@@ -157,7 +177,10 @@ def _by_coordinates(
     is_flat = np.ptp(nodes, axis=0) == 0
     for i in np.flatnonzero(is_flat):
         _between("", names[i], nodes[:1, i], wanted[:, i])  # which refuses any other value
-    names = [name for name, flat in zip(names, is_flat, strict=True) if not flat]
+    used, names = (
+        tuple(names),
+        [name for name, flat in zip(names, is_flat, strict=True) if not flat],
+    )
     nodes, wanted = nodes[:, ~is_flat], wanted[:, ~is_flat]
     shape = {str(dim): sizes[str(dim)] for dim in dims}
     if len(names) == 1:
@@ -169,4 +192,4 @@ def _by_coordinates(
         Stencil(dict(zip(shape, np.unravel_index(flat, [*shape.values()]), strict=True)), weights)
         for flat, weights in found
     )
-    return replace(linear, finer=finer[0]) if finer else linear
+    return replace(linear, finer=finer[0] if finer else None, names=used)

@@ -1,30 +1,32 @@
 """A model's values and errors at measured places, from just those rows of its bases."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dask_rom.analysis.observations import Measurements
-from dask_rom.analysis.places import Stencil, locate
+from dask_rom.analysis.places import Stencil, agrees, locate
 from dask_rom.compression.encoding import Encoding
 from dask_rom.errors import InputError
+from dask_rom.model.between_snapshots import is_interpolated, misses_in_time
 from dask_rom.model.field_model import FieldModel
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.forecast import forecast_errors
 from dask_rom.model.results import Frame
 from dask_rom.model.uncertainty import ErrorShares
 from dask_rom.snapshots.coefficients import Coefficients
-from dask_rom.snapshots.times import STENCIL, Moments
+from dask_rom.snapshots.times import Moments
+from dask_rom.tensor.long_factor import Key
 
 #: Scattered cells are expanded in boxes of at most so many values, or twice as many as they use.
 _BOX_VALUES = 2**13
 #: The keys of the patterns that belong to no run.
-_SCALING, _BETWEEN = -1, -2
+_SCALING, _BETWEEN_CELLS, _BETWEEN_SNAPSHOTS = -1, -2, -3
 
 #: Some entries' numbers, the indices of a box around them, and their places within that box.
 Box = tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]
@@ -41,8 +43,10 @@ class Probe:
     entries: np.ndarray
     #: As ``(measurement, its entries)``.
     weights: np.ndarray
-    #: The same at another order of interpolation, if some measurement needs any.
+    #: The same at a higher order in space, if some measurement lies between cells.
     other: "Probe | None" = None
+    #: The names of the places that it follows.
+    heeded: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, model: FittedModel, measured: Measurements) -> "Probe":
@@ -51,14 +55,16 @@ class Probe:
         field, (steps, moments) = own.field, _times_of(model, measured)
         stencil = locate(field, model.fixed_coordinates, measured.places, len(steps))
 
-        def probe_of(moments: Moments | None, stencil: Stencil) -> "Probe":
+        def probe_of(stencil: Stencil) -> "Probe":
             cells = [stencil.indices[dim] for dim in field.dims if dim != "time"]
             *indices, weights = np.broadcast_arrays(steps[:, None], *cells, stencil.weights)
             return cls(own, moments, np.reshape(indices, (len(indices), -1)), weights)
 
-        probe, coarser = probe_of(moments, stencil), _one_order_lower(own, moments)
-        if stencil.finer or coarser:
-            probe = replace(probe, other=probe_of(coarser or moments, stencil.finer or stencil))
+        probe = replace(
+            probe_of(stencil),
+            other=probe_of(stencil.finer) if stencil.finer else None,
+            heeded=_heeded(model, measured, stencil),
+        )
         if (mask := probe.encoding.mask) is not None and mask.any():
             row = int(mask.argmax()) // stencil.weights.shape[1]
             where = ", ".join(f"{name} = {at[row]}" for name, at in measured.places.items())
@@ -75,20 +81,32 @@ class Probe:
         return self._measured(self._encoded(self.model.predictor.coefficients(points)))
 
     def errors(self, points: np.ndarray) -> tuple[dict[int, np.ndarray], np.ndarray]:
-        """Return the model's error over these points, as patterns and independent variances.
+        """Return the model's error over these points, as patterns and deviations without any.
 
         The patterns are the misses of runs that were left out, by run. Their outer products sum to
         the covariance.
         """
         if self.model.is_integrated:
-            patterns, variances = self._errors_of_solutions(points)
+            patterns, deviations = self._errors_of_solutions(points)
         else:
-            patterns, variances = self._errors_of_mixtures(points)
-        if self.other is None:
-            return patterns, variances
-        # What another order of interpolation changes is about that interpolation's error.
-        [change] = np.nan_to_num(self.other.values(points[:1]) - self.values(points[:1]))
-        return patterns | {_BETWEEN: change}, variances + change**2
+            patterns, deviations = self._errors_of_mixtures(points)
+        if self.other is not None:  # what a higher order changes is about the error of this one
+            [change] = np.nan_to_num(self.other.values(points[:1]) - self.values(points[:1]))
+            patterns[_BETWEEN_CELLS], deviations = change, np.hypot(deviations, change)
+        if self.moments is not None and is_interpolated(self.model, self.moments.times):
+            predicted = self.model.predictor.coefficients(points[:1])
+            misses = self._in_boxes(partial(self._misses_in_time, predicted), 1)
+            [change] = self._changes(self._encoded(predicted), misses)
+            patterns[_BETWEEN_SNAPSHOTS], deviations = change, np.hypot(deviations, change / 2)
+        return patterns, deviations
+
+    def _misses_in_time(self, predicted: Coefficients, when: Moments, space: Key) -> np.ndarray:
+        at = partial(self.model.compressed.expand, predicted, space=space)
+        return misses_in_time(self.model, when.times, at)
+
+    def _changes(self, middle: np.ndarray, misses: np.ndarray) -> np.ndarray:
+        """Return what misses of the encoded entries do to the measurements."""
+        return (self._measured(middle + misses) - self._measured(middle - misses)) / 2
 
     def _errors_of_mixtures(self, points: np.ndarray) -> tuple[dict[int, np.ndarray], np.ndarray]:
         shares, model = ErrorShares.of(self.model, points), self.model
@@ -97,8 +115,8 @@ class Probe:
         misses = guessed - self._encoded(model.runs.coefficients[shares.runs])
         misses *= np.sqrt(shares.factors.mean(axis=0))[:, None]
         changes = np.vstack([misses, np.full_like(middle, np.sqrt(shares.even.mean()))])
-        *patterns, even = (self._measured(middle + changes) - self._measured(middle - changes)) / 2
-        return dict(zip(shares.runs.tolist(), patterns, strict=True)), even**2
+        *patterns, even = self._changes(middle, changes)
+        return dict(zip(shares.runs.tolist(), patterns, strict=True)), even
 
     def _errors_of_solutions(self, points: np.ndarray) -> tuple[dict[int, np.ndarray], np.ndarray]:
         """Half of the variance scales the whole solution, and half is independent."""
@@ -106,7 +124,8 @@ class Probe:
         [by_time] = forecast_errors(self.model, points[:1], self.moments.times)
         errors = self.model.error_gain * by_time[self.entries[0]].reshape(self.weights.shape)[:, 0]
         [values] = self.values(points[:1])
-        return {_SCALING: errors * values / np.sqrt(2)}, errors**2 * np.mean(values**2) / 2
+        typical = np.hypot.reduce(values) / np.sqrt(len(values))
+        return {_SCALING: errors * values / np.sqrt(2)}, errors * abs(typical) / np.sqrt(2)
 
     def _measured(self, encoded: np.ndarray) -> np.ndarray:
         values = self.encoding.decode(encoded, [slice(None)])
@@ -124,26 +143,31 @@ class Probe:
         return self._expanded(np.eye(len(self.model.compressed.core)))
 
     def _expanded(self, coefficients: Coefficients) -> np.ndarray:
-        encoded = np.empty((len(coefficients), self.entries.shape[1]))
+        return self._in_boxes(
+            partial(self.model.compressed.expand, coefficients), len(coefficients)
+        )
+
+    def _in_boxes(self, expand: Callable[[Any, Key], np.ndarray], rows: int) -> np.ndarray:
+        """Return ``(row, entry)`` of a function of times and cells."""
+        encoded = np.empty((rows, self.entries.shape[1]))
         for own, (times, *space), picks in self._boxes:
             when: Any = slice(1) if self.moments is None else self.moments[times]
-            box = self.model.compressed.expand(coefficients, when, space)
-            encoded[:, own] = np.moveaxis(box, 0, -1)[*picks].T
+            encoded[:, own] = np.moveaxis(expand(when, space), 0, -1)[*picks].T
         return encoded
 
     @cached_property
     def _boxes(self) -> list[Box]:
-        return list(_in_boxes(self.entries, np.lexsort(self.entries)))
+        return list(_boxes_around(self.entries, np.lexsort(self.entries)))
 
 
-def _in_boxes(entries: np.ndarray, own: np.ndarray) -> Iterator[Box]:
+def _boxes_around(entries: np.ndarray, own: np.ndarray) -> Iterator[Box]:
     """Halve a group of entries until the box around each part is small enough."""
     axes = [np.unique_inverse(at) for at in entries[:, own]]
     if math.prod(len(axis.values) for axis in axes) <= max(_BOX_VALUES, 2 * len(own)):
         yield own, [axis.values for axis in axes], [axis.inverse_indices for axis in axes]
     else:
         for half in np.array_split(own, 2):
-            yield from _in_boxes(entries, half)
+            yield from _boxes_around(entries, half)
 
 
 def _times_of(model: FittedModel, measured: Measurements) -> tuple[np.ndarray, Moments | None]:
@@ -158,9 +182,12 @@ def _times_of(model: FittedModel, measured: Measurements) -> tuple[np.ndarray, M
     return steps, Frame.of(model, typed).moments
 
 
-def _one_order_lower(model: FieldModel, moments: Moments | None) -> Moments | None:
-    """Return the moments from one snapshot less each, if any of them is interpolated."""
-    saved = np.asarray(model.runs.times)
-    if moments is None or not model.is_mixture or np.isin(moments.times, saved).all():
-        return None
-    return Moments.of(saved, moments.times.clip(max=saved.max()), min(STENCIL, len(saved)) - 1)
+def _heeded(model: FittedModel, measured: Measurements, stencil: Stencil) -> frozenset[str]:
+    """Return the names of the places that located the measurements, or agree with what did."""
+    field, coordinates = model.layout.fields[measured.field], model.fixed_coordinates
+    heeded = set(stencil.names) | ({"time"} if field.tensor_shape[0] > 1 else set())
+    return frozenset(
+        name
+        for name, wanted in measured.places.items()
+        if name in heeded or agrees(coordinates, name, wanted, stencil)
+    )

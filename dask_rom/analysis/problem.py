@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from dask_rom.analysis import findings
-from dask_rom.analysis.distributions import Marginals, sobol_shares
+from dask_rom.analysis.covariance import MOST_PATTERNS, Covariance
+from dask_rom.analysis.distributions import Marginals, is_logarithmic, sobol_shares
+from dask_rom.analysis.limits import check_memory
 from dask_rom.analysis.observations import Measurements
 from dask_rom.analysis.optima import Optimum, best_fits, solutions, surveyed_starts
-from dask_rom.analysis.posterior import Covariance, Posterior
+from dask_rom.analysis.posterior import Posterior
 from dask_rom.analysis.probes import Probe
 from dask_rom.analysis.result import Calibration
 from dask_rom.analysis.sampler import Chains, explore, walkers_at
@@ -31,6 +34,10 @@ _INTERVAL = (0.05, 0.95)
 _SURVEYED = 32
 #: A stand-in's box is narrowed at most so often.
 _MOST_BOXES = 4
+#: A range whose ends differ by this factor is searched in its logarithm, however it was run.
+_WIDE = 1000
+#: Each entry has about so many numbers at once: those of the patterns, and copies for the walkers.
+_ROWS_AT_ONCE = 4 * MOST_PATTERNS
 #: So many samples give the spread of the predicted measurements.
 _PREDICTED_SAMPLES = 200
 
@@ -46,16 +53,35 @@ class Problem:
     @classmethod
     def of(cls, model: FittedModel, measured: list[Measurements]) -> "Problem":
         """Find the measurements on the model's grid."""
-        return cls(model, measured, [Probe.of(model, one) for one in measured])
+        probes = [Probe.of(model, one) for one in measured]
+        depths = (_ROWS_AT_ONCE + len(probe.model.compressed.core) for probe in probes)
+        values = sum(
+            depth * probe.weights.size for depth, probe in zip(depths, probes, strict=True)
+        )
+        check_memory(values, "Calibrating from these measurements", "fewer of them")
+        return cls(model, measured, probes)
 
-    @property
+    def unused_places(self) -> Iterator[str]:
+        """Yield a note if the measurements say something of their places that is not followed."""
+        heeded = {name for probe in self.probes for name in probe.heeded}
+        given = {name: at for one in self.measured for name, at in one.places.items()}
+        if unused := [
+            name for name in given if name not in heeded and not pd.isna(given[name]).all()
+        ]:
+            yield (
+                f"The measurements' {' and '.join(unused)} cannot be followed, and "
+                f"{'are' if unused[1:] else 'is'} left out: the measured fields do not depend on "
+                "it, or another column has placed them elsewhere."
+            )
+
+    @cached_property
     def noise(self) -> np.ndarray:
         """The standard deviation of each measurement."""
         return np.concatenate([one.noise for one in self.measured])
 
     def predict(self, points: np.ndarray) -> np.ndarray:
-        """Return the prediction of each measurement, for rows of parameters."""
-        return np.hstack([probe.values(points) for probe in self.probes])
+        """Return the prediction of each measurement over its noise, for rows of parameters."""
+        return np.hstack([probe.values(points) for probe in self.probes]) / self.noise
 
     def posterior(
         self, marginals: Marginals, ends: np.ndarray, given: Any, rng: np.random.Generator
@@ -67,10 +93,15 @@ class Problem:
             for position, (i, prior) in enumerate(marginals.free.items())
             if not isinstance(given.get(names[i], ()), tuple)
         }
-        points = marginals.points(low + sobol_shares(_SURVEYED, len(low), rng) * (high - low))
-        values = np.concatenate([one.values for one in self.measured])
-        covariance = Covariance.of(self.noise, self.probes, points)
-        return Posterior(marginals, low, high, priors, self.predict, values, covariance)
+        is_log = self.model.sampling.is_logarithmic[list(marginals.free)] | (high > _WIDE * low)
+        is_log |= [is_logarithmic(prior) for prior in marginals.free.values()]
+        values = np.concatenate([one.values for one in self.measured]) / self.noise
+        noise_alone = Covariance(0 * values, np.empty((0, len(values))))
+        posterior = Posterior(
+            marginals, low, high, is_log & (low > 0), priors, self.predict, values, noise_alone
+        )
+        points = posterior.points(sobol_shares(_SURVEYED, len(low), rng))
+        return replace(posterior, covariance=Covariance.of(self.noise, self.probes, points))
 
     def explored(
         self, posterior: Posterior, rng: np.random.Generator
@@ -78,16 +109,19 @@ class Problem:
         """Return the posterior with the error where it lies, its solutions, and walkers there."""
         misses = np.empty((0, len(posterior.measured)))
         is_fast, own = all(probe.model.is_mixture for probe in self.probes), posterior.covariance
+        is_integrated = any(probe.model.is_integrated for probe in self.probes)
         for boxes in range(1, _MOST_BOXES + 1):
             if not is_fast:
-                posterior, misses = with_stand_in(posterior, self.predict, rng)
+                posterior, misses = with_stand_in(
+                    posterior, self.predict, rng, is_integrated=is_integrated
+                )
             posterior = replace(posterior, covariance=own.plus(misses))
             optima = best_fits(posterior, surveyed_starts(posterior, rng))
             walkers = explore(posterior, walkers_at(solutions(posterior, optima), rng), rng)
             points = posterior.points(np.vstack([optima[0].units, walkers]))
             own = Covariance.of(self.noise, self.probes, points)
             seen = np.vstack([walkers, *(optimum.units for optimum in optima)])
-            smaller = narrowed(posterior, seen, misses, own.deviations)
+            smaller = narrowed(posterior, seen, misses, np.hypot(1, own.model_errors))
             if smaller is None or boxes == _MOST_BOXES:
                 break
             posterior = smaller
@@ -129,11 +163,10 @@ class Problem:
             ],
             ignore_index=True,
         )
-        fit["prediction"] = self.predict(bests.points[:1])[0]
-        fit["model_error"] = np.sqrt((posterior.covariance.deviations**2 - self.noise**2).clip(0))
-        fit["spread"] = posterior.predict(points[:: max(1, len(points) // _PREDICTED_SAMPLES)]).std(
-            axis=0
-        )
+        some = points[:: max(1, len(points) // _PREDICTED_SAMPLES)]
+        fit["prediction"] = self.noise * self.predict(bests.points[:1])[0]
+        fit["model_error"] = self.noise * posterior.covariance.model_errors
+        fit["spread"] = self.noise * posterior.predict(some).std(axis=0)
         free = {names[i]: (intervals[i][0], intervals[i][1]) for i in posterior.marginals.free}
         return Calibration(
             bests.point(0), samples, free, bests.listed(), fit, chains.is_converged, []
@@ -145,29 +178,30 @@ class Problem:
         posterior: Posterior,
         found: list[list[Optimum]],
         chains: Chains,
-        widths: np.ndarray,
+        drawn: np.ndarray,
         ends: np.ndarray,
     ) -> Iterator[str]:
-        """Yield the notes, given the priors' standard deviations and the ends of their ranges."""
+        """Yield the notes, given samples of the priors and the ends of their ranges."""
         best, units = found[0][0].units[None], chains.units.reshape(-1, posterior.dimension)
-        misses = (result.fit["prediction"] - result.fit["value"]).to_numpy()
-        cost = float(np.square(posterior.covariance.whitened(misses)).sum())
-        yield from findings.on_misfit(cost, misses / self.noise, posterior.dimension)
+        misses = (result.fit["prediction"] - result.fit["value"]).to_numpy() / self.noise
+        yield from findings.on_misfit(
+            posterior.covariance.misfit(misses), misses, posterior.dimension
+        )
         yield from findings.on_solutions(result.solutions)
         nearest = distances(
             units, np.array([one.units for group in found for one in group])
         ).argmin(axis=1)
         own = units[nearest < len(found[0])] if (nearest < len(found[0])).sum() > 1 else units
-        names, spreads, [centre] = (
+        # All in the cube, where each parameter has its own scale.
+        names, spreads, widths = (
             list(result.intervals),
-            posterior.free(own).std(axis=0),
-            posterior.free(best),
+            own.std(axis=0),
+            posterior.units(drawn).std(axis=0),
         )
         held = 1 / np.sqrt(np.diag(np.linalg.pinv(found[0][0].covariance)))
-        yield from findings.on_spreads(
-            names, spreads, widths, posterior.free(best + held)[0] - centre
-        )
-        yield from findings.on_edges(names, spreads, widths, centre, ends)
+        yield from findings.on_spreads(names, spreads, widths, held)
+        gaps = np.abs(best - posterior.units(ends)).min(axis=0)
+        yield from findings.on_edges(names, spreads, widths, gaps, result.best)
         if not chains.is_converged:
             yield (
                 f"The chains have not converged, and are worth about {chains.effective:.0f} "

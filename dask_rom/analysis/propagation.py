@@ -1,16 +1,28 @@
 """The spread of the fields that uncertain parameters cause."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import scipy.stats
 import xarray as xr
 
-from dask_rom.analysis.distributions import Marginals, sample_count, sobol_shares, warn_if_outside
+from dask_rom.analysis.distributions import (
+    CONFIDENCE,
+    PARTS,
+    Marginals,
+    margin_of_mean,
+    sample_count,
+    sobol_shares,
+    warn_if_outside,
+)
+from dask_rom.analysis.limits import MOST_SAMPLES, check_count, check_memory
 from dask_rom.errors import InputError, check_known, warn
+from dask_rom.model.field_model import FieldModel
 from dask_rom.model.model import Model, fitted_of
 from dask_rom.model.points import read_points
 from dask_rom.model.prediction import Batch, Request
@@ -21,6 +33,13 @@ from dask_rom.tensor.long_factor import Key
 #: The samples of one part of a field hold at most so many values (128 MB).
 _PART_VALUES = 2**24
 _MOMENTS = ("mean", "std")
+_MARGIN = "_margin"
+#: With so many samples expected beyond a quantile, the chance that there is none is under 2.5 %.
+_BEYOND = 4
+#: A far quantile may raise the default number of samples by this factor: seconds, and not hours.
+_MOST_RAISE = 8
+#: So many copies of the points are held while they are drawn and checked.
+_COPIES = 6
 
 
 def propagate(
@@ -45,23 +64,26 @@ def propagate(
         ``samples``.
     quantiles : sequence of float
         Probabilities, such as ``[0.05, 0.95]``. A quantile takes a prediction for every sample, so
-        index the result before you load it.
+        index the result before you load it. One that no sample lies beyond is refused.
     times : list of numbers or dates, optional
         As for `Model.predict`.
     samples : int, optional
         How many are drawn, or at most used of those given. By default 8,192 or all that are given,
-        and fewer for fields that are slow to predict.
+        fewer for fields that are slow to predict, and more for a far quantile; at most 2**24.
     seed : int
 
     Returns
     -------
     xarray.Dataset
         The fields, lazily, with a dim ``statistic``: "mean", "std", and labels such as "5%".
+        Beside each, as in ``u_margin``, is half the width of the 95 % confidence interval that
+        the sampling leaves.
 
     Warns
     -----
     DaskRomWarning
-        If the samples reach outside the training range, or the model is doubtful there.
+        If the samples reach outside the training range, the model is doubtful there, or they are
+        too few to give a quantile a margin.
 
     Examples
     --------
@@ -76,37 +98,86 @@ def propagate(
     """
     fitted = fitted_of(model)
     frame, levels = Frame.of(fitted, times), _checked_levels(quantiles)
-    count = min(sample_count(samples, field, 2) for field in fitted.fields.values())
-    rng = np.random.default_rng(seed)
     if not hasattr(inputs, "keys"):
         raise InputError(
             "Give a distribution or samples for each parameter, as a dict or a Dataset; for a "
             "calibration, its .samples."
         )
+    if taken := [
+        name
+        for name in fitted.fields
+        if name + _MARGIN in {*fitted.fields, *fitted.layout.coordinates.variables}
+    ]:
+        warn(f"{taken[0] + _MARGIN!r} is one of the model's names, so {taken[0]} gets no margin.")
+    counts = {name: _count(samples, field, levels) for name, field in fitted.fields.items()}
+    rng, worth = np.random.default_rng(seed), np.inf
     if any(np.ndim(inputs[name]) and not isinstance(inputs[name], tuple) for name in inputs):
-        points = _given_points(inputs, fitted.sampling)
-        is_fast = samples is None and all(field.is_mixture for field in fitted.fields.values())
-        if len(points) > count and not is_fast:
-            if samples is None:
+        given = _given_points(inputs, fitted.sampling)
+        # The samples of a chain are alike, so they are worth fewer.
+        worth = getattr(inputs, "attrs", {}).get("effective_samples", worth)
+        if samples is None:
+            counts |= {name: len(given) for name, one in fitted.fields.items() if one.is_mixture}
+            if (fewest := min(counts.values())) < len(given):
                 warn(
-                    f"Predictions are slow, so {count} of the {len(points)} samples are used. "
+                    f"Predictions are slow, so {fewest} of the {len(given)} samples are used. "
                     "Give samples= for more."
                 )
-            points = rng.choice(points, count, replace=False)
+        points = {
+            count: rng.choice(given, count, replace=False) if count < len(given) else given
+            for count in sorted(set(counts.values()))
+        }
     else:
-        points = _drawn_points(inputs, fitted.sampling, count, rng)
-    request = Request(frame, points, is_batch=True)
-    warn_if_outside(points, fitted.sampling)
-    for message in request.doubts():
-        warn(message)
-    labels = [*_MOMENTS, *(f"{100 * level:g}%" for level in levels)]
-    variables = {
-        name: frame.variable(
-            name, _Statistics(batch, levels), {"statistic": len(labels)}, batch.model.field.attrs
+        check_memory(
+            _COPIES * max(counts.values()) * len(fitted.sampling.names),
+            f"Taking {max(counts.values()):,} samples",
+            "fewer",
         )
-        for name, batch in request.batches.items()
-    }
-    return frame.dataset(variables, {}).assign_coords(statistic=labels)
+        drawn = _drawn_points(inputs, fitted.sampling, max(counts.values()), rng)
+        points = {count: drawn[: 1 << (count - 1).bit_length()] for count in counts.values()}
+    _check_support(levels, min(map(len, points.values())))
+    warn_if_outside(points[max(points)], fitted.sampling)
+    for message in Request(frame, points[max(points)], is_batch=True).doubts():
+        warn(message)
+    labels = [*_MOMENTS, *(f"{100 * level:.10g}%" for level in levels)]
+    variables, margins, leading = {}, {}, {"statistic": len(labels)}
+    for name, field in fitted.fields.items():
+        statistics = _Statistics(Batch(field, points[counts[name]], frame.moments_of(name)), levels)
+        variables[name] = frame.variable(name, statistics, leading, field.field.attrs)
+        attrs = {"long_name": f"half the width of the 95 % confidence interval of {name}"}
+        attrs |= {key: value for key, value in field.field.attrs.items() if key == "units"}
+        if name not in taken:
+            margins[name + _MARGIN] = frame.variable(
+                name, _Margins(statistics, worth), leading, attrs
+            )
+    return frame.dataset(variables | margins, {}).assign_coords(statistic=labels)
+
+
+def _count(wanted: int | None, field: FieldModel, levels: np.ndarray) -> int:
+    """Return the number of samples; by default, more than usual if a far quantile needs them."""
+    count = sample_count(wanted, field, 2)
+    if wanted is not None:
+        return count
+    return int(np.clip(_needed(levels), count, _MOST_RAISE * count))
+
+
+def _needed(levels: np.ndarray) -> int:
+    """Return how many samples bound all these quantiles on both sides."""
+    tails = np.minimum(levels, 1 - levels)
+    return math.ceil(_BEYOND / tails[tails > 0].min(initial=np.inf))
+
+
+def _check_support(levels: np.ndarray, count: int) -> None:
+    """Refuse a quantile that no sample lies beyond, and warn of one that too few do."""
+    if np.isin(levels, (0, 1)).any():
+        warn("0% and 100% are the least and the greatest of the samples, and no bounds.")
+    if (needed := _needed(levels)) <= count:
+        return
+    level = max(levels[(levels > 0) & (levels < 1)], key=lambda level: abs(level - 0.5))
+    what = f"The {100 * level:.10g} % quantile needs {needed:,} samples, and there are {count:,}"
+    remedy = "Give more (samples=)" if needed <= MOST_SAMPLES else "Ask for a less extreme one"
+    if count * _BEYOND < needed - 1:
+        raise InputError(f"{what}. {remedy}.")
+    warn(f"{what}, so its margin is infinite. {remedy}.")
 
 
 def _checked_levels(quantiles: Any) -> np.ndarray:
@@ -122,7 +193,16 @@ def _given_points(inputs: Any, sampling: Sampling) -> np.ndarray:
     if any(hasattr(inputs[name], "logpdf") or isinstance(inputs[name], tuple) for name in inputs):
         raise InputError("Give either distributions or samples, not some of each.")
     columns = {name: np.asarray(inputs[name]) for name in inputs}
-    return read_points({n: c.ravel() if c.ndim else c for n, c in columns.items()}, sampling)[0]
+    check_count(max(column.size for column in columns.values()), MOST_SAMPLES, "samples")
+    rows, _ = read_points({n: c.ravel() if c.ndim else c for n, c in columns.items()}, sampling)
+    if pairs := [
+        name for name in inputs if isinstance(inputs[name], list) and columns[name].shape == (2,)
+    ]:
+        warn(
+            f"{pairs[0]}={inputs[pairs[0]]} is taken as two samples. For a range, give the tuple "
+            f"{tuple(inputs[pairs[0]])}."
+        )
+    return rows
 
 
 def _drawn_points(
@@ -156,7 +236,8 @@ class _Statistics:
 
         def from_samples(times: Any, space: Key) -> np.ndarray:
             values = self.batch.values(slice(None), times, space)
-            moments = [values.mean(axis=0), values.std(axis=0)]
+            mean = values.mean(axis=0)  # then hypot, since squares may overflow
+            moments = [mean, np.hypot.reduce(values - mean, axis=0) / np.sqrt(len(values))]
             ranked: Any = np.quantile(values, self.levels, axis=0) if needs_quantiles else []
             return np.array([*moments, *ranked])[wanted]
 
@@ -178,3 +259,40 @@ class _Statistics:
             offsets = np.asarray(predictor.coefficients(part)) - mean
             spread = np.asarray(np.linalg.qr(np.vstack([spread, offsets]), mode="r"))
         return np.vstack([mean, spread / np.sqrt(len(rows))])
+
+
+@dataclass(frozen=True, eq=False)
+class _Margins:
+    statistics: _Statistics
+    #: The number of independent samples that they are worth, if that is known to be lower.
+    worth: float
+
+    def __call__(self, statistics: Any, times: Any, space: Key) -> np.ndarray:
+        batch, levels = self.statistics.batch, self.statistics.levels
+        wanted = np.arange(len(_MOMENTS) + len(levels))[statistics]
+        margins = np.full((len(_MOMENTS) + len(levels), *batch.lengths(times, space)), np.inf)
+        if wanted.min() < len(_MOMENTS) and len(batch.rows) >= 2 * PARTS:
+            parts = [part(slice(len(_MOMENTS)), times, space) for part in self._parts]
+            margins[: len(_MOMENTS)] = margin_of_mean(np.array(parts))
+        if wanted.max() >= len(_MOMENTS):
+            margins[len(_MOMENTS) :] = self._of_quantiles(times, space)
+        return margins[wanted]
+
+    @cached_property
+    def _parts(self) -> list[_Statistics]:
+        """Successive samples are even sets of a Sobol sequence, or whole stretches of a chain."""
+        batch = self.statistics.batch
+        parts = np.array_split(batch.rows, PARTS)
+        return [_Statistics(replace(batch, rows=rows), np.empty(0)) for rows in parts]
+
+    def _of_quantiles(self, times: Any, space: Key) -> np.ndarray:
+        """The number of samples below a quantile is binomial, whatever their distribution."""
+        batch, levels = self.statistics.batch, self.statistics.levels
+        count = max(2, int(min(len(batch.rows), self.worth)))
+        below, above = scipy.stats.binom.interval(CONFIDENCE, count, levels)
+        ends = np.array([below - 1, above]) / (count - 1)
+        all_levels = _Statistics(batch, np.concatenate([levels, *ends.clip(0, 1)]))
+        middle, low, high = np.split(all_levels(slice(len(_MOMENTS), None), times, space), 3)
+        margins = np.maximum(high - middle, middle - low)
+        margins[(ends[0] < 0) | (ends[1] > 1)] += np.inf
+        return margins

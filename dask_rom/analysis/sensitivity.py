@@ -17,24 +17,29 @@ from itertools import repeat
 from typing import Any, Literal
 
 import numpy as np
-import scipy.stats
 import xarray as xr
 
 from dask_rom.analysis import progress
 from dask_rom.analysis.distributions import (
+    PARTS,
     Distributions,
     Marginals,
+    margin_of_mean,
     sample_count,
     sobol_shares,
     warn_if_outside,
 )
+from dask_rom.analysis.limits import check_memory
 from dask_rom.analysis.value_sample import ValueSample, drawn
 from dask_rom.errors import InputError, warn
 from dask_rom.model.field_model import FieldModel
 from dask_rom.model.model import Model, fitted_of
 from dask_rom.model.prediction import Request
 from dask_rom.model.results import Frame, in_parts
+from dask_rom.predictors.trivial import relative
 from dask_rom.tensor.long_factor import Key
+from dask_rom.tensor.scaling import shift
+from dask_rom.tensor.thinning import sample_key, spread
 
 MEASURES = {
     "first_order": "share of the variance that the parameter causes alone",
@@ -42,12 +47,17 @@ MEASURES = {
     "first_order_margin": "half the width of the 95 % confidence interval of first_order",
     "total_margin": "half the width of the 95 % confidence interval of total",
 }
-#: Eight sequences give a margin to about a quarter, and each is still long enough to be even.
-_SEQUENCES, _CONFIDENCE = 8, 0.95
+_MODEL_ERROR = "the model's estimated error, as a share of the field's standard deviation"
 #: A field that is not linear in coefficients is looked at in so many values, at so many times.
 _SAMPLED_VALUES, _SAMPLED_TIMES = 2048, 16
 #: The samples of a part of a map hold at most so many values (32 MB).
 _PART_VALUES = 2**22
+#: So many copies of the points, and of one sequence's values, are held at once.
+_COPIES = 6
+#: The model's error is taken at so many of the samples.
+_JUDGED_POINTS = 64
+#: With an error of this share of the field's deviation, an index may be wrong by about 0.1.
+_POOR = 0.25
 #: Even an exact compression leaves this relative error.
 _ROUNDING = 1e-13
 
@@ -78,7 +88,7 @@ def sensitivity(
         snapshot as a whole.
     samples : int, optional
         More narrow the margins; each takes two more predictions than there are parameters. By
-        default 8,192, and fewer for fields that are slow to predict.
+        default 8,192, and fewer for fields that are slow to predict; at most 2**24.
     seed : int
 
     Returns
@@ -87,12 +97,14 @@ def sensitivity(
         With dims ``(field, parameter)``: ``first_order`` and ``total``, and half the widths of
         their 95 % confidence intervals in ``first_order_margin`` and ``total_margin``. Maps have
         the field's name in front, as in ``u_total``. What varies by less than compression's
-        error has NaN.
+        error has NaN. ``model_error`` is each field's estimated error over its standard deviation;
+        the margins do not include it.
 
     Warns
     -----
     DaskRomWarning
-        If the distributions reach outside the training range, or the model is doubtful in it.
+        If the distributions reach outside the training range, the model is doubtful in it, or its
+        error is too large for the indices.
 
     Examples
     --------
@@ -107,18 +119,22 @@ def sensitivity(
     if maps not in (False, True, "time"):
         raise InputError(f"maps must be True, False or 'time', not {maps!r}.")
     marginals, frame = Marginals.of(distributions, fitted.sampling), Frame(fitted)
-    counts = {
-        name: sample_count(samples, one, 2 * _SEQUENCES) for name, one in fitted.fields.items()
-    }
+    counts = {name: sample_count(samples, one, 2 * PARTS) for name, one in fitted.fields.items()}
+    for name, count in counts.items():
+        field = fitted.fields[name]
+        width = len(field.compressed.core) if field.is_linear else _SAMPLED_VALUES
+        values = count * _COPIES * (len(fitted.sampling.names) + width / PARTS)
+        check_memory(values, f"Taking {count:,} samples", "fewer")
     designs = {count: _Design.of(marginals, count, seed) for count in set(counts.values())}
     points = np.concatenate(designs[max(designs)].pairs[:, 0])
     warn_if_outside(points, fitted.sampling)
     for message in Request(frame, points, is_batch=True).doubts():
         warn(message)
-    wholes, variables = [], {}
+    wholes, variables, model_errors = [], {}, {}
     for name, field in fitted.fields.items():
         indices = _Indices(field, designs[counts[name]], seed)
         wholes.append(indices.of_whole())
+        model_errors[name] = indices.model_error(points[spread(len(points), _JUDGED_POINTS)])
         if maps and maps != "time":
             for number, (measure, meaning) in enumerate(MEASURES.items()):
                 part, leading = partial(indices.map, number), {"parameter": len(marginals.free)}
@@ -135,6 +151,14 @@ def sensitivity(
         result = result.drop_dims(result.sizes.keys() - {"parameter", "time"})
     for (measure, meaning), values in zip(MEASURES.items(), np.swapaxes(wholes, 0, 1), strict=True):
         result[measure] = (("field", "parameter"), values, {"long_name": meaning})
+    result["model_error"] = ("field", list(model_errors.values()), {"long_name": _MODEL_ERROR})
+    poor = {name: error for name, error in model_errors.items() if error > _POOR}
+    if poor and len(marginals.free) > 1:  # one parameter has all the variance in any model
+        warn(
+            f"The model of {' and '.join(poor)} is too poor for Sobol indices: its estimated error "
+            f"is {100 * max(poor.values()):.0f} % of the field's standard deviation, which the "
+            "margins do not include. Add runs, or lower tol if compression is the cause."
+        )
     names = [fitted.sampling.names[i] for i in marginals.free]
     return result.assign_coords(field=list(fitted.fields), parameter=names)
 
@@ -148,7 +172,7 @@ class _Design:
     @classmethod
     def of(cls, marginals: Marginals, count: int, seed: int) -> "_Design":
         rng, free = np.random.default_rng(seed), list(marginals.free)
-        shares = [sobol_shares(count // _SEQUENCES, 2 * len(free), rng) for _ in range(_SEQUENCES)]
+        shares = [sobol_shares(count // PARTS, 2 * len(free), rng) for _ in range(PARTS)]
         pairs = [
             [marginals.points(marginals.quantiles(half)) for half in np.hsplit(one, 2)]
             for one in shares
@@ -161,7 +185,7 @@ class _Design:
         for number, ((first, second), function) in enumerate(
             zip(self.pairs, functions, strict=False)
         ):
-            progress.report(label, number, _SEQUENCES)
+            progress.report(label, number, PARTS)
             a, b = function(first), function(second)
             mean = (a.mean(axis=0) + b.mean(axis=0))[None] / 2
             variance = (product(a - mean, a - mean) + product(b - mean, b - mean)) / 2
@@ -182,8 +206,7 @@ def _from_moments(moments: np.ndarray, least: Any) -> np.ndarray:
     variance = np.where(variances.mean(axis=0) > least, variances.mean(axis=0), np.nan)
     indices = numerators.mean(axis=0) / variance
     # The standard error of a ratio of means, by the delta method.
-    errors = (numerators - indices * variances).std(axis=0, ddof=1) / variance / np.sqrt(_SEQUENCES)
-    margins = scipy.stats.t.ppf((1 + _CONFIDENCE) / 2, _SEQUENCES - 1) * errors
+    margins = margin_of_mean(numerators - indices * variances) / variance
     return np.concatenate([indices, margins]).reshape(len(MEASURES), -1, *indices.shape[1:])
 
 
@@ -212,10 +235,24 @@ class _Indices:
         if self.model.is_linear:
             return _from_moments(self._moments(repeat(self._coefficients), _of_all), self._noise**2)
         rng, count = np.random.default_rng(self.seed), min(times, _SAMPLED_TIMES)
-        functions = (
-            self._sampled(*drawn(np.ones(times), count, rng), rng) for _ in range(_SEQUENCES)
-        )
+        functions = (self._sampled(*drawn(np.ones(times), count, rng), rng) for _ in range(PARTS))
         return _from_moments(self._moments(functions, _of_all), self._least)
+
+    def model_error(self, points: np.ndarray) -> float:
+        """Return the estimated error at these points, over how much the field varies among them."""
+        model, predicted = self.model, self.model.predictor.coefficients(points)
+        errors, numbers = model.estimate(points, predicted).error, predicted
+        if not isinstance(numbers, np.ndarray):
+            times, *space = sample_key(model.field.tensor_shape, _SAMPLED_VALUES)
+            numbers = model.compressed.expand(predicted, times, space).reshape(len(points), -1)
+        misses = errors * np.linalg.norm(numbers, axis=1)
+        variation = np.asarray(np.linalg.norm(numbers - numbers.mean(axis=0)))
+        # Runs that are all the same have no indices that could be wrong.
+        return (
+            float(relative(np.hypot.reduce(misses), variation))
+            if model.compressed.spread > _ROUNDING
+            else np.nan
+        )
 
     def by_time(self) -> np.ndarray:
         compressed, times = self.model.compressed, self.model.field.tensor_shape[0]
@@ -228,11 +265,11 @@ class _Indices:
                 np.tensordot(flat, np.tensordot(matrix, flat, 1), ([0, 2], [0, 2]))
                 for matrix in self._matrices.reshape(-1, len(flat), len(flat))
             ]
-            moments = np.vecdot(rows @ np.array(mixed), rows).reshape(_SEQUENCES, -1, times)
+            moments = np.vecdot(rows @ np.array(mixed), rows).reshape(PARTS, -1, times)
             return _from_moments(moments, self._least / times)
         rng, parts = np.random.default_rng(self.seed), []
         for steps in np.array_split(np.arange(times), -(-times // _SAMPLED_TIMES)):
-            functions = (self._sampled(steps, np.ones(len(steps)), rng) for _ in range(_SEQUENCES))
+            functions = (self._sampled(steps, np.ones(len(steps)), rng) for _ in range(PARTS))
             parts.append(self._moments(functions, _of_each).sum(axis=3))
         return _from_moments(np.concatenate(parts, axis=2), self._least / times)
 
@@ -250,11 +287,12 @@ class _Indices:
                 ]
                 return _from_moments(np.array(moments), least)[measure, parameters]
             slopes = encoding.slopes(lambda: compressed.expand(middle, times, space), space)
+            slopes = shift(slopes, -compressed.value_exponent)
             found = self._moments(repeat(partial(self._values, times, space)), _of_each)
             return _from_moments(found, least * slopes**2)[measure, parameters]
 
         depth = len(compressed.core) if self.model.is_linear else self.design.pairs.shape[2]
-        depth += _SEQUENCES * 2 * len(self.design.free)
+        depth += PARTS * 2 * len(self.design.free)
         return in_parts(part, [times, *space], self.model.field.tensor_shape, _PART_VALUES // depth)
 
     @cached_property
@@ -286,7 +324,8 @@ class _Indices:
 
     def _values(self, times: Any, space: Key, points: np.ndarray) -> np.ndarray:
         coefficients = self.model.predictor.coefficients(points)
-        return self.model.compressed.values(coefficients, [times, *space])
+        compressed = self.model.compressed
+        return shift(compressed.values(coefficients, [times, *space]), -compressed.value_exponent)
 
     def _sampled(
         self, steps: np.ndarray, weights: np.ndarray, rng: np.random.Generator
@@ -311,7 +350,7 @@ class _Indices:
 
         def values(points: np.ndarray) -> np.ndarray:
             weighted = (
-                compressed.encoding.in_norm(self._values(steps, cells, points), cells) * of_cells
+                compressed.encoding.weighted(self._values(steps, cells, points), cells) * of_cells
             )
             return np.nan_to_num(weighted).reshape(len(points), len(steps), -1) * weights[:, None]
 

@@ -14,10 +14,14 @@ from dask_rom.analysis import progress
 from dask_rom.analysis.distributions import sobol_shares
 from dask_rom.analysis.posterior import Posterior
 
-#: It is made from so many predictions for each free parameter, up to the second number.
-_POINTS_PER_PARAMETER, _MOST_POINTS = 32, 256
-#: And checked at so many more.
+#: It is first made from so many predictions for each free parameter.
+_POINTS_PER_PARAMETER = 32
+#: Each of these counts takes some seconds: of aligned predictions, and of integrated ones.
+_MOST_POINTS, _MOST_INTEGRATIONS = 1024, 256
+#: It is checked at so many more.
 _CHECKS = 16
+#: It follows the values if it misses this share of their spread. A narrower box does the rest.
+_FOLLOWING = 0.05
 #: A miss of this share of a standard deviation hardly changes the posterior.
 _HARMLESS = 0.3
 #: A box around the walkers has this share of their extent to spare on each side.
@@ -27,18 +31,36 @@ _NARROWER = 0.5
 
 
 def with_stand_in(
-    posterior: Posterior, predict: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator
+    posterior: Posterior,
+    predict: Callable[[np.ndarray], np.ndarray],
+    rng: np.random.Generator,
+    *,
+    is_integrated: bool,
 ) -> tuple[Posterior, np.ndarray]:
-    """Return the posterior with a stand-in for `predict` in its box, and patterns of its misses."""
+    """Return the posterior with a stand-in for `predict` in its box, and patterns of its misses.
+
+    Its points are doubled until it follows the values; else it would lead to the wrong solution.
+    """
     dimension, free = posterior.dimension, list(posterior.marginals.free)
-    spread = sobol_shares(min(_POINTS_PER_PARAMETER * dimension, _MOST_POINTS), dimension, rng)
-    nodes = (spread - spread.min(axis=0)) / np.ptp(spread, axis=0)  # out to the box's faces
-    checks, values = sobol_shares(_CHECKS, dimension, rng), []
-    for number, point in enumerate(posterior.points(np.vstack([nodes, checks]))):
-        progress.report("Predicting", number, len(nodes) + len(checks))
-        values.append(predict(point[None])[0])
-    interpolant = RBFInterpolator(nodes, values[: len(nodes)], kernel="cubic")
-    misses = (interpolant(checks) - values[len(nodes) :]) / np.sqrt(len(checks))
+    most = _MOST_INTEGRATIONS if is_integrated else _MOST_POINTS
+    count = min(1 << (_POINTS_PER_PARAMETER * dimension - 1).bit_length(), _MOST_INTEGRATIONS)
+    spread = sobol_shares(most, dimension, rng)
+    spread = (spread - spread[:count].min(axis=0)) / np.ptp(spread[:count], axis=0)
+    nodes = spread.clip(0, 1)  # the first ones reach out to the box's faces
+    nodes = nodes[np.sort(np.unique(nodes, axis=0, return_index=True)[1])]
+    units = np.vstack([sobol_shares(_CHECKS, dimension, rng), nodes])
+    values: list[np.ndarray] = []
+    while True:
+        for point in posterior.points(units[len(values) : _CHECKS + count]):
+            progress.report("Predicting", len(values), _CHECKS + count)
+            values.append(predict(point[None])[0])
+        checked, known = np.split(np.array(values), [_CHECKS])
+        interpolant = RBFInterpolator(nodes[:count], known, kernel="cubic")
+        misses = (interpolant(units[:_CHECKS]) - checked) / np.sqrt(_CHECKS)
+        allowed = max(_HARMLESS, _FOLLOWING * float(np.linalg.norm(known.std(axis=0))))
+        if count >= most or np.linalg.norm(misses) <= allowed:
+            break
+        count *= 2
     return replace(
         posterior, predict=lambda rows: interpolant(posterior.units(rows[:, free]))
     ), misses

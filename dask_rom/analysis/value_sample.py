@@ -51,9 +51,7 @@ class ValueSample:
         runs, variances = compressed.coefficients[order[spread(len(order), _RUNS)]], np.zeros(space)
         for step in spread(times, _TIMES):
             values = compressed.values(runs, [slice(step, step + 1), *everywhere])
-            variances += np.nan_to_num(
-                compressed.encoding.in_norm(values, everywhere)[:, 0].var(axis=0)
-            )
+            variances += np.nan_to_num(compressed.in_norm(values, everywhere)[:, 0].var(axis=0))
         sums = [
             np.moveaxis(variances, axis, 0).reshape(n, -1).sum(axis=1)
             for axis, n in enumerate(space)

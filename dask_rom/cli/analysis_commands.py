@@ -108,7 +108,11 @@ def sensitivity(
     with progress_shown():
         found = dask_rom.sensitivity(loaded, distributions, maps=maps, samples=samples, seed=seed)
         if maps:
-            write_dataset(found.drop_vars([*MEASURES, "field"]), files["maps"], overwrite=overwrite)
+            write_dataset(
+                found.drop_vars([*MEASURES, "model_error", "field"]),
+                files["maps"],
+                overwrite=overwrite,
+            )
     if files:
         files["picture"].write(png(dask_rom.plot_sensitivity(found)))
     output.show(

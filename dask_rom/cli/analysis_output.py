@@ -59,4 +59,10 @@ def describe_sensitivity(found: xr.Dataset) -> Result:
         for name, one in data[field].items():
             both = [f"{one[m]:.3f} ± {one[m + '_margin']:.3f}" for m in ("first_order", "total")]
             rows.append([field, name, *both])
-    return {"sensitivity": data}, ["Shares of the variance, with 95 % margins:", *table(rows)]
+    errors = found["model_error"].to_series().to_dict()
+    shares = ", ".join(f"{100 * error:.2g} % for {field}" for field, error in errors.items())
+    return {"sensitivity": data, "model_error": errors}, [
+        "Shares of the variance, with 95 % margins:",
+        *table(rows),
+        f"Beside the margins, the model's error is this share of the standard deviation: {shares}",
+    ]

@@ -1,8 +1,10 @@
 """One field of a model: its compressed runs, and any part of it for given coefficients."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,8 @@ from dask_rom.snapshots.coefficients import Coefficients, Paths, Solutions
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.snapshots.times import Moments
 from dask_rom.tensor.long_factor import Key, LongFactor, fits_in_memory, lengths_of
+from dask_rom.tensor.scaling import shift
+from dask_rom.tensor.thinning import sample_key
 from dask_rom.tensor.tiling import BAND_ROWS, Box
 from dask_rom.tensor.tucker import multiply
 
@@ -20,6 +24,8 @@ from dask_rom.tensor.tucker import multiply
 _CLEARLY_LOWER = 0.8
 #: A part of this many values, and a few copies of it, stay in the cache.
 _PART_VALUES = 2**20
+#: So many values of a run tell its order of magnitude.
+_SAMPLED_VALUES = 2**12
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +69,24 @@ class CompressedField:
             dims.append(sum(axes[count:], ()))
             cells.append(int(np.prod(self.long_factor.cells)))
         return list(zip(dims, cells, self.core.shape[1:], strict=True))
+
+    @cached_property
+    def spread(self) -> float:
+        """How much the runs differ from their mean, relative to their size."""
+        return relative_spread(self.coefficients)
+
+    @cached_property
+    def value_exponent(self) -> int:
+        """A power of two, over which the field's values can be squared."""
+        if self.field.transform is None:
+            return self.encoding.exponent
+        key = sample_key(self.field.tensor_shape, _SAMPLED_VALUES)
+        values = self.values(self.coefficients[:1], key)
+        return math.frexp(np.nanmax(np.abs(values), initial=0))[1]
+
+    def in_norm(self, values: np.ndarray, space: Key) -> np.ndarray:
+        """Return values at these cells, scaled and weighted so that their squares add up."""
+        return self.encoding.weighted(shift(values, -self.value_exponent), space)
 
     def would_shrink(self, tol: float) -> bool:
         """Return whether the singular values promise a clearly lower rank at this tolerance."""
@@ -139,6 +163,11 @@ class CompressedField:
 
     def _rows(self, space: Key) -> list[np.ndarray]:
         return [factor[part] for factor, part in zip(self.factors[1:], space, strict=True)]
+
+
+def relative_spread(runs: np.ndarray) -> float:
+    """Return the norm of the runs minus their mean, over their norm."""
+    return float(np.linalg.norm(runs - runs.mean(axis=0)) / (np.linalg.norm(runs) or 1))
 
 
 def loaded_if_small(compressions: Mapping[str, CompressedField]) -> dict[str, CompressedField]:

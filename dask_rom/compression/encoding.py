@@ -114,7 +114,7 @@ class Encoding:
                 refuse(transform.refuses(values), f"but {field.transform!r} {transform.remedy}")
             values = transform.forward(values if mask is None else np.where(mask, 1.0, values))
             values = values if mask is None else np.where(mask, 0.0, values)
-        return self._weighted(
+        return self.weighted(
             shift(values, -self.exponent), masks.region(start, values.shape)[1:]
         ), mask
 
@@ -123,7 +123,7 @@ class Encoding:
         if self.field.transform:
             transform = TRANSFORMS[self.field.transform]
             values = transform.forward(np.maximum(values, transform.lowest))
-        return self._weighted(shift(values, -self.exponent), space)
+        return self.weighted(shift(values, -self.exponent), space)
 
     def decode(self, encoded: np.ndarray, space: Key) -> np.ndarray:
         """Return the values at these cells, along the last axes. May overwrite `encoded`."""
@@ -167,13 +167,8 @@ class Encoding:
             return self, coefficients
         return replace(self, exponent=0), shift(coefficients, self.exponent)
 
-    def in_norm(self, values: np.ndarray, space: Key) -> np.ndarray:
-        """Return values at these cells in their own units, weighted so that squares add up."""
-        return self._weighted(
-            values if self.field.transform else shift(values, -self.exponent), space
-        )
-
-    def _weighted(self, values: np.ndarray, space: Key) -> np.ndarray:
+    def weighted(self, values: np.ndarray, space: Key) -> np.ndarray:
+        """Return values at these cells, weighted so that their squares add up to the norm's."""
         weights = _at(self.field.root_weights, space)
         return values if weights is None else values * weights
 

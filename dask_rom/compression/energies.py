@@ -38,16 +38,20 @@ def miss_energies(
     """Return the energy of the difference between two sets of predictions, at these saved times."""
     if isinstance(ours, np.ndarray) and isinstance(theirs, np.ndarray):
         return snapshot_energies(compressed, ours - theirs)[:, times]
-    # The energies need no more of the core than the products of its slices.
-    flat = compressed.core.reshape(np.prod(compressed.core.shape[:2]), -1)
-    if flat.shape[1] > len(flat):
-        slim = np.asarray(np.linalg.qr(flat.T, mode="r")).T
-        compressed = replace(compressed, core=slim.reshape(*compressed.core.shape[:2], -1))
-    energies = []
+    compressed, energies = with_slim_core(compressed), []
     for row in (slice(i, i + 1) for i in range(len(ours))):
         [miss] = compressed.states(ours[row], times) - compressed.states(theirs[row], times)
         energies.append(np.square(miss).reshape(len(miss), -1).sum(axis=1))
     return np.array(energies)
+
+
+def with_slim_core(compressed: CompressedField) -> CompressedField:
+    """Return the field with a smaller core, whose `states` have the same distances."""
+    flat = compressed.core.reshape(np.prod(compressed.core.shape[:2]), -1)
+    if flat.shape[1] <= len(flat):
+        return compressed
+    slim = np.asarray(np.linalg.qr(flat.T, mode="r")).T
+    return replace(compressed, core=slim.reshape(*compressed.core.shape[:2], -1))
 
 
 def mean_energies(compressed: CompressedField) -> np.ndarray:

@@ -6,6 +6,7 @@ polyhedra, are held as VTK lists them: ``cells_types``, ``cells_sizes`` and so o
 entry of `Cells`. Either way, cell data is in the order of the file that it came from.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -29,6 +30,14 @@ _NUMBERS = {
     **{"triangle7": 34, "line4": 35},
     **{f"VTK_LAGRANGE_{shape}": number for number, shape in enumerate(_SHAPES, 68)},
     **{f"VTK_BEZIER_{shape}": number for number, shape in enumerate(_SHAPES, 75)},
+}
+_FACES = {
+    number
+    for name, number in _NUMBERS.items()
+    if re.search("(?i)^quad|_quad|triangle|polygon|pixel", name)
+}
+_CURVES = {
+    number for name, number in _NUMBERS.items() if re.search("(?i)line|curve|vertex|empty", name)
 }
 #: VTK renumbered the nodes of these in version 2.1 of its XML files. Tables have the older order.
 RENUMBERED = (_NUMBERS["VTK_LAGRANGE_HEXAHEDRON"], _NUMBERS["VTK_BEZIER_HEXAHEDRON"])
@@ -102,6 +111,12 @@ class Cells:
             rows = _turned(name, nodes.reshape(is_chosen.sum(), -1))
             tables[CELLS + name] = (table_dims(name), rows)
         return tables
+
+    @property
+    def dimension(self) -> int:
+        """3 if some cell is a solid, else 2 if some is a face, and else 1."""
+        numbers = set(np.unique(self.types).tolist())
+        return 3 if numbers - _FACES - _CURVES else 2 if numbers - _CURVES else 1
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """Return for each cell the mean over its nodes of a value; NaN for a cell with none."""

@@ -39,7 +39,7 @@ def assess(model: FittedModel, snapshots: xr.Dataset | None) -> Assessment:
         trained = set(map(tuple, model.sampling.points))
         is_unseen = np.array([tuple(point) not in trained for point in sampling.points])
     labelled = validation.as_dataset(errors, model, sampling)
-    trivial = np.flatnonzero(validation.trivial_runs(labelled, model.tol) & is_unseen)
+    trivial = np.flatnonzero(validation.trivial_runs(labelled, model) & is_unseen)
     warning = summary.trivial_warning(model) if snapshots is None else None
     if snapshots is not None and 2 * trivial.size >= max(1, is_unseen.sum()):
         those = labelled.isel(run=trivial).mean("run").max("field")

@@ -8,6 +8,7 @@ tolerance just above the noise is tried too, since removing noise costs no accur
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -16,8 +17,9 @@ from dask_rom.compression.compressed_field import CompressedField
 from dask_rom.compression.encoding import Encoding
 from dask_rom.compression.look import rounded_up, sample_field
 from dask_rom.compression.routes import compress_source
-from dask_rom.model.field_model import TIGHTEST_USEFUL_TOL, FieldModel
+from dask_rom.model.field_model import FieldModel
 from dask_rom.model.fitted import FittedModel
+from dask_rom.predictors.candidates import Failure, attempt
 from dask_rom.predictors.interpolation.predictor import InterpolatingPredictor
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.predictors.protocol import TrainingRuns
@@ -40,10 +42,12 @@ _FEWEST_VALUES = 16
 
 
 def choose_tol(layout: Layout, source: Source, fixed: Interpolation) -> float | None:
-    """Return the tolerance for all the fields, or None if the runs are too few to tell."""
+    """Return the tolerance for all the fields, or None if the runs do not tell."""
     if len(layout.sampling.points) < 3 or layout.sampling.two_valued:
         return None
-    return min(_tol_for(field, layout, source, fixed) for field in layout.fields.values())
+    fields = layout.fields.values()
+    tol = attempt("a tolerance", lambda: min(_tol_for(f, layout, source, fixed) for f in fields))
+    return None if isinstance(tol, Failure) else tol
 
 
 def tighter_tol(model: FittedModel) -> float | None:
@@ -56,10 +60,15 @@ def tighter_tol(model: FittedModel) -> float | None:
     return useful if model.tol and _WORTH_FITTING_AGAIN * useful < model.tol else None
 
 
-def _tol_for(field: FieldLayout, layout: Layout, source: Source, fixed: Interpolation) -> float:
-    sampling, runs = layout.sampling, len(layout.sampling.points)
+def sample_of_runs(field: FieldLayout, layout: Layout, source: Source) -> np.ndarray:
+    """Return the same few encoded values of every run, as ``(run, time, cell)``."""
+    runs = len(layout.sampling.points)
     values = int(np.clip(_SAMPLE_VALUES // runs, *_VALUES_PER_RUN))
-    sample = sample_field(source, field, sampling, range(runs), values)
+    return sample_field(source, field, layout.sampling, range(runs), values)
+
+
+def _tol_for(field: FieldLayout, layout: Layout, source: Source, fixed: Interpolation) -> float:
+    sampling, sample = layout.sampling, sample_of_runs(field, layout, source)
     small = FieldLayout(field.name, ("time", "cell"), sample.shape[1:], {})
     dataset = xr.Dataset({field.name: (("run", *small.dims), sample)})
     in_memory = Source.of(dataset, [small])
@@ -78,16 +87,20 @@ def _tol_for(field: FieldLayout, layout: Layout, source: Source, fixed: Interpol
         return np.linalg.norm(predicted - sample, axis=(1, 2))
 
     exact = modelled(_exact(sample, small), fixed)
-    safe = exact.useful_tol or TIGHTEST_USEFUL_TOL
-    for tol in (tol for tol in _above_noise(sample) if safe < tol < 1):
+    safe = exact.useful_tol or exact.tightest_tol
+
+    def is_worthwhile(tol: float) -> bool:
         trial = modelled(compressed(tol), fixed)
         # Run by run, lest one that is hard to predict hide the harm to all the others.
         growth = relative(left_out_misses(trial), left_out_misses(exact))
         is_harmless = max(growth.mean(), np.median(growth)) <= _ALLOWED_GROWTH
-        if (
+        return bool(
             is_harmless
             and _WORTHWHILE_SHRINKING * trial.compressed.nbytes < compressed(safe).nbytes
-        ):
+        )
+
+    for tol in (tol for tol in above_noise(sample) if safe < tol < 1):
+        if attempt(f"tol={tol:g}", partial(is_worthwhile, tol)) is True:
             return tol
     return safe
 
@@ -103,7 +116,7 @@ def _exact(sample: np.ndarray, field: FieldLayout) -> CompressedField:
     )
 
 
-def _above_noise(sample: np.ndarray) -> Iterator[float]:
+def above_noise(sample: np.ndarray) -> Iterator[float]:
     """Yield tolerances just above the relative noise of the run in which it is largest.
 
     White noise of variance σ² in an m × n matrix, m ≤ n, has squared singular values whose median

@@ -1,6 +1,8 @@
 """Giving each compressed field its predictor."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,12 +17,15 @@ from dask_rom.model.field_model import NOISE_FACTOR, training_runs
 from dask_rom.predictors.aligned import fitting
 from dask_rom.predictors.aligned.fitting import Motion
 from dask_rom.predictors.aligned.predictor import AlignedPredictor
+from dask_rom.predictors.candidates import Failure, attempt, check_finite
 from dask_rom.predictors.interpolation.predictor import InterpolatingPredictor
 from dask_rom.predictors.interpolation.settings import PIECEWISE, Interpolation
 from dask_rom.predictors.interpolation.tuning import tuning_bytes
 from dask_rom.predictors.protocol import Predictor, TrainingRuns
 from dask_rom.snapshots.layout import Layout
 from dask_rom.snapshots.times import Moments
+
+T = TypeVar("T")
 
 #: From this many runs on, tuning takes seconds, and the fields are tuned side by side.
 _SLOW_TO_TUNE = 200
@@ -56,7 +61,9 @@ def choose_predictors(
 ) -> dict[str, Predictor]:
     """Interpolate each field; then align those where that is asked for, or clearly wins."""
     runs = {field: training_runs(compressed[field], layout) for field in layout.fields}
-    chosen = dict(zip(runs, _interpolated(list(runs.values()), fixed), strict=True))
+    chosen: dict[str, Predictor] = dict(
+        zip(runs, _interpolated(list(runs.values()), fixed), strict=True)
+    )
     is_forced = name == "aligned"
     if not is_forced and (name == "interpolation" or fixed != Interpolation()):
         return chosen
@@ -68,18 +75,40 @@ def choose_predictors(
                     f"{field!r} does not compress in time, so cannot be aligned. Try a larger tol."
                 )
         elif is_forced or _has_room(chosen[field], runs[field]):
-            motion = Motion(
-                layout.sampling, chosen[field].scaling, _states(compressed[field], runs[field])
-            )
-            if is_forced or fitting.is_promising(motion):
+            look = partial(_motion, compressed[field], runs[field], chosen[field], is_forced)
+            if motion := _tried(look, is_forced):
                 motions[field] = motion
+
+    def winners(group: list[str]) -> dict[str, AlignedPredictor]:
+        aligned = _aligned({field: motions[field] for field in group}, runs, fixed)
+        return {
+            f: one for f, one in aligned.items() if is_forced or _wins(one, chosen[f], motions[f])
+        }
+
     # Fields that move together are timed better together; one that loses by it is tried alone.
     for group in [list(motions), *([field] for field in motions if len(motions) > 1)]:
         if group and not all(isinstance(chosen[field], AlignedPredictor) for field in group):
-            for field, aligned in _aligned({f: motions[f] for f in group}, runs, fixed).items():
-                if is_forced or _wins(aligned, chosen[field], motions[field]):
-                    chosen[field] = aligned
+            chosen |= _tried(partial(winners, group), is_forced) or {}
     return chosen
+
+
+def _tried(step: Callable[[], T], is_forced: bool) -> T | None:
+    """Take a step of alignment. If it fails, alignment loses; unless it was asked for."""
+    found = attempt("alignment", step)
+    if isinstance(found, Failure) and is_forced:
+        raise InputError(f'These runs cannot be aligned: {found.reason}. Try predictor="auto".')
+    return None if isinstance(found, Failure) else found
+
+
+def _motion(
+    compressed: CompressedField, runs: TrainingRuns, plain: Predictor, is_forced: bool
+) -> Motion | None:
+    """Return a field's runs as states on even steps, if they may gain by alignment."""
+    saved = np.asarray(runs.times)
+    steps = np.linspace(saved.min(), saved.max(), min(len(saved), _MOST_TIMES))
+    states = RunStates.of(compressed, Moments.of(saved, steps).mix(compressed.factors[0])).states
+    motion = Motion(runs.sampling, plain.scaling, states)
+    return motion if is_forced or fitting.is_promising(motion) else None
 
 
 def _interpolated(runs: Sequence[TrainingRuns], fixed: Interpolation) -> list[Predictor]:
@@ -113,7 +142,9 @@ def _wins(ours: Predictor, theirs: Predictor, motion: Motion) -> bool:
     if not (new.mean() < _CLEAR_WIN * old.mean() and np.median(new) < _CLEAR_WIN * np.median(old)):
         return False
     between = motion.sampling.points[motion.chain()[1:]].mean(axis=1)
-    new, old = (one.estimate(between, one.coefficients(between)).error for one in (ours, theirs))
+    new, old = (
+        one.estimate(between, one.coefficients(between)).typical_error for one in (ours, theirs)
+    )
     return bool(new.mean() < _CLEAR_WIN * old.mean())
 
 
@@ -129,14 +160,7 @@ def _aligned(
     sets, predictors = fitting.left_out_sets(first), {}
     for field, motion in motions.items():
         own = clocks.for_field(motion.states)
-        predictors[field] = AlignedPredictor.of(
-            runs[field], own, fitting.left_out_errors(own, motion.states, sets)
-        )
+        errors = fitting.left_out_errors(own, motion.states, sets)
+        check_finite(own.times, own.sizes, errors[motion.states.any(axis=(1, 2))])
+        predictors[field] = AlignedPredictor.of(runs[field], own, errors)
     return predictors
-
-
-def _states(compressed: CompressedField, runs: TrainingRuns) -> np.ndarray:
-    """Return the runs as ``(run, time, state)`` on even steps."""
-    saved = np.asarray(runs.times)
-    steps = np.linspace(saved.min(), saved.max(), min(len(saved), _MOST_TIMES))
-    return RunStates.of(compressed, Moments.of(saved, steps).mix(compressed.factors[0])).states

@@ -55,6 +55,7 @@ def compare(model: FittedModel, snapshots: xr.Dataset, sampling: Sampling) -> di
     for name, one in common.items():
         found = one.evaluate(sampling.points)
         trivial = trivial_predictions(one.runs, one.predictor.scaling, sampling.points)
+        _ = one.compressed.value_exponent  # once here, and not on each worker
         job = graph.share(_Job(one.compressed, sampling, found.coefficients, np.stack(trivial, 1)))
         estimates[name] = found.errors
         blocks = source.blocks[name].with_more_runs(source.memory)
@@ -146,7 +147,7 @@ def _compare_part(values: np.ndarray, run: int, region: Box, job: _Job) -> np.nd
     encoding, start, space = job.compressed.encoding, [part.start for part in region], region[1:]
     label, mask = job.sampling.label(run), encoding.mask_at(space)
     truth = masks.check_values(values, start, encoding.field, label, mask, "the training runs")
-    truth = encoding.in_norm(truth, space).reshape(len(truth), -1)
+    truth = job.compressed.in_norm(truth, space).reshape(len(truth), -1)
     uniform, sums = encoding.uniform(space).ravel(), np.zeros((len(values), _POINTWISE + 1))
     sums[:, _WEIGHT], sums[:, _SUM] = uniform @ uniform, truth @ uniform
     sums[:, _ENERGY] = np.vecdot(truth, truth)
@@ -161,7 +162,7 @@ def _compare_part(values: np.ndarray, run: int, region: Box, job: _Job) -> np.nd
         with np.errstate(divide="ignore"):  # a true zero has an infinite relative error
             shares = np.abs(predicted[0] / values - 1)
         sums[:, _POINTWISE] = np.nansum(shares.reshape(len(values), -1), 1)
-    misses = encoding.in_norm(predicted, space).reshape(-1, *truth.shape)
+    misses = job.compressed.in_norm(predicted, space).reshape(-1, *truth.shape)
     misses -= truth
     if mask is not None:
         misses[..., mask.ravel()] = 0

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -16,11 +18,13 @@ from dask_rom.errors import InputError, unknown, warn
 from dask_rom.model.auto_tol import choose_tol, tighter_tol
 from dask_rom.model.choosing import check_predictor, choose_predictors
 from dask_rom.model.dynamics.learning import with_dynamics
+from dask_rom.model.faint_signal import is_faint, tol_from_sample, tried
 from dask_rom.model.field_model import FieldModel, training_runs
 from dask_rom.model.fitted import FittedModel, Method
 from dask_rom.model.model import Model
 from dask_rom.model.options import Bounds, FitOptions, Transforms
 from dask_rom.model.summary import sign_warning, trivial_warning
+from dask_rom.predictors.candidates import Failure, attempt
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.predictors.interpolation.tuning import check_settings, tuning_bytes
 from dask_rom.snapshots.layout import Layout, Weights, read_layout, with_run_dim
@@ -60,14 +64,16 @@ def fit(
         Fields with dims ``(run, time, *space)`` in any order. ``time`` is optional.
     tol : float or "auto", optional
         Guarantees ``norm(run - model) <= tol * norm(run)`` for each field of each training run.
-        By default 1e-4. "auto" looks at a sample of the runs, and takes the loosest tolerance
-        that hardly changes the errors between them; ``model.tol`` says which.
+        By default 1e-4. It is an upper limit: a field whose runs differ only faintly, on a large
+        background, is read again and compressed more tightly. "auto" looks at a sample of the
+        runs, and takes the loosest tolerance that hardly changes the errors between them;
+        ``model.tol`` says which.
         With "dynamics" the guarantee holds too, since a training point gives its compressed run.
         Elsewhere, local equations are solved to a hundredth of `tol`, and may do far better than
         it; reduced operators learn from the compressed runs, and cannot. There "auto" is 1e-4.
     method : {"one-pass", "paper"}
-        "one-pass" reads each block once. "paper" is the algorithm of Karasözen, Uzunca and
-        Mülayim with their thresholds and their Gaussian; it takes no `tol`.
+        "one-pass" compresses each block as it is read. "paper" is the algorithm of Karasözen,
+        Uzunca and Mülayim with their thresholds and their Gaussian; it takes no `tol`.
     parameters : sequence of str, optional
         By default, the numeric coordinates along ``run``. They may also be dims of their own.
     weights : str or xarray.DataArray, optional
@@ -124,33 +130,44 @@ def fit(
     options = FitOptions(predictor, transform, bounds)
     layout = options.applied(read_layout(snapshots, parameters, weights))
     if interpolation is None and method == "paper":
-        interpolation = paper_interpolation(layout.sampling)
+        interpolation = paper_interpolation(layout)
     fixed = checked_interpolation(interpolation, layout.sampling)
     check_predictor(layout, predictor, fixed)
     source = Source.of(snapshots, layout.fields.values())
     location = None if checkpoint is None else Location.of(checkpoint, storage_options)
 
-    def fitted(tol: float | None) -> FittedModel:
-        return build_model(
-            layout, _compressed(layout, source, tol, location), fixed, method, tol, options
-        )
+    def fitted(tol: float, *, looks_for_faint: bool = True) -> tuple[FittedModel, float]:
+        """Return the model that guarantees `tol`, and the tightest tolerance that a field got."""
+        fields, tols = _compressed(layout, source, tol, location), [tol]
+        for name in [name for name in fields if looks_for_faint and is_faint(fields[name], tol)]:
+            tighter = tol_from_sample(fields[name], tol, layout, source, snapshots[name].dtype)
+            alone = replace(layout, fields={name: layout.fields[name]})
+            compress = partial(_compressed, alone, source, tighter, location)
+            if tighter < tol and (again := tried(tighter, compress)):
+                fields |= again
+                tols.append(tighter)
+        return build_model(layout, fields, fixed, method, tol, options), min(tols)
 
+    if tol is None:
+        fields = paper.compress_source(layout, source)
+        return model_with_warnings(build_model(layout, fields, fixed, method, None, options))
     if predictor == "dynamics":
-        tol = tol if isinstance(tol, float) else DEFAULT_TOL
-        return model_with_warnings(with_dynamics(fitted(tol), source, fixed, tol))
-    if tol != "auto":
-        return model_with_warnings(fitted(tol))
-    model = fitted(choose_tol(layout, source, fixed) or DEFAULT_TOL)
+        model, tightest = fitted(DEFAULT_TOL if tol == "auto" else tol)
+        return model_with_warnings(with_dynamics(model, source, fixed, tightest))
+    if tol != "auto" or not (chosen := choose_tol(layout, source, fixed)):
+        return model_with_warnings(fitted(DEFAULT_TOL if tol == "auto" else tol)[0])
+    model, _ = fitted(chosen, looks_for_faint=False)  # that tolerance follows the errors already
     while tighter := tighter_tol(model):
-        model = fitted(tighter)
+        found = attempt(f"tol={tighter:g}", partial(fitted, tighter, looks_for_faint=False))
+        if isinstance(found, Failure):
+            break
+        model, _ = found
     return model_with_warnings(model)
 
 
 def _compressed(
-    layout: Layout, source: Source, tol: float | None, checkpoint: Location | None
-) -> Mapping[str, CompressedField]:
-    if tol is None:
-        return paper.compress_source(layout, source)
+    layout: Layout, source: Source, tol: float, checkpoint: Location | None
+) -> dict[str, CompressedField]:
     if checkpoint is None:
         return compress_source(layout, source, tol, None)
     with open_checkpoint(checkpoint, is_local=source.is_local) as saved:
@@ -183,11 +200,16 @@ def checked_interpolation(
     return fixed
 
 
-def paper_interpolation(sampling: Sampling) -> Interpolation:
-    """Return the Gaussian exp(-ω² / 2ρ), with ρ the parameters' range over the number of runs."""
+def paper_interpolation(layout: Layout) -> Interpolation:
+    """Return the Gaussian exp(-ω² / 2ρ), with ρ the parameters' range over the number of runs.
+
+    The paper adds no polynomial. But a logarithm needs a constant, or its units would decide.
+    """
+    sampling = layout.sampling
+    degree = 0 if any(field.is_logarithmic for field in layout.fields.values()) else -1
     rho = float(np.linalg.norm(np.ptp(sampling.points, axis=0))) / len(sampling.points)
     lengths = dict.fromkeys(sampling.names, math.sqrt(2 * rho) or 1.0)
-    return Interpolation("gaussian", degree=-1, length_scales=lengths, ridge=0, normalize=False)
+    return Interpolation("gaussian", degree, length_scales=lengths, ridge=0, normalize=False)
 
 
 def build_model(

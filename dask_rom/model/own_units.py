@@ -38,7 +38,7 @@ class DecodedRuns:
         """Return the measures of `Model.validate`, for a prediction of each run."""
         misses = self._compressed.values(predictions, self._key) - self._values
         energies, space = self._energies_of(misses), tuple(range(2, misses.ndim))
-        shares = self._compressed.encoding.in_norm(self._values * 0 + 1, self._key[1:]) ** 2
+        shares = self._compressed.encoding.weighted(self._values * 0 + 1, self._key[1:]) ** 2
         means = np.nansum(self._values * shares, space, keepdims=True)
         patterns = self._energies_of(self._values - means / np.nansum(shares, space, keepdims=True))
         total, steps = energies.sum(axis=1), np.arange(self._compressed.field.tensor_shape[0])
@@ -55,9 +55,21 @@ class DecodedRuns:
             "pointwise_error": pointwise,
         }
 
+    def gains(self, predictions: Coefficients) -> np.ndarray:
+        """Return for each run how decoding magnifies a small miss like its prediction's."""
+        compressed, (times, *space) = self._compressed, self._key
+        true = compressed.expand(compressed.coefficients, times, space)
+        misses = compressed.expand(predictions, times, space) - true
+        axes = tuple(range(1, true.ndim))
+        with np.errstate(all="ignore"):
+            decoded = self._energies_of(compressed.encoding.slopes(true.copy, space) * misses)
+            encoded = np.square(misses).sum(axes) / np.square(true).sum(axes)
+            return np.sqrt(decoded.sum(axis=1) / self._energies.sum(axis=1) / encoded)
+
     def _energies_of(self, values: np.ndarray) -> np.ndarray:
-        weighted = self._compressed.encoding.in_norm(values, self._key[1:])
-        return np.nansum(np.square(weighted).reshape(*values.shape[:2], -1), axis=2)
+        weighted = self._compressed.in_norm(values, self._key[1:])
+        with np.errstate(over="ignore"):  # the exponential of a wild prediction
+            return np.nansum(np.square(weighted).reshape(*values.shape[:2], -1), axis=2)
 
 
 def negative_share(compressed: CompressedField, predictions: Coefficients) -> float:

@@ -2,17 +2,25 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from dask_rom.errors import InputError, check_known, format_point
+from dask_rom.predictors.distances import batches
 from dask_rom.snapshots.sampling import Sampling
 
 Points = Mapping[str, Any] | Iterable[Mapping[str, float]]
 
 #: A value that is this share of the range outside it may just have been printed with few digits.
 _RANGE_SLACK = 1e-6
+#: A hole that random runs leave less often than this is no chance.
+_RARE = 0.01
+#: A run's spacing is the distance to its second neighbour, since the first may be its twin.
+_SPACING_NEIGHBOUR = 2
+#: The middle of a gap is half a spacing from a run; a hole is three times as deep.
+_SPACINGS = 1.5
 
 
 def read_points(points: Points, sampling: Sampling) -> tuple[np.ndarray, bool]:
@@ -60,6 +68,35 @@ def outside(rows: np.ndarray, sampling: Sampling) -> np.ndarray:
     low, high = sampling.points.min(axis=0), sampling.points.max(axis=0)
     slack = _RANGE_SLACK * np.where(high > low, high - low, np.abs(high))
     return (rows < low - slack) | (rows > high + slack)
+
+
+def far_from_runs(rows: np.ndarray, sampling: Sampling) -> np.ndarray:
+    """Return which points lie in a hole of the design, as outside a mixture's triangle.
+
+    Take the largest cube around a point that holds no run, and its share v of the runs' box. Then
+    n random runs would all miss it with the chance (1 − v)ⁿ. A hole is what chance does not
+    explain, unless the runs beside it are as far apart, as in a coarse or graded design.
+    """
+    is_far, count = np.zeros(len(rows), bool), sampling.evenly_spread_runs
+    if len(sampling.points) <= _SPACING_NEIGHBOUR:
+        return is_far
+    runs, asked = sampling.shares(sampling.points), sampling.shares(rows).clip(0, 1)
+    for part in batches(len(rows), len(runs)):
+        gaps = _cube_distances(asked[part], runs)
+        radii = gaps.min(axis=1, keepdims=True)
+        volumes = ((asked[part] + radii).clip(max=1) - (asked[part] - radii).clip(0)).prod(axis=1)
+        # Many points try many places, and find the largest hole that chance has left.
+        is_rare = (1 - volumes) ** count * min(len(rows), count) < _RARE
+        if is_rare.any():
+            apart = _cube_distances(runs[gaps[is_rare].argmin(axis=1)], runs)
+            spacings = np.partition(apart, _SPACING_NEIGHBOUR)[:, _SPACING_NEIGHBOUR]
+            is_far[part[is_rare]] = radii[is_rare, 0] > _SPACINGS * spacings
+    return is_far
+
+
+def _cube_distances(points: np.ndarray, others: np.ndarray) -> np.ndarray:
+    gaps = (np.abs(ours[:, None] - theirs) for ours, theirs in zip(points.T, others.T, strict=True))
+    return reduce(np.maximum, gaps)
 
 
 def extrapolation(rows: np.ndarray, sampling: Sampling) -> str | None:

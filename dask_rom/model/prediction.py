@@ -11,11 +11,12 @@ import xarray as xr
 
 from dask_rom.errors import format_point, warn
 from dask_rom.model import summary
+from dask_rom.model.between_snapshots import errors_in_time, is_interpolated
 from dask_rom.model.field_model import Evaluation, FieldModel
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.forecast import overall_forecast_errors, passes_end
 from dask_rom.model.lazy import lazy_variable, plain_variable
-from dask_rom.model.points import Points, extrapolation, read_points
+from dask_rom.model.points import Points, extrapolation, far_from_runs, outside, read_points
 from dask_rom.model.results import Frame
 from dask_rom.predictors.distances import nearest_runs
 from dask_rom.snapshots.sampling import ESTIMATE_PREFIX, Sampling
@@ -28,6 +29,8 @@ _JUDGED_POINTS = 32
 _JUDGED_FORECASTS = 4
 #: A forecast with a larger estimated error shows little more than the kind of behaviour.
 _DOUBTFUL_FORECAST = 0.1
+#: An aligned prediction that gets this much further from the runs' mean than they do is wild.
+_WILD_REACH = 1.5
 #: Points are taken so many at a time, or fewer if their values are more than the second (32 MB).
 _BATCH_POINTS, _BATCH_VALUES = 4096, 2**22
 
@@ -76,6 +79,11 @@ class Batch:
         """Whether some time lies past the last snapshot."""
         return passes_end(self.model, self.moments)
 
+    @cached_property
+    def has_saved_times(self) -> bool:
+        """Whether every time is that of a snapshot."""
+        return self.moments is None or not is_interpolated(self.model, self.moments.times)
+
     def parts(self, rows: Any, width: int = 1) -> Iterator[np.ndarray]:
         """Yield the numbers of these rows, in parts that are small at `width` values a row."""
         numbers = np.arange(*rows.indices(len(self.rows))) if isinstance(rows, slice) else rows
@@ -115,13 +123,18 @@ class Batch:
         return self.gathered(values_of, rows, times, space)
 
     def errors(self, rows: Any = slice(None)) -> np.ndarray:
-        """Return the estimated relative errors; for a forecast, over the times that are wanted."""
+        """Return the estimated relative errors, with what the times that are wanted add to them."""
         if self.moments is not None and self.is_forecast:
             errors = overall_forecast_errors(self.model, self.rows[rows], self.moments.times)
-            return self.model.error_gain * errors
-        if self.is_few:
-            return self.judged.errors[rows]
-        return np.concatenate([self.model.evaluate(self.rows[p]).errors for p in self.parts(rows)])
+            errors = self.model.error_gain * errors
+        elif self.is_few:
+            errors = self.judged.errors[rows]
+        else:
+            parts = [self.model.evaluate(self.rows[part]).errors for part in self.parts(rows)]
+            errors = np.concatenate(parts)
+        if self.moments is None or self.has_saved_times:
+            return errors
+        return np.hypot(errors, errors_in_time(self.model, self.rows[rows], self.moments.times))
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +173,22 @@ class Request:
         model = self.frame.model
         if names := [name for name, at in model.sampling.untested(self.rows).items() if at.any()]:
             yield summary.untested(names)
+        is_inside = np.asarray(~outside(self.rows, model.sampling).any(axis=1))
+        if (far := np.flatnonzero(is_inside & far_from_runs(self.rows, model.sampling))).size:
+            others = f", like {far.size - 1:,} more of the {len(self.rows):,} points," * (
+                far.size > 1
+            )
+            yield (
+                f"{self._named(far[0])}{others} is within the training range but far from every "
+                "run, so the error there may be far above its estimate. Add runs there."
+            )
+        for name, batch in self.batches.items():
+            if (reaches := batch.judged.reaches * is_inside[batch.judged_rows]).max() > _WILD_REACH:
+                yield (
+                    f"At {self._named(batch.judged_rows[reaches.argmax()])} the aligned prediction "
+                    f"of {name} strays {reaches.max():.2g} times as far from the runs' mean as any "
+                    'run does. Add a run there, or fit with predictor="interpolation".'
+                )
         if trivial := {n: one for n, one in self.batches.items() if one.judged.is_trivial.any()}:
             first = next(iter(trivial.values()))
             found, row = first.judged, int(first.judged.is_trivial.argmax())
@@ -189,7 +218,7 @@ class Request:
             attrs = model.layout.coordinates.variables[name].attrs
             labels[name] = plain_variable(tuple(sizes), values, attrs)
         for name, batch in self.batches.items():
-            if batch.is_few and not batch.is_forecast:  # then the warnings have needed them
+            if batch.is_few and batch.has_saved_times:  # then the warnings have needed them
                 errors = batch.errors().reshape(tuple(sizes.values())).copy()
                 labels[ESTIMATE_PREFIX + name] = plain_variable(tuple(sizes), errors, {})
             else:

@@ -1,33 +1,58 @@
 """Where the next runs would help most.
 
-Each candidate x has an estimated error e(x), and a distance d₀(x) to the nearest run. Once some
-points are picked, let d(x) be its distance to the nearest run or pick. The next pick maximises
+With several parameters, the worst error is nearly always on a face of the box, where a run mends
+little else. So each pick is the candidate c that takes most from the squared error *summed over
+the whole box*:
 
-    e · d · (d / d₀)².
+    Σₓ w(x) · C(x, c)² / C(c, c),
 
-The error times the gap is the error summed over the stretch that a run there would mend. A pick
-nearby narrows the gap, and interpolation errors fall at least with the square of the gap.
+where C is the covariance of a Gaussian process, given the runs and the earlier picks (Cohn,
+*Neural Networks* 9, 1996; Sacks and others, *Statistical Science* 4, 1989). The process knows the
+gaps, and which parameters matter. The weight w(x) is the model's estimate e(x) over the process's
+deviation, and so says where the fields change fastest. An exact estimate would enter squared; ours
+is rough, and does better as it is.
+
+With one parameter a run mends just its own gap, and that sum is about e · d · (d / d₀)². Here d₀
+is the distance to the nearest run, and d that to the nearest run or pick: errors fall at least
+with the square of the gap. This cheap form also places whatever is asked for beyond 256 points.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from dask_rom.errors import InputError
+from dask_rom.model.between_snapshots import error_halfway
+from dask_rom.model.field_model import FieldModel
 from dask_rom.model.fitted import FittedModel
-from dask_rom.predictors.distances import batches, distances
+from dask_rom.predictors.candidates import attempt
+from dask_rom.predictors.distances import distances, nearest_runs
+from dask_rom.predictors.gaussian_process import GaussianProcess, roughly_most_likely
 from dask_rom.predictors.scaling import ParameterScaling
 from dask_rom.predictors.trivial import relative
+from dask_rom.tensor.thinning import spread
 
 #: Each pick looks at every candidate, so the time grows with the square of the picks.
 _MOST_POINTS = 10_000
-#: Enough candidates to find the worst region, and few enough to survey in a fraction of a second.
-_SCATTERED_CANDIDATES, _MOST_MIDPOINTS = 512, 2048
+#: The sum is taken over so many candidates, as each pick takes time in their square.
+_SUMMED = 1024
+#: The largest estimate is looked for at so many, or at the second where each takes milliseconds.
+_SURVEYED, _SLOWLY_SURVEYED = 2048, 256
 #: For each point that is asked for, so that the last picks still have a choice.
 _CANDIDATES_PER_POINT = 4
-#: Scattered candidates are drawn in a box this much wider, and clipped: so faces and corners count.
+#: Candidates are drawn in a box this much wider, and clipped: so faces and corners count.
 _OVERSHOOT = 1.1
+#: Length scales from few runs are partly chance, so they stay within these shares of the range.
+_LENGTHS = (0.7, 3.0)
+#: A nugget that keeps C positive definite through all the picks.
+_NOISE = 1e-6
+#: The process takes time in the cube of the runs. Beyond so many, the weights speak for the rest.
+_MOST_RUNS = 1000
+#: The error of interpolating in time is looked at in so many runs.
+_RUNS_IN_TIME = 16
 #: Scores that agree to this share are a tie, which goes to the first, in any units.
 _TIE = 1e-6
 #: An exact model is still to be refined in its widest gaps.
@@ -45,66 +70,124 @@ def suggest_points(
             f"At most {_MOST_POINTS:,} points are suggested at once, not {count:,}. For more, a "
             "space-filling design does as well: scipy.stats.qmc, or a count in a study's [sweep]."
         )
-    names = model.sampling.names
-    scaling, runs, candidates, errors = _survey(model, count)
-    for is_untested in model.sampling.untested(candidates).values():  # whatever the estimates say
-        errors = np.where(is_untested, np.maximum(errors, 1), errors)
-    centred = scaling.centred(candidates)
-    parts = batches(len(centred), len(runs))
-    first_gaps = np.concatenate([distances(centred[part], runs).min(axis=1) for part in parts])
-    gaps, picked = first_gaps, []
-    for point in avoid:
-        taken = scaling.centred(np.array([[point[name] for name in names]], float))
-        gaps = np.minimum(gaps, distances(taken, centred)[0])
-    for _ in range(count):
-        scores = errors * gaps * relative(gaps, first_gaps) ** 2
-        picked.append(int(np.argmax(scores >= scores.max() * (1 - _TIE))))
+    names, survey = model.sampling.names, _Survey.of(model, count)
+    avoided = np.reshape([[point[name] for name in names] for point in avoid], (-1, len(names)))
+    taken, centred = survey.scaling.centred(avoided.astype(float)), survey.centred
+    errors, picked = survey.errors(), []
+    if centred.shape[1] > 1:
+        picked += islice(survey.picks(errors, taken), min(count, _SUMMED // _CANDIDATES_PER_POINT))
+    _, first_gaps = nearest_runs(centred, survey.runs)
+    _, gaps = nearest_runs(centred, np.vstack([survey.runs, taken, centred[picked]]))
+    while len(picked) < count:
+        picked.append(_first_best(errors * gaps * relative(gaps, first_gaps) ** 2))
         gaps = np.minimum(gaps, distances(centred[picked[-1:]], centred)[0])
-    return [dict(zip(names, row, strict=True)) for row in candidates[picked].tolist()]
+    return [dict(zip(names, row, strict=True)) for row in survey.points[picked].tolist()]
+
+
+def largest_error_in_time(model: FittedModel) -> float:
+    """Return the largest estimated error halfway between two snapshots, which no run can lower."""
+    some = model.sampling.points[spread(model.run_count, _RUNS_IN_TIME)]
+    return max(error_halfway(field, some) for field in model.fields.values())
 
 
 def largest_estimate(model: FittedModel) -> float:
-    """Return the largest estimated error between the runs; infinite if some range is untested."""
-    return math.inf if model.sampling.two_valued else float(_survey(model, 1)[-1].max())
+    """Return the largest `estimated_error` in the range; infinite if some of it is untested."""
+    if model.sampling.two_valued:
+        return math.inf
+    points, largest = _Survey.of(model, _SURVEYED // _CANDIDATES_PER_POINT).points, 0.0
+    for field in model.fields.values():
+        likely = np.argsort(-field.typical_errors(points).error)
+        some = points if field.is_mixture else points[likely[:_SLOWLY_SURVEYED]]
+        largest = max(largest, np.nan_to_num(field.evaluate(some).errors, nan=1, posinf=1).max())
+    return float(largest)
 
 
-def _survey(
-    model: FittedModel, count: int
-) -> tuple[ParameterScaling, np.ndarray, np.ndarray, np.ndarray]:
-    """Return a scaling, the runs in it, candidate points, and the estimated error at each."""
-    sampling, fields = model.sampling, model.fields.values()
-    # Candidates are laid out in the coordinates of the field that is predicted worst.
-    worst = max(fields, key=lambda field: np.nan_to_num(field.predictor.left_out.errors).mean())
-    scaling = worst.predictor.scaling
-    if not scaling.names:
-        raise InputError("Suggesting points needs two runs or more, to give the parameters' range.")
-    runs = scaling.centred(sampling.points[sampling.order()])
-    centred = _candidates(runs, count)
-    candidates = np.tile(sampling.points[0], (len(centred), 1))
-    low, high = sampling.points.min(axis=0), sampling.points.max(axis=0)
-    candidates[:, scaling.varies] = scaling.parameters(centred)
-    # Without the last digits' rounding, so that 0.65 is suggested, and not 0.6500000000000001.
-    candidates = np.array([[float(f"{x:.14g}") for x in row] for row in candidates]).clip(low, high)
-    errors = np.max([field.evaluate(candidates).errors for field in fields], axis=0)
-    return scaling, runs, candidates, np.nan_to_num(errors, nan=1, posinf=1).clip(_LEAST_ERROR)
+@dataclass(frozen=True, eq=False)
+class _Survey:
+    """Candidate points, in the coordinates of the field that is predicted worst."""
+
+    model: FittedModel
+    worst: FieldModel
+    scaling: ParameterScaling
+    runs: np.ndarray
+    points: np.ndarray
+    centred: np.ndarray
+
+    @classmethod
+    def of(cls, model: FittedModel, count: int) -> "_Survey":
+        sampling, fields = model.sampling, model.fields.values()
+        worst = max(fields, key=lambda one: np.nan_to_num(one.predictor.left_out.errors).mean())
+        scaling = worst.predictor.scaling
+        if not scaling.names:
+            raise InputError(
+                "Suggesting points needs two runs or more, to give the parameters' range."
+            )
+        runs = scaling.centred(sampling.points[sampling.order()])
+        centred = _candidates(runs, _CANDIDATES_PER_POINT * count)
+        points = np.tile(sampling.points[0], (len(centred), 1))
+        points[:, scaling.varies] = scaling.parameters(centred)
+        # Without the last digits' rounding, so that 0.65 is suggested, and not 0.6500000000000001.
+        points = np.array([[float(f"{x:.14g}") for x in row] for row in points])
+        points = points.clip(sampling.points.min(axis=0), sampling.points.max(axis=0))
+        return cls(model, worst, scaling, runs, points, centred)
+
+    def picks(self, errors: np.ndarray, taken: np.ndarray) -> Iterator[int]:
+        """Yield the candidates by the module's formula, if the points `taken` are runs too."""
+        centred, logarithms = self.centred[:_SUMMED], self._logarithms()
+        runs = self.runs[spread(len(self.runs), _MOST_RUNS)]
+        _, variances = GaussianProcess(runs, logarithms).conditioned(centred)
+        is_inside = (np.abs(centred) < 0.5).all(axis=1)  # the faces have no volume
+        weights = is_inside * errors[:_SUMMED] / np.sqrt(variances)
+        process = GaussianProcess(np.vstack([runs, taken]), logarithms)
+        known, _ = process.conditioned(centred)
+        covariance = process.prior(centred, centred) - known @ known.T
+        is_free = nearest_runs(centred, np.vstack([self.runs, taken]))[1] > _TIE
+        while is_free.any():
+            variances = covariance.diagonal() + _NOISE
+            yield (pick := _first_best(is_free * (weights @ covariance**2) / variances))
+            covariance -= np.outer(covariance[pick], covariance[pick]) / variances[pick]
+            is_free[pick] = False
+
+    def _logarithms(self) -> np.ndarray:
+        values = self.worst.runs.coefficients[self.model.sampling.order()]
+        found = attempt("length scales", lambda: roughly_most_likely(self.runs, values))
+        lengths = (
+            np.exp(found[:-1]) if isinstance(found, np.ndarray) else np.ones(self.runs.shape[1])
+        )
+        return np.log([*lengths.clip(*_LENGTHS), _NOISE])
+
+    def errors(self) -> np.ndarray:
+        """Return the largest of the fields' errors at each candidate, over the largest of all."""
+        errors = []
+        for field in self.model.fields.values():
+            predicted = field.predictor.coefficients(self.points)
+            found = field.predictor.estimate(self.points, predicted)
+            # A second opinion doubts every gap alike, which would blur a choice between them.
+            own = found.typical_error if self.centred.shape[1] == 1 else found.error
+            usual = np.linalg.norm(field.runs.coefficients, axis=1).mean()
+            if isinstance(predicted, np.ndarray) and usual:
+                # Where a field passes through zero, its relative error is large but harmless.
+                own *= (np.linalg.norm(predicted, axis=1) / usual).clip(max=1)
+            errors.append(field.in_own_units(own, predicted))
+        worst = np.nan_to_num(errors, nan=1, posinf=1).max(axis=0).clip(_LEAST_ERROR)
+        for is_untested in self.model.sampling.untested(self.points).values():
+            worst = np.where(is_untested, np.maximum(worst, 1), worst)  # whatever is estimated
+        return worst / worst.max()
 
 
-def _candidates(runs: np.ndarray, count: int) -> np.ndarray:
-    """Return even divisions of each gap for one parameter; else midpoints and a Sobol sample."""
-    dimension = runs.shape[1]
-    if dimension == 1:
-        parts = 2 ** int(np.ceil(np.log2(1 + _CANDIDATES_PER_POINT * count / (len(runs) - 1))))
+def _first_best(scores: np.ndarray) -> int:
+    return int(np.argmax(scores >= scores.max() * (1 - _TIE)))
+
+
+def _candidates(runs: np.ndarray, least: int) -> np.ndarray:
+    """Return even divisions of each gap for one parameter; else a Sobol sample."""
+    if runs.shape[1] == 1:
+        parts = 2 ** math.ceil(math.log2(1 + least / (len(runs) - 1)))
         steps = np.diff(runs, axis=0) * np.arange(1, parts) / parts
         return (runs[:-1] + steps).reshape(-1, 1)
     from scipy.stats import qmc  # slow to import
 
-    rng = np.random.default_rng(0)
-    size = max(_SCATTERED_CANDIDATES, 2 * _CANDIDATES_PER_POINT * count)
-    drawn = qmc.Sobol(dimension, rng=rng).random_base2(size.bit_length())
+    sobol = qmc.Sobol(runs.shape[1], rng=np.random.default_rng(0))
+    drawn = sobol.random_base2((max(_SUMMED, least) - 1).bit_length())
     scattered = (_OVERSHOOT * (drawn - 0.5)).clip(-0.5, 0.5)
-    chosen = runs[rng.permutation(len(runs))[: _MOST_MIDPOINTS // (2 * dimension)]]
-    near = [
-        np.argsort(distances(run[None], runs)[0])[1 : 2 * dimension + 1].copy() for run in chosen
-    ]
-    midpoints = (chosen[:, None] + runs[near]).reshape(-1, dimension) / 2
-    return np.unique(np.vstack([midpoints, scattered]), axis=0)
+    return scattered[np.sort(np.unique(scattered, axis=0, return_index=True)[1])]

@@ -22,6 +22,8 @@ _BLOW_UP_DECADES = 3
 _SIGN_POINTS, _INFLUENCE_POINTS, _INFLUENCE_TIMES = 16, 64, 8
 #: A smaller share would be printed as 0 or 1 %, which so few points cannot tell apart.
 _FAINT_INFLUENCE = 0.01
+#: Runs with a smaller spread differ by rounding alone.
+_SAME_RUNS = 1e-13
 TRIVIAL = "no better than a trivial predictor (the nearest run, or the mean of the runs)"
 
 
@@ -97,6 +99,17 @@ def _what_matters(field: FieldModel) -> str:
     return "; ".join([*parts, *[f"hardly changes with {', '.join(faint)}"] * bool(faint)])
 
 
+def _against_differences(field: FieldModel, error: float) -> str:
+    """Set the errors beside what varies, since on a large background they all look small."""
+    spread, lost = field.compressed.spread, field.compressed.errors.mean()
+    if spread < _SAME_RUNS:
+        return "the runs do not differ"
+    shares = (100 * one / spread for one in (error / field.error_gain, lost))
+    return (
+        "the runs differ by {:.1e}; the median is {:g} % of that, and compression takes {:g} %"
+    ).format(field.error_gain * spread, *(float(f"{share:.2g}") for share in shares))
+
+
 def blow_up_warning(model: FittedModel) -> str | None:
     """Name the runs, if any, that are larger than the rest by far more than those differ."""
     for name, field in model.fields.items():
@@ -170,6 +183,7 @@ def facts(model: FittedModel) -> list[tuple[str, str]]:
                     f"worst {errors.max():.1e}",
                 )
             )
+            lines.append(("", _against_differences(field, float(np.median(errors)))))
     useful = model.useful_tol or 0
     is_looser = model.tol and useful >= _WORTH_A_HINT * model.tol
     if is_looser and any(field.compressed.would_shrink(useful) for field in model.fields.values()):

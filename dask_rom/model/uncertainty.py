@@ -5,6 +5,9 @@ e(x) the estimated norm of the error there, the variance of the encoded number i
 
     σ² = e(x)² · Σ wⱼ rⱼ(cell)² / ‖rⱼ‖²  +  (compression's error, spread evenly)².
 
+So the deviations of a whole run have the norm of its estimated error. Between two snapshots, the
+likely miss of interpolating in time is added, in squares.
+
 What moves is missed where it is, and not where it was in other runs. So for aligned fields half of
 the variance follows the prediction's own rate of change instead. Learned dynamics hardly miss their
 runs; there half follows the gap to the forecast's twin, and half is even.
@@ -12,13 +15,14 @@ runs; there half follows the gap to the forecast's twin, and half is even.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError
+from dask_rom.model.between_snapshots import is_interpolated, misses_in_time
 from dask_rom.model.field_model import FieldModel
 from dask_rom.model.forecast import forecast_errors, twin_gaps
 from dask_rom.model.prediction import Batch, Request
@@ -31,14 +35,6 @@ from dask_rom.tensor.thinning import sample_key
 
 #: So many runs give a cell's deviation to about a fifth; each costs as much as a prediction.
 _NEIGHBOURS = 24
-#: An estimate is a typical error. On runs left out of the public sets, the root mean square of the
-#: errors was 1.1 to 1.6 times that.
-_OVER_TYPICAL = 1.3
-#: With several parameters, and fewer runs than this for each term of a plane, tuning hides most
-#: errors: on `thermal_block` they were up to 60 times the estimate. Then every run's miss counts.
-_RUNS_PER_TERM = 3
-#: Compression's error is known only by a bound, which is taken for two standard deviations.
-_BOUND_SHARE = 0.5
 #: Runs' misses are expanded together, up to so many values (32 MB).
 _GROUP_VALUES = 2**22
 #: Norms that no formula gives are taken from so many values.
@@ -67,23 +63,17 @@ class ErrorShares:
         )
         near, gaps = nearest_columns(distances(asked, trained), min(_NEIGHBOURS, len(trained)))
         norms = np.linalg.norm(model.runs.coefficients, axis=1)
-        with np.errstate(invalid="ignore"):  # a run that is zero has no relative error
-            misses = np.nan_to_num(predictor.left_out.errors * norms)
+        misses = model.left_out_misses
         closeness = 1 / np.maximum(gaps, gaps[:, 1:2]) ** 2  # the nearest run must not speak alone
         weights = _shares(closeness * (misses[near] > 0))
         coefficients = predictor.coefficients(points)
-        estimate = predictor.estimate(points, coefficients)
+        estimate = model.estimate(points, coefficients)
         norm = (
             np.linalg.norm(coefficients, axis=1)
             if isinstance(coefficients, np.ndarray)
             else np.vecdot(_shares(closeness), norms[near])
         )
-        sizes = np.minimum(estimate.own_error, estimate.error) * norm
-        lost = ((estimate.error * norm) ** 2 - sizes**2).clip(0) * _BOUND_SHARE**2
-        sizes *= _OVER_TYPICAL
-        if asked.shape[1] > 1 and len(trained) < _RUNS_PER_TERM * (asked.shape[1] + 1):
-            reach = 2 * gaps[:, 0] / (gaps[:, 0] + gaps[:, 1])  # 0 at a run, and 1 halfway
-            sizes = np.maximum(sizes, reach * norm * np.sqrt(np.mean(relative(misses, norms) ** 2)))
+        sizes, lost = estimate.own_error * norm, (estimate.lost * norm) ** 2
         runs, where = np.unique(near, return_inverse=True)
         factors = np.zeros((len(points), len(runs)))
         own = weights * (sizes[:, None] / np.where(misses > 0, misses, np.inf)[near]) ** 2
@@ -124,10 +114,13 @@ class Deviations:
         model, points = self.batch.model, self.batch.rows[numbers]
         compressed, predicted = model.compressed, model.predictor.coefficients(points)
         if isinstance(predicted, Solutions):
-            deviations = np.sqrt(self._of_solutions(points, predicted, times, space))
+            variances = self._of_solutions(points, predicted, times, space)
         else:
-            deviations = np.sqrt(self._of_mixtures(points, predicted, times, space))
-        decode = compressed.encoding.decode
+            variances = self._of_mixtures(points, predicted, times, space)
+        if isinstance(times, Moments) and is_interpolated(model, times.times):
+            at = partial(compressed.expand, predicted, space=space)
+            variances += misses_in_time(model, times.times, at) ** 2
+        deviations, decode = np.sqrt(variances), compressed.encoding.decode
         if compressed.encoding.keeps_distances:
             return decode(deviations, space)
         # Two deviations each way must still hold what they held before decoding bent them.

@@ -8,7 +8,7 @@ import xarray as xr
 
 from dask_rom.compression.energies import mean_energies, miss_energies, snapshot_energies
 from dask_rom.errors import InputError
-from dask_rom.model.field_model import NOISE_FACTOR, FieldModel
+from dask_rom.model.field_model import FieldModel
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.own_units import DecodedRuns, over_time
 from dask_rom.predictors.trivial import TRIVIAL_SHARE, trivial_errors, trivial_left_out
@@ -34,8 +34,6 @@ CURVES = "over_time"
 
 #: A difference of squares resolves nothing below this share of the norm.
 _ROOT_ROUNDING = 1e-7
-#: The paper's method has no tolerance; errors near this one are called harmless.
-_PAPERS_NOISE = 1e-6
 
 
 def leave_one_out(field: FieldModel) -> Errors:
@@ -112,12 +110,12 @@ def as_dataset(
     return result
 
 
-def trivial_runs(errors: xr.Dataset, tol: float | None) -> np.ndarray:
+def trivial_runs(errors: xr.Dataset, model: FittedModel) -> np.ndarray:
     """Return for each run whether a field's error matters, and a trivial predictor matches it."""
     trivial = np.minimum(errors["nearest_run_error"].values, errors["mean_run_error"].values)
-    model = errors["error"].values
-    matters = model > NOISE_FACTOR * (tol or _PAPERS_NOISE)
-    return (matters & (model >= TRIVIAL_SHARE * trivial)).any(axis=1)
+    ours, fields = errors["error"].values, [model.fields[name] for name in errors["field"].values]
+    matters = ours > [field.error_gain * field.negligible_error for field in fields]
+    return (matters & (ours >= TRIVIAL_SHARE * trivial)).any(axis=1)
 
 
 def _time_average(errors: Errors) -> np.ndarray:

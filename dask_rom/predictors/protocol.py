@@ -39,14 +39,26 @@ class LeftOut:
 class Estimate:
     """The relative error to expect at each of some points."""
 
-    error: np.ndarray
-    #: The part of it that a smaller tolerance would not remove.
+    #: The part that a smaller tolerance would not remove, and compression's.
     own_error: np.ndarray
+    lost: np.ndarray
+    #: The likeliest size of the own part, with nothing added for safety. A fit chooses by this.
+    typical: np.ndarray
     #: The left-out error of the runs nearby, scaled down with the distance to the nearest.
     left_out: np.ndarray
-    #: The larger of the error here and of that on those runs; and a trivial predictor's on them.
+    #: The larger of the typical error here and of that on those runs; and a trivial predictor's.
     compared: np.ndarray
     trivial: np.ndarray
+
+    @property
+    def error(self) -> np.ndarray:
+        """The whole error, as a root mean square: the figure that users get."""
+        return np.hypot(self.own_error, self.lost)
+
+    @property
+    def typical_error(self) -> np.ndarray:
+        """The likeliest size of the whole error."""
+        return np.hypot(self.typical, self.lost)
 
 
 class Predictor(Protocol):

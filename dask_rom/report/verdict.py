@@ -55,9 +55,17 @@ def _accuracy(model: FittedModel, assessment: Assessment | None) -> str:
         if patterns.size
         else ""
     )
+    with np.errstate(all="ignore"):
+        shares = (assessment.errors["error"] / assessment.errors["mean_run_error"]).isel(
+            run=assessment.is_unseen
+        )
+    worst_share = float(shares.where(np.isfinite(shares), 0).median("run").max())
+    share = f" So the error is {_percent(worst_share)} of what varies between the runs." * (
+        worst_share > 0
+    )
     return (
         f"{held}{how}, the error is {_percent(np.median(error))}{worst}.{pattern} Simply taking "
-        f"the nearest run, or the mean of the runs, would give {_percent(trivial)}."
+        f"the nearest run, or the mean of the runs, would give {_percent(trivial)}.{share}"
     )
 
 

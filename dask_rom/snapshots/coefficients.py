@@ -18,6 +18,9 @@ class Paths(Protocol):
     def states(self, core: np.ndarray, time_factor: np.ndarray, times: Any) -> np.ndarray:
         """Return ``(point, time, *space ranks)``, at `Moments` or an index of the saved times."""
 
+    def twins(self) -> "Paths":
+        """Return predictions that differ from these where they extrapolate."""
+
 
 class Basis(Protocol):
     """Makes part of an encoded field, ``(point, time, *space)``, from what a predictor has."""

@@ -33,6 +33,11 @@ class FieldLayout:
     bounds: tuple[float, float] | None = None
 
     @property
+    def is_logarithmic(self) -> bool:
+        """Whether its transform turns a change of units into an offset."""
+        return self.transform in ("log", "asinh")
+
+    @property
     def is_steady(self) -> bool:
         """Whether the field has no time."""
         return "time" not in self.dims

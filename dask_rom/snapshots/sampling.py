@@ -15,6 +15,8 @@ ESTIMATE_PREFIX = "estimated_error_"
 #: A value within this share of the range from an end counts as that end. On a logarithmic scale
 #: that would be far from a small lower end, so there it is at most the second share of that end.
 _END_SHARE, _LOW_END_SHARE = 0.01, 0.1
+#: A range this wide may suit a logarithm: a decade, less the rounding of its ends.
+DECADE = 9.99
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,29 @@ class Sampling:
     def varies(self) -> np.ndarray:
         """Which of the parameters differ between the runs."""
         return np.ptp(self.points, axis=0) > 0
+
+    @cached_property
+    def is_logarithmic(self) -> np.ndarray:
+        """Which parameters span a decade, and were run more evenly in their logarithm."""
+        return np.array([_is_logarithmic(np.unique(column)) for column in self.points.T], bool)
+
+    def shares(self, rows: np.ndarray) -> np.ndarray:
+        """Return the varying parameters as shares of their ranges, each in its own scale."""
+        is_log, ends = self.is_logarithmic, self._ends
+        both = np.vstack([ends, rows])
+        both[:, is_log] = np.log(np.maximum(both[:, is_log], np.finfo(float).tiny))
+        low, high, warped = np.split(both[:, self.varies], [1, 2])
+        return (warped - low) / (high - low)
+
+    @cached_property
+    def _ends(self) -> np.ndarray:
+        return np.array([self.points.min(axis=0), self.points.max(axis=0)])
+
+    @cached_property
+    def evenly_spread_runs(self) -> int:
+        """How many runs the design is worth in every direction: a grid's coarsest axis decides."""
+        levels = [len(np.unique(column)) for column in self.points.T[self.varies]]
+        return min(len(self.points), min(levels, default=1) ** len(levels))
 
     @cached_property
     def two_valued(self) -> list[str]:
@@ -102,6 +127,16 @@ def read_sampling(snapshots: xr.Dataset, parameters: Sequence[str] | None) -> Sa
         run = int(is_finite.argmin())
         raise InputError(f"The parameters of {sampling.label(run)} are not all finite.")
     return sampling
+
+
+def _is_logarithmic(levels: np.ndarray) -> bool:
+    if len(levels) < 3 or not 0 < DECADE * levels[0] <= levels[-1]:
+        return False
+
+    def unevenness(values: np.ndarray) -> float:
+        return np.abs((values - values[0]) / np.ptp(values) - np.linspace(0, 1, len(values))).mean()
+
+    return bool(unevenness(np.log(levels)) < unevenness(levels))
 
 
 def _inside(values: np.ndarray, trained: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ T = TypeVar("T")
 Kind = Literal["snapshots", "model", "checkpoint", "prediction"]
 
 #: The version that is written of each kind of store, and the newest that is read.
-FORMAT_VERSIONS: dict[Kind, int] = {"snapshots": 2, "model": 2, "checkpoint": 2, "prediction": 1}
+FORMAT_VERSIONS: dict[Kind, int] = {"snapshots": 2, "model": 3, "checkpoint": 2, "prediction": 1}
 #: The subgroup that marks a store as ours, and holds its bookkeeping.
 PRIVATE = "_dask_rom"
 #: Root attributes with this prefix are ours; the rest are the user's.

@@ -1,5 +1,6 @@
 """Adding runs where the model needs them, until it is good enough or the budget is spent."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -20,7 +21,7 @@ from dask_rom.model.fit import (
 )
 from dask_rom.model.model import Model, fitted_of
 from dask_rom.model.options import Bounds, FitOptions, Transforms
-from dask_rom.model.suggestion import largest_estimate, suggest_points
+from dask_rom.model.suggestion import largest_error_in_time, largest_estimate, suggest_points
 from dask_rom.pde.study import Study
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.store.location import Location, StorageOptions, Url
@@ -64,7 +65,7 @@ def refine(
     max_runs : int
         The budget, the sweep's own runs included.
     target_error : float, optional
-        Stop once the estimated error is at most this throughout the range.
+        Stop once a prediction's ``estimated_error`` is at most this throughout the range.
     tol, interpolation, predictor, transform, bounds
         As for `fit`.
     batch : int, optional
@@ -85,7 +86,8 @@ def refine(
     Warns
     -----
     DaskRomWarning
-        If the budget is spent before the target is reached.
+        If the budget is spent before the target is reached, or the snapshots are too far apart
+        for it to hold between them.
 
     Examples
     --------
@@ -183,6 +185,13 @@ def refine_runs(
             f"After {len(points)} runs the largest estimated error is {error:.1e}, "
             f"above the target {target_error:g}."
         )
+    elif target_error:
+        between = math.hypot(error, largest_error_in_time(fitted_of(model)))
+        if between > target_error:
+            warn(
+                f"The target {target_error:g} is met at the saved times, but between them the "
+                f"estimated error is up to {between:.1e}. For that, save more snapshots."
+            )
     return model_with_warnings(fitted_of(model))
 
 

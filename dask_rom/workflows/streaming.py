@@ -16,6 +16,7 @@ from dask_rom.compression.routes import Routes, Workspace, compress_jobs
 from dask_rom.compression.tiled import tiled_job
 from dask_rom.errors import warn
 from dask_rom.model.choosing import check_predictor
+from dask_rom.model.faint_signal import is_faint, tol_without_sample, tried
 from dask_rom.model.fit import DEFAULT_TOL, Tolerance, build_model, checked_interpolation
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.options import FitOptions
@@ -43,7 +44,7 @@ def fit_while_solving(
     """Return the model of a study's runs, solving only those that the checkpoint lacks.
 
     With no snapshots to look at, ``tol="auto"`` keeps the runs to the default tolerance, and
-    loosens only their merging.
+    loosens only their merging. If a field proves faint, the runs are solved once more.
     """
     memory, workspace = Memory.of_workers(), Workspace(checkpoint, is_local=False)
     layout, length = _describe(study, points, memory)
@@ -51,7 +52,7 @@ def fit_while_solving(
     check_predictor(
         layout, options.predictor, checked_interpolation(interpolation, layout.sampling)
     )
-    kept_tol, recipe = DEFAULT_TOL if tol == "auto" else tol, recipe_of(study)
+    promised, recipe = DEFAULT_TOL if tol == "auto" else tol, recipe_of(study)
     ids = [
         hashlib.sha256(json.dumps([recipe, p], sort_keys=True).encode()).hexdigest() for p in points
     ]
@@ -60,7 +61,7 @@ def fit_while_solving(
     failures: dict[int, str] = {}
     models: list[FittedModel] = []
 
-    def attempt(jobs: dict[str, Job]) -> None:
+    def attempt(kept_tol: float, jobs: dict[str, Job]) -> None:
         pending = [run for run in range(len(points)) if run not in failures]
         failures.update(_solve_missing(study, pending, length, jobs, ids, workspace))
         check_failures(list(failures.values()), len(points), skip_failed=skip_failed)
@@ -74,14 +75,26 @@ def fit_while_solving(
                 compress_jobs(jobs, {}, run_ids, workspace, final_tol)
             )
             fixed = checked_interpolation(interpolation, kept.sampling)
-            return build_model(kept, loaded_if_small(fields), fixed, "one-pass", final_tol, options)
+            return build_model(
+                kept, loaded_if_small(fields), fixed, "one-pass", max(final_tol, promised), options
+            )
 
         models.append(merged(kept_tol))
         if tol == "auto" and (useful := models[-1].useful_tol or 0) > kept_tol:
             models.append(merged(useful))
 
-    run_ids = dict.fromkeys(layout.fields, ids)
-    Routes(layout, kept_tol, memory, workspace, lambda *_: chunks, run_ids).follow(attempt)
+    def solve_and_compress(kept_tol: float) -> None:
+        run_ids = dict.fromkeys(layout.fields, ids)
+        routes = Routes(layout, kept_tol, memory, workspace, lambda *_: chunks, run_ids)
+        routes.follow(partial(attempt, kept_tol))
+
+    solve_and_compress(promised)
+    faint = [
+        one.compressed for one in models[0].fields.values() if is_faint(one.compressed, promised)
+    ]
+    tighter = min((tol_without_sample(one, promised) for one in faint), default=promised)
+    if tighter < promised:
+        tried(tighter, partial(solve_and_compress, tighter))
     for reason in failures.values():
         warn(f"{reason} It is left out.")
     return models[-1]

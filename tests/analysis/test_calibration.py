@@ -14,8 +14,8 @@ from scipy.interpolate import LinearNDInterpolator
 
 import dask_rom
 from dask_rom import DaskRomError, DaskRomWarning
+from dask_rom.analysis.covariance import Covariance
 from dask_rom.analysis.observations import read_observations
-from dask_rom.analysis.posterior import Covariance
 from dask_rom.analysis.probes import Probe
 from dask_rom.model.model import fitted_of
 from tests.support import fisher, front, plate
@@ -51,7 +51,9 @@ def line():
 def test_whitening_is_the_inverse_of_the_covariance():
     rng = np.random.default_rng(0)
     variances, patterns, residuals = rng.random(9), rng.normal(size=(4, 9)), rng.normal(size=9)
-    expected = residuals @ np.linalg.solve(np.diag(variances) + patterns.T @ patterns, residuals)
+    expected = residuals @ np.linalg.solve(
+        np.diag(1 + variances) + patterns.T @ patterns, residuals
+    )
     assert np.square(Covariance(variances, patterns).whitened(residuals)).sum() == pytest.approx(
         expected
     )

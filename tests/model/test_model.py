@@ -158,7 +158,8 @@ def test_snapshots_that_do_not_match_the_model_are_refused(model, snapshots, mes
 
 def test_the_estimate_grows_where_runs_are_sparse():
     model = fit(waves((1, 1.1, 1.2, 1.3, 1.4, 1.5, 2.5, 2.6)), tol=1e-9, interpolation="cubic")
-    at_run, dense, sparse = model.predict({"a": [1.2, 1.25, 2]}).estimated_error_u.values
+    with pytest.warns(DaskRomWarning, match="a=2 is within the training range but far from"):
+        at_run, dense, sparse = model.predict({"a": [1.2, 1.25, 2]}).estimated_error_u.values
     assert at_run <= 1e-9 < dense < sparse / 20
     assert model.suggest(1)[0]["a"] == pytest.approx(2)
 

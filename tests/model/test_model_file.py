@@ -7,12 +7,21 @@ import xarray as xr
 
 import dask_rom
 from dask_rom import DaskRomError, fit, load
+from dask_rom.model.model import fitted_of
 from dask_rom.store.groups import _seal
 from dask_rom.store.location import Location
 from tests.support import ROOT, relative_error, small_study, waves
 
 FORMAT_1 = ROOT / "tests" / "fixtures" / "format_1"
 FORMAT_2 = ROOT / "tests" / "fixtures" / "format_2"
+FORMAT_3 = ROOT / "tests" / "fixtures" / "format_3"
+
+
+def typical_error(model, expected):
+    """Return what versions 1 and 2 gave as the estimate: their stored evidence, with no margin."""
+    field, point = fitted_of(model).fields["u"], expected["point"]
+    rows = np.array([[point[name] for name in model.parameters]])
+    return field.error_gain * field.typical_errors(rows).typical_error.item()
 
 
 @pytest.fixture
@@ -140,7 +149,7 @@ def test_format_1_still_opens_whole(tmp_path):
     expected = json.loads((FORMAT_1 / "expected.json").read_text())
     predicted = model.predict(expected["point"])
     assert relative_error(predicted.u[-1], expected["u"]) < 1e-9
-    assert predicted.estimated_error_u == pytest.approx(expected["estimated_error_u"], rel=1e-3)
+    assert typical_error(model, expected) == pytest.approx(expected["estimated_error_u"], rel=1e-3)
     continued = shutil.copytree(FORMAT_1 / "snapshots.zarr", tmp_path / "continued.zarr")
     dask_rom.simulate(study, continued, points=[expected["point"]])
     assert dask_rom.open_snapshots(continued).sizes["run"] == snapshots.sizes["run"] + 1
@@ -149,8 +158,25 @@ def test_format_1_still_opens_whole(tmp_path):
 @pytest.mark.parametrize("name", ["aligned", "tiled", "local", "reduced"])
 def test_format_2_models_still_predict_the_same(name):
     expected = json.loads((FORMAT_2 / "expected.json").read_text())[name]
-    predicted = load(FORMAT_2 / f"{name}.zarr").predict(expected["point"])
+    model = load(FORMAT_2 / f"{name}.zarr")
+    predicted = model.predict(expected["point"])
     assert relative_error(predicted.u.values.ravel()[::7], expected["u"]) < 1e-5
+    assert typical_error(model, expected) == pytest.approx(expected["estimated_error_u"], rel=1e-2)
+    assert 0.5 < predicted.estimated_error_u / expected["estimated_error_u"] < 3
+
+
+def test_an_earlier_model_gets_its_second_opinion_and_keeps_it_when_saved_again(tmp_path):
+    model, point = load(FORMAT_1 / "model.zarr"), {"d": 0.17}
+    assert fitted_of(model).fields["u"].predictor.second_opinion
+    model.save(tmp_path / "again.zarr")
+    xr.testing.assert_identical(load(tmp_path / "again.zarr").predict(point), model.predict(point))
+
+
+@pytest.mark.parametrize("name", ["scattered", "aligned"])
+def test_format_3_models_still_predict_and_estimate_the_same(name):
+    expected = json.loads((FORMAT_3 / "expected.json").read_text())[name]
+    predicted = load(FORMAT_3 / f"{name}.zarr").predict(expected["point"])
+    assert relative_error(predicted.u.values.ravel()[::7], expected["u"]) < 1e-7
     assert predicted.estimated_error_u == pytest.approx(expected["estimated_error_u"], rel=1e-2)
 
 

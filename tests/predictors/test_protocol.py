@@ -33,7 +33,7 @@ class Line:
 
     def estimate(self, points, coefficients):
         errors = np.full(len(points), self.left_out.errors.mean())
-        return Estimate(errors, errors, errors, errors, 10 * errors)
+        return Estimate(errors, 0 * errors, errors, errors, errors, 10 * errors)
 
     def describe(self):
         return "a straight line"

@@ -1,6 +1,6 @@
 """Learning the dynamics, and keeping them only if they predict whole runs that they never saw."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from dask_rom.model.dynamics import local_search, reduced_search
 from dask_rom.model.dynamics.trials import Candidate
 from dask_rom.model.field_model import FieldModel
 from dask_rom.model.fitted import FittedModel
+from dask_rom.predictors.candidates import Failure, attempt
 from dask_rom.predictors.dynamics.local_fitting import WINDOW, unresolved_share
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.snapshots.source import Source
@@ -40,16 +41,25 @@ def with_dynamics(
     if isinstance(grid, str):
         found: Candidate | str = f"local terms were not tried, since {grid}"
     else:
-        found = local_search.search(layout, compressed, source, grid, fixed, tol)
+        found = _tried(
+            "local terms", lambda: local_search.search(layout, compressed, source, grid, fixed, tol)
+        )
     notes, candidates = ([found], []) if isinstance(found, str) else ([], [found])
     states = []
     # Reduced operators work on the compressed runs, so they cannot get far below tol.
     if not any(one.left_out.score < tol for one in candidates):
         if all(one.factors for one in compressed.values()):
             states = [RunStates.of(one) for one in compressed.values()]
-            candidates.append(
-                reduced_search.search(layout, compressed, states, fixed, local=source.is_local)
+            found = _tried(
+                "reduced operators",
+                lambda: reduced_search.search(
+                    layout, compressed, states, fixed, local=source.is_local
+                ),
             )
+            if isinstance(found, str):
+                notes.append(found)
+            else:
+                candidates.append(found)
         else:
             notes.append(
                 "reduced operators were not tried, since a field does not compress in time"
@@ -64,6 +74,11 @@ def with_dynamics(
         fallback=f'The dynamics could not be learned, so the model is that of predictor="auto": '
         f"{'; '.join(notes)}. {_likely_cause(states)}",
     )
+
+
+def _tried(kind: str, search: Callable[[], Candidate | str]) -> Candidate | str:
+    found = attempt(kind, search)
+    return f"{kind} could not be fitted ({found.reason})" if isinstance(found, Failure) else found
 
 
 def _changes(model: FieldModel) -> bool:
@@ -90,7 +105,9 @@ def _judged(
         between = rival.between_runs(_SURVEYED_RUNS)
         for where, (new, old) in {
             "on runs left out": [_left_out_error(one) for one in (ours, rival)],
-            "between the runs": [np.median(one.estimate(between).error) for one in (ours, rival)],
+            "between the runs": [
+                np.median(one.typical_errors(between).typical_error) for one in (ours, rival)
+            ],
         }.items():
             if not new <= max(old, _TIE_FACTOR * tol):
                 return f"{kind} miss {name} by {new:.1e} {where}, and interpolation by {old:.1e}"

@@ -94,7 +94,7 @@ class Candidate:
     def blown_up(self) -> np.ndarray:
         """The runs whose solution blew up."""
         energies = self.left_out.energies + self.kept_in.energies
-        return np.flatnonzero(np.isinf(energies).any(axis=(1, 2, 3)))
+        return np.flatnonzero(~np.isfinite(energies).all(axis=(1, 2, 3)))
 
     def predictor(self, field: int, runs: TrainingRuns) -> DynamicsPredictor:
         """Return the predictor of one of the system's fields."""

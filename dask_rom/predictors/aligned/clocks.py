@@ -20,6 +20,11 @@ _FADE = 0.25
 _PACE_MARGIN = 4.0
 #: A size below this share of the largest says nothing of growth; nor does a larger gain than this.
 _FAINT, _LARGEST_GAIN = 1e-6, 2.0
+#: The sum of the weights' sizes (Lebesgue's function) says how much they magnify the runs' errors.
+#: Limiting it to this costs 1 % of accuracy on average, and a limit of 10 costs 8 %.
+_WEIGHT_LIMIT = 30.0
+#: A twin's limit is about what the weights come to between runs, so any extrapolation shows.
+_TWIN_WEIGHT_LIMIT = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +44,15 @@ class Clocks:
     state_weights: RunWeights
     #: ``(run, phase)``: the norms of one field's states, continued beyond each run's ends.
     sizes: np.ndarray
+    #: Where only some runs reach a phase, weights that sum to more than this in size are tamed.
+    weight_limit: float | None = _WEIGHT_LIMIT
+    #: Whether a time beyond a run's end stands for one as far before it, and not for the end.
+    mirrors: bool = False
+
+    @cached_property
+    def twin(self) -> "Clocks":
+        """Clocks that give the same recipe, except where that extrapolates."""
+        return replace(self, weight_limit=_TWIN_WEIGHT_LIMIT, mirrors=True)
 
     def for_field(self, states: np.ndarray) -> "Clocks":
         """Return these clocks with the sizes of a field, whose states are ``(run, time, state)``.
@@ -82,17 +96,22 @@ class Clocks:
         theirs = self._folded(theirs + (times - times.clip(own[0], own[-1]))[:, None])
         overshoots = np.where(is_used, np.maximum(-theirs, theirs - self.end).clip(0), np.inf)
         presence = _presence(overshoots)
-        weights = self._mixed_weights(point, presence)
+        [of_all] = self.state_weights.at(point[None], is_used)
+        limit = max(self.weight_limit or np.inf, np.abs(of_all).sum())
+        weights = self._mixed_weights(point, presence, limit)
         if (presence != is_used).any():
             # The runs that are left give the shape; but all the runs still give the size.
             sizes = np.transpose([np.interp(phases, self.phases, row) for row in self.sizes])
-            wanted = sizes @ self.state_weights.at(point[None], is_used)[0]
+            wanted = sizes @ of_all
             got = np.vecdot(weights, sizes)
             gains = np.divide(wanted, got, out=np.ones_like(got), where=got > 0)
             weights *= gains.clip(1 / _LARGEST_GAIN, _LARGEST_GAIN)[:, None]
-        return weights, theirs.clip(-_FADE, self.end + _FADE)
+        reached = theirs.clip(-_FADE, self.end + _FADE)
+        return weights, (2 * reached - theirs).clip(
+            -_FADE, self.end + _FADE
+        ) if self.mirrors else reached
 
-    def _mixed_weights(self, point: np.ndarray, presence: np.ndarray) -> np.ndarray:
+    def _mixed_weights(self, point: np.ndarray, presence: np.ndarray, limit: float) -> np.ndarray:
         """Return the mean, over τ from 0 to 1, of the weights of the runs with a presence above τ.
 
         So a run fades out without a jump, and one that is wholly present is still interpolated.
@@ -101,7 +120,7 @@ class Clocks:
         rows, which = np.unique(presence, axis=0, return_inverse=True)
         for number, row in enumerate(rows):
             for low, high in itertools.pairwise(np.unique([0, *row])):
-                [own] = self.state_weights.at(point[None], row > low)
+                own = self.state_weights.tamed(point, row > low, limit)
                 weights[which == number] += (high - low) * own
         return weights
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from dask_rom.predictors.aligned import matching
 from dask_rom.predictors.aligned.clocks import Clocks, from_power, paces_of, to_power
 from dask_rom.predictors.aligned.weights import RunWeights
+from dask_rom.predictors.candidates import BreakdownError, Failure, attempt, check_finite
 from dask_rom.predictors.distances import distances
 from dask_rom.predictors.interpolation.interpolant import Interpolant
 from dask_rom.predictors.interpolation.settings import Interpolation
@@ -87,12 +89,18 @@ def find_clocks(motion: Motion, fixed: Interpolation) -> Clocks:
     periods = np.array(
         [[matching.last_period(run[::-1]), matching.last_period(run)] for run in motion.states]
     )
-    candidates = [_tuned(motion, *timing, periods, fixed) for timing in _timings(motion)]
     alone = [(run, np.array([run])) for run in runs]
-    errors = [
-        np.median(left_out_errors(clocks, motion.states, alone)[runs]) for clocks in candidates
-    ]
-    return candidates[int(np.argmin(errors))]
+
+    def judged(phases: np.ndarray, times: np.ndarray) -> tuple[float, Clocks]:
+        check_finite(times)
+        clocks = _tuned(motion, phases, times, periods, fixed)
+        error = np.median(left_out_errors(clocks, motion.states, alone)[runs])
+        return float(np.fmin(error, np.inf)), clocks  # NaN loses
+
+    tried = [attempt("a matching of the runs", partial(judged, *one)) for one in _timings(motion)]
+    if not (candidates := [one for one in tried if not isinstance(one, Failure)]):
+        raise BreakdownError("no matching of their times gives finite clocks")
+    return min(candidates, key=lambda candidate: candidate[0])[1]
 
 
 def left_out_sets(motion: Motion) -> list[tuple[int, np.ndarray]]:
@@ -118,7 +126,7 @@ def left_out_errors(
             for other in np.flatnonzero(is_used)
         )
         truth = states[run, judged]
-        errors[run] = max(
+        errors[run] = np.maximum(
             errors[run], relative(*np.linalg.norm([predicted - truth, truth], axis=(1, 2)))
         )
     return errors
@@ -154,8 +162,8 @@ def _tuned(
 ) -> Clocks:
     """Choose the kernels for the clocks and for the states, at phases that most runs reach."""
     sampling, end = motion.sampling, motion.states.shape[1] - 1.0
-    reached = ((times >= 0) & (times <= end)).sum(axis=0)
-    shared = np.flatnonzero((reached == reached.max()) & (phases != 0))
+    reached = ((times >= 0) & (times <= end)).sum(axis=0) * (phases != 0)  # which has no pace
+    shared = np.flatnonzero(reached == reached.max())
     shared = shared[np.unique(np.linspace(0, len(shared) - 1, _TUNED_PHASES).astype(int))]
     exact = replace(fixed, ridge=fixed.ridge or _RIDGE)  # which also rules out the piecewise kinds
     columns = zip(sampling.names, sampling.points.T, strict=True)

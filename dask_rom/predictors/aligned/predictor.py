@@ -45,6 +45,10 @@ class AlignedPaths:
     def __getitem__(self, rows: Any) -> "AlignedPaths":
         return replace(self, points=self.points[rows], without=self.without[rows])
 
+    def twins(self) -> "AlignedPaths":
+        """Return predictions that differ from these where they extrapolate."""
+        return replace(self, clocks=self.clocks.twin)
+
     def states(self, core: np.ndarray, time_factor: np.ndarray, times: Moments | Any) -> np.ndarray:
         """Return ``(point, time, *space ranks)``, at moments or at an index of the saved times."""
         saved, coefficients = np.asarray(self.runs.times), self.runs.coefficients
@@ -115,6 +119,7 @@ class AlignedPredictor:
         settings = {
             "end": clocks.end,
             "power": clocks.power,
+            "weight_limit": clocks.weight_limit,
             "clock_interpolation": to_entries(clocks.clock_weights.settings),
             "state_interpolation": to_entries(clocks.state_weights.settings),
         }
@@ -131,7 +136,7 @@ class AlignedPredictor:
         cls, runs: TrainingRuns, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
     ) -> Self:
         """Undo `to_arrays`."""
-        check_entries(settings, "the predictor's settings", _SETTINGS)
+        check_entries(settings, "the predictor's settings", _SETTINGS, ("weight_limit",))
         check_entries(arrays, "the predictor's arrays", _ARRAYS)
         check_shapes(arrays, _ARRAYS, {"runs": len(runs.coefficients)})
         if runs.times is None:
@@ -143,6 +148,7 @@ class AlignedPredictor:
             periods=arrays["periods"],
             sizes=arrays["sizes_by_phase"],
             power=settings["power"],
+            weight_limit=settings.get("weight_limit"),  # there was none before version 3
             clock_weights=RunWeights(runs.sampling, from_entries(settings["clock_interpolation"])),
             state_weights=RunWeights(runs.sampling, from_entries(settings["state_interpolation"])),
         )

@@ -1,7 +1,7 @@
 """An interpolant as a weight for each run, for any subset of the runs."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -48,6 +48,22 @@ class RunWeights:
             fitted, asked * stretch, centred * stretch, np.eye(len(centred))
         )
         return weights / weights.sum(axis=1, keepdims=True)
+
+    def tamed(self, point: np.ndarray, is_used: np.ndarray, limit: float) -> np.ndarray:
+        """Return one point's weights, whose sizes sum to about `limit` at most.
+
+        A few runs that lie nearly on a line extrapolate wildly off it. Then the weights pass
+        smoothly over to those of the plain distance, which stay small.
+        """
+        [weights] = self.at(point[None], is_used)
+        if (size := np.abs(weights).sum()) <= limit:
+            return weights
+        [timid] = self._timid.at(point[None], is_used)
+        return timid + (limit / size) ** 2 * (weights - timid)
+
+    @cached_property
+    def _timid(self) -> "RunWeights":
+        return RunWeights(self.sampling, replace(self.settings, kind="distance", degree=0))
 
     def _solved(
         self, is_used: np.ndarray, centred: np.ndarray

@@ -167,7 +167,7 @@ class DynamicsPredictor:
     def estimate(self, points: np.ndarray, coefficients: Any) -> Estimate:
         """Estimate the errors within the saved times."""
         found, stored = self.errors.estimate(points, None), coefficients.stored
-        return replace(found, error=np.where(stored < 0, found.error, self.runs.errors[stored]))
+        return replace(found, lost=np.where(stored < 0, found.lost, self.runs.errors[stored]))
 
     def describe(self) -> str:
         """Say what kind of equations these are, and give the field's if people can read it."""

@@ -6,7 +6,10 @@ the shape of the error, and the runs give its size. Run j, left out, is missed b
 power is P₋ⱼ; a ridge alone misses it by fⱼ. So it speaks for a size sⱼ = √(mⱼ² − fⱼ²) / P₋ⱼ. With
 weights wⱼ ∝ 1 / distance² on the nearest runs, whose compression errors are cⱼ,
 
-    error(x)² = [((Σ wⱼ √sⱼ)² · P(x))² + (Σ wⱼ fⱼ)²] / ‖prediction‖² + (Σ wⱼ cⱼ)².
+    miss(x)² = ((Σ wⱼ √sⱼ)² · P(x))² + (Σ wⱼ fⱼ)²,
+    error(x)² = [(γ · miss(x))² + doubt(x)²] / ‖prediction‖² + (Σ wⱼ cⱼ)².
+
+The miss is a typical one, and γ makes it a root mean square. The doubt is a second model's.
 """
 
 import math
@@ -31,6 +34,11 @@ from dask_rom.tensor.polynomials import monomials
 _NEIGHBOURS = 16
 #: Kernels whose errors shrink with the gaps about as those of the piecewise kinds do.
 _LIKE_KERNELS = {"linear": "cubic", "pchip": "quintic"}
+#: The γ of a field. On runs left out of the public sets, the root mean square of the errors was
+#: 1.1 to 1.6 times the typical one.
+_OVER_TYPICAL = 1.3
+#: The γ of a single number: 1 / (E √|z|)², for a standard normal z.
+_OVER_TYPICAL_SCALAR = 1.48
 #: A model this many times worse than a trivial one shows that the runs are not smooth.
 _REFUTING_FACTOR = 2
 #: A point this near to a run, as a share of its neighbours' distance, is that run.
@@ -139,25 +147,30 @@ class ErrorModel:
         return cls(geometry, runs, evidence)
 
     def estimate(
-        self, points: np.ndarray, norms: np.ndarray | None, misses: np.ndarray | None = None
+        self,
+        points: np.ndarray,
+        norms: np.ndarray | None,
+        misses: np.ndarray | None = None,
+        doubts: np.ndarray | None = None,
     ) -> Estimate:
         """Estimate the errors of predictions with these `norms`, or those of nearby runs.
 
-        Where `misses` has a number, it replaces the root of the formula's square bracket.
+        Where `misses` has a number, it replaces the formula's miss(x).
         """
         misses = np.full(len(points), np.nan) if misses is None else misses
+        doubts = np.zeros(len(points)) if doubts is None else doubts
         geometry, lost = self.geometry, self.runs.errors
-        centred, figures = geometry.scaling.centred(points), np.zeros((5, len(points)))
+        centred, figures = geometry.scaling.centred(points), np.zeros((6, len(points)))
         neighbours = min(_neighbour_count(centred), len(lost))
         for part in batches(len(points), max(len(lost), _system_size(centred))):
             all_gaps = distances(centred[part] * geometry.scaling.stretch, geometry.nodes)
             near, gaps = nearest_columns(all_gaps, neighbours)
-            figures[0, part] = lost[near[:, 0]]
+            figures[1, part] = lost[near[:, 0]]
             if (is_between := gaps[:, 0] > _SAME_POINT * gaps[:, -1]).any():
                 rows, near, gaps = part[is_between], near[is_between], gaps[is_between]
                 known = None if norms is None else norms[rows]
                 figures[:, rows] = self._between_runs(
-                    centred[rows], known, near, gaps, misses[rows]
+                    centred[rows], known, near, gaps, misses[rows], doubts[rows]
                 )
         return Estimate(*figures)
 
@@ -168,8 +181,9 @@ class ErrorModel:
         near: np.ndarray,
         gaps: np.ndarray,
         known_miss: np.ndarray,
+        doubt: np.ndarray,
     ) -> tuple[np.ndarray, ...]:
-        """Return the error, its own part, left-out errors here and nearby, and trivial ones."""
+        """Return the entries of an `Estimate`."""
         evidence, bumps = self.evidence, self.geometry.bumps
         weights = 1 / np.maximum(gaps, gaps[:, 1:2]) ** 2  # the nearest run must not speak alone
         weights /= weights.sum(axis=1, keepdims=True)
@@ -185,19 +199,27 @@ class ErrorModel:
         miss = np.hypot(size * _power(self.geometry, centred, near, noise), local(evidence.misfit))
         if bumps is not None:
             heights = bumps.heights(near[:, 0], gaps[:, 0])
-            miss, lost = (
-                (1 - heights) * miss,
-                lost + heights * (self.runs.errors[near[:, 0]] - lost),
-            )
+            miss, doubt = (1 - heights) * miss, (1 - heights) * doubt
+            lost = lost + heights * (self.runs.errors[near[:, 0]] - lost)
         miss = np.where(np.isnan(known_miss), miss, known_miss)
-        own = relative(miss, np.where(norms == 0, miss, norms))
-        error = np.hypot(own, lost)
         model, trivial = local(evidence.model), local(evidence.trivial)
         reach = gaps[:, 0] / (gaps[:, 0] + gaps[:, 1])
         if evidence.refutes_kernel:
             # Then errors grow as the root of the distance, as in a random walk.
-            own, error = np.maximum([own, error], np.sqrt(reach) * trivial)
-        return error, own, reach * model, np.maximum(model, error), trivial
+            miss = np.fmax(miss, np.sqrt(reach) * np.nan_to_num(trivial, posinf=1) * norms)
+        gamma = _OVER_TYPICAL if self.runs.coefficients.shape[1] > 1 else _OVER_TYPICAL_SCALAR
+        own, typical = (
+            relative(one, np.where(norms == 0, one, norms))
+            for one in (np.hypot(gamma * miss, doubt), miss)
+        )
+        return (
+            own,
+            lost,
+            typical,
+            reach * model,
+            np.maximum(model, np.hypot(typical, lost)),
+            trivial,
+        )
 
 
 def _system_size(centred: np.ndarray) -> int:

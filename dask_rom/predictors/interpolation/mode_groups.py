@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dask_rom.predictors.candidates import check_finite
 from dask_rom.predictors.distances import distances
+from dask_rom.predictors.gaussian_process import most_likely
 from dask_rom.predictors.interpolation.interpolant import Interpolant
 from dask_rom.predictors.interpolation.kernels import KERNELS
-from dask_rom.predictors.interpolation.likelihood import most_likely
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.predictors.interpolation.tuning import relative_misses, solve_interpolant
 
@@ -93,7 +94,9 @@ def _process(like: Interpolant, logarithms: np.ndarray, columns: slice) -> Inter
     nodes = like.centred[runs] / lengths
     ridge = float(noise / np.linalg.norm(KERNELS["matern52"].function(distances(nodes, nodes))))
     settings = Interpolation("matern52", 0, scales, ridge, like.scaling.log)
-    return solve_interpolant(like.sampling, like.values[:, columns], settings)
+    process = solve_interpolant(like.sampling, like.values[:, columns], settings)
+    check_finite(process.weights)
+    return process
 
 
 def _wins(ours: np.ndarray, theirs: np.ndarray, values: np.ndarray, factor: float = 1.0) -> bool:

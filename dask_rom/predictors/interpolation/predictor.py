@@ -7,11 +7,13 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from dask_rom.predictors.candidates import Failure, attempt, check_finite
 from dask_rom.predictors.interpolation.error_estimate import ERROR_ARRAYS, ErrorModel, Geometry
 from dask_rom.predictors.interpolation.grid_check import GridCheck
 from dask_rom.predictors.interpolation.interpolant import Interpolant
 from dask_rom.predictors.interpolation.mode_groups import ModeGroup, improved
 from dask_rom.predictors.interpolation.patches import Patches
+from dask_rom.predictors.interpolation.second_opinion import SecondOpinion
 from dask_rom.predictors.interpolation.settings import Interpolation, from_entries, to_entries
 from dask_rom.predictors.interpolation.tuning import fit_interpolant
 from dask_rom.predictors.protocol import Estimate, LeftOut, TrainingRuns
@@ -48,6 +50,7 @@ class InterpolatingPredictor:
     bumps: Bumps
     errors: ErrorModel
     grid: GridCheck | None
+    second_opinion: SecondOpinion | None
 
     @classmethod
     def fit(cls, runs: TrainingRuns, fixed: Interpolation) -> Self:
@@ -55,11 +58,15 @@ class InterpolatingPredictor:
         lost = float(runs.errors.mean())
         negligible = max(_NEGLIGIBLE_SHARE * lost, _ROUNDING)
         searched = fit_interpolant(runs.sampling, runs.coefficients, fixed, negligible)
-        main, groups = improved(searched, fixed, max(lost, _ROUNDING))
+        found = attempt(
+            "a Gaussian process", lambda: improved(searched, fixed, max(lost, _ROUNDING))
+        )
+        main, groups = (searched, []) if isinstance(found, Failure) else found
         bumps = Bumps.of(main.nodes, main.values - _fitted(main, groups, main.centred))
         misses, misfits = (np.linalg.norm(rows, axis=1) for rows in (main.residuals, bumps.misfits))
         errors = ErrorModel.of(_geometry(main, bumps), runs, misses, misfits)
-        return cls(runs, main, groups, bumps, errors, GridCheck.of(main.centred, main.values))
+        grid = GridCheck.of(main.centred, main.values)
+        return cls(runs, main, groups, bumps, errors, grid, _second_opinion(main))
 
     @property
     def settings(self) -> Interpolation:
@@ -101,8 +108,10 @@ class InterpolatingPredictor:
 
     def estimate(self, points: np.ndarray, coefficients: Any) -> Estimate:
         """Estimate the errors of the coefficients that it gave for these points."""
-        misses = self.grid.misses(self.scaling.centred(points), coefficients) if self.grid else None
-        return self.errors.estimate(points, np.linalg.norm(coefficients, axis=1), misses)
+        centred, second = self.scaling.centred(points), self.second_opinion
+        misses = self.grid.misses(centred, coefficients) if self.grid else None
+        doubts = second.doubts(centred, coefficients) if second else None
+        return self.errors.estimate(points, np.linalg.norm(coefficients, axis=1), misses, doubts)
 
     def describe(self) -> str:
         """Say in a line what was chosen."""
@@ -133,6 +142,7 @@ class InterpolatingPredictor:
             "nugget": main.nugget,
             "groups": groups,
             "checks_grid": self.grid is not None,
+            "second_opinion": self.second_opinion and self.second_opinion.logarithms.tolist(),
         }
         return settings, arrays | self.errors.to_arrays()
 
@@ -141,7 +151,7 @@ class InterpolatingPredictor:
         cls, runs: TrainingRuns, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
     ) -> Self:
         """Undo `to_arrays`."""
-        check_entries(settings, "the predictor's settings", _SETTINGS)
+        check_entries(settings, "the predictor's settings", _SETTINGS, ("second_opinion",))
         check_entries(arrays, "the predictor's arrays", _ARRAYS)
         count, rank = runs.coefficients.shape
         check_shapes(arrays, _ARRAYS, {"runs": count, "rank": rank})
@@ -165,7 +175,23 @@ class InterpolatingPredictor:
         bumps = Bumps(arrays["bump_radii"], arrays["bump_misfits"])
         errors = ErrorModel.from_arrays(_geometry(main, bumps), runs, arrays)
         grid = GridCheck.of(main.centred, main.values) if settings["checks_grid"] else None
-        return cls(runs, main, groups, bumps, errors, grid)
+        if "second_opinion" not in settings:  # before version 3
+            second = _second_opinion(main)
+        elif (logarithms := settings["second_opinion"]) is None:
+            second = None
+        else:
+            second = SecondOpinion(main, np.reshape(logarithms, main.centred.shape[1] + 1))
+        return cls(runs, main, groups, bumps, errors, grid, second)
+
+
+def _second_opinion(main: Interpolant) -> SecondOpinion | None:
+    def tried() -> SecondOpinion | None:
+        if second := SecondOpinion.of(main):
+            check_finite(second.doubts(main.centred, main.values))
+        return second
+
+    found = attempt("a second opinion", tried)
+    return None if isinstance(found, Failure) else found
 
 
 def _fitted(main: Interpolant, groups: list[ModeGroup], centred: np.ndarray) -> np.ndarray:

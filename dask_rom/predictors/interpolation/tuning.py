@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dask_rom.errors import InputError, unknown
+from dask_rom.predictors.candidates import Failure, attempt, check_finite
 from dask_rom.predictors.interpolation.interpolant import Interpolant, scaling_for
 from dask_rom.predictors.interpolation.kernels import KERNELS
 from dask_rom.predictors.interpolation.patches import MOST_RUNS_AT_ONCE, Patches
@@ -15,20 +16,20 @@ from dask_rom.predictors.interpolation.rbf import RbfSystem
 from dask_rom.predictors.interpolation.settings import PIECEWISE, Interpolation, sets_kernel_options
 from dask_rom.predictors.leave_out_groups import shared_levels
 from dask_rom.predictors.scaling import ParameterScaling
-from dask_rom.snapshots.sampling import Sampling
+from dask_rom.snapshots.sampling import DECADE, Sampling
 
 #: Largest first, so that a tie goes to the more stable.
 _RIDGES = np.array([*10.0 ** np.arange(-2, -16, -1), 0])
 #: The first length scales, in diagonals of the range; the best is then refined.
 _WIDTHS = (0.25, 1.0, 4.0)
+#: Those of a lopsided start: a flat kernel's, and one along which it is nearly a polynomial.
+_LOPSIDED_WIDTHS = (3.0, 27.0)
 #: A later candidate must lower the error by this factor; with few runs, small gains are chance.
 _CLEAR_GAIN = 0.9
 #: A larger ridge is more stable, so it is taken if its error is within this factor of the least.
 _RIDGE_TIE = 1.02
 #: A length scale is moved on while that lowers the error to this share, at most so many times.
 _LEAST_GAIN, _MOST_MOVES = 0.99, 4
-#: A range this wide may suit a logarithm: a decade, less the rounding of its ends.
-_DECADE = 9.99
 #: A very flat kernel magnifies rounding, which upsets differences and optimisers. Between these
 #: relative sizes of it, a penalty rises to this many negligible errors: about compression's own.
 _SMOOTH, _ROUGH, _JITTER_COST = 1e-12, 1e-8, 100
@@ -44,6 +45,9 @@ _FEW_PARAMETERS = 5
 #: A nearly singular kernel magnifies the last bits of the points, which depend on their units.
 #: Trials see points snapped to this spacing, so that the same one wins in any unit.
 _LATTICE = 2.0**-36
+
+#: The kernel whose equations are best conditioned.
+_STURDIEST = "distance"
 
 #: The kernel, its distances, its eigenvectors and their squares, and LAPACK's work space.
 _KERNEL_MATRICES = 7
@@ -87,7 +91,21 @@ def fit_interpolant(
     search = _Search(
         Sampling(sampling.names, sampling.points[order]), values[order], fixed, negligible
     )
-    return solve_interpolant(sampling, values, search.best(), search)
+
+    def solved(settings: Interpolation) -> Interpolant:
+        interpolant = solve_interpolant(sampling, values, settings, search)
+        check_finite(interpolant.weights)
+        return interpolant
+
+    best = search.best()
+    if not isinstance(found := attempt(f"the {best}", lambda: solved(best)), Failure):
+        return found
+    if fixed.kind is None:  # the trials saw only some of the runs
+        return fit_interpolant(sampling, values, replace(fixed, kind=_STURDIEST), negligible)
+    raise InputError(
+        f"These runs cannot be interpolated with the {best}: {found.reason}. Fix fewer choices in "
+        "interpolation=, or leave out runs whose parameters nearly coincide."
+    )
 
 
 def solve_interpolant(
@@ -157,7 +175,27 @@ class _Search:
         refined = 3 if len(self._names) <= _FEW_PARAMETERS else 1
         for i in np.argsort([error for error, _ in kernels], kind="stable")[:refined]:
             kernels[i] = self._try_scales(kernels[i])
+        if lopsided := [self._trial(one) for one in self._lopsided_starts(start)]:
+            kernels.append(self._try_scales(min(lopsided, key=_error)))
         return _clear_best(pieces + kernels)
+
+    def _lopsided_starts(self, start: Interpolation) -> Iterator[Interpolation]:
+        """Yield flat kernels in which each parameter in turn matters far less than the others.
+
+        A search from equal scales often misses that basin, and it is then chance whether a very
+        smooth function is fitted to 0.1 % or to 10 %.
+        """
+        is_open = replace(self._fixed, log=None) == Interpolation()
+        if is_open and self._has_runs_for_scales and len(self._names) <= _FEW_PARAMETERS:
+            for faint in self._names:
+                is_long = {name: name == faint or name in self._two_valued for name in self._names}
+                scales = {name: _LOPSIDED_WIDTHS[long] for name, long in is_long.items()}
+                yield replace(start, kind="gaussian", degree=1, length_scales=scales)
+
+    @property
+    def _has_runs_for_scales(self) -> bool:
+        count = len(self._names)
+        return count > 1 and len(self._values) >= _RUNS_PER_LENGTH_SCALE * count
 
     def with_ridge(
         self,
@@ -177,7 +215,7 @@ class _Search:
         jitter = np.interp(
             np.log10(np.maximum(noise, _SMOOTH)), np.log10([_SMOOTH, _ROUGH]), [0, 1]
         )
-        errors += _JITTER_COST * self._negligible * jitter
+        errors = np.fmin(errors + _JITTER_COST * self._negligible * jitter, np.inf)  # NaN loses
         best = int(np.argmax(errors <= _RIDGE_TIE * errors.min()))
         return float(errors[best]), replace(settings, ridge=float(ridges[best]))
 
@@ -212,13 +250,12 @@ class _Search:
         if self._fixed.log is not None or not self._fixed.normalize:
             return ()
         columns = zip(self._sampling.names, self._sampling.points.T, strict=True)
-        return tuple(name for name, column in columns if 0 < _DECADE * column.min() <= column.max())
+        return tuple(name for name, column in columns if 0 < DECADE * column.min() <= column.max())
 
     def _try_scales(self, best: Trial) -> Trial:
         free = [name for name in self._names if name not in (self._fixed.length_scales or ())]
         moves = [free] if free and KERNELS[str(best[1].kind)].has_width else []
-        has_runs = len(self._values) >= _RUNS_PER_LENGTH_SCALE * len(self._names)
-        if self._fixed.normalize and len(self._names) > 1 and has_runs:
+        if self._fixed.normalize and self._has_runs_for_scales:
             moves += [[name] for name in free]
         for factor in (3.0, 1.5) if len(self._names) <= _FEW_PARAMETERS else (3.0,):
             for names in moves:
@@ -243,6 +280,10 @@ class _Search:
         return best
 
     def _trial(self, settings: Interpolation) -> Trial:
+        found = attempt("a kernel", lambda: self._judged(settings))
+        return (math.inf, settings) if isinstance(found, Failure) or np.isnan(found[0]) else found
+
+    def _judged(self, settings: Interpolation) -> Trial:
         scaling, runs = scaling_for(self._sampling, settings), self._trial_runs
         centred = scaling.centred(self._sampling.points)
         if settings.kind in PIECEWISE and (

@@ -10,8 +10,8 @@ from scipy.stats import multivariate_normal
 
 import dask_rom
 from dask_rom import Interpolation, fit
+from dask_rom.predictors.gaussian_process import negative_log_likelihood
 from dask_rom.predictors.interpolation.grid_check import GridCheck
-from dask_rom.predictors.interpolation.likelihood import negative_log_likelihood
 from tests.predictors.test_interpolation import X, family, grid, predict, runs
 from tests.support import relative_error
 
@@ -79,7 +79,7 @@ def test_a_grids_polynomial_is_exact_for_low_degrees():
     np.testing.assert_allclose(misses, [0.5, np.nan])
 
 
-def test_most_estimates_on_grids_are_within_a_factor_of_three():
+def test_estimates_on_grids_are_seldom_too_low_or_far_too_high():
     def decay(p):
         modes = np.arange(1, 7)
         amplitudes = np.exp(-(modes**2) * (0.05 + 0.1 * p[:, :1])) * np.cos(modes * p[:, -1:])
@@ -93,4 +93,6 @@ def test_most_estimates_on_grids_are_within_a_factor_of_three():
         test = make(np.random.default_rng(0).random((20, 2)))
         errors = fit(make(grid(*counts)), tol=1e-9).validate(test)
         found.append(errors.estimated_error / errors.error)
-    assert (abs(np.log(xr.concat(found, "run"))) < np.log(3)).mean() >= 0.8
+    ratios = xr.concat(found, "run")
+    assert (ratios > 1 / 3).mean() >= 0.97
+    assert (ratios < 10).mean() >= 0.8

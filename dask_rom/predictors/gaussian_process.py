@@ -1,4 +1,4 @@
-"""Length scales and a noise level for the Matérn 5/2 kernel, by the likelihood's gradient.
+"""A Gaussian process with the Matérn 5/2 kernel, and its most likely length scales and noise.
 
 Each column y of the values is a Gaussian process with the covariance σ²(K + g·I) and a variance σ²
 of its own. With that variance at its best, and each column weighted by its share w of the energy,
@@ -10,9 +10,14 @@ Its derivative by a setting θ is ½ tr(G · ∂K/∂θ), with G = (K + g·I)⁻
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from threadpoolctl import threadpool_limits
+
+from dask_rom.predictors.distances import distances
+from dask_rom.predictors.interpolation.kernels import KERNELS
 
 #: Of the logarithms: lengths from a fiftieth of the range to no effect; noise down to rounding.
 _LOG_LENGTHS, _LOG_NOISE = (-4.0, 7.0), (-22.0, 1.0)
@@ -24,6 +29,48 @@ _STARTS = ((0.0, -6.0), (1.5, -6.0))
 _ITERATIONS, _RELATIVE_GAIN = 100, 1e-8
 #: Further columns hold too little energy to move the optimum.
 _COLUMNS = 48
+#: The likelihood is cubic in the runs, and so many take a tenth of a second.
+_ROUGH_RUNS = 150
+#: A length scale needs a run between two others.
+_FEWEST_RUNS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianProcess:
+    """The process with σ² = 1, observed at some points. The values there are the caller's."""
+
+    centred: np.ndarray
+    #: Of the length scales and the noise, as `most_likely` gives them.
+    logarithms: np.ndarray
+
+    @property
+    def noise(self) -> float:
+        """The variance g of a run about the process."""
+        return float(np.exp(self.logarithms[-1]))
+
+    def prior(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Return the covariances before any run is known; the 1 stands for an unknown mean."""
+        lengths = np.exp(self.logarithms[:-1])
+        return KERNELS["matern52"].function(distances(points / lengths, others / lengths)) + 1
+
+    @cached_property
+    def whitener(self) -> np.ndarray:
+        """The inverse of the Cholesky factor of K + g·I."""
+        covariance = self.prior(self.centred, self.centred) + self.noise * np.eye(len(self.centred))
+        return np.linalg.inv(np.linalg.cholesky(covariance))
+
+    def conditioned(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the weights of the whitened runs in the mean, and the variance of a new run."""
+        weights = self.prior(points, self.centred) @ self.whitener.T
+        return weights, (2 + self.noise - np.vecdot(weights, weights)).clip(0)
+
+
+def roughly_most_likely(centred: np.ndarray, values: np.ndarray) -> np.ndarray | None:
+    """Return `most_likely` for some of the runs; or None if they say nothing of a length scale."""
+    runs = np.sort(np.random.default_rng(0).permutation(len(values))[:_ROUGH_RUNS])
+    if len(runs) < _FEWEST_RUNS or not np.ptp(values[runs], axis=0).any():
+        return None
+    return most_likely(centred[runs], values[runs])
 
 
 def most_likely(

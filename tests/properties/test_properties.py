@@ -1,0 +1,20 @@
+"""A minute of random cases. `python -m benchmarks properties` runs 500 others."""
+
+import pytest
+
+from tests.properties.cases import CHOICES, drawn
+from tests.properties.invariants import broken_invariants
+
+SEED, CASES = 0, range(24)
+
+
+@pytest.mark.parametrize("number", CASES)
+def test_a_random_case_keeps_every_invariant(number, tmp_path):
+    case, broken = broken_invariants(SEED, number, tmp_path)
+    if broken:
+        raise ExceptionGroup(f"{case} breaks {', '.join(broken)}", list(broken.values()))
+
+
+def test_the_cases_hold_every_choice():
+    for name, values in CHOICES.items():
+        assert {getattr(drawn(SEED, number), name) for number in CASES} == set(values), name
