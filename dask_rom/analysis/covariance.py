@@ -28,7 +28,7 @@ _RUNS_PER_TERM = 2.1
 _UNPATTERNED_SHARES = (0.05, 0.7)
 #: The estimate leans to the safe side, and so does the formula. Both would give intervals that
 #: are wider than they need be.
-_OWN_SHARE = 0.8
+_OWN_SHARE = 0.75
 #: Compression's error is known by a bound, which is taken for two standard deviations.
 _BOUND_SHARE = 0.5
 #: Beyond so many, the faintest patterns count as unknown too, since each costs time.

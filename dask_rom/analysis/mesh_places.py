@@ -1,6 +1,6 @@
 """Linear interpolation between the nodes of a mesh, at a few places."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -48,8 +48,7 @@ def on_mesh(
     tangents = np.tile(np.eye(nodes.shape[1]), (len(places), 1, 1))
     is_solid = cells is not None and cells.dimension >= nodes.shape[1]
     for row in np.flatnonzero(is_between):
-        groups = _groups_near(tree, cells, places[row])
-        if (found := _around(nodes, groups, places[row], is_solid)) is None:
+        if (found := _around(tree, cells, places[row], is_solid)) is None:
             place = format_point(dict(zip(names, places[row], strict=True)))
             raise InputError(f"A measurement at {place} is off the model's mesh.")
         weights[row] = 0
@@ -68,41 +67,51 @@ def _quadratic(
     """Fit by least squares, to twice as many of the nearest nodes as a quadratic has terms."""
     gaps, near = tree.query(places, min(2 * monomials(places[0], 2).size, tree.n))
     offsets = (tree.data[near] - places[:, None]) @ tangents / gaps[:, -1:, None]
-    weights = np.linalg.pinv(monomials(offsets, 2), rtol=SLACK)[:, 0]
+    dimensions = np.trace(tangents, axis1=1, axis2=2).round()[:, None]
+    is_used = np.arange(near.shape[1]) < (dimensions + 1) * (dimensions + 2)
+    weights = np.linalg.pinv(monomials(offsets, 2) * is_used[..., None], rtol=SLACK)[:, 0]
     return near, np.where(is_between[:, None], weights, np.eye(1, near.shape[1]))
 
 
-def _groups_near(tree: KDTree, cells: Cells | None, place: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield sets of nodes that may surround a place: cells, or else its nearest nodes."""
-    for count in _NEAREST:
-        gaps, near = tree.query(place, min(count, tree.n))
-        if cells is not None:
-            ends, is_near = np.cumsum(cells.sizes), np.zeros(tree.n, bool)
-            is_near[near] = True
-            for cell in np.unique(
-                np.searchsorted(ends, np.flatnonzero(is_near[cells.nodes]), "right")
-            ):
-                yield cells.nodes[ends[cell] - cells.sizes[cell] : ends[cell]]
-        elif gaps[0] <= tree.query(tree.data[near[0]], min(_HOLE_NEIGHBOURS + 1, tree.n))[0][-1]:
-            yield near
+def _groups_near(
+    tree: KDTree, cells: Cells | None, place: np.ndarray, count: int
+) -> Iterator[np.ndarray]:
+    """Yield sets of nodes that may surround a place: cells, or else its `count` nearest nodes."""
+    gaps, near = tree.query(place, min(count, tree.n))
+    if cells is not None:
+        ends, is_near = np.cumsum(cells.sizes), np.zeros(tree.n, bool)
+        is_near[near] = True
+        for cell in np.unique(np.searchsorted(ends, np.flatnonzero(is_near[cells.nodes]), "right")):
+            yield cells.nodes[ends[cell] - cells.sizes[cell] : ends[cell]]
+    elif gaps[0] <= tree.query(tree.data[near[0]], min(_HOLE_NEIGHBOURS + 1, tree.n))[0][-1]:
+        yield near
 
 
 def _around(
-    nodes: np.ndarray, groups: Iterable[np.ndarray], place: np.ndarray, is_solid: bool
+    tree: KDTree, cells: Cells | None, place: np.ndarray, is_solid: bool
 ) -> _Simplex | None:
-    """Return the nearest piece of a surface or a curve at a place; or else the solid around it."""
-    whole, flat = np.eye(len(place)), []
-    for group in groups:
-        offsets = nodes[group] - place
-        if found := _simplex(group, offsets, whole):
-            return found
-        if not is_solid and len(group) > 1:
-            _, spreads, axes = np.linalg.svd(offsets - offsets.mean(axis=0), full_matrices=False)
-            # A long cell of a surface is thin too, so the most directions come first.
-            for count in range(min(len(place) - 1, np.sum(spreads > SLACK * spreads[0])), 0, -1):
-                if spreads[count:].max(initial=0) < _FLAT * spreads[count - 1]:
-                    flat.append(_simplex(group, offsets, axes[:count]))
-    return min(filter(None, flat), key=lambda simplex: simplex.distance, default=None)
+    """Return the solid around a place; or else the nearest piece of a surface or a curve."""
+    flat: list[_Simplex] = []
+    for count in _NEAREST:
+        for group in _groups_near(tree, cells, place, count):
+            offsets = tree.data[group] - place
+            if len(group) > len(place) and (found := _simplex(group, offsets, np.eye(len(place)))):
+                return found
+            flat += filter(
+                None,
+                (_simplex(group, offsets, one) for one in (() if is_solid else _tangents(offsets))),
+            )
+        if flat and cells is not None:  # but the nearest nodes of a solid cloud may lie in a plane
+            break
+    return min(flat, key=lambda simplex: simplex.distance, default=None)
+
+
+def _tangents(offsets: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the directions of each plane or line in which some nodes nearly lie."""
+    _, spreads, axes = np.linalg.svd(offsets - offsets.mean(axis=0), full_matrices=False)
+    for count in range(1, min(offsets.shape[1] - 1, np.sum(spreads > SLACK * spreads[0])) + 1):
+        if spreads[count:].max(initial=0) < _FLAT * spreads[count - 1]:
+            yield axes[:count]
 
 
 def _simplex(group: np.ndarray, offsets: np.ndarray, directions: np.ndarray) -> _Simplex | None:

@@ -193,11 +193,9 @@ class Problem:
         ).argmin(axis=1)
         own = units[nearest < len(found[0])] if (nearest < len(found[0])).sum() > 1 else units
         # All in the cube, where each parameter has its own scale.
-        names, spreads, widths = (
-            list(result.intervals),
-            own.std(axis=0),
-            posterior.units(drawn).std(axis=0),
-        )
+        names, spreads = list(result.intervals), own.std(axis=0)
+        # About the samples' mean, since data that move it far have told something.
+        widths = np.sqrt(np.square(posterior.units(drawn) - own.mean(axis=0)).mean(axis=0))
         held = 1 / np.sqrt(np.diag(np.linalg.pinv(found[0][0].covariance)))
         yield from findings.on_spreads(names, spreads, widths, held)
         gaps = np.abs(best - posterior.units(ends)).min(axis=0)

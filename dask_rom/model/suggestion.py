@@ -12,15 +12,14 @@ gaps, and which parameters matter. The weight w(x) is the model's estimate e(x) 
 deviation, and so says where the fields change fastest. An exact estimate would enter squared; ours
 is rough, and does better as it is.
 
-With one parameter a run mends just its own gap, and that sum is about e · d · (d / d₀)². Here d₀
+With one parameter a run mends just its own gap, so the score is √e · d · (d / d₀)². Here d₀
 is the distance to the nearest run, and d that to the nearest run or pick: errors fall at least
 with the square of the gap. This cheap form also places whatever is asked for beyond 256 points.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 
@@ -53,6 +52,8 @@ _NOISE = 1e-6
 _MOST_RUNS = 1000
 #: The error of interpolating in time is looked at in so many runs.
 _RUNS_IN_TIME = 16
+#: A third round of exchanges moves hardly a pick.
+_EXCHANGES = 2
 #: Scores that agree to this share are a tie, which goes to the first, in any units.
 _TIE = 1e-6
 #: An exact model is still to be refined in its widest gaps.
@@ -73,13 +74,13 @@ def suggest_points(
     names, survey = model.sampling.names, _Survey.of(model, count)
     avoided = np.reshape([[point[name] for name in names] for point in avoid], (-1, len(names)))
     taken, centred = survey.scaling.centred(avoided.astype(float)), survey.centred
-    errors, picked = survey.errors(), []
+    errors, picked = survey.errors(), list[int]()
     if centred.shape[1] > 1:
-        picked += islice(survey.picks(errors, taken), min(count, _SUMMED // _CANDIDATES_PER_POINT))
+        picked = survey.picks(min(count, _SUMMED // _CANDIDATES_PER_POINT), errors, taken)
     _, first_gaps = nearest_runs(centred, survey.runs)
     _, gaps = nearest_runs(centred, np.vstack([survey.runs, taken, centred[picked]]))
     while len(picked) < count:
-        picked.append(_first_best(errors * gaps * relative(gaps, first_gaps) ** 2))
+        picked.append(_first_best(np.sqrt(errors) * gaps * relative(gaps, first_gaps) ** 2))
         gaps = np.minimum(gaps, distances(centred[picked[-1:]], centred)[0])
     return [dict(zip(names, row, strict=True)) for row in survey.points[picked].tolist()]
 
@@ -131,8 +132,8 @@ class _Survey:
         points = points.clip(sampling.points.min(axis=0), sampling.points.max(axis=0))
         return cls(model, worst, scaling, runs, points, centred)
 
-    def picks(self, errors: np.ndarray, taken: np.ndarray) -> Iterator[int]:
-        """Yield the candidates by the module's formula, if the points `taken` are runs too."""
+    def picks(self, count: int, errors: np.ndarray, taken: np.ndarray) -> list[int]:
+        """Return candidates by the module's formula, if the points `taken` are runs too."""
         centred, logarithms = self.centred[:_SUMMED], self._logarithms()
         runs = self.runs[spread(len(self.runs), _MOST_RUNS)]
         _, variances = GaussianProcess(runs, logarithms).conditioned(centred)
@@ -140,13 +141,23 @@ class _Survey:
         weights = is_inside * errors[:_SUMMED] / np.sqrt(variances)
         process = GaussianProcess(np.vstack([runs, taken]), logarithms)
         known, _ = process.conditioned(centred)
-        covariance = process.prior(centred, centred) - known @ known.T
+        first = process.prior(centred, centred) - known @ known.T + _NOISE * np.eye(len(centred))
         is_free = nearest_runs(centred, np.vstack([self.runs, taken]))[1] > _TIE
-        while is_free.any():
-            variances = covariance.diagonal() + _NOISE
-            yield (pick := _first_best(is_free * (weights @ covariance**2) / variances))
-            covariance -= np.outer(covariance[pick], covariance[pick]) / variances[pick]
-            is_free[pick] = False
+
+        def best_beside(others: list[int]) -> int:
+            told = np.linalg.solve(np.linalg.cholesky(first[np.ix_(others, others)]), first[others])
+            covariance = first - told.T @ told
+            scores = is_free * (weights @ covariance**2) / covariance.diagonal().clip(_NOISE)
+            scores[others] = -1
+            return _first_best(scores)
+
+        picked: list[int] = []
+        for _ in range(count):
+            picked.append(best_beside(picked))
+        # The first picks did not know of the later ones, so each is made again (Fedorov's exchange).
+        for i in [*range(count)] * _EXCHANGES:
+            picked[i] = best_beside(picked[:i] + picked[i + 1 :])
+        return picked
 
     def _logarithms(self) -> np.ndarray:
         values = self.worst.runs.coefficients[self.model.sampling.order()]

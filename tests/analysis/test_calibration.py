@@ -136,6 +136,122 @@ def test_a_parameter_that_spans_decades_keeps_its_flat_prior():
     assert np.log(found.samples.k / 1e-4).mean() == pytest.approx(0.5**2, abs=0.05)
 
 
+@pytest.mark.parametrize("prior", [None, scipy.stats.loguniform(1e-3, 1e3)], ids=["flat", "log"])
+def test_a_small_value_of_a_logarithmic_parameter_is_not_on_the_edge(prior):
+    runs = xr.Dataset(coords={"k": ("run", np.geomspace(1e-3, 1e3, 31)), "x": X})
+    model = dask_rom.fit(runs.assign(u=1 + runs.x + np.log10(runs.k)), tol=1e-8)
+    found = dask_rom.calibrate(model, {"x": 0, "u": -1}, 0.3, priors=prior and {"k": prior})
+    assert found.best["k"] == pytest.approx(0.01, rel=1e-3)
+    shift = 0 if prior else 0.3**2 * np.log(10)
+    assert np.log10(found.samples.k).mean() == pytest.approx(-2 + shift, abs=0.03)
+    with pytest.warns(DaskRomWarning, match="edge of the range of k, at 0.001"):
+        dask_rom.calibrate(model, {"x": 0, "u": -2.1}, 0.1, priors=prior and {"k": prior})
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning")
+def test_many_exact_measurements_do_not_average_the_models_error_away():
+    from benchmarks.trust import calibrations
+
+    found = np.concatenate([calibrations("developed on", 0, 10, seed) for seed in range(3)], axis=2)
+    held, widths = found[4]  # of 400 measurements with little noise
+    assert held.mean() >= 0.8
+    assert np.median(widths) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ({"b": 0.5}, r"column 'b' is left out.*priors=\{'b': 0.5\}"),
+        ({"x [mm]": X, "x": None}, "have x in mm, where the model states no units"),
+        ({"noise [mK]": 0.01}, "have u in mK, where the model states no units"),
+    ],
+)
+def test_no_column_or_unit_is_ignored_in_silence(line, more, message):
+    table = {name: at for name, at in ({"x": X, "u": 3 + X / 2} | more).items() if at is not None}
+    with pytest.warns(DaskRomWarning, match=message):
+        dask_rom.calibrate(line, table, None if "noise [mK]" in more else 0.01)
+
+
+def test_a_parameters_column_is_heeded_by_a_prior_and_the_noises_unit_is_checked(line):
+    table = pd.DataFrame({"x": X, "b": 0.5, "u [K]": 3 + X / 2, "noise [mK]": 10})
+    with pytest.raises(DaskRomError, match="differ between its values and its noise"):
+        dask_rom.calibrate(line, table, priors={"b": 0.5})
+    dataset = xr.Dataset({"u": ("x", 3 + X / 2)}, {"x": X, "b": 0.5})
+    assert dask_rom.calibrate(line, dataset, 0.01, priors={"b": 0.5}).best["b"] == 0.5
+    with pytest.warns(DaskRomWarning, match="column 'b' is left out"):
+        dask_rom.calibrate(line, dataset, 0.01)
+
+
+def test_a_place_that_cannot_be_followed_is_named(model):
+    truth = model.predict(TRUTH).isel(x=[0, 2], y=[0, 1]).load()
+    steady = truth[["w"]].to_dataframe()[["w"]].reset_index()
+    with pytest.warns(DaskRomWarning, match="time cannot be followed"):
+        dask_rom.calibrate(model, steady.assign(time=0.4), 1e-3, priors={"b": 3.3})
+    with pytest.warns(DaskRomWarning, match="z cannot be followed"):
+        dask_rom.calibrate(model, truth.assign_coords(z=0.3), 1e-3)
+
+
+def test_too_many_measurements_are_refused_at_once(line, monkeypatch):
+    with pytest.raises(
+        DaskRomError, match="At most 1,000,000 measurements are taken, not 2,000,000"
+    ):
+        dask_rom.calibrate(line, {"x": np.zeros(2_000_000), "u": 3.0}, 0.01)
+    monkeypatch.setattr("distributed.system.MEMORY_LIMIT", 1e9)
+    with pytest.raises(DaskRomError, match="needs about 1.* GB of memory"):
+        dask_rom.calibrate(line, {"x": np.zeros(500_000), "u": 3.0}, 0.01)
+
+
+@pytest.mark.parametrize("kind", ["triangles", "cloud", "cell data", "curve"])
+def test_sensors_may_lie_on_a_curved_surface(kind):
+    def on_sphere(longitude, latitude):
+        ring = np.cos(latitude)
+        return np.array([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
+
+    angles, rng = np.mgrid[0:2:25j, -0.8:0.8:21j].reshape(2, -1), np.random.default_rng(0)
+    wanted = rng.uniform([0.2, -0.6], [1.8, 0.6], (40, 2)).T
+    cells = {"cells_triangle": (("triangle", "corner"), scipy.spatial.Delaunay(angles.T).simplices)}
+    if kind == "curve":
+        angles, wanted = np.outer([1, 0.3], np.linspace(0, 2, 30)), wanted[0] * [[1], [0.3]]
+        cells = {"cells_line": (("line", "corner"), np.add.outer(np.arange(29), [0, 1]))}
+    nodes, places = on_sphere(*angles), on_sphere(*wanted)
+    runs = xr.Dataset(coords={name: ("node", at) for name, at in zip("xyz", nodes, strict=True)})
+    runs = runs.assign_coords({} if kind == "cloud" else cells)
+    runs = runs.assign_coords(a=("run", 3 * SQUARE[:, 0] + 2), b=("run", 3 * SQUARE[:, 1] + 2))
+    x, y, z = runs.x, runs.y, runs.z
+    if kind == "cell data":
+        x, y, z = (
+            xr.DataArray(at[cells["cells_triangle"][1]].mean(axis=1), dims="cell") for at in nodes
+        )
+    model = dask_rom.fit(runs.assign(p=runs.a * x * y + runs.b * z), tol=1e-9)
+    table = dict(zip("xyz", places, strict=True)) | {
+        "p": 1.42 * places[0] * places[1] + 3.3 * places[2]
+    }
+    np.testing.assert_allclose(probed(model, table), table["p"], atol=0.02)
+    found = dask_rom.calibrate(model, table, 0.01)
+    assert found.best == pytest.approx(TRUTH, rel=0.01)
+    assert found.fit.model_error.max() < 0.02
+    with pytest.raises(DaskRomError, match="off the model's mesh"):
+        probed(model, dict(zip("xyz", 1.1 * places[:, :1], strict=True)) | {"p": 0.0})
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning")
+def test_a_stand_in_grows_until_it_follows_a_fast_wave():
+    def wave(a, time, x):
+        return np.sin(2 * np.pi * (x - a * time)) + 0.5 * np.sin(6 * np.pi * (x - a * time))
+
+    axes = {"time": np.linspace(0, 1, 241), "x": np.arange(32) / 32}
+    runs, rng = (
+        xr.Dataset(coords={"a": ("run", np.linspace(8, 16, 9)), **axes}),
+        np.random.default_rng(3),
+    )
+    model = dask_rom.fit(runs.assign(u=wave(runs.a, runs.time, runs.x)))
+    table = {"time": rng.choice(axes["time"][120:], 6), "x": rng.choice(axes["x"], 6)}
+    found = dask_rom.calibrate(model, table | {"u": wave(11.3, **table)}, 0.02)
+    assert found.best["a"] == pytest.approx(11.3, abs=0.02)
+
+
 def test_noise_with_labels_follows_its_rows(line):
     table, noise = pd.DataFrame({"x": X, "u": 3.0}), pd.Series(1 + X)
     [found] = read_observations(table[::-1], noise, fitted_of(line))

@@ -112,6 +112,7 @@ def test_a_fixed_parameter_is_left_out_and_a_wide_one_is_warned_of(model):
         ({"distributions": {"a": (2, 1)}}, "a needs a continuous"),
         ({"distributions": {"a": 1, "b": 1}}, "Every parameter is fixed"),
         ({"samples": 3}, "at least 16"),
+        ({"samples": 2**34}, "At most 16,777,216 samples"),
         ({"maps": "space"}, "maps must be"),
     ],
 )
@@ -154,11 +155,66 @@ def test_distributions_give_the_integrals_of_the_true_function(model):
         ({"a": [1, 2], "b": [1, 2, 3]}, {}, "equally long"),
         ({"a": (1, 2), "b": 4}, {"quantiles": [95]}, "probabilities"),
         ([1, 2], {}, "its .samples"),
+        ({"a": (1, 2), "b": 4}, {"samples": 2**34}, "At most 16,777,216 samples"),
+        ({"a": (1, 2), "b": 4}, {"quantiles": [0.999999]}, "99.9999 % quantile needs 4,000,000"),
+        ({"a": np.linspace(1, 2, 50), "b": 4}, {"quantiles": [0.01]}, "and there are 50"),
     ],
 )
 def test_bad_inputs_are_refused(model, inputs, options, message):
     with pytest.raises(DaskRomError, match=message):
         dask_rom.propagate(model, inputs, **options)
+
+
+@pytest.fixture(scope="module")
+def identity():
+    runs = xr.Dataset(coords={"a": ("run", np.linspace(-9, 9, 5))})
+    return dask_rom.fit(runs.assign(u=runs.a))
+
+
+@pytest.mark.parametrize("is_given", [False, True])
+def test_margins_hold_the_exact_statistics(identity, is_given):
+    normal, levels, held, widths = scipy.stats.norm(), [0.02, 0.5], [], []
+    for seed in range(60):
+        inputs = {"a": normal.rvs(512, seed) if is_given else normal}
+        found = dask_rom.propagate(identity, inputs, quantiles=levels, samples=512, seed=seed)
+        held.append(abs(found.u - [0, 1, *normal.ppf(levels)]) <= found.u_margin)
+        widths.append(found.u_margin)
+    assert (np.mean(held, axis=0) >= 0.88).all()
+    assert (np.mean(widths, axis=0) < [0.12, 0.09, 0.4, 0.15]).all()
+
+
+def test_a_far_quantile_gets_more_samples_or_an_infinite_margin(identity):
+    inputs = {"a": scipy.stats.norm()}
+    found = dask_rom.propagate(identity, inputs, quantiles=[0.9999]).sel(statistic="99.99%")
+    assert abs(found.u - inputs["a"].ppf(0.9999)) < min(0.1, found.u_margin)
+    with pytest.warns(DaskRomWarning, match="needs 400 samples, and there are 128, so its margin"):
+        found = dask_rom.propagate(identity, inputs, quantiles=[0.5, 0.99], samples=128)
+    assert np.isinf(found.u_margin).values.tolist() == [False, False, False, True]
+    with pytest.warns(DaskRomWarning, match="the least and the greatest of the samples"):
+        dask_rom.propagate(identity, inputs, quantiles=[1])
+    with pytest.warns(DaskRomWarning, match=r"two samples. For a range, give the tuple \(1, 2\)"):
+        dask_rom.propagate(identity, {"a": [1, 2]})
+
+
+def test_a_slow_field_does_not_cut_the_samples_of_the_others():
+    runs = front([0.4, 0.5, 0.6, 0.7, 0.8])
+    model, inputs = dask_rom.fit(runs.assign(drag=runs.speed**2)), {"speed": (0.5, 0.7)}
+    alone = dask_rom.propagate(dask_rom.fit((runs.speed**2).to_dataset(name="drag")), inputs)
+    xr.testing.assert_allclose(dask_rom.propagate(model, inputs).drag_margin, alone.drag_margin)
+
+
+def test_indices_say_when_the_model_is_too_poor_for_them():
+    x = np.pi * (2 * scipy.stats.qmc.Sobol(3, rng=0).random(32) - 1).T
+    values = np.sin(x[0]) * (1 + 0.1 * x[2] ** 4) + 7 * np.sin(x[1]) ** 2
+    runs = xr.Dataset({"f": ("run", values)}, {f"x{i}": ("run", x[i]) for i in range(3)})
+    with pytest.warns(DaskRomWarning) as said:
+        found = dask_rom.sensitivity(dask_rom.fit(runs)).sel(field="f")
+    assert "The model of f is too poor for Sobol indices" in str(said[-1].message)
+    assert (
+        found.total_margin.max()
+        < abs(found.total - [0.5576, 0.4424, 0.2437]).max()
+        < found.model_error
+    )
 
 
 def test_slow_predictors_are_propagated_with_fewer_samples():

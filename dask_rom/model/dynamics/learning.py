@@ -23,6 +23,8 @@ _TIE_FACTOR = 3
 _UNRESOLVED = 0.3
 #: Compression leaves this share of a constant as a variation.
 _ROUNDING = 1e-10
+#: Local terms are products of up to three values, in the fields' own units.
+_LARGEST_CUBED = 1e100
 #: Enough points between the runs for a median.
 _SURVEYED_RUNS = 64
 
@@ -37,7 +39,11 @@ def with_dynamics(
         return replace(
             model, fallback="No field changes with time, so there are no dynamics to learn."
         )
-    grid = local_search.regular_grid(layout, compressed, source)
+    sizes = [np.abs(rivals[name].extremes).max() for name in compressed]
+    if all(size == 0 or 1 / _LARGEST_CUBED < size < _LARGEST_CUBED for size in sizes):
+        grid = local_search.regular_grid(layout, compressed, source)
+    else:
+        grid = "the cubes of such large or small values are no floats; use other units"
     if isinstance(grid, str):
         found: Candidate | str = f"local terms were not tried, since {grid}"
     else:

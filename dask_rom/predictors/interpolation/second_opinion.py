@@ -5,7 +5,7 @@ flatter the winner (Cawley and Talbot, *Journal of Machine Learning Research* 11
 5/2 process of the largest likelihood has no such bias. With its mean m(x) and its standard
 deviation σ(x), it adds to the prediction's expected miss, in squares,
 
-    doubt(x) = t · √((1.5 · ‖prediction − m(x)‖)² + (0.6 · σ(x))²).
+    doubt(x) = t · √((1.5 · ‖prediction − m(x)‖)² + (0.8 · σ(x))²).
 
 Where the process is much the worse model, its gap is its own error. So t ≤ 1 scales its mean
 leave-one-out miss down to k times the interpolator's. The factor k = 12 (d + 1) / n, for n runs
@@ -27,9 +27,11 @@ from dask_rom.predictors.leave_out_groups import keep_larger, shared_levels
 #: Two models of the same runs share part of their error, which their gap does not show.
 _GAP_FACTOR = 1.5
 #: The process's own deviation is too large for any function that is smoother than its kernel.
-_DEVIATION_SHARE = 0.6
+_DEVIATION_SHARE = 0.8
 #: With 12 runs for each term of a plane, leave-one-out flatters hardly at all.
 _FLATTERY = 12
+#: Few runs may make a parameter seem idle. No length scale is over so many times the range.
+_LONGEST = 10
 #: With a smaller k, the doubt adds a few percent to an estimate.
 _LEAST_FLATTERY = 0.25
 #: Each estimate takes time in the square of the runs; and so many cannot flatter much.
@@ -49,15 +51,16 @@ class SecondOpinion:
         """Return the process for these runs, or None if it could add nothing."""
         if len(checked.values) > _MOST_RUNS or _flattery(checked) < _LEAST_FLATTERY:
             return None
-        order = checked.sampling.order()
-        logarithms = roughly_most_likely(checked.centred[order], checked.values[order])
-        return None if logarithms is None else cls(checked, logarithms)
+        sampling, order = checked.sampling, checked.sampling.order()
+        found = roughly_most_likely(sampling.shares(sampling.points[order]), checked.values[order])
+        return None if found is None else cls(checked, found.clip(max=np.log(_LONGEST)))
 
-    def doubts(self, centred: np.ndarray, predictions: np.ndarray) -> np.ndarray:
+    def doubts(self, points: np.ndarray, predictions: np.ndarray) -> np.ndarray:
         """Return the module's formula at some points."""
-        process, doubts = self._process, np.empty(len(centred))
-        for part in batches(len(centred), len(process.centred)):
-            weights, variances = process.conditioned(centred[part])
+        process, doubts = self._process, np.empty(len(points))
+        shares = self.checked.sampling.shares(points)
+        for part in batches(len(points), len(process.centred)):
+            weights, variances = process.conditioned(shares[part])
             gaps = np.linalg.norm(weights @ self._whitened + self._mean - predictions[part], axis=1)
             deviations = self._scale * np.sqrt(variances)
             doubts[part] = np.hypot(_GAP_FACTOR * gaps, _DEVIATION_SHARE * deviations)
@@ -65,7 +68,8 @@ class SecondOpinion:
 
     @cached_property
     def _process(self) -> GaussianProcess:
-        return GaussianProcess(self.checked.centred, self.logarithms)
+        sampling = self.checked.sampling  # in the design's own scales, and not in the chosen ones
+        return GaussianProcess(sampling.shares(sampling.points), self.logarithms)
 
     @cached_property
     def _mean(self) -> np.ndarray:
