@@ -12,9 +12,9 @@ gaps, and which parameters matter. The weight w(x) is the model's estimate e(x) 
 deviation, and so says where the fields change fastest. An exact estimate would enter squared; ours
 is rough, and does better as it is.
 
-With one parameter a run mends just its own gap, so the score is √e · d · (d / d₀)². Here d₀
-is the distance to the nearest run, and d that to the nearest run or pick: errors fall at least
-with the square of the gap. This cheap form also places whatever is asked for beyond 256 points.
+With one parameter a run mends just its own gap, so the score is e · d · (d / d₀)². Here d₀ is the
+distance to the nearest run, and d that to the nearest run or pick: errors fall at least with the
+square of the gap.
 """
 
 import math
@@ -54,6 +54,13 @@ _MOST_RUNS = 1000
 _RUNS_IN_TIME = 16
 #: A third round of exchanges moves hardly a pick.
 _EXCHANGES = 2
+#: The exchanges of so many picks take a few seconds.
+_MOST_EXCHANGED = 64
+#: Fewer runs on a line say little of where the errors are, and may leave a wide gap for good. So
+#: their estimates are flattened, by a power below 1.
+_TELLING_RUNS = 11
+#: That power is about 0.2 for eight runs. With 0.6, a smooth function did twice as badly as Sobol.
+_FLATTENING = 5
 #: Scores that agree to this share are a tie, which goes to the first, in any units.
 _TIE = 1e-6
 #: An exact model is still to be refined in its widest gaps.
@@ -73,15 +80,8 @@ def suggest_points(
         )
     names, survey = model.sampling.names, _Survey.of(model, count)
     avoided = np.reshape([[point[name] for name in names] for point in avoid], (-1, len(names)))
-    taken, centred = survey.scaling.centred(avoided.astype(float)), survey.centred
-    errors, picked = survey.errors(), list[int]()
-    if centred.shape[1] > 1:
-        picked = survey.picks(min(count, _SUMMED // _CANDIDATES_PER_POINT), errors, taken)
-    _, first_gaps = nearest_runs(centred, survey.runs)
-    _, gaps = nearest_runs(centred, np.vstack([survey.runs, taken, centred[picked]]))
-    while len(picked) < count:
-        picked.append(_first_best(np.sqrt(errors) * gaps * relative(gaps, first_gaps) ** 2))
-        gaps = np.minimum(gaps, distances(centred[picked[-1:]], centred)[0])
+    place = survey.along_line if len(survey.scaling.names) == 1 else survey.in_box
+    picked = place(count, survey.scaling.centred(avoided.astype(float)))
     return [dict(zip(names, row, strict=True)) for row in survey.points[picked].tolist()]
 
 
@@ -132,13 +132,24 @@ class _Survey:
         points = points.clip(sampling.points.min(axis=0), sampling.points.max(axis=0))
         return cls(model, worst, scaling, runs, points, centred)
 
-    def picks(self, count: int, errors: np.ndarray, taken: np.ndarray) -> list[int]:
-        """Return candidates by the module's formula, if the points `taken` are runs too."""
+    def along_line(self, count: int, taken: np.ndarray) -> list[int]:
+        """Return candidates for one parameter, if the points `taken` are runs too."""
+        errors = self._errors() ** (min(1, len(self.runs) / _TELLING_RUNS) ** _FLATTENING)
+        _, first_gaps = nearest_runs(self.centred, self.runs)
+        _, gaps = nearest_runs(self.centred, np.vstack([self.runs, taken]))
+        picked = []
+        for _ in range(count):
+            picked.append(_first_best(errors * gaps * relative(gaps, first_gaps) ** 2))
+            gaps = np.minimum(gaps, distances(self.centred[picked[-1:]], self.centred)[0])
+        return picked
+
+    def in_box(self, count: int, taken: np.ndarray) -> list[int]:
+        """Return candidates by the module's sum, if the points `taken` are runs too."""
         centred, logarithms = self.centred[:_SUMMED], self._logarithms()
         runs = self.runs[spread(len(self.runs), _MOST_RUNS)]
         _, variances = GaussianProcess(runs, logarithms).conditioned(centred)
         is_inside = (np.abs(centred) < 0.5).all(axis=1)  # the faces have no volume
-        weights = is_inside * errors[:_SUMMED] / np.sqrt(variances)
+        weights = is_inside * self._errors()[:_SUMMED] / np.sqrt(variances)
         process = GaussianProcess(np.vstack([runs, taken]), logarithms)
         known, _ = process.conditioned(centred)
         first = process.prior(centred, centred) - known @ known.T + _NOISE * np.eye(len(centred))
@@ -152,12 +163,13 @@ class _Survey:
             return _first_best(scores)
 
         picked: list[int] = []
-        for _ in range(count):
+        for _ in range(min(count, _SUMMED // _CANDIDATES_PER_POINT)):
             picked.append(best_beside(picked))
-        # The first picks did not know of the later ones, so each is made again (Fedorov's exchange).
-        for i in [*range(count)] * _EXCHANGES:
+        # The first picks knew nothing of the later, so each is made again (Fedorov's exchange).
+        for i in [*range(count)] * _EXCHANGES if count <= _MOST_EXCHANGED else ():
             picked[i] = best_beside(picked[:i] + picked[i + 1 :])
-        return picked
+        # Still more are beyond what the model can foresee, so the Sobol sequence goes on.
+        return picked + list(range(_SUMMED, _SUMMED + count - len(picked)))
 
     def _logarithms(self) -> np.ndarray:
         values = self.worst.runs.coefficients[self.model.sampling.order()]
@@ -167,7 +179,7 @@ class _Survey:
         )
         return np.log([*lengths.clip(*_LENGTHS), _NOISE])
 
-    def errors(self) -> np.ndarray:
+    def _errors(self) -> np.ndarray:
         """Return the largest of the fields' errors at each candidate, over the largest of all."""
         errors = []
         for field in self.model.fields.values():
@@ -199,6 +211,6 @@ def _candidates(runs: np.ndarray, least: int) -> np.ndarray:
     from scipy.stats import qmc  # slow to import
 
     sobol = qmc.Sobol(runs.shape[1], rng=np.random.default_rng(0))
-    drawn = sobol.random_base2((max(_SUMMED, least) - 1).bit_length())
+    drawn = sobol.random_base2((_SUMMED + least).bit_length())
     scattered = (_OVERSHOOT * (drawn - 0.5)).clip(-0.5, 0.5)
     return scattered[np.sort(np.unique(scattered, axis=0, return_index=True)[1])]

@@ -190,6 +190,7 @@ def test_refine_stops_by_the_estimate_that_predictions_carry(workdir):
             target_error=0.01,
             batch=4,
             dims=["time", "x"],
+            coords={"time": [0, 0.5, 1]},
         )
     asked = np.random.default_rng(0).random((2, 500))
     assert len(model.points) < 60
@@ -297,6 +298,7 @@ def test_a_faint_study_is_solved_again_if_no_snapshots_are_kept(cli, workdir):
     assert abs(model.predict(model.points).u - truth.u).max() < 1e-2
 
 
+@pytest.mark.slow
 @quietly
 def test_suggested_points_keep_off_the_faces_and_beat_a_sobol_design():
     from benchmarks.trust import suggested_over_sobol
@@ -304,9 +306,9 @@ def test_suggested_points_keep_off_the_faces_and_beat_a_sobol_design():
     function = functions.DEVELOPED["friedman"]
     trained = square(16, 0), square(16, 1), square(16, 2)[:, :1]
     model = fit(functions.runs(function, np.hstack(trained)))
-    points = np.array([list(point.values()) for point in model.suggest(300)])
-    assert len(np.unique(points, axis=0)) == 300
-    assert np.isin(points[:20], (0, 1)).mean() < 0.2
+    points = np.array([list(point.values()) for point in model.suggest(20)])
+    assert len({tuple(point.values()) for point in model.suggest(300)}) == 300
+    assert np.isin(points, (0, 1)).mean() < 0.2
     assert np.mean([np.log(suggested_over_sobol("friedman", seed)) for seed in range(3)]) < 0
 
 

@@ -32,6 +32,8 @@ _DEVIATION_SHARE = 0.8
 _FLATTERY = 12
 #: Few runs may make a parameter seem idle. No length scale is over so many times the range.
 _LONGEST = 10
+#: Few runs may also make a kink seem noise, and then every gap would be as doubtful as the kink's.
+_NOISIEST = 0.02
 #: With a smaller k, the doubt adds a few percent to an estimate.
 _LEAST_FLATTERY = 0.25
 #: Each estimate takes time in the square of the runs; and so many cannot flatter much.
@@ -53,7 +55,8 @@ class SecondOpinion:
             return None
         sampling, order = checked.sampling, checked.sampling.order()
         found = roughly_most_likely(sampling.shares(sampling.points[order]), checked.values[order])
-        return None if found is None else cls(checked, found.clip(max=np.log(_LONGEST)))
+        highest = np.log([*[_LONGEST] * checked.centred.shape[1], _NOISIEST])
+        return None if found is None else cls(checked, np.minimum(found, highest))
 
     def doubts(self, points: np.ndarray, predictions: np.ndarray) -> np.ndarray:
         """Return the module's formula at some points."""
