@@ -103,53 +103,57 @@ def propagate(
             "Give a distribution or samples for each parameter, as a dict or a Dataset; for a "
             "calibration, its .samples."
         )
-    if taken := [
-        name
-        for name in fitted.fields
-        if name + _MARGIN in {*fitted.fields, *fitted.layout.coordinates.variables}
-    ]:
-        warn(f"{taken[0] + _MARGIN!r} is one of the model's names, so {taken[0]} gets no margin.")
     counts = {name: _count(samples, field, levels) for name, field in fitted.fields.items()}
-    rng, worth = np.random.default_rng(seed), np.inf
+    rng = np.random.default_rng(seed)
     if any(np.ndim(inputs[name]) and not isinstance(inputs[name], tuple) for name in inputs):
         given = _given_points(inputs, fitted.sampling)
-        # The samples of a chain are alike, so they are worth fewer.
-        worth = getattr(inputs, "attrs", {}).get("effective_samples", worth)
         if samples is None:
             counts |= {name: len(given) for name, one in fitted.fields.items() if one.is_mixture}
-            if (fewest := min(counts.values())) < len(given):
-                warn(
-                    f"Predictions are slow, so {fewest} of the {len(given)} samples are used. "
-                    "Give samples= for more."
-                )
-        points = {
-            count: rng.choice(given, count, replace=False) if count < len(given) else given
-            for count in sorted(set(counts.values()))
-        }
+        points = _thinned(given, counts, rng, was_asked=samples is not None)
     else:
-        check_memory(
-            _COPIES * max(counts.values()) * len(fitted.sampling.names),
-            f"Taking {max(counts.values()):,} samples",
-            "fewer",
-        )
         drawn = _drawn_points(inputs, fitted.sampling, max(counts.values()), rng)
-        points = {count: drawn[: 1 << (count - 1).bit_length()] for count in counts.values()}
+        # The first 2ᵏ points of a Sobol sequence are an even set themselves.
+        points = {name: drawn[: 1 << (count - 1).bit_length()] for name, count in counts.items()}
     _check_support(levels, min(map(len, points.values())))
-    warn_if_outside(points[max(points)], fitted.sampling)
-    for message in Request(frame, points[max(points)], is_batch=True).doubts():
+    most = max(points.values(), key=len)
+    warn_if_outside(most, fitted.sampling)
+    for message in Request(frame, most, is_batch=True).doubts():
         warn(message)
-    labels = [*_MOMENTS, *(f"{100 * level:.10g}%" for level in levels)]
+    # The samples of a chain are alike, so they are worth fewer.
+    worth = getattr(inputs, "attrs", {}).get("effective_samples", np.inf)
+    return _dataset(frame, points, levels, worth)
+
+
+def _dataset(
+    frame: Frame, points: Mapping[str, np.ndarray], levels: np.ndarray, worth: float
+) -> xr.Dataset:
+    """Return each field's statistics over its points, and their margins."""
+    labels, model = [*_MOMENTS, *(f"{100 * level:.10g}%" for level in levels)], frame.model
     variables, margins, leading = {}, {}, {"statistic": len(labels)}
-    for name, field in fitted.fields.items():
-        statistics = _Statistics(Batch(field, points[counts[name]], frame.moments_of(name)), levels)
+    for name, field in model.fields.items():
+        statistics = _Statistics(Batch(field, points[name], frame.moments_of(name)), levels)
         variables[name] = frame.variable(name, statistics, leading, field.field.attrs)
+        if (own := name + _MARGIN) in {*model.fields, *model.layout.coordinates.variables}:
+            warn(f"{own!r} is one of the model's names, so {name} gets no margin.")
+            continue
         attrs = {"long_name": f"half the width of the 95 % confidence interval of {name}"}
         attrs |= {key: value for key, value in field.field.attrs.items() if key == "units"}
-        if name not in taken:
-            margins[name + _MARGIN] = frame.variable(
-                name, _Margins(statistics, worth), leading, attrs
-            )
+        margins[own] = frame.variable(name, _Margins(statistics, worth), leading, attrs)
     return frame.dataset(variables | margins, {}).assign_coords(statistic=labels)
+
+
+def _thinned(
+    given: np.ndarray, counts: Mapping[str, int], rng: np.random.Generator, *, was_asked: bool
+) -> dict[str, np.ndarray]:
+    """Return for each field at most its count of the given points."""
+    fewer = sorted({count for count in counts.values() if count < len(given)})
+    if fewer and not was_asked:
+        warn(
+            f"Predictions are slow, so {fewer[0]} of the {len(given)} samples are used. "
+            "Give samples= for more."
+        )
+    chosen = {count: rng.choice(given, count, replace=False) for count in fewer}
+    return {name: chosen.get(count, given) for name, count in counts.items()}
 
 
 def _count(wanted: int | None, field: FieldModel, levels: np.ndarray) -> int:
@@ -216,6 +220,7 @@ def _drawn_points(
             "(low, high) or a fixed number."
         )
     marginals = Marginals.of(inputs, sampling)
+    check_memory(_COPIES * count * len(sampling.names), f"Taking {count:,} samples", "fewer")
     return marginals.points(marginals.quantiles(sobol_shares(count, len(marginals.free), rng)))
 
 
