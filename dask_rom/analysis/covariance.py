@@ -18,6 +18,7 @@ from functools import cached_property
 import numpy as np
 
 from dask_rom.analysis.probes import Probe
+from dask_rom.errors import InputError
 
 # The first four numbers were chosen on the families of `benchmarks/trust.py` that it names so.
 #: The N₀ of the module's formula.
@@ -31,6 +32,8 @@ _UNPATTERNED_SHARES = (0.05, 0.7)
 _OWN_SHARE = 0.75
 #: Compression's error is known by a bound, which is taken for two standard deviations.
 _BOUND_SHARE = 0.5
+#: The square of a larger error, over the noise, is no float.
+_MOST_OVER_NOISE = 1e100
 #: Beyond so many, the faintest patterns count as unknown too, since each costs time.
 MOST_PATTERNS = 64
 
@@ -54,6 +57,10 @@ class Covariance:
             [np.concatenate([own.get(run, 0 * even) for own, even in errors]) for run in runs]
         )
         evens = _BOUND_SHARE * np.concatenate([even for _, even in errors]) / noise
+        if np.abs(patterns / noise).max(initial=evens.max()) > _MOST_OVER_NOISE:
+            raise InputError(
+                "The noise is vanishingly small beside the model's error. Check its units."
+            )
         persistence = max(1, len(noise) / _TELLING_MEASUREMENTS)
         sampling = probes[0].model.sampling
         sparsity = _RUNS_PER_TERM * (sampling.varies.sum() + 1) / len(sampling.points)

@@ -1,6 +1,5 @@
 """The spread of the fields that uncertain parameters cause."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -167,7 +166,7 @@ def _count(wanted: int | None, field: FieldModel, levels: np.ndarray) -> int:
 def _needed(levels: np.ndarray) -> int:
     """Return how many samples bound all these quantiles on both sides."""
     tails = np.minimum(levels, 1 - levels)
-    return math.ceil(_BEYOND / tails[tails > 0].min(initial=np.inf))
+    return round(_BEYOND / tails[tails > 0].min(initial=np.inf))
 
 
 def _check_support(levels: np.ndarray, count: int) -> None:
@@ -179,7 +178,7 @@ def _check_support(levels: np.ndarray, count: int) -> None:
     level = max(levels[(levels > 0) & (levels < 1)], key=lambda level: abs(level - 0.5))
     what = f"The {100 * level:.10g} % quantile needs {needed:,} samples, and there are {count:,}"
     remedy = "Give more (samples=)" if needed <= MOST_SAMPLES else "Ask for a less extreme one"
-    if count * _BEYOND < needed - 1:
+    if count * _BEYOND < needed:
         raise InputError(f"{what}. {remedy}.")
     warn(f"{what}, so its margin is infinite. {remedy}.")
 

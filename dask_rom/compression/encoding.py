@@ -138,6 +138,17 @@ class Encoding:
             values[..., mask] = np.nan
         return values
 
+    def decode_deviations(
+        self, deviations: np.ndarray, encoded: Callable[[], np.ndarray], space: Key
+    ) -> np.ndarray:
+        """Return standard deviations of the values, given those of the `encoded` numbers."""
+        if self.keeps_distances:
+            return self.decode(deviations, space)
+        # Two deviations each way must still hold what they held before decoding bent them.
+        middle = encoded()
+        low, mean, high = (self.decode(middle + k * deviations, space) for k in (-2, 0, 2))
+        return np.maximum(high - mean, mean - low) / 2
+
     def slopes(self, encoded: Callable[[], np.ndarray], space: Key) -> np.ndarray:
         """Return how fast values change with their encoded numbers; 0 where a bound holds them.
 

@@ -1,23 +1,26 @@
 """The error of interpolating in time, which no number of runs can lower.
 
 A time between two snapshots is a polynomial through the six nearest. Newton's series goes on with
-the terms that a polynomial through eight would add (Stoer and Bulirsch, *Introduction to Numerical
-Analysis*, section 2.1), so the difference between the two gives the error's size and its pattern.
+the terms that polynomials through seven and eight would add (Stoer and Bulirsch, *Introduction
+to Numerical Analysis*, section 2.1). They give the error's size and its pattern. Both count, since
+either may vanish by chance.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from dask_rom.model.field_model import FieldModel
 from dask_rom.predictors.trivial import relative
-from dask_rom.snapshots.coefficients import Coefficients, Solutions
 from dask_rom.snapshots.times import STENCIL, Moments
 from dask_rom.tensor.thinning import sample_key, spread
 
 #: The series converges slowly where it matters: for noise, or a decay within one step, its next
 #: two terms are a tenth to a quarter of the error. For resolved motion they are all of it.
-_REST_OF_SERIES = 3
+_REST_OF_SERIES = 2.5
 #: A norm is taken over so many of the times, and where no states give it, over so many cells.
 _TIMES, _CELLS = 64, 1024
 
@@ -39,17 +42,19 @@ def misses_in_time(
         step = np.ptp(saved) / (len(saved) - 1)
         known = np.append(saved, saved.max() + step * np.arange(1, beyond / step + STENCIL))
     # With no snapshots to spare, a lower order must do, whose difference is large enough as it is.
-    order, factor = (
-        (STENCIL + 2, _REST_OF_SERIES) if len(known) > STENCIL else (max(1, len(known) - 2), 1)
+    has_spare = len(known) > STENCIL
+    orders = (STENCIL, STENCIL + 1, STENCIL + 2) if has_spare else (STENCIL, max(1, len(known) - 2))
+    stencils = [Moments.of(known, times, order) for order in orders]
+    steps = np.unique(np.hstack([one.steps for one in stencils]))
+    mixings = [
+        replace(one, steps=steps.searchsorted(one.steps)).mix(np.eye(len(steps)))
+        for one in stencils
+    ]
+    terms = np.tensordot(
+        np.diff(mixings, axis=0), at(Moments.past_end(saved, known[steps])), (2, 1)
     )
-    ours, other = Moments.of(known, times), Moments.of(known, times, order)
-    steps, difference = Moments(
-        times, np.hstack([ours.steps, other.steps]), np.hstack([ours.weights, -other.weights])
-    ).compact()
-    mixing = factor * difference.mix(np.eye(len(steps)))
-    return np.moveaxis(
-        np.tensordot(mixing, at(Moments.past_end(saved, known[steps])), (1, 1)), 0, 1
-    )
+    misses = np.copysign(np.hypot.reduce(terms, axis=0), terms.sum(axis=0))
+    return (_REST_OF_SERIES if has_spare else 1) * misses.swapaxes(0, 1)
 
 
 def errors_in_time(model: FieldModel, points: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -57,18 +62,29 @@ def errors_in_time(model: FieldModel, points: np.ndarray, times: np.ndarray) -> 
     compressed, saved = model.compressed, np.asarray(model.runs.times)
     times, cells = times[spread(len(times), _TIMES)], sample_key(model.field.shape[1:], _CELLS)
 
-    def error(predicted: Coefficients) -> float:
-        def at(moments: Moments) -> np.ndarray:
-            if compressed.factors and not isinstance(predicted, Solutions):
-                return compressed.states(predicted, moments)
-            return compressed.expand(predicted, moments, cells)
+    has_states = (
+        compressed.factors and compressed.encoding.keeps_distances and not model.is_integrated
+    )
 
-        both = misses_in_time(model, times, at), at(Moments.past_end(saved, times))
-        return float(relative(*np.linalg.norm(np.reshape(both, (2, -1)), axis=1)))
+    def error(predicted: Any) -> float:
+        at = (
+            partial(compressed.states, predicted)
+            if has_states
+            else partial(compressed.expand, predicted, space=cells)
+        )
+        misses, values = misses_in_time(model, times, at), at(Moments.past_end(saved, times))
+        if not has_states:
+            misses = compressed.encoding.decode_deviations(np.abs(misses), values.copy, cells)
+            values = compressed.encoding.decode(values, cells)
+            misses, values = (
+                np.nan_to_num(compressed.in_norm(one, cells)) for one in (misses, values)
+            )
+        return float(
+            relative(np.hypot.reduce(misses, axis=None), np.hypot.reduce(values, axis=None))
+        )
 
     predicted = model.predictor.coefficients(points)
-    errors = np.array([error(predicted[row : row + 1]) for row in range(len(points))])
-    return model.in_own_units(errors, predicted)
+    return np.array([error(predicted[row : row + 1]) for row in range(len(points))])
 
 
 def error_halfway(model: FieldModel, points: np.ndarray) -> float:

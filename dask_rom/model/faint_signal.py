@@ -18,11 +18,12 @@ from dask_rom.model.auto_tol import above_noise, sample_of_runs
 from dask_rom.predictors.candidates import Failure, attempt
 from dask_rom.snapshots.layout import Layout
 from dask_rom.snapshots.source import Source
+from dask_rom.tensor.decompose import SMALLEST_TOL
 
 T = TypeVar("T")
 
-#: Runs that differ by less are the same but for rounding. It is also the tightest tolerance.
-_ROUNDING = 1e-12
+#: Runs that differ by less are the same but for rounding.
+_ROUNDING = 1e-14
 #: A second pass must at least halve the tolerance.
 _WORTH_A_PASS = 2
 
@@ -66,5 +67,10 @@ def _tighter(tol: float, spread: float, noise: float) -> float:
     if spread < _ROUNDING:
         return tol
     # A power of ten, so that adding a few runs seldom outdates the checkpoint.
-    tighter = max(10.0 ** round(math.log10(tol * spread)), noise, _ROUNDING)
+    tighter = max(10.0 ** round(math.log10(tol * spread)), noise, SMALLEST_TOL)
+    if math.sqrt(tol) * spread < SMALLEST_TOL:
+        warn(
+            f"The runs differ by only {spread:.0e} of their size, which is too near to rounding "
+            "for compression to keep. Subtract their background."
+        )
     return tighter if _WORTH_A_PASS * tighter <= tol else tol

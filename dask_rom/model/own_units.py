@@ -43,7 +43,8 @@ class DecodedRuns:
         patterns = self._energies_of(self._values - means / np.nansum(shares, space, keepdims=True))
         total, steps = energies.sum(axis=1), np.arange(self._compressed.field.tensor_shape[0])
         with np.errstate(all="ignore"):
-            pointwise = np.nanmean(np.abs(misses / self._values).reshape(len(misses), -1), axis=1)
+            shares = np.abs(misses / self._values).reshape(len(misses), -1)
+            pointwise = np.nansum(shares, axis=1) / np.count_nonzero(~np.isnan(shares), axis=1)
             pattern = np.sqrt(total / np.where(patterns.any(axis=1), patterns.sum(axis=1), np.nan))
         curves = [
             np.interp(steps, self._key[0], row) for row in over_time(energies, self._energies)

@@ -23,7 +23,7 @@ _SIGN_POINTS, _INFLUENCE_POINTS, _INFLUENCE_TIMES = 16, 64, 8
 #: A smaller share would be printed as 0 or 1 %, which so few points cannot tell apart.
 _FAINT_INFLUENCE = 0.01
 #: Runs with a smaller spread differ by rounding alone.
-_SAME_RUNS = 1e-13
+_SAME_RUNS = 1e-14
 TRIVIAL = "no better than a trivial predictor (the nearest run, or the mean of the runs)"
 
 

@@ -73,6 +73,8 @@ class ErrorShares:
             if isinstance(coefficients, np.ndarray)
             else np.vecdot(_shares(closeness), norms[near])
         )
+        # A prediction of zero has the relative error 1, whatever it misses.
+        norm = np.where(norm == 0, np.vecdot(_shares(closeness), misses[near]), norm)
         sizes, lost = estimate.own_error * norm, (estimate.lost * norm) ** 2
         runs, where = np.unique(near, return_inverse=True)
         factors = np.zeros((len(points), len(runs)))
@@ -120,13 +122,8 @@ class Deviations:
         if isinstance(times, Moments) and is_interpolated(model, times.times):
             at = partial(compressed.expand, predicted, space=space)
             variances += misses_in_time(model, times.times, at) ** 2
-        deviations, decode = np.sqrt(variances), compressed.encoding.decode
-        if compressed.encoding.keeps_distances:
-            return decode(deviations, space)
-        # Two deviations each way must still hold what they held before decoding bent them.
-        middle = compressed.expand(predicted, times, space)
-        low, mean, high = (decode(middle + k * deviations, space) for k in (-2, 0, 2))
-        return np.maximum(high - mean, mean - low) / 2
+        encoded = partial(compressed.expand, predicted, times, space)
+        return compressed.encoding.decode_deviations(np.sqrt(variances), encoded, space)
 
     def _of_mixtures(
         self, points: np.ndarray, predicted: Coefficients, times: Any, space: Key

@@ -366,6 +366,7 @@ GOOD = {"time": [0.5], "x": [0.5], "y": [0.5], "u": [1.0]}
         ({"time": [0.5], "x": [0.5], "y": [0.5], "u [mK]": [1.0]}, {}, "units of 'u' differ"),
         (xr.Dataset({"u": ((), 1.0, {"units": "degC"})}), {}, "units of 'u' differ"),
         (GOOD, {"noise": 0}, "must be positive"),
+        (GOOD, {"noise": 1e-200}, "vanishingly small"),
         (GOOD, {"noise": [1, 2]}, "one for each value"),
         (GOOD, {"noise": None}, "Give the noise of u"),
         (GOOD, {"noise": {"v": 1}}, "Unknown field 'v'"),

@@ -165,6 +165,47 @@ def test_the_error_between_snapshots_is_counted(rate, snapshots):
     assert model.predict({"a": 1.5}, times=saved[:2]).estimated_error_u <= 1e-8
 
 
+@pytest.mark.parametrize("transform", [None, "log", "sqrt"])
+def test_each_time_between_snapshots_has_its_estimate_under_a_transform_too(transform):
+    def dips(a, times):
+        runs = xr.Dataset(coords={"a": ("run", a), "time": times, "x": np.linspace(0, 1, 9)})
+        return runs.assign(u=np.exp(-3 * runs.a * runs.x) * (1.1 + np.sin(9 * runs.time + runs.a)))
+
+    saved = np.linspace(0, 1, 25)
+    model, ratios = (
+        fit(
+            dips(np.linspace(1, 1.5, 8), saved),
+            transform=transform,
+            tol=1e-8,
+            predictor="interpolation",
+        ),
+        [],
+    )
+    for time in saved[:-1] + saved[1] / 2:
+        predicted, deviations = (
+            ask({"a": 1.2}, times=[time]).u for ask in (model.predict, model.uncertainty)
+        )
+        estimate = predicted.estimated_error_u.item()
+        assert 1 / 3 < norm(deviations) / norm(predicted) / estimate < 3
+        ratios.append(
+            relative_error(predicted.T, dips([1.2], [time]).u[0].transpose("x", "time")) / estimate
+        )
+    assert max(ratios) < 3
+
+
+def test_runs_that_are_zero_do_not_raise_the_estimates_far_from_them():
+    runs = xr.Dataset(coords={"a": ("run", np.linspace(0, 1, 21)), "x": np.linspace(0, 1, 30)})
+    model = fit(runs.assign(u=(runs.a - 0.3 - 0.3 * runs.x).clip(0)), bounds=(0, None))
+    assert model.predict({"a": [0.72, 0.92]}).estimated_error_u.max() < 0.02
+    assert np.isfinite(model.validate().error[7:]).all()
+
+
+def test_a_signal_near_rounding_is_warned_of():
+    with pytest.warns(DaskRomWarning) as said:
+        fit((1e13 + gauge(square(16, 0))).to_dataset(name="p"), predictor="interpolation")
+    assert "Subtract their background" in str(said[0].message)
+
+
 def test_learned_dynamics_count_it_too_also_past_the_end():
     model = fit(fisher([2, 3, 4, 5], np.linspace(0, 1, 21)), predictor="dynamics", tol=1e-9)
     at, between = (model.predict({"rate": 3.5}, times=[t]).u for t in (0.05, 0.025))

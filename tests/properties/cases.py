@@ -36,8 +36,12 @@ CHOICES = {
 
 def drawn(seed, number):
     """Return a case's choices, of which those that the manual rules out together are undone."""
-    rng = np.random.default_rng([seed, number])
-    has = SimpleNamespace(**{key: some[rng.integers(len(some))] for key, some in CHOICES.items()})
+    has = SimpleNamespace()
+    for place, (name, values) in enumerate(CHOICES.items()):
+        # As cards are dealt, so that even a few cases hold every value.
+        deal, card = divmod(number, len(values))
+        order = np.random.default_rng([seed, deal, place, 3]).permutation(len(values))
+        setattr(has, name, values[order[card]])
     has.float32 &= 1e-30 < has.unit < 1e30
     if has.predictor == "paper":
         has.tol, has.life = None, has.life.replace("checkpoint", "loaded")

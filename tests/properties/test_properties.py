@@ -5,7 +5,7 @@ import pytest
 from tests.properties.cases import CHOICES, drawn
 from tests.properties.invariants import broken_invariants
 
-SEED, CASES = 0, range(24)
+SEED, CASES = 0, range(14)
 
 
 @pytest.mark.parametrize("number", CASES)

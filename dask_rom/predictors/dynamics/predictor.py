@@ -15,6 +15,7 @@ from dask_rom.predictors.interpolation.error_estimate import ERROR_ARRAYS, Error
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.predictors.protocol import Estimate, LeftOut, TrainingRuns
 from dask_rom.predictors.scaling import ParameterScaling
+from dask_rom.predictors.trivial import relative
 from dask_rom.schema import Shape, check_entries, check_shapes, with_prefix, without_prefix
 from dask_rom.snapshots.coefficients import Basis, Solutions
 from dask_rom.snapshots.times import STENCIL, Moments
@@ -166,8 +167,25 @@ class DynamicsPredictor:
 
     def estimate(self, points: np.ndarray, coefficients: Any) -> Estimate:
         """Estimate the errors within the saved times."""
-        found, stored = self.errors.estimate(points, None), coefficients.stored
+        found = self.errors.estimate(points, None, doubts=self._doubts_of_start(points))
+        stored = coefficients.stored
         return replace(found, lost=np.where(stored < 0, found.lost, self.runs.errors[stored]))
+
+    def _doubts_of_start(self, points: np.ndarray) -> np.ndarray | None:
+        """Return the second opinion on the interpolated start, as a miss of the whole run.
+
+        A miss of the start is carried on as it was in the runs left out, but does not grow.
+        """
+        start = self.system.start
+        if start.second_opinion is None:
+            return None
+        size = np.linalg.norm(start.runs.coefficients, axis=1).mean()
+        misses = np.linalg.norm(start.interpolant.residuals, axis=1) / size
+        carried = np.fmin(1, np.median(relative(self.errors.evidence.model, misses)))
+        doubts = start.second_opinion.doubts(
+            start.scaling.centred(points), start.coefficients(points)
+        )
+        return carried * doubts / size * np.linalg.norm(self.runs.coefficients, axis=1).mean()
 
     def describe(self) -> str:
         """Say what kind of equations these are, and give the field's if people can read it."""

@@ -43,6 +43,8 @@ _OVER_TYPICAL_SCALAR = 1.48
 _REFUTING_FACTOR = 2
 #: A point this near to a run, as a share of its neighbours' distance, is that run.
 _SAME_POINT = 1e-14
+#: A run with this share of the largest one's norm is zero but for rounding.
+_ZERO_SHARE = 1e-12
 #: The least nugget, as a share of the kernel's size: its rounding.
 _LEAST_NUGGET = 1e-15
 #: The inverse variance of a very wide prior on the tail, with which any neighbours will do.
@@ -63,11 +65,6 @@ class LeaveOneOutErrors:
     #: The size s and the misfit f of the module's formula.
     size: np.ndarray
     misfit: np.ndarray
-
-    @cached_property
-    def refutes_kernel(self) -> bool:
-        """Whether the model does so much worse than a trivial one that the runs are not smooth."""
-        return bool(self.model.mean() > _REFUTING_FACTOR * self.trivial.mean())
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +119,18 @@ class ErrorModel:
             misfit=misfits,
         )
         return cls(geometry, runs, evidence)
+
+    @cached_property
+    def _has_size(self) -> np.ndarray:
+        """Which runs have relative errors that mean anything: those that are not zero."""
+        norms = np.linalg.norm(self.runs.coefficients, axis=1)
+        return norms > _ZERO_SHARE * norms.max()
+
+    @cached_property
+    def _refutes_kernel(self) -> bool:
+        """Whether the model does so much worse than a trivial one that the runs are not smooth."""
+        model, trivial = self.evidence.model[self._has_size], self.evidence.trivial[self._has_size]
+        return bool(model.sum() > _REFUTING_FACTOR * trivial.sum())
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Return the evidence, under the names of `ERROR_ARRAYS`."""
@@ -202,11 +211,13 @@ class ErrorModel:
             miss, doubt = (1 - heights) * miss, (1 - heights) * doubt
             lost = lost + heights * (self.runs.errors[near[:, 0]] - lost)
         miss = np.where(np.isnan(known_miss), miss, known_miss)
-        model, trivial = local(evidence.model), local(evidence.trivial)
+        model, trivial = (
+            local(np.where(self._has_size, one, 0)) for one in (evidence.model, evidence.trivial)
+        )
         reach = gaps[:, 0] / (gaps[:, 0] + gaps[:, 1])
-        if evidence.refutes_kernel:
+        if self._refutes_kernel:
             # Then errors grow as the root of the distance, as in a random walk.
-            miss = np.fmax(miss, np.sqrt(reach) * np.nan_to_num(trivial, posinf=1) * norms)
+            miss = np.fmax(miss, np.sqrt(reach) * trivial * norms)
         gamma = _OVER_TYPICAL if self.runs.coefficients.shape[1] > 1 else _OVER_TYPICAL_SCALAR
         own, typical = (
             relative(one, np.where(norms == 0, one, norms))

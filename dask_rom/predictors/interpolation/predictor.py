@@ -110,7 +110,7 @@ class InterpolatingPredictor:
         """Estimate the errors of the coefficients that it gave for these points."""
         centred, second = self.scaling.centred(points), self.second_opinion
         misses = self.grid.misses(centred, coefficients) if self.grid else None
-        doubts = second.doubts(points, coefficients) if second else None
+        doubts = second.doubts(centred, coefficients) if second else None
         return self.errors.estimate(points, np.linalg.norm(coefficients, axis=1), misses, doubts)
 
     def describe(self) -> str:
@@ -187,7 +187,7 @@ class InterpolatingPredictor:
 def _second_opinion(main: Interpolant) -> SecondOpinion | None:
     def tried() -> SecondOpinion | None:
         if second := SecondOpinion.of(main):
-            check_finite(second.doubts(main.sampling.points, main.values))
+            check_finite(second.doubts(main.centred, main.values))
         return second
 
     found = attempt("a second opinion", tried)

@@ -53,17 +53,16 @@ class SecondOpinion:
         """Return the process for these runs, or None if it could add nothing."""
         if len(checked.values) > _MOST_RUNS or _flattery(checked) < _LEAST_FLATTERY:
             return None
-        sampling, order = checked.sampling, checked.sampling.order()
-        found = roughly_most_likely(sampling.shares(sampling.points[order]), checked.values[order])
+        order = checked.sampling.order()
+        found = roughly_most_likely(checked.centred[order], checked.values[order])
         highest = np.log([*[_LONGEST] * checked.centred.shape[1], _NOISIEST])
         return None if found is None else cls(checked, np.minimum(found, highest))
 
-    def doubts(self, points: np.ndarray, predictions: np.ndarray) -> np.ndarray:
+    def doubts(self, centred: np.ndarray, predictions: np.ndarray) -> np.ndarray:
         """Return the module's formula at some points."""
-        process, doubts = self._process, np.empty(len(points))
-        shares = self.checked.sampling.shares(points)
-        for part in batches(len(points), len(process.centred)):
-            weights, variances = process.conditioned(shares[part])
+        process, doubts = self._process, np.empty(len(centred))
+        for part in batches(len(centred), len(process.centred)):
+            weights, variances = process.conditioned(centred[part])
             gaps = np.linalg.norm(weights @ self._whitened + self._mean - predictions[part], axis=1)
             deviations = self._scale * np.sqrt(variances)
             doubts[part] = np.hypot(_GAP_FACTOR * gaps, _DEVIATION_SHARE * deviations)
@@ -71,8 +70,7 @@ class SecondOpinion:
 
     @cached_property
     def _process(self) -> GaussianProcess:
-        sampling = self.checked.sampling  # in the design's own scales, and not in the chosen ones
-        return GaussianProcess(sampling.shares(sampling.points), self.logarithms)
+        return GaussianProcess(self.checked.centred, self.logarithms)
 
     @cached_property
     def _mean(self) -> np.ndarray:
