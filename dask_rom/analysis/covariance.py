@@ -20,7 +20,7 @@ import numpy as np
 from dask_rom.analysis.probes import Probe
 from dask_rom.errors import InputError
 
-# The first four numbers were chosen on the families of `benchmarks/trust.py` that it names so.
+# The first four numbers were chosen on the families of `benchmarks/trust.py` used in development.
 #: The N₀ of the module's formula.
 _TELLING_MEASUREMENTS = 4
 #: With n runs and d parameters, λ = (2.1 (d + 1) / n)²: 0.4 for ten runs of two parameters.

@@ -98,12 +98,14 @@ class Model:
             With the source's coordinates and attributes; a batch gains a ``run`` dim. The
             coordinate ``estimated_error_<field>`` is that field's estimated relative error:
             of the whole run or, if some of `times` lie past its end, of those times together.
+            It counts the interpolation at any of `times` that lie between snapshots.
 
         Warns
         -----
         DaskRomWarning
-            Outside the training range, between a parameter's only two values, where a trivial
-            predictor would do as well, and where a forecast is not to be trusted.
+            Outside the training range or far from all runs, between a parameter's only two values,
+            where a trivial predictor would do as well, and where a forecast or an aligned
+            prediction is not to be trusted.
 
         Examples
         --------

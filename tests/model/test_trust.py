@@ -364,8 +364,8 @@ def test_the_supernovae_go_from_their_files_to_a_report(data, cli, workdir, equa
                 for name in ("luminosity", "mean_energy")
             }
             xr.Dataset(fields, {"time": file["time"]}).to_netcdf(f"mass{file['mass'][run]:g}.nc")
-    cli("ingest", "mass{mass}.nc", "--out", "runs.zarr")
-    cli("fit", "runs.zarr", "--out", "model.zarr")
+    cli("ingest", "mass{mass}.nc", "runs.zarr")
+    cli("fit", "runs.zarr", "model.zarr")
     cli("report", "model.zarr", "--out", "report.html")
     assert "each of the 32 runs from the others" in (workdir / "report.html").read_text()
     assert dask_rom.load("model.zarr").validate().error.sel(field="mean_energy").median() < 0.05

@@ -288,5 +288,4 @@ def test_held_out_error_on_public_data(data, client, name, tol, target):
     errors = fit(snapshots.isel(run=~held_out), tol=tol).validate(snapshots.isel(run=held_out))
     assert errors.error.mean() <= target
     ratios = (errors.estimated_error / errors.error).values[errors.error > tol]
-    assert np.mean(ratios > 1 / 3) >= 0.94
-    assert np.mean(ratios < 10) >= 0.9
+    assert np.mean((ratios > 1 / 3) & (ratios < 3)) >= 0.8
