@@ -17,7 +17,7 @@ SUITES = {
     "prediction": "what moves, many parameters, and rivals; needs 'peers' (10 minutes)",
     "dynamics": "learned dynamics: errors, forecasts and speed (15 minutes, 25 GB)",
     "analysis": "batches, uncertainty, calibration and their cost; needs 'peers' (10 minutes)",
-    "trust": "error bars, calibration's intervals and suggested points (15 minutes)",
+    "trust": "error bars, calibration's intervals and suggested points (20 minutes)",
     "properties": "500 random cases of the property test (30 minutes)",
     "paper": "the paper's tables (5 minutes, 6 GB)",
     "speed": "ratios to the machine's floor (10 minutes, 8 GB)",
