@@ -59,8 +59,8 @@ _MOST_EXCHANGED = 64
 #: Fewer runs on a line say little of where the errors are, and may leave a wide gap for good. So
 #: their estimates are flattened, by a power below 1.
 _TELLING_RUNS = 11
-#: That power is about 0.2 for eight runs. With 0.6, a smooth function did twice as badly as Sobol.
-_FLATTENING = 5
+#: That power is then 0.4 for eight runs. More leaves gaps in smooth functions; less neglects kinks.
+_FLATTENING = 3
 #: Scores that agree to this share are a tie, which goes to the first, in any units.
 _TIE = 1e-6
 #: An exact model is still to be refined in its widest gaps.
