@@ -18,6 +18,21 @@ AXES = ("x", "y", "z")
 CELLS = "cells_"
 POSITION = "node_position"
 POLYHEDRON = 42
+#: The components of vectors and tensors in VTK's order, by their number.
+COMPONENTS = {
+    2: ("x", "y"),
+    3: AXES,
+    6: ("xx", "yy", "zz", "xy", "yz", "xz"),
+    9: ("xx", "xy", "xz", "yx", "yy", "yz", "zx", "zy", "zz"),
+}
+#: The attributes of a Dataset that name the fields which give curved cells their shape; each with
+#: that field's place, and the role that VTK knows it by.
+CURVING = {
+    "vtk_rational_weights": ("node", "RationalWeights"),
+    "vtk_higher_order_degrees": ("cell", "HigherOrderDegrees"),
+}
+#: Marks a table of wedges from a file, whose order of corners is that file's own.
+AS_IN_FILE = {"corners": "as in the file"}
 
 _SHAPES = ("CURVE", "TRIANGLE", "QUADRILATERAL", "TETRAHEDRON", "HEXAHEDRON", "WEDGE", "PYRAMID")
 #: VTK's number for each type of cell.
@@ -43,8 +58,8 @@ _CURVES = {
 RENUMBERED = (_NUMBERS["VTK_LAGRANGE_HEXAHEDRON"], _NUMBERS["VTK_BEZIER_HEXAHEDRON"])
 _NEVER_IN_TABLES = (_NUMBERS["empty"], _NUMBERS["polygon"], *RENUMBERED)
 _TABLE_NAMES = {number: name for name, number in _NUMBERS.items() if number not in _NEVER_IN_TABLES}
-#: Turns VTK's wedge into a table's, and back.
-_WEDGE_ORDER = [0, 2, 1, 3, 5, 4]
+#: Turns a wedge inside out. That is the step from meshio's order to VTK's before 9.7, and back.
+WEDGE_ORDER = [0, 2, 1, 3, 5, 4]
 _LIST_DIMS = {
     "types": "mesh_cell",
     "sizes": "mesh_cell",
@@ -132,4 +147,4 @@ def table_dims(name: str) -> tuple[str, ...]:
 
 
 def _turned(name: str, rows: np.ndarray) -> np.ndarray:
-    return rows[:, _WEDGE_ORDER] if name == "wedge" else rows
+    return rows[:, WEDGE_ORDER] if name == "wedge" else rows

@@ -1,6 +1,5 @@
 """Arranging inspected files into runs: which files, which parameters, which times."""
 
-import re
 import shlex
 from collections import Counter
 from collections.abc import Sequence
@@ -20,6 +19,7 @@ from dask_rom.ingestion.inspection import Inspection
 from dask_rom.ingestion.matching import FilesBeside, file_beside, row_of_file, rows_by_file
 from dask_rom.snapshots.units import check_same_units
 from dask_rom.store.location import Location
+from dask_rom.text import is_clock
 
 EachFile = Literal["run", "time"] | None
 
@@ -27,7 +27,6 @@ EachFile = Literal["run", "time"] | None
 ROUNDING = 1e-4
 #: A warning that names more rows of a table than this is not read.
 _MOST_NAMED = 5
-_LIKE_A_TIME = re.compile("^t$|[Tt]ime|TIME|step")
 
 
 @dataclass(frozen=True)
@@ -91,7 +90,7 @@ def check_same_grid(entries: Sequence[Entry]) -> None:
 
 def _check_clock(ours: Inspection, theirs: Inspection, pair: str) -> None:
     """Raise if a dim differs that seems to be the time under another name."""
-    for name in () if ours.unsteady else filter(_LIKE_A_TIME.search, ours.dims):
+    for name in () if ours.unsteady else filter(is_clock, ours.dims):
         lengths = [{own.get(name) for own in one.space.values()} for one in (ours, theirs)]
         if ours.grid.get(name) != theirs.grid.get(name) or lengths[0] != lengths[1]:
             dims = ",".join("time" if dim == name else dim for dim in ours.dims)
@@ -163,6 +162,8 @@ def _stamps(entries: Sequence[Entry]) -> list[np.ndarray] | None:
     is_telling = len(known) == len(entries) and 2 * len({str(t[0]) for t in known}) > len(known)
     if is_named and (entries[0].source != entries[0].file.location or not is_telling):
         return [np.array([entry.file.values["time"]]) for entry in entries]
+    if len(entries) > 1 and all(e.found.steps is None and e.found.is_mesh for e in entries):
+        known = known if any(times.any() for times in known) else []  # VTK says 0 where it has none
     return known if len(known) == len(entries) else None
 
 

@@ -77,9 +77,16 @@ def certain_dims(contents: FileContents, path: str, runs: int | None) -> tuple[s
     return tuple(dims)
 
 
-def likely_dims(contents: FileContents, path: str, runs: Iterable[int]) -> tuple[str, ...]:
-    """Guess an array's dims, for the user to check. `runs` are lengths that a run axis may have."""
+def likely_dims(
+    contents: FileContents, path: str, runs: Iterable[int], clock: str | None
+) -> tuple[str, ...]:
+    """Guess an array's dims, for the user to check.
+
+    `runs` are lengths that a run axis may have, and `clock` is a vector that may hold the times.
+    """
     array, lengths = contents.arrays[path], _vector_lengths(contents, path)
+    if clock:
+        lengths = {"time": math.prod(contents.arrays[clock].shape)} | lengths
     dims = [
         DROPPED if is_unnamed(dim) and n == 1 else dim
         for dim, n in zip(dims_or_unnamed(array), array.shape, strict=True)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from dask_rom.errors import StoreError, format_point, warn
 from dask_rom.formats.mesh import CELLS, cells_of
+from dask_rom.formats.readers.meshes.kinds import ONCE_ROUNDED, kind_by_name
 from dask_rom.ingestion.assembly import Run
 from dask_rom.store.arrays import UNKNOWN
 from dask_rom.store.documents import seal_of
@@ -15,6 +16,11 @@ from dask_rom.store.location import Location
 from dask_rom.store.ownership import PRIVATE
 from dask_rom.store.run_records import Record, Source
 from dask_rom.store.snapshots import SnapshotStore
+
+ROUNDED_TO_STORE = (
+    "The store was begun in single precision, so the runs are rounded to that. To keep all their "
+    "digits, take them anew with --overwrite."
+)
 
 
 def source_of(run: Run, store: SnapshotStore) -> Source:
@@ -29,16 +35,46 @@ def _seen_from(store: Location, file: Location) -> str:
     return posixpath.relpath(path, start)
 
 
+def was_once_rounded(file: Location) -> bool:
+    """Return whether release 0.2 read some of this mesh's numbers in single precision."""
+    return kind_by_name(file.name) in (None, *ONCE_ROUNDED)  # a folder is an OpenFOAM case
+
+
+def in_stored_precision(
+    labels: xr.Dataset, store: SnapshotStore, *, is_single: bool
+) -> tuple[xr.Dataset, bool]:
+    """Take a store's own nodes and times where they are these but for rounding.
+
+    Also returns whether the fields are to be stored in single precision.
+    """
+    for name, ours in list(labels.variables.items()):
+        theirs = store.coordinates.variables.get(name)
+        if (
+            theirs is not None
+            and ours.dtype.kind == "f"
+            and theirs.shape == ours.shape
+            and ours.dims
+        ):
+            slack = 2 * np.finfo(np.float32).eps * np.abs(ours.values).max()
+            if np.allclose(ours.values, theirs.values, rtol=0, atol=slack):
+                labels = labels.assign_coords({name: ours.copy(data=theirs.values)})
+    was_single = all(array.spec.dtype == "float32" for array in store.fields.values())
+    if was_single and not is_single:
+        warn(ROUNDED_TO_STORE)
+    return labels, was_single
+
+
 def in_stored_cell_order(
-    labels: xr.Dataset, location: Location
+    labels: xr.Dataset, store: SnapshotStore
 ) -> tuple[xr.Dataset, np.ndarray | None]:
     """Sort a mesh's cells by type, if the store has them so, as the first release made them.
 
     Also returns the number in the files of each of the store's cells, if they were sorted.
     """
     listed = f"{CELLS}types"
-    store = SnapshotStore.open_if_begun(location) if listed in labels.coords else None
-    cells = cells_of(labels) if store and listed not in store.coordinates else None
+    cells = (
+        cells_of(labels) if listed in labels.coords and listed not in store.coordinates else None
+    )
     if cells is None or not (order := cells.order_of_tables()).size:
         return labels, None
     lists = [name for name in labels.coords if str(name).startswith(CELLS)]

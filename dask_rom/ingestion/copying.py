@@ -14,7 +14,7 @@ from dask_rom.errors import InputError
 from dask_rom.formats.readers.choice import open_file
 from dask_rom.formats.readers.contents import FileArray
 from dask_rom.ingestion.assembly import Run, Segment
-from dask_rom.ingestion.continuing import changed, drop_relabelled, source_of
+from dask_rom.ingestion.continuing import changed, drop_relabelled, source_of, was_once_rounded
 from dask_rom.ingestion.meshes import FirstMesh
 from dask_rom.ingestion.selection import Choices, select_fields
 from dask_rom.ingestion.times import same_times
@@ -129,7 +129,9 @@ def _agree(chunks: tuple[_Chunk, ...], plan: Plan, known: Checksums) -> bool:
             index = tuple(start // n for start, n in zip(starts, spec.chunks[1:], strict=True))
             stored = chunk.writer.read_chunk(chunk.field, index, known)
             given = reader.read(chunk).astype(spec.dtype).reshape(stored.shape)
-            if not np.array_equal(given, stored, equal_nan=True):
+            is_rounded = plan.mesh and was_once_rounded(plan.mesh.location)
+            forms = (given, given.astype(np.float32)) if is_rounded else (given,)
+            if not any(np.array_equal(form, stored, equal_nan=True) for form in forms):
                 return False
     return True
 

@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError
@@ -25,8 +26,10 @@ from dask_rom.formats.readers.stacks import (
     numbered_families,
     stack,
 )
+from dask_rom.formats.readers.text_exports import SUFFIXES as TEXT_SUFFIXES
 from dask_rom.ingestion.axes import certain_dims, is_axis_vector, likely_dims
 from dask_rom.ingestion.context import Context
+from dask_rom.text import is_clock
 
 #: More options than this would bury the command that they are meant to show.
 _MOST_SUGGESTED = 8
@@ -123,7 +126,13 @@ def likely_command(
     words = ["dask-rom", "ingest", *(context.words or (str(file), "snapshots.zarr"))]
     candidates = _candidates(contents, context)
     default = default_fields(contents, context, file, has_dims=False)
-    chosen = dict(variables or default or _largest(contents, candidates, file))
+    clocks = [] if "time" in context.coords else _clocks(candidates)
+    candidates = {path: array for path, array in candidates.items() if path not in clocks}
+    unasked = {name: path for name, path in default.items() if path not in clocks}
+    chosen = dict(variables or unasked or _largest(contents, candidates, file))
+    if not variables and not given_dims and _begins_with_times(contents, file):
+        options = ["--variable", "data[:, 1:]", "--dims", "time,node", "--coord", "time=data[:, 0]"]
+        return shlex.join([*words, *options])
     contents = with_stacks(contents, chosen.values(), file)
     paths = [path for path in chosen.values() if path in contents.arrays]
     vectors = {
@@ -132,7 +141,7 @@ def likely_command(
         if path not in (*paths, *auxiliary_of(contents)) and sum(n > 1 for n in array.shape) == 1
         if array.dtype.kind in "fiu"
     }
-    dims, parameters, count = {}, [], run_count(contents, context)
+    dims, parameters, count, times = {}, [], run_count(contents, context), None
     for name, path in chosen.items():
         array = contents.arrays.get(path)
         if given_dims:
@@ -143,7 +152,11 @@ def likely_command(
         # A vector as long as the first axis is likely to hold a parameter of each run.
         firsts = [p for p, n in vectors.items() if n == array.shape[0] and len(array.shape) > 1]
         runs = [count] if count else [array.shape[0]] * bool(firsts)
-        guess = likely_dims(contents, path, runs)
+        clock = next(
+            (c for c in clocks if math.prod(contents.arrays[c].shape) in array.shape), None
+        )
+        guess = likely_dims(contents, path, runs, clock)
+        times = times or (clock if "time" in guess else None)
         if guess[0] == "run" and not count:
             parameters = firsts
         own = dims_or_unnamed(array)
@@ -155,6 +168,7 @@ def likely_command(
     is_shared = len(dims) == len(chosen) and len(set(dims.values())) == 1
     for text in set(dims.values()) if is_shared else (f"{n}={d}" for n, d in dims.items()):
         words += ["--dims", text]
+    words += ["--coord", f"time={times}"] if times else []
     for path in parameters[:_MOST_SUGGESTED]:
         words += ["--attribute", path]
     has_runs = any("run" in (contents.arrays[path].dims or ()) for path in paths)
@@ -162,6 +176,29 @@ def likely_command(
     if has_runs and not set(along_run) - {"run"} and not context.words:
         words += ["--parameters", "TABLE.csv"]
     return shlex.join(words) if chosen else ""
+
+
+def _clocks(candidates: Mapping[str, FileArray]) -> list[str]:
+    """Return the vectors that rise, and are named like a time."""
+    return [
+        path
+        for path, array in candidates.items()
+        if is_clock(last_part(path))
+        and sum(n > 1 for n in array.shape) == 1
+        and _rises(array.load())
+    ]
+
+
+def _begins_with_times(contents: FileContents, file: object) -> bool:
+    """Return whether text without a header has a first column that rises, as a log's times do."""
+    table = contents.arrays.get("data")
+    if not str(file).lower().endswith(TEXT_SUFFIXES) or len(contents.arrays) > 1 or table is None:
+        return False
+    return not table.dims and min(table.shape) > 1 and _rises(table.load()[:, 0])
+
+
+def _rises(values: np.ndarray) -> bool:
+    return values.dtype.kind in "fiu" and bool((np.diff(values.ravel()) > 0).all())
 
 
 def _candidates(contents: FileContents, context: Context) -> dict[str, FileArray]:

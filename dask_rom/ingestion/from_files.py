@@ -14,7 +14,8 @@ from dask_rom.cluster.tree import split_evenly
 from dask_rom.cluster.workers import check_workers
 from dask_rom.errors import InputError, warn
 from dask_rom.formats.cells import POSITION
-from dask_rom.formats.readers.choice import open_file
+from dask_rom.formats.readers.choice import is_mesh, open_file
+from dask_rom.formats.readers.sequels import unread_sequels
 from dask_rom.formats.readers.tables import Table
 from dask_rom.ingestion.assembly import (
     EachFile,
@@ -23,7 +24,11 @@ from dask_rom.ingestion.assembly import (
     arrange_runs,
     check_same_grid,
 )
-from dask_rom.ingestion.continuing import in_stored_cell_order
+from dask_rom.ingestion.continuing import (
+    in_stored_cell_order,
+    in_stored_precision,
+    was_once_rounded,
+)
 from dask_rom.ingestion.copying import SKIP_HINT, Plan, Target, copy_runs
 from dask_rom.ingestion.destination import Destination
 from dask_rom.ingestion.files import NamedFile, find_files
@@ -34,7 +39,7 @@ from dask_rom.ingestion.inspection import (
     inspect_file,
     read_labels,
 )
-from dask_rom.ingestion.meshes import FirstMesh, is_mesh, mark_unstarted
+from dask_rom.ingestion.meshes import FirstMesh, mark_unstarted
 from dask_rom.ingestion.outline import (
     field_layout,
     listed_in,
@@ -47,7 +52,8 @@ from dask_rom.ingestion.selection import Choices, select_fields
 from dask_rom.ingestion.times import common_times, mark_short_runs
 from dask_rom.store.location import Location
 from dask_rom.store.origin import Origin
-from dask_rom.store.snapshots import describe_failures
+from dask_rom.store.snapshots import SnapshotStore, describe_failures
+from dask_rom.text import is_clock
 
 #: Files are quick to inspect, so they share a task. If the first two fail, the options are wrong.
 _FILES_PER_TASK, _TRIED_FILES = 16, 2
@@ -76,12 +82,18 @@ def ingest_files(
     runs = _sound_runs(arrange_runs(entries, table, each_file), resample, skip_failed)
     used = {segment.location.url for run in runs for segment in run.segments}
     entries = [entry for entry in entries if entry.file.location.url in used]
-    for note in dict.fromkeys(note for entry in entries for note in entry.found.notes):
+    notes = [note for entry in entries for note in entry.found.notes]
+    for note in dict.fromkeys([*notes, *unread_sequels([file.location for _, file in files])]):
         warn(note)
     labels, variables = _describe_first(entries[0].file.location, request)
     mesh = _held_to(mesh, entries, request, skip_failed)
-    if mesh and not destination.overwrite:
-        labels, cell_order = in_stored_cell_order(labels, destination.location)
+    begun = (
+        None
+        if destination.overwrite or not mesh
+        else SnapshotStore.open_if_begun(destination.location)
+    )
+    if mesh and begun:
+        labels, cell_order = in_stored_cell_order(labels, begun)
         mesh = replace(mesh, cell_order=cell_order)
     _drop_unshared(labels, variables, entries, runs[0].parameters)
     times, found = common_times(runs, resample=resample), entries[0].found
@@ -94,11 +106,15 @@ def ingest_files(
     fields = [target.layout for target in targets.values()]
     if runs[0].segments[0].steps != steps or "time" not in labels.dims:
         labels = with_times(labels, times if unsteady else None)
+    if unsteady and times is None:  # the first file's own time is not that of all the steps
+        labels = labels.drop_vars("time", errors="ignore")
     sizes = {dim: n for field in fields for dim, n in zip(field.dims, field.shape, strict=True)}
     for name, values in given.items():
         add_coordinate(labels, name, values, sizes, {})
 
     is_single = all(entry.found.is_single_precision for entry in entries) and not resample
+    if mesh and begun and was_once_rounded(mesh.location):
+        labels, is_single = in_stored_precision(labels, begun, is_single=is_single)
     recipe = {
         "variables": choices.variables,
         "axes": [choices.default_dims, choices.dims],
@@ -155,14 +171,22 @@ def _drop_unshared(
     parameters: Mapping[str, float],
 ) -> None:
     """Remove the first file's attributes and scalars that are not true of every run."""
+    numbers = []
     attrs = {"": labels.attrs} | {name: own for name, (own, _) in variables.items()}
     attrs |= {str(name): item.attrs for name, item in labels.variables.items()}
     for (owner, name), first in entries[0].found.metadata.items():
         differs = any(entry.found.metadata.get((owner, name)) != first for entry in entries)
         if name in parameters or (differs and name not in ("", "units")):
-            attrs[owner].pop(name, None)
+            is_number = isinstance(attrs[owner].pop(name, None), int | float | np.number)
+            numbers += [name] * (is_number and not owner and name not in parameters)
         elif differs and not name and owner not in ("time", *parameters):
+            numbers += [owner] * (labels[owner].dtype.kind in "fiu")
             del labels[owner]
+    if lost := [name for name in numbers if not is_clock(name) and name not in variables]:
+        warn(
+            f"The numbers {', '.join(lost)} may differ between the files, and are left out. Take "
+            "them as parameters with --attribute, or as fields with --variable."
+        )
 
 
 def _targets(

@@ -10,18 +10,17 @@ import xarray as xr
 
 from dask_rom.errors import InputError, unknown
 from dask_rom.formats.mesh import AXES, CELLS, cell_coordinate
-from dask_rom.formats.readers.choice import open_file
+from dask_rom.formats.readers.choice import is_mesh, open_file
 from dask_rom.formats.readers.contents import FileArray, FileContents
-from dask_rom.formats.readers.known_layout import axis_called, is_numeric, last_part
+from dask_rom.formats.readers.known_layout import last_part
 from dask_rom.formats.readers.stacks import Scalars
-from dask_rom.ingestion.axes import without_numbers
-from dask_rom.ingestion.defaults import auxiliary_of
 from dask_rom.ingestion.labels import Labels, labels_of
+from dask_rom.ingestion.remarks import remarks_on
 from dask_rom.ingestion.selection import Choices, Selection, select, selection_of
 from dask_rom.snapshots.units import units_of
 from dask_rom.store.location import Location
 
-#: A message lists no more names than this, and no more numbers of a file are compared for it.
+#: No more numbers of a file are compared, to suggest them as parameters.
 _MOST_LISTED = 20
 #: Half a megabyte as float64, which stays in the cache; a mesh's connectivity may be gigabytes.
 _HASHED_AT_ONCE = 2**16
@@ -68,6 +67,7 @@ class Inspection:
     dims: tuple[str, ...] = ()
     #: The numbers that the file gives its runs, if it does.
     run_numbers: np.ndarray | None = None
+    is_mesh: bool = False
 
 
 def inspect_file(location: Location, request: Request) -> Inspection:
@@ -109,10 +109,11 @@ def inspect_file(location: Location, request: Request) -> Inspection:
                 array.dtype.kind == "f" and array.dtype.itemsize <= 4 for array in fields.values()
             ),
             version=" ".join(versions) if all(versions) else "",
-            notes=(*contents.notes, *found.notes, *_left_out(selection, found, request)),
+            notes=(*contents.notes, *found.notes, *_notes(selection, found, request)),
             unstored_times=unstored_times,
             run_numbers=labels["run"].values if "run" in labels.xindexes else None,
             numbers=_numbers(contents),
+            is_mesh=is_mesh(location),
             dims=max((array.dims or () for array in fields.values()), key=len),
         )
 
@@ -158,27 +159,10 @@ def _labels(selection: Selection, request: Request, file: object) -> Labels:
     return labels
 
 
-def _left_out(selection: Selection, labels: Labels, request: Request) -> list[str]:
-    """Name the arrays of numbers that are not taken, unless it is the user who chose."""
-    if request.choices.variables:
-        return []
-    used = {*selection.paths, *labels.paths, *auxiliary_of(selection.contents)}
-    used |= {selector.partition("[")[0] for selector in request.coords.values()}
-    names = {_parameter_name(selection.contents, name) for name in request.attributes}
-    names |= set(map(str, labels.dataset.variables))
-    left = {
-        without_numbers(path): path
-        for path, array in reversed(selection.contents.arrays.items())
-        if is_numeric(array) and path not in used and 0 not in array.shape
-        if not {last_part(path), axis_called(last_part(path))} & names
-    }
-    if not left:
-        return []
-    listed = ", ".join(sorted(left.values())[:_MOST_LISTED])
-    return [
-        f"These are left out: {listed}{' and more' if len(left) > _MOST_LISTED else ''}. Choose "
-        "fields with --variable, coordinates with --coord, and parameters with --attribute."
-    ]
+def _notes(selection: Selection, labels: Labels, request: Request) -> list[str]:
+    taken = {selector.partition("[")[0] for selector in request.coords.values()}
+    taken |= {_parameter_name(selection.contents, name) for name in request.attributes}
+    return remarks_on(selection, labels, request.choices, taken)
 
 
 def _numbers(contents: FileContents) -> dict[str, float]:

@@ -14,12 +14,11 @@ import numpy as np
 from dask_rom.cluster.memory import Memory
 from dask_rom.errors import InputError
 from dask_rom.formats.cells import AXES, POSITION
-from dask_rom.formats.readers.choice import reader_for
 from dask_rom.formats.readers.contents import FileArray
 from dask_rom.formats.readers.meshes.kinds import XML_LISTS, XML_MESHES, kind_by_name
 from dask_rom.formats.readers.meshes.members import members_of
 from dask_rom.formats.readers.meshes.messages import Detail, Fingerprint, Step
-from dask_rom.formats.readers.meshes.source import MeshSource, open_mesh
+from dask_rom.formats.readers.meshes.source import MeshSource
 from dask_rom.formats.readers.meshes.stamps import stamp_in_head
 from dask_rom.formats.readers.meshes.steps import Steps, check_same_mesh
 from dask_rom.ingestion.assembly import Entry, check_same_grid
@@ -45,7 +44,7 @@ class FirstMesh:
     request: Request
     found: Inspection
     fingerprint: Fingerprint
-    #: The dims, shape and type of each field in the file, chosen or not.
+    #: The dims, shape, type and components of each field in the file, chosen or not.
     layout: dict[str, tuple]
     step_bytes: int
     has_steps: bool
@@ -109,8 +108,20 @@ class FirstMesh:
         step = source.read(start, detail)
         self._check(source, step, start)
         steps = Steps(source, step, start, detail, kept, choices.moving_mesh, self.cell_order)
-        names = step.fields if choices.variables else self.found.space.keys() - {POSITION}
-        fields = select_fields(steps.contents(list(names)), choices, location)
+        names = {name: name for name in self.found.space if name != POSITION}
+        for number in (max(len(steps.times) - 1, 0), 0):  # a field need not be in every step
+            known = steps.contents().arrays.keys()
+            if not all(
+                {s, s.partition("[")[0]} & {*known, *AXES}
+                for s in (choices.variables or names).values()
+            ):
+                steps.learn(number if self.has_steps else 0)
+        contents = steps.contents()
+        if not choices.variables:
+            if lacking := [name for name in names if name not in contents.arrays]:
+                raise InputError(f"{location} lacks {lacking[0]!r} at some of its times.")
+            contents = replace(contents, arrays={name: contents.arrays[name] for name in names})
+        fields = select_fields(contents, choices, location)
         if choices.moving_mesh and len(steps.times) > 1:
             fields[POSITION] = steps.positions()
         return fields
@@ -138,11 +149,6 @@ class FirstMesh:
             )
 
 
-def is_mesh(location: Location) -> bool:
-    """Return whether VTK reads this file."""
-    return reader_for(location).open is open_mesh
-
-
 def mark_unstarted(entries: Sequence[Entry]) -> list[Entry]:
     """Give a problem to each file with one step only, where others have several."""
     if not any(entry.found.steps for entry in entries):
@@ -157,4 +163,7 @@ def mark_unstarted(entries: Sequence[Entry]) -> list[Entry]:
 
 
 def _layout(step: Step) -> dict[str, tuple]:
-    return {name: (dims, v.shape, v.dtype.str) for name, (dims, v) in step.fields.items()}
+    return {
+        name: (dims, values.shape, values.dtype.str, step.components.get(name))
+        for name, (dims, values) in step.fields.items()
+    }

@@ -140,7 +140,12 @@ def select(contents: FileContents, selector: str, file: object) -> FileArray:
 
 def _selection(contents: FileContents, choices: Choices, file: object) -> Selection:
     variables = _variables(contents, choices, file)
-    check_known("field in dims:", choices.dims, variables)
+    own_dims = {dim for array in contents.arrays.values() for dim in array.dims or ()}
+    # As in ocean_time=time, where the name is a dim's and no field's.
+    renamed = {
+        k: v[0] for k, v in choices.dims.items() if k in own_dims - variables.keys() and len(v) == 1
+    }
+    check_known("field in dims:", choices.dims.keys() - renamed.keys(), variables)
     view, fields, axes, paths = with_stacks(contents, variables.values(), file), {}, {}, set()
     runs = run_count(contents, choices.context)
     for name, selector in variables.items():
@@ -157,7 +162,7 @@ def _selection(contents: FileContents, choices: Choices, file: object) -> Select
         array = _indexed(whole, index)
         dims = choices.dims.get(name, choices.default_dims)
         if dims is None and is_named(array):
-            dims = dims_or_unnamed(array)
+            dims = tuple(renamed.get(dim, dim) for dim in dims_or_unnamed(array))
         elif dims is None and (certain := certain_dims(view, path, runs)):
             dims = tuple(certain[axis] for axis in kept)
         elif dims is None:
@@ -240,7 +245,7 @@ def _located(
         name = without_credentials(path or selector)  # it may be a URL of an unknown format
         raise InputError(f"{file} has no variable {name!r}. {contents.listing()}")
     if isinstance(array, Unreadable):
-        raise InputError(f"{path} in {file} {array.problem}")
+        raise InputError(f"{path} in {file} {array.remark}")
     return path, array, _parse_index(index, array.shape, selector) if bracket else None
 
 

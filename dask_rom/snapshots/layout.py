@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_rom.errors import InputError, unknown
+from dask_rom.errors import InputError, unknown, warn
 from dask_rom.snapshots.sampling import ESTIMATE_PREFIX, Sampling, read_sampling
-from dask_rom.snapshots.times import as_numbers, time_values
+from dask_rom.snapshots.times import as_numbers, dim_like_time, time_values
 from dask_rom.store.groups import plain_attributes
 from dask_rom.store.names import check_name
 
@@ -125,6 +125,8 @@ def read_layout(
     for name, item in snapshots.coords.items():
         if "run" in item.dims and item.ndim > 1:
             raise InputError(f"The coordinate {name!r} differs by run; the runs must share a grid.")
+    if dim := dim_like_time([dim for field in fields.values() for dim in field.dims], snapshots):
+        warn(f"{dim!r} is taken as a dim of space. If it is the time, rename it 'time'.")
     fixed = snapshots.drop_dims("run")
     estimates = [name for name in fixed.variables if str(name).startswith(ESTIMATE_PREFIX)]
     fixed = fixed.drop_vars(estimates)

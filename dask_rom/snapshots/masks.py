@@ -60,6 +60,8 @@ def _moved(field: FieldLayout, run: str, index: Sequence[int], elsewhere: str) -
     return InputError(
         f"{field.name!r} of {run} is NaN at {field.place(index)}, but that cell has a value in "
         f"{elsewhere}. {_RULE}"
+        + " Values outside its valid_range count as NaN."
+        * any(str(name).startswith("valid_") for name in field.attrs)
     )
 
 

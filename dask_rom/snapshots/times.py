@@ -1,5 +1,6 @@
 """Times between the saved ones, and the mixture of snapshots that stands for each."""
 
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError
+from dask_rom.text import is_clock
 
 #: A polynomial through this many snapshots is about as good as a cubic spline, and is local.
 STENCIL = 6
@@ -78,6 +80,19 @@ def is_even(positions: np.ndarray) -> bool:
     even = np.linspace(positions[0], positions[-1], len(positions), dtype=float)
     step = abs(even[-1] - even[0]) / max(1, len(even) - 1)
     return bool(step > 0 and np.abs(positions - even).max() <= _UNEVEN * step)
+
+
+def dim_like_time(dims: Collection[Hashable], coordinates: xr.Dataset) -> str | None:
+    """Return a dim that seems to be the time, by its name or its coordinate, if none is called so."""
+    for dim in () if "time" in dims else map(str, dims):
+        values = coordinates.variables.get(dim, xr.Variable((), 0))
+        axis, name, units = (str(values.attrs.get(k)) for k in ("axis", "standard_name", "units"))
+        is_dated = values.dtype.kind == "M" or hasattr(values.values.flat[0], "calendar")
+        if dim != "run" and (
+            is_clock(dim) or is_dated or axis == "T" or name == "time" or " since " in units
+        ):
+            return dim
+    return None
 
 
 def time_values(coordinates: xr.Dataset, count: int) -> np.ndarray:

@@ -46,6 +46,11 @@ def reader_for(location: Location) -> Reader:
     raise InputError(f"Cannot tell the format of {location}. Known: {', '.join(SUFFIXES)}.")
 
 
+def is_mesh(location: Location) -> bool:
+    """Return whether a file is read as a mesh, a step at a time."""
+    return reader_for(location) in vtk.READERS
+
+
 def open_dataset(location: Location, *, skip_failed: bool = False) -> xr.Dataset:
     """Open a snapshot store, or any NetCDF or Zarr Dataset, as dask arrays."""
     exists = location.impatient.exists()

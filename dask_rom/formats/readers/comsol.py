@@ -12,13 +12,13 @@ _UNIT = r"\((?:[^()]|\([^()]*\))*\)"
 #: A value's unit is told from the next heading by what follows: that has a unit or an @ itself.
 _SETTING = r"[\w.]+=[^\s,;]+(?: (?![\w.]+=)[^\s,;@]++(?! [(@]))?"
 _HEADING = re.compile(rf"\S+(?: {_UNIT})?(?: @ (?:\d+: )?{_SETTING}(?:[,;] ?{_SETTING})*)?")
-_STATED = re.compile(r"%\s*([A-Z][a-z]+(?: unit)?):[\s,]*(.*)")
+_STATED = re.compile(r"%\s*([A-Z][a-z]+(?: unit)?)[:,;][\s,]*(.*)")
 _OTHER_FORMS = re.compile(r"^%\s*(Grid|Coordinates|Elements|Data)\b[^:\n]*$", re.MULTILINE)
 
 
 def is_comsol(text: str) -> bool:
     """Return whether text begins as COMSOL's exports do."""
-    return bool(re.match(r"\s*(?:%.*\n\s*){0,3}%\s*(Model|Version|Dimension):", text[:2000]))
+    return bool(re.match(r"\s*(?:%.*\n\s*){0,3}%\s*(Model|Version|Dimension)[:,;]", text[:2000]))
 
 
 def read_comsol(text: str) -> tuple[Columns, int]:
@@ -28,7 +28,9 @@ def read_comsol(text: str) -> tuple[Columns, int]:
     lines = text.split("\n")
     count = next((i for i, line in enumerate(lines) if line.strip()[:1] not in ("%", "")), 0)
     comments = [line.strip() for line in lines[:count] if line.strip()]
-    stated = {m[1]: m[2] for line in comments[:-1] if (m := _STATED.fullmatch(line))}
+    stated = {
+        m[1]: m[2].replace('"', "") for line in comments[:-1] if (m := _STATED.fullmatch(line))
+    }
     columns = read_columns("\n" * count + "\n".join(lines[count:]))
     rows = next(len(values) for values in columns.values if values is not None)
     if (nodes := stated.get("Nodes", "").strip(",; ")).isdecimal() and int(nodes) != rows:

@@ -23,6 +23,10 @@ class FileArray:
     attrs: dict[str, Any] = field(default_factory=dict)
     #: Bytes that are loaded however little is asked for.
     resident_bytes: int = 0
+    #: Why it is no field unless it is chosen. Completes the sentence "It ...".
+    remark: str = ""
+    #: Says in a sentence why some values may not be the solver's, or nothing. That may take a while.
+    doubt: Callable[[], str] = str
 
     @classmethod
     def in_memory(cls, values: np.ndarray, dims: tuple[str, ...] | None = None) -> "FileArray":

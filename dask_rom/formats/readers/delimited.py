@@ -5,10 +5,12 @@ import re
 from dataclasses import dataclass
 
 from dask_rom.errors import InputError
+from dask_rom.formats.readers.fortran import FORTRAN_NUMBER, JOINT, to_float
 from dask_rom.formats.readers.headings import is_bracketed, is_unit, split_heading
 
 NUMBER = re.compile(
-    r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE | re.ASCII
+    rf"[-+]?(\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?|{FORTRAN_NUMBER}|[-+]?(nan|inf|infinity)",
+    re.IGNORECASE | re.ASCII,
 )
 #: Headings of columns that number or label the rows.
 INDEX_COLUMNS = frozenset(
@@ -68,7 +70,7 @@ def split_table(text: str) -> TextTable:
 
 def to_number(cell: str) -> float:
     """Return the value of a cell that `NUMBER` matches."""
-    return float(cell.lower().replace(",", ".").replace("d", "e"))
+    return to_float(cell.replace(",", "."))
 
 
 def check_decimal_marks(cells: Cells) -> None:
@@ -118,10 +120,11 @@ def _rows(lines: list[_Line], delimiter: str) -> tuple[list[Row], list[Row], lis
     """Return the rows down to the header, those after it, and notes on comments among them."""
     rows: list[Row] = []
     comments: list[Row] = []
-    labelled = []
+    labelled, plain = [], [(n, line) for n, line in lines if not _COMMENT.match(line)]
+    last = _cells(*plain[-1], delimiter) if plain else []
     for number, line in lines:
         comment = _COMMENT.match(line)
-        if comment and _LABEL.match(line) and _has_labels(rows):
+        if comment and _LABEL.match(line) and _has_labels(rows, last):
             labelled.append(number)
         elif comment:
             if "sep=" not in line:
@@ -141,20 +144,31 @@ def _rows(lines: list[_Line], delimiter: str) -> tuple[list[Row], list[Row], lis
     like_rows = [
         str(number)
         for number, cells in comments
-        if number > header_line and _numeric_places(cells) == _numeric_places(data[0][1])
+        if number > header_line and _is_like(cells, data[0][1])
     ]
     if like_rows:
         notes.append(f"Rows that are comments are left out, on line {', '.join(like_rows[:10])}.")
     return above, data, notes
 
 
-def _has_labels(rows: list[Row]) -> bool:
-    """Return whether the first column is one in which ``#1`` labels a row, and hides none."""
+def _is_like(comment: list[str], row: list[str]) -> bool:
+    """Return whether a comment has numbers where a row has, or all but the first of its cells do."""
+    ours, theirs = set(_numeric_places(comment)), set(_numeric_places(row))
+    return ours == theirs or (len(comment) == len(row) and bool(ours & theirs - {0}))
+
+
+def _has_labels(rows: list[Row], last: list[str]) -> bool:
+    """Return whether the first column is one in which ``#1`` labels a row, and hides none.
+
+    `rows` are those above it, and `last` is the table's last line that is no comment.
+    """
     header = next((cells for _, cells in reversed(rows) if not _numeric_places(cells)), None)
     if header is None or len(header) < 2:
         return False
-    last = rows[-1][1]
-    is_text = last is not header and not NUMBER.fullmatch(last[0])
+    is_text = any(
+        not NUMBER.fullmatch(cells[0]) for cells in (rows[-1][1], last) if cells != header
+    )
+    is_text = is_text or last == header  # all its rows begin with #
     return is_text or header[0].lower() in INDEX_COLUMNS | {"label", "name", "sample"}
 
 
@@ -232,7 +246,7 @@ def _is_numeric(cells: list[str]) -> bool:
 
 
 def _cells(number: int, line: str, delimiter: str) -> list[str]:
-    text = line.expandtabs(1).strip() if delimiter == " " else line
+    text = JOINT.sub(" ", line.expandtabs(1).strip()) if delimiter == " " else line
     try:
         [cells] = csv.reader([text], delimiter=delimiter, skipinitialspace=True)
     except csv.Error as error:

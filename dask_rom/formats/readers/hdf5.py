@@ -97,8 +97,30 @@ def as_array(dataset: Any, *, is_matlab: bool) -> FileArray:
         labels if labels and all(labels) else None,
         _attributes(dataset),
         int(np.prod(dataset.chunks or 0)) * dataset.dtype.itemsize * bool(dataset.compression),
+        doubt=partial(_unwritten, dataset),
     )
     return unpacked(array)
+
+
+def _unwritten(dataset: Any) -> str:
+    """Say so if a part was never written, as a killed solver leaves it, and reads as a number."""
+    fill, is_own = dataset.fillvalue, not (dataset.is_virtual or dataset.external)
+    if (
+        not is_own
+        or dataset.dtype.kind not in "fiu"
+        or np.isnan(fill)
+        or "_FillValue" in dataset.attrs
+    ):
+        return ""
+    if dataset.chunks:
+        counts = np.ceil(np.divide(dataset.shape, dataset.chunks))
+        is_whole = dataset.id.get_num_chunks() >= counts.prod()
+    else:
+        is_whole = dataset.id.get_storage_size() > 0
+    # Within a chunk, only a fill that the writer has chosen can be told from data.
+    if is_whole and not (fill and dataset[(-1,) * dataset.ndim] == fill):
+        return ""
+    return f"A part of {dataset.name.lstrip('/')} was never written, and reads as {fill:g}."
 
 
 def _open(source: Any) -> Any:

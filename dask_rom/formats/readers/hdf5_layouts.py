@@ -122,7 +122,7 @@ def _py_pde(bare: FileContents) -> KnownLayout:
     """Read a FileStorage: ``data`` is (time, *components, *space), and may have unused steps."""
     attrs, data = bare.labels.attrs, bare.arrays["data"]
     steps = min(int(attrs.get("data_length", data.shape[0])), data.shape[0])
-    data = replace(data, shape=(steps, *data.shape[1:]))
+    data = replace(data, shape=(steps, *data.shape[1:]), doubt=str)
     times = replace(bare.arrays["times"], shape=(steps,))
     stated = json.loads(attrs["field_attributes"])
     is_collection = "fields" in stated

@@ -1,7 +1,7 @@
 """What a reader returns when it knows which of a file's arrays are the fields."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -24,12 +24,8 @@ class KnownLayout(FileContents):
     auxiliary: frozenset[str] = frozenset()
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
 class Unreadable(FileArray):
-    """An array that is listed, and refused if it is chosen."""
-
-    #: Completes the sentence "It ...".
-    problem: str
+    """An array that is listed, and refused if it is chosen. Its remark says why."""
 
     @classmethod
     def because(cls, problem: str, shape: tuple[int, ...] = ()) -> "Unreadable":
@@ -38,7 +34,7 @@ class Unreadable(FileArray):
         def refuse(_: Region) -> np.ndarray:
             raise InputError(f"An array {problem}")
 
-        return cls(shape, np.dtype(float), refuse, problem=problem)
+        return cls(shape, np.dtype(float), refuse, remark=problem)
 
 
 def unnamed(axis: int) -> str:
@@ -93,4 +89,4 @@ def without_axes(array: FileArray, fixed: Mapping[int, int]) -> FileArray:
         return array
     shape = tuple(array.shape[axis] for axis in kept)
     dims = array.dims and tuple(array.dims[axis] for axis in kept)
-    return FileArray(shape, array.dtype, read, dims, array.attrs, array.resident_bytes)
+    return replace(array, shape=shape, read=read, dims=dims)

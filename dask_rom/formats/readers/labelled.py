@@ -15,12 +15,20 @@ import zarr
 from dask_rom.errors import InputError, warn
 from dask_rom.formats.readers.contents import FileArray, FileContents, Region
 from dask_rom.formats.readers.hdf5 import files_drawn_on
-from dask_rom.formats.readers.netcdf import GROUPS, INTEGER_FILL, NetcdfBackend
-from dask_rom.formats.readers.packing import is_packed, unpacked, without_ranges
+from dask_rom.formats.readers.netcdf import GROUPS, INTEGER_FILL, NetcdfBackend, decoded
+from dask_rom.formats.readers.packing import (
+    is_outside,
+    is_packed,
+    unpacked,
+    valid_range,
+    without_ranges,
+)
 from dask_rom.store.location import Location
 
 #: CF attributes that name other variables; xarray moves them to the encoding.
 _LINKS = ("bounds", "grid_mapping", "cell_measures")
+#: The key in a variable's encoding for the range of its valid values.
+_LIMITS = "valid_values"
 #: The NetCDF library crashes if two threads use it, and xarray's own lock does not cover opening.
 _NETCDF_LOCK = threading.RLock()
 
@@ -33,8 +41,8 @@ def open_labelled(location: Location, *, is_zarr: bool, chunks: Any = None) -> x
         warnings.filterwarnings("ignore", r"Variable\(s\) referenced in")
         if is_zarr:
             _check_codecs(group := _open_zarr(location), location)
-            options |= {"engine": "zarr", "consolidated": False, "decode_coords": "all"}
-            dataset = xr.open_dataset(group.store, **options)
+            options |= {"engine": "zarr", "consolidated": False, "decode_cf": False}
+            dataset = decoded(xr.open_dataset(group.store, **options))
         else:
             options |= {"location": location, "is_for_workers": chunks is not None}
             # Dask names the arrays after this token, as a file's name does not follow its content.
@@ -46,12 +54,14 @@ def open_labelled(location: Location, *, is_zarr: bool, chunks: Any = None) -> x
         variable.attrs |= {
             name: variable.encoding.pop(name) for name in _LINKS if name in variable.encoding
         }
+        stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
+        variable.encoding[_LIMITS] = valid_range(variable.encoding | variable.attrs, stored)
         if is_packed(variable.encoding):
             variable.attrs = without_ranges(variable.attrs)
     if chunks is not None:
         for name, item in list(dataset.data_vars.items()):
-            if (fill := _integer_fill(item.variable)) is not None:
-                dataset[name] = item.astype(float).where(item != fill).assign_attrs(item.attrs)
+            if (is_invalid := _is_invalid(item.variable, item)) is not None:
+                dataset[name] = item.astype(float).where(~is_invalid).assign_attrs(item.attrs)
         for note in _notes(dataset, location):
             warn(note)
     return dataset
@@ -72,14 +82,35 @@ def read_zarr(location: Location, _stack: ExitStack) -> FileContents:
     arrays = _zarr_arrays(node)
     is_flat = isinstance(node, zarr.Group) and not any("/" in path for path in arrays)
     if is_flat and all(_has_dims(array) for array in arrays.values()):
-        return _contents(open_labelled(location, is_zarr=True))
-    bare = {path: _bare_array(array) for path, array in arrays.items()}
-    return FileContents(bare, xr.Dataset(attrs=dict(node.attrs)))
+        contents = _contents(open_labelled(location, is_zarr=True))
+    else:
+        bare = {path: _bare_array(array) for path, array in arrays.items()}
+        contents = FileContents(bare, xr.Dataset(attrs=dict(node.attrs)))
+    for path, array in contents.arrays.items() if location.can_list else ():
+        contents.arrays[path] = replace(
+            array, doubt=partial(_missing_chunks, path, arrays[path], array)
+        )
+    return contents
+
+
+def _missing_chunks(path: str, stored: zarr.Array, array: FileArray) -> str:
+    """Say so if chunks are absent that read as a number. Zarr leaves out those of zeros too."""
+    is_masked = stored.metadata.zarr_format == 2 and array.dims  # xarray takes that fill for a gap
+    if (
+        is_masked
+        or not np.isfinite(stored.fill_value or 0)
+        or stored.nchunks_initialized == stored.nchunks
+    ):
+        return ""
+    return (
+        f"Some chunks of {path} are absent, and read as {stored.fill_value or 0}. They may have had "
+        "that value, or have been lost or never written."
+    )
 
 
 def _bare_array(array: Any) -> FileArray:
     wrapped = FileArray(array.shape, array.dtype, array.__getitem__, None, dict(array.attrs))
-    return unpacked(wrapped) if is_packed(wrapped.attrs) else wrapped
+    return unpacked(wrapped)
 
 
 def _contents(dataset: xr.Dataset) -> FileContents:
@@ -95,14 +126,18 @@ def _contents(dataset: xr.Dataset) -> FileContents:
 
 def _read(variable: xr.Variable, region: Region) -> np.ndarray:
     """Read a region. Integers stay integers, as a mesh's cells must, unless some are masked."""
-    values, fill = variable[region].values, _integer_fill(variable)
-    if fill is not None and (is_filled := values == fill).any():
-        return np.where(is_filled, np.nan, values)
+    values = variable[region].values
+    if (is_invalid := _is_invalid(variable, values)) is not None and is_invalid.any():
+        return np.where(is_invalid, np.nan, values)
     return values
 
 
-def _integer_fill(variable: xr.Variable) -> int | None:
-    return variable.encoding.get(INTEGER_FILL) if variable.dtype.kind in "iu" else None  # not dates
+def _is_invalid(variable: xr.Variable, values: Any) -> Any:
+    """Return which of a variable's values the file marks so; None if it marks none."""
+    fill, limits = variable.encoding.get(INTEGER_FILL), variable.encoding.get(_LIMITS)
+    if variable.dtype.kind not in "fiu" or (fill is None and limits is None):  # dates have neither
+        return None
+    return (values == fill if fill else False) | (is_outside(values, limits) if limits else False)
 
 
 def _notes(dataset: xr.Dataset, file: object) -> list[str]:

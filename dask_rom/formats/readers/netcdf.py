@@ -10,7 +10,7 @@ import xarray as xr
 from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
 
-from dask_rom.errors import require_module
+from dask_rom.errors import InputError, require_module
 from dask_rom.formats.readers import netcdf_classic
 from dask_rom.formats.readers.contents import Region
 from dask_rom.formats.readers.packing import is_packed
@@ -50,7 +50,7 @@ class NetcdfBackend(BackendEntrypoint):
         """Open and decode. Remote arrays that go to workers open the file anew for each read."""
         with ExitStack() as stack:
             raw, groups = _undecoded(location, stack, is_for_workers)
-            dataset = _decoded(raw)
+            dataset = _decoded(raw, location)
             dataset.encoding[GROUPS] = groups
             if location.is_local:  # xarray's own handle can be pickled; a stack cannot
                 stack.close()
@@ -60,16 +60,40 @@ class NetcdfBackend(BackendEntrypoint):
         return dataset
 
 
-def _decoded(raw: xr.Dataset) -> xr.Dataset:
-    for name, variable in raw.variables.items():
+def _decoded(raw: xr.Dataset, location: Location) -> xr.Dataset:
+    for name, variable in list(raw.variables.items()):
         fill = _DEFAULT_FILLS.get(variable.dtype.str[1:])
-        if fill is None or "_FillValue" in variable.attrs or name in raw.dims:
+        if fill is None or "_FillValue" in variable.attrs:
             continue
-        if variable.dtype.kind == "f" or is_packed(variable.attrs):
+        if name in raw.dims:
+            is_unwritten = variable.values == variable.dtype.type(fill)
+            if is_unwritten.any() and not is_unwritten.all():
+                raise InputError(f"Cannot read {location}: some of {name!r} was never written.")
+            raw = raw.drop_vars(name) if is_unwritten.any() else raw
+        elif variable.dtype.kind == "f" or is_packed(variable.attrs):
             variable.attrs["_FillValue"] = variable.dtype.type(fill)
         else:
             variable.encoding[INTEGER_FILL] = fill
-    return xr.decode_cf(raw, decode_coords="all")
+    return decoded(raw)
+
+
+def decoded(raw: xr.Dataset) -> xr.Dataset:
+    """Unpack a Dataset. Times that are no dates, as months of unequal length, stay numbers."""
+    numbers = {name for name, variable in raw.variables.items() if _is_undatable(variable)}
+    numbers |= {raw[name].attrs.get("bounds") for name in numbers}
+    as_dates = {name: name not in numbers for name in raw.variables}
+    return xr.decode_cf(raw, decode_coords="all", decode_times=as_dates if numbers else True)  # type: ignore[arg-type]
+
+
+def _is_undatable(variable: xr.Variable) -> bool:
+    if "since" not in str(variable.attrs.get("units")):
+        return False
+    calendar = {key: variable.attrs[key] for key in ("units", "calendar") if key in variable.attrs}
+    try:
+        xr.coders.CFDatetimeCoder().decode(xr.Variable("time", [0.0], calendar))
+    except (OverflowError, ValueError):
+        return True
+    return False
 
 
 def _undecoded(

@@ -58,8 +58,8 @@ def read_settings(text: str) -> Record | None:
     return record
 
 
-def workbook_as_text(data: bytes) -> tuple[str, list[str]]:
-    """Return a workbook's first sheet with cells as delimited text, and notes on the others."""
+def sheets_as_text(data: bytes) -> dict[str, str]:
+    """Return each sheet of a workbook that has cells, as text with semicolons."""
     openpyxl = require_module("openpyxl", "excel", "Reading an Excel workbook")
     try:
         with warnings.catch_warnings():
@@ -70,16 +70,18 @@ def workbook_as_text(data: bytes) -> tuple[str, list[str]]:
         raise
     except Exception as error:  # zip, XML and openpyxl each have their own
         raise InputError(f"Not an Excel workbook that can be read: {error}.") from None
-    titles = [title for title, rows in sheets.items() if any(map(any, rows))]
-    if not titles:
+    texts = {title: _delimited(rows) for title, rows in sheets.items() if any(map(any, rows))}
+    if not texts:
         raise InputError("The workbook is empty.")
-    rows = sheets[titles[0]]
+    return texts
+
+
+def _delimited(rows: list[list[str]]) -> str:
     margin = min(next(i for i, cell in enumerate(row) if cell) for row in rows if any(row))
     text = io.StringIO()
     writer = csv.writer(text, delimiter=";", lineterminator="\n")
     writer.writerows([*row[margin:], ""] for row in rows)  # so even one column shows the delimiter
-    note = f"Only the sheet {titles[0]!r} is read, and not {', '.join(map(repr, titles[1:]))}."
-    return text.getvalue(), [note] if titles[1:] else []
+    return text.getvalue()
 
 
 def _sheet_rows(sheet: Any) -> list[list[str]]:

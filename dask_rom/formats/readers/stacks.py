@@ -4,7 +4,7 @@ import math
 import posixpath
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -273,7 +273,7 @@ def _stacked(contents: FileContents, paths: list[str], leading: Mapping[str, int
     shape = (*leading.values(), *first.shape)
     for path, part in zip(paths, parts, strict=True):
         if isinstance(part, Unreadable):
-            return Unreadable.because(f"includes {path}, which {part.problem}", shape)
+            return Unreadable.because(f"includes {path}, which {part.remark}", shape)
         if part.shape != first.shape:
             return Unreadable.because(
                 f"includes {paths[0]} of shape {first.shape} and {path} of shape {part.shape}. "
@@ -297,4 +297,16 @@ def _stacked(contents: FileContents, paths: list[str], leading: Mapping[str, int
         if all(np.array_equal(part.attrs.get(name, ()), value) for part in parts)
     }
     dtype = np.result_type(*{part.dtype for part in parts})
-    return FileArray(shape, dtype, read, (*leading, *inner), shared, first.resident_bytes)
+
+    def doubt() -> str:
+        return next(filter(None, (part.doubt() for part in parts)), "")
+
+    return replace(
+        first,
+        shape=shape,
+        dtype=dtype,
+        read=read,
+        dims=(*leading, *inner),
+        attrs=shared,
+        doubt=doubt,
+    )

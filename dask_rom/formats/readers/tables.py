@@ -3,9 +3,10 @@
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from dask_rom.formats.readers.delimited import (
     INDEX_COLUMNS,
     NUMBER,
     Cells,
+    TextTable,
     check_decimal_marks,
     split_table,
     to_number,
@@ -34,6 +36,10 @@ _ALMOST_A_NUMBER = re.compile(r"[-+($€£']*[.,]?\d")
 #: What stands before the number in a row's label, as in ``#3`` or ``case_03``.
 _LABEL = re.compile(r"^(#|[A-Za-z][A-Za-z_ #-]*(?=\d+$))")
 _TRUTH = {"true": 1.0, "yes": 1.0, "on": 1.0, "false": 0.0, "no": 0.0, "off": 0.0}
+
+
+class _NoSuchColumnError(InputError):
+    """A table lacks a column that was asked for, which another sheet may have."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,23 +89,31 @@ def read_cells(location: Location) -> dict[str, Cells]:
         if location.suffix in records.DOCUMENT_SUFFIXES:
             rows = _records(data, location.suffix) or []
             return _columns_of(rows, [f"row {i + 1}" for i in range(len(rows))])
-        data, notes = _as_text(data, location.suffix)
-        text, encoding_is_certain = decode(data, "The table")
-        split = split_table(text)
-        if split.header is None:
-            raise InputError("There is no header. Add one that names the columns.")
-        check_header(split.header)
-        cells = (cell for _, row in split.rows for cell in row)
-        _check_code_page([*split.header, *cells], encoding_is_certain)
+        data, notes = _as_text(data, location.suffix, _split_with_header)
+        header, split = _split_with_header(data)
     for note in (*notes, *split.notes):
         warn(f"{location}: {note}")
-    return {name: split.column(i) for i, name in enumerate(split.header)}
+    return {name: split.column(i) for i, name in enumerate(header)}
+
+
+def _split_with_header(data: bytes) -> tuple[list[str], TextTable]:
+    text, encoding_is_certain = decode(data, "The table")
+    split = split_table(text)
+    if split.header is None:
+        raise InputError("There is no header. Add one that names the columns.")
+    check_header(split.header)
+    cells = (cell for _, row in split.rows for cell in row)
+    _check_code_page([*split.header, *cells], encoding_is_certain)
+    return split.header, split
 
 
 def read_rows(locations: Sequence[Location], names: Sequence[str] | None = None) -> Table:
     """Read a table whose rows are small files, each with the parameters of one run."""
-    rows = concurrently(_only_row, locations, locations[0])
-    columns = _columns_of(rows, [str(location) for location in locations])
+    found = concurrently(_only_row, locations, locations[0])
+    for location, (_, notes) in zip(locations, found, strict=True):
+        for note in notes:
+            warn(f"{location}: {note}")
+    columns = _columns_of([row for row, _ in found], [str(location) for location in locations])
     table = _from_columns(columns, names, is_strict=False)
     for note in table.notes:
         warn(f"{locations[0]} and its like: {note}")
@@ -153,19 +167,41 @@ def _parse(data: bytes, suffix: str, names: Sequence[str] | None) -> Table:
     if suffix in records.DOCUMENT_SUFFIXES:
         rows = _records(data, suffix) or []
         return _from_columns(_columns_of(rows, [f"row {i + 1}" for i in range(len(rows))]), names)
-    text, notes = _as_text(data, suffix)
+    text, notes = _as_text(data, suffix, partial(parse_table, names=names))
     table = parse_table(text, names)
     return replace(table, notes=[*notes, *table.notes])
 
 
-def _as_text(data: bytes, suffix: str) -> tuple[bytes, Sequence[str]]:
-    """Return a workbook as delimited text, with notes on what that leaves out; or else the data."""
+def _as_text(data: bytes, suffix: str, parse: Callable[[bytes], object]) -> tuple[bytes, list[str]]:
+    """Return a workbook's first sheet that holds a table, with a note; or else the data itself."""
     if suffix in (".xls", ".ods", ".numbers"):
         raise InputError(f"A {suffix} file is not read. Save it as .xlsx or CSV.")
     if suffix not in records.WORKBOOK_SUFFIXES:
         return data, []
-    text, notes = records.workbook_as_text(data)
-    return text.encode(), notes
+    sheets, problems = records.sheets_as_text(data), []
+    # A cover with a version or a date on it can be parsed too.
+    for title, text in sorted(sheets.items(), key=lambda sheet: not _is_like_a_table(sheet[1])):
+        try:
+            parse(text.encode())
+        except InputError as error:
+            problems.append(f"In the sheet {title!r}: {error}")
+            if _is_like_a_table(text) and not isinstance(error, _NoSuchColumnError):
+                raise InputError(problems[-1]) from None  # a typo must not lead to another sheet
+            continue
+        others = ", ".join(repr(other) for other in sheets if other != title)
+        return text.encode(), [f"Only the sheet {title!r} is read, and not {others}."] * bool(
+            others
+        )
+    raise InputError(" ".join(problems))
+
+
+def _is_like_a_table(sheet: str) -> bool:
+    """Return whether most of a sheet's rows are mostly numbers, unlike those of a cover or notes."""
+    rows = [
+        [cell for cell in line.split(";") if cell] for line in sheet.split("\n") if line.strip(";")
+    ]
+    numeric = [2 * sum(bool(NUMBER.fullmatch(cell)) for cell in row) > len(row) for row in rows]
+    return 2 * sum(numeric) >= len(rows)
 
 
 def _check_code_page(texts: Iterable[str], encoding_is_certain: bool) -> None:
@@ -187,13 +223,13 @@ def _records(data: bytes, suffix: str) -> list[records.Record] | None:
     return rows
 
 
-def _only_row(location: Location) -> records.Record:
-    data = _content(location)
+def _only_row(location: Location) -> tuple[records.Record, Sequence[str]]:
+    data, notes = _content(location), list[str]()
     with _naming(location):
         rows = _records(data, location.suffix)
         if rows is None:
             text, encoding_is_certain = decode(data, "It")
-            split = split_table(text)
+            notes = (split := split_table(text)).notes
             if split.header is None:
                 raise InputError("It names no parameter. Write lines such as Re = 100.")
             check_header(split.header)
@@ -203,7 +239,7 @@ def _only_row(location: Location) -> records.Record:
             _check_code_page(rows[0], encoding_is_certain)
         if len(rows) != 1:
             raise InputError(f"It has {len(rows)} rows, but a file beside a run must have one.")
-    return rows[0]
+    return rows[0], notes
 
 
 def _columns_of(rows: Sequence[records.Record], places: Sequence[str]) -> dict[str, Cells]:
@@ -262,7 +298,7 @@ def _heading_called(name: str, headings: Sequence[Heading]) -> Heading:
     alike = [h for h in headings if name.lower() in (h.text.lower(), h.name.lower())]
     if not alike:
         known = ", ".join(heading.text for heading in headings)
-        raise InputError(f"There is no column {name!r}, only {known}.")
+        raise _NoSuchColumnError(f"There is no column {name!r}, only {known}.")
     return (exact or alike)[-1]
 
 

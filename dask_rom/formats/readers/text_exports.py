@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError
+from dask_rom.formats.readers import foam_logs
 from dask_rom.formats.readers.comsol import is_comsol, read_comsol, split_settings
 from dask_rom.formats.readers.contents import FileArray, FileContents
 from dask_rom.formats.readers.delimited import INDEX_COLUMNS, NUMBER, to_number
@@ -18,6 +19,7 @@ from dask_rom.formats.readers.text_columns import Columns, read_columns
 from dask_rom.store.location import Location
 from dask_rom.text import decode
 
+SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 #: The text as bytes, as a string and as NumPy's copy of that, with the numbers beside them.
 _COPIES_OF_THE_TEXT = 4
 #: ParaView's, Fluent's and others' headings for the positions of nodes.
@@ -44,16 +46,33 @@ def read_text(location: Location, _stack: ExitStack) -> FileContents:
     data = location.read() or b""
     try:
         text, encoding_is_certain = decode(data, "It")
-        columns, positions = read_comsol(text) if is_comsol(text) else (read_columns(text), 0)
-        if not encoding_is_certain and not "".join(columns.header or ()).isascii():
-            raise InputError("A heading has accents in an unknown code page. Save it as UTF-8.")
-        contents = _contents(columns, positions)
+        contents = _parsed(text, location, encoding_is_certain)
     except InputError as error:
         raise InputError(f"Cannot read {location}: {error}") from None
     share = _COPIES_OF_THE_TEXT * len(data) // max(len(contents.fields), 1)
     arrays = {name: replace(a, resident_bytes=share) for name, a in contents.arrays.items()}
-    notes = [f"{location}: {note}" for note in (*columns.notes, *contents.notes)]
+    notes = [f"{location}: {note}" for note in contents.notes]
     return replace(contents, arrays=arrays, notes=notes)
+
+
+def _parsed(text: str, location: Location, encoding_is_certain: bool) -> KnownLayout:
+    is_log, positions = foam_logs.is_foam_log(text), 0
+    has_vectors = is_log and foam_logs.has_brackets(text)
+    # With a suffix and a heading for each column, probes have always been a matrix called data.
+    is_matrix = location.suffix in SUFFIXES and not has_vectors and re.search(r"Time[ \t]+\d", text)
+    if is_log and foam_logs.has_probes(text) and not is_matrix:
+        name = (
+            location.name[: -len(location.suffix)] if location.suffix in SUFFIXES else location.name
+        )
+        return foam_logs.read_probes(text, name)
+    if is_comsol(text):
+        columns, positions = read_comsol(text)
+    else:
+        columns = foam_logs.read_vector_columns(text) if has_vectors else read_columns(text)
+    if not encoding_is_certain and not "".join(columns.header or ()).isascii():
+        raise InputError("A heading has accents in an unknown code page. Save it as UTF-8.")
+    contents = _contents(columns, positions)
+    return replace(contents, notes=[*columns.notes, *contents.notes])
 
 
 def _contents(columns: Columns, positions: int) -> KnownLayout:

@@ -2,7 +2,7 @@
 
 import re
 
-from dask_rom.formats.readers.meshes.kinds import KINDS, exodus_pieces, kind_by_name
+from dask_rom.formats.readers.meshes.kinds import EXODUS_NAME, KINDS, kind_by_name
 from dask_rom.formats.readers.meshes.members import SERIES_SUFFIXES, is_foam_case, read_index
 from dask_rom.formats.readers.meshes.source import open_mesh
 from dask_rom.formats.readers.reader import Reader
@@ -38,11 +38,14 @@ def _is_mesh_in_hdf5(location: Location) -> bool:
 
 
 def _is_tecplot(location: Location) -> bool:
-    return location.suffix in _TEXT_SUFFIXES and bool(_TECPLOT_ZONE.search(_head(location)))
+    if location.suffix not in _TEXT_SUFFIXES:
+        return False
+    head = _head(location).replace(b"\0", b"").replace(b"\r", b"\n")  # it may be UTF-16
+    return bool(_TECPLOT_ZONE.search(head))
 
 
 def _is_case_or_piece(location: Location) -> bool:
-    return bool(exodus_pieces(location.name)) or is_foam_case(location)
+    return bool(EXODUS_NAME.fullmatch(location.name)) or is_foam_case(location)
 
 
 _OWN_SUFFIXES = tuple(

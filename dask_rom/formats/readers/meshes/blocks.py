@@ -11,16 +11,19 @@ from dask_rom.formats.readers.meshes.messages import Unreadable
 #: A message lists no more blocks than this.
 _LISTED = 20
 
+#: The names of a block and of those that hold it, the outermost first.
+Path = tuple[str, ...]
+
 
 @dataclass(frozen=True, eq=False)
 class Leaf:
     """One of VTK's data sets, with the names of the blocks that hold it."""
 
-    path: tuple[str, ...]
+    path: Path
     mesh: Any
 
 
-def leaves_of(data: Any, path: tuple[str, ...]) -> Iterator[Leaf]:
+def leaves_of(data: Any, path: Path) -> Iterator[Leaf]:
     """Yield the meshes in a data object that have nodes."""
     if data is None:
         return
@@ -43,9 +46,10 @@ def leaves_of(data: Any, path: tuple[str, ...]) -> Iterator[Leaf]:
 def choose_blocks(leaves: Sequence[Leaf], block: str | None) -> tuple[list[Leaf], list[str]]:
     """Return the named block, or else the volumes without their boundaries; and what is left."""
     if not leaves:
-        raise Unreadable("VTK finds no mesh in it")
+        raise Unreadable("there is no mesh in it")
     if block is not None:
-        return _named(leaves, block), []
+        paths = paths_named([leaf.path for leaf in leaves], block)
+        return [leaf for leaf in leaves if leaf.path in paths], []
     if len(leaves) == 1:
         return list(leaves), []
     filled = [leaf for leaf in leaves if _has_arrays(leaf.mesh)] or leaves
@@ -67,21 +71,24 @@ def fluent_cell_zones(leaves: Sequence[Leaf]) -> list[Leaf]:
 
 def listed(leaves: Sequence[Leaf]) -> str:
     """Return the names of blocks, for a message."""
-    names = list(dict.fromkeys(repr("/".join(leaf.path)) for leaf in leaves))
-    return ", ".join(names[:_LISTED]) + (", ..." if len(names) > _LISTED else "")
+    return _listed([leaf.path for leaf in leaves])
 
 
-def _named(leaves: Sequence[Leaf], block: str) -> list[Leaf]:
+def paths_named(paths: Sequence[Path], block: str) -> list[Path]:
     """Return the block or group with this path, or else all with this name at any depth."""
-    if not any(leaf.path for leaf in leaves):
+    if not any(paths):
         raise Unreadable("it has no blocks to choose from")
-    paths = {leaf: f"/{'/'.join(leaf.path)}/" for leaf in leaves}
-    wanted = f"/{block.strip('/')}/"
-    chosen = [leaf for leaf in leaves if paths[leaf].startswith(wanted)]
-    chosen = chosen or [leaf for leaf in leaves if wanted in paths[leaf]]
+    texts, wanted = {path: f"/{'/'.join(path)}/" for path in paths}, f"/{block.strip('/')}/"
+    chosen = [path for path in texts if texts[path].startswith(wanted)]
+    chosen = chosen or [path for path in texts if wanted in texts[path]]
     if not chosen:
-        raise Unreadable(f"it has no block {block!r}. Its blocks are {listed(leaves)}")
+        raise Unreadable(f"it has no block {block!r}. Its blocks are {_listed(paths)}")
     return chosen
+
+
+def _listed(paths: Sequence[Path]) -> str:
+    names = list(dict.fromkeys(repr("/".join(path)) for path in paths))
+    return ", ".join(names[:_LISTED]) + (", ..." if len(names) > _LISTED else "")
 
 
 def _name(data: Any, number: int) -> str:

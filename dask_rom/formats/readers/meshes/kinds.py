@@ -1,20 +1,28 @@
-"""The mesh formats: how their files are named, and which of VTK's readers takes each."""
+"""The mesh formats: how their files are named, and what opens each."""
 
 import re
 from dataclasses import dataclass
 from pathlib import Path
 
 _TIME_FOLDER = re.compile(r"-?\d+(\.\d*)?([eE][-+]?\d+)?")
-_EXODUS_PIECE = re.compile(r"(.+\.(?:e|exo|ex2|exii))\.(\d{1,6})\.(\d+)", re.IGNORECASE)
+#: A run goes on in ``out.e-s002`` after a restart, and ``out.e.4.0`` is the first of four pieces.
+EXODUS_NAME = re.compile(
+    r"(?P<run>.+\.(?:e|exo|ex2|exii))(?P<part>-s\.?\d+)?(?:\.(?P<count>\d{1,6})\.(?P<piece>\d+))?",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
 class Kind:
     """A format."""
 
-    #: The reader's module in ``vtkmodules``, and its class.
+    #: The module in ``vtkmodules`` and the class of VTK's reader, if that is used.
     reader: str
     suffixes: tuple[str, ...]
+    #: The module in `openers`, and its class.
+    opener: str = "plain.PlainFile"
+    #: The packages that it needs beside VTK.
+    needs: tuple[str, ...] = ()
 
 
 KINDS = {
@@ -34,23 +42,32 @@ KINDS = {
     "vtpd": Kind("vtkIOXML.vtkXMLPartitionedDataSetReader", (".vtpd",)),
     "vtpc": Kind("vtkIOXML.vtkXMLPartitionedDataSetCollectionReader", (".vtpc",)),
     "vtkhdf": Kind("vtkIOHDF.vtkHDFReader", (".vtkhdf", ".hdf", ".h5", ".hdf5")),
-    "foam": Kind("vtkIOParallel.vtkPOpenFOAMReader", (".foam", ".openfoam")),
-    "xdmf": Kind("vtkIOXdmf2.vtkXdmfReader", (".xdmf", ".xmf")),
-    "exodus": Kind("vtkIOExodus.vtkExodusIIReader", (".e", ".exo", ".ex2", ".exii")),
-    "cgns": Kind("vtkIOCGNSReader.vtkCGNSReader", (".cgns",)),
+    "foam": Kind("vtkIOGeometry.vtkOpenFOAMReader", (".foam", ".openfoam"), "foam_case.FoamCase"),
+    "xdmf": Kind("vtkIOXdmf2.vtkXdmfReader", (".xdmf", ".xmf"), "xdmf.XdmfFile", ("h5py", "lxml")),
+    "exodus": Kind(
+        "vtkIOExodus.vtkExodusIIReader",
+        (".e", ".exo", ".ex2", ".exii"),
+        "exodus.ExodusFile",
+        ("netCDF4",),
+    ),
+    "cgns": Kind("vtkIOCGNSReader.vtkCGNSReader", (".cgns",), needs=("h5py",)),
     "ensight": Kind("vtkIOEnSight.vtkGenericEnSightReader", (".case", ".encas")),
-    "tecplot": Kind("vtkIOGeometry.vtkTecplotReader", (".tec", ".tp", ".dat")),
+    "tecplot": Kind("", (".tec", ".tp", ".dat"), "tecplot.TecplotFile"),
     "fluent": Kind("vtkIOGeometry.vtkFLUENTReader", (".cas",)),
-    "fluent_hdf5": Kind("vtkIOFLUENTCFF.vtkFLUENTCFFReader", (".cas.h5", ".dat.h5")),
+    "fluent_hdf5": Kind(
+        "vtkIOFLUENTCFF.vtkFLUENTCFFReader", (".cas.h5", ".dat.h5"), needs=("h5py",)
+    ),
 }
 #: XML files that hold a mesh themselves, and those that list other files.
 XML_MESHES = ("vtu", "vtp", "vti", "vtr", "vts")
 XML_LISTS = ("pvtk", "pvtu", "pvtp", "pvti", "pvtr", "pvts", "vtm", "vtpd", "vtpc")
+#: Release 0.2 read the nodes of these in single precision, and of all but Exodus the fields too.
+ONCE_ROUNDED = ("foam", "tecplot", "xdmf", "exodus")
 
 
 def kind_by_name(name: str) -> str | None:
     """Return the format that a file's name suggests. The longest suffix decides."""
-    if exodus_pieces(name):
+    if EXODUS_NAME.fullmatch(name):
         return "exodus"
     matches = [
         (len(suffix), key)
@@ -63,9 +80,10 @@ def kind_by_name(name: str) -> str | None:
 
 def exodus_pieces(name: str) -> list[str]:
     """Return the names of all the pieces, if this is one such as ``out.e.4.0``."""
-    if not (match := _EXODUS_PIECE.fullmatch(name)):
+    if not (match := EXODUS_NAME.fullmatch(name)) or not match["count"]:
         return []
-    return [f"{match[1]}.{match[2]}.{i:0{len(match[3])}d}" for i in range(int(match[2]))]
+    stem, digits = name[: match.start("piece")], len(match["piece"])
+    return [f"{stem}{i:0{digits}d}" for i in range(int(match["count"]))]
 
 
 def is_time_folder(name: str) -> bool:

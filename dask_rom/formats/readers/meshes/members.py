@@ -1,18 +1,16 @@
-"""The other files that a mesh file refers to, and local copies of remote ones."""
+"""The other files that a mesh file refers to."""
 
 import fnmatch
 import json
-import posixpath
 import re
 import shlex
-import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
 
 from dask_rom.errors import InputError
+from dask_rom.formats.readers.fortran import to_float
 from dask_rom.formats.readers.meshes.kinds import (
     XML_LISTS,
     exodus_pieces,
@@ -46,7 +44,7 @@ def read_index(location: Location) -> list[Listed]:
         else:
             entries = [
                 Listed(
-                    float(item.attrib["timestep"]) if item.get("timestep") else None,
+                    to_float(item.attrib["timestep"]) if item.get("timestep") else None,
                     _beside(location, item.attrib["file"]),
                     item.get("name") or "/".join(filter(None, map(item.get, ("group", "part")))),
                 )
@@ -80,30 +78,10 @@ def members_of(location: Location, kind: str) -> list[Location]:
     return list(found.values())[1:]
 
 
-def local_path(location: Location, members: Sequence[Location], stack: ExitStack) -> str:
-    """Return a path that VTK can open. Remote files are copied, in their relative places."""
-    if location.is_local:
-        return location.url
-    folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="dask_rom-")))
-
-    def copy_of(remote: str) -> Path:
-        return folder / posixpath.normpath(f"/{remote}").lstrip("/")
-
-    for item in (location, *members):
-        filesystem, path = item.filesystem()
-        is_folder = item.attempt("reach", lambda fs, path: fs.isdir(path) and not fs.isfile(path))
-        for name in item.attempt("list", lambda fs, path: fs.find(path)) if is_folder else [path]:
-            target = copy_of(name.partition("?")[0])
-            target.parent.mkdir(parents=True, exist_ok=True)
-            if not target.exists() and not name.endswith("/"):
-                item.attempt("read", lambda *_: filesystem.get_file(name, str(target)))  # noqa: B023
-    return str(copy_of(location.filesystem()[1].partition("?")[0]))
-
-
 def _beside(location: Location, name: str) -> Location:
     name = name.strip().replace("\\", "/")
     if location.is_local:
-        return Location(str(Path(location.url).parent / name))
+        return Location((Path(location.url).parent / name).as_posix())
     if name.startswith("/"):
         raise InputError(f"{location} refers to {name}, which is not a relative path.")
     return location.sibling(name)
@@ -194,6 +172,6 @@ def _foam_members(location: Location) -> list[Location]:
         own = {name for name in names if is_time_folder(name)}
         folders = [case / name for name in names if re.match(r"processors\d", name)]
         if any(is_time_folder(t) and t not in own for one in folders for t in one.names()):
-            raise InputError(f"VTK cannot read the collated files of {case}. Run reconstructPar.")
+            raise InputError(f"The collated files of {case} are not read. Run reconstructPar.")
     wanted = [*processors, *filter(is_time_folder, names), "constant", "system/controlDict"]
     return [case / name for name in wanted if (case / name).exists()]

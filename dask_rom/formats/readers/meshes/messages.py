@@ -12,7 +12,7 @@ Labelled = tuple[tuple[str, ...], np.ndarray]
 
 
 class Unreadable(Exception):
-    """VTK cannot read a file, or what it reads is no whole mesh."""
+    """A file cannot be read, or holds no whole mesh."""
 
 
 @dataclass(frozen=True)
@@ -54,5 +54,11 @@ class Step:
     fingerprint: Fingerprint
     #: The times of all the file's steps, if it tells them.
     times: tuple[float, ...] = ()
-    attrs: dict[str, float] = field(default_factory=dict)
+    attrs: dict[str, float | str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    #: The names of each field's components, where the file tells them.
+    components: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    #: The fields that belong to no node or cell.
+    off_mesh: frozenset[str] = frozenset()
+    #: What is in the file and is not read. Each reason completes the sentence "It ...".
+    unread: dict[str, str] = field(default_factory=dict)

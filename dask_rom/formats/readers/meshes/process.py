@@ -16,6 +16,7 @@ import threading
 from contextlib import suppress
 
 from dask_rom.errors import require_module
+from dask_rom.formats.readers.meshes.kinds import KINDS
 from dask_rom.formats.readers.meshes.messages import Question, Step, Unreadable
 
 #: Long enough to bridge the gap between tasks; then the process gives its memory back.
@@ -31,6 +32,9 @@ _IDLE_LOCK = threading.Lock()
 
 def ask_vtk(question: Question) -> Step:
     """Return a step of a mesh. Raises `Unreadable` if VTK crashes, fails or warns."""
+    for module in ("vtkmodules", *KINDS[question.parts[0].kind].needs):
+        if importlib.util.find_spec(module) is None:
+            require_module(module.removesuffix("modules"), "vtk", "Reading this mesh")
     process = _take(question.version) or _Process()
     try:
         step = process.ask(question)
@@ -49,8 +53,6 @@ class _Process:
     """Answers questions through private pipes, and ends when they close, as when we are killed."""
 
     def __init__(self) -> None:
-        if importlib.util.find_spec("vtkmodules") is None:
-            require_module("vtk", "vtk", "Reading a mesh")
         self.version = ""
         self._log = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 (lives as long as we do)
         self._child = subprocess.Popen(
@@ -59,7 +61,10 @@ class _Process:
             stdout=subprocess.PIPE,
             stderr=self._log,
             env=os.environ
-            | {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "OPENBLAS_NUM_THREADS": "1"},
+            | {
+                "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+                "OPENBLAS_NUM_THREADS": "1",
+            },
         )
 
     def ask(self, question: Question) -> Step:

@@ -7,14 +7,17 @@ import sys
 import threading
 import time
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 
 from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow
 
-from dask_rom.formats.readers.meshes.blocks import choose_blocks, fluent_cell_zones, leaves_of
+from dask_rom.errors import DaskRomError
+from dask_rom.formats.readers.meshes.blocks import Leaf, choose_blocks
 from dask_rom.formats.readers.meshes.conversion import to_step
-from dask_rom.formats.readers.meshes.messages import Question, Step, Unreadable
-from dask_rom.formats.readers.meshes.vtk_readers import OpenFile
+from dask_rom.formats.readers.meshes.kinds import KINDS
+from dask_rom.formats.readers.meshes.messages import Part, Question, Step, Unreadable
+from dask_rom.formats.readers.meshes.openers.base import Opener
 
 #: Processor time, and bytes a second, that leave a sound file many times what it needs.
 _LEAST_SECONDS, _SLOWEST_RATE = 20, 1e5
@@ -25,34 +28,41 @@ class _Server:
 
     def __init__(self) -> None:
         self._key: object = None
-        self._files: list[OpenFile] = []
+        self._files: list[Opener] = []
 
     def answer(self, question: Question) -> Step:
         key = (question.parts, question.version, question.block)
         if key != self._key or not question.version:
             self._files.clear()  # first, so that two meshes are never held
-            self._files += [OpenFile(part, question.block) for part in question.parts]
+            self._files += [_open(part, question.block) for part in question.parts]
             self._key = key
+        if any(question.step >= max(1, len(file.times)) for file in self._files):
+            raise Unreadable(f"it has no step {question.step} any more")
+        readings = [file.read(question.step) for file in self._files]
         leaves = [
-            leaf
-            for part, file in zip(question.parts, self._files, strict=True)
-            for leaf in leaves_of(file.read(question.step), (part.name,) if part.name else ())
+            Leaf((part.name, *leaf.path) if part.name else leaf.path, leaf.mesh)
+            for part, reading in zip(question.parts, readings, strict=True)
+            for leaf in reading.leaves
         ]
-        if question.parts[0].kind == "fluent" and question.block is None:
-            leaves = fluent_cell_zones(leaves)
         chosen, notes = choose_blocks(leaves, question.block)
-        first = self._files[0]
-        step = to_step(chosen, first.output, question.parts[0].kind, question.detail)
-        return replace(step, times=first.times, notes=(*first.notes, *notes, *step.notes))
+        step = to_step(replace(readings[0], leaves=chosen), question.parts[0].kind, question.detail)
+        notes = [*(note for reading in readings for note in reading.notes), *notes, *step.notes]
+        unread = {name: why for reading in readings for name, why in reading.unread.items()}
+        times = self._files[0].times
+        return replace(step, times=times, notes=tuple(dict.fromkeys(notes)), unread=unread)
+
+
+def _open(part: Part, block: str | None) -> Opener:
+    module, _, name = KINDS[part.kind].opener.partition(".")
+    return getattr(import_module(f"{__package__}.openers.{module}"), name)(part, block)
 
 
 def _limit_time(question: Question) -> None:
-    """Have the system end us, if a parser that can loop on a damaged file computes for too long."""
-    texts = [Path(part.path) for part in question.parts if part.kind in ("tecplot", "fluent")]
-    files = {*texts, *(path.with_suffix(".dat") for path in texts)}
-    size = sum(file.stat().st_size for file in files if file.exists())
+    """Have the system end us, if Fluent's parser computes for too long. It can loop for ever."""
+    cases = [Path(part.path) for part in question.parts if part.kind == "fluent"]
+    size = sum(file.stat().st_size for case in cases for file in (case, case.with_suffix(".dat")))
     if hasattr(signal, "setitimer"):
-        signal.setitimer(signal.ITIMER_PROF, _LEAST_SECONDS + size / _SLOWEST_RATE if texts else 0)
+        signal.setitimer(signal.ITIMER_PROF, _LEAST_SECONDS + size / _SLOWEST_RATE if cases else 0)
 
 
 def _end_with_parent(parent: int) -> None:
@@ -82,7 +92,8 @@ def serve() -> None:
             _limit_time(question)
             pickle.dump(server.answer(question), answers, protocol=5)
         except Exception as error:
-            pickle.dump(str(error) if isinstance(error, Unreadable) else repr(error), answers)
+            is_ours = isinstance(error, Unreadable | DaskRomError)
+            pickle.dump(str(error) if is_ours else repr(error), answers)
         answers.flush()
 
 

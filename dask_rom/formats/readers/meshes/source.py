@@ -1,31 +1,25 @@
 """A mesh source as arrays, which are read a time step at a time."""
 
-import os
-import re
-import shutil
-import tempfile
 from contextlib import ExitStack
 from dataclasses import replace
-from pathlib import Path
 
 from dask_rom.errors import InputError
-from dask_rom.formats.readers.contents import FileContents
+from dask_rom.formats.readers.known_layout import KnownLayout, Unreadable
+from dask_rom.formats.readers.meshes import messages
+from dask_rom.formats.readers.meshes.copies import local_path
 from dask_rom.formats.readers.meshes.kinds import kind_by_name
 from dask_rom.formats.readers.meshes.members import (
     SERIES_SUFFIXES,
     Listed,
-    local_path,
     members_of,
     read_index,
 )
-from dask_rom.formats.readers.meshes.messages import Detail, Part, Question, Step, Unreadable
+from dask_rom.formats.readers.meshes.messages import Detail, Part, Question, Step
 from dask_rom.formats.readers.meshes.process import ask_vtk
 from dask_rom.formats.readers.meshes.stamps import stamp_in
-from dask_rom.formats.readers.meshes.steps import Steps, check_same_mesh
+from dask_rom.formats.readers.meshes.steps import Steps
 from dask_rom.store.location import Location
-
-#: A version line, a title of 256 characters at most, and "ASCII" or "BINARY".
-_LEGACY_HEADER_BYTES = 320
+from dask_rom.text import is_clock
 
 
 class MeshSource:
@@ -46,7 +40,7 @@ class MeshSource:
     def members(self) -> list[Location]:
         """Return the other files and folders that the source consists of."""
         files = [entry.location for group in self._groups for entry in group]
-        found = [item for file in files for item in (file, *members_of(file, _kind(file)))]
+        found = [item for file in files for item in (file, *members_of(file, kind_of_mesh(file)))]
         return [item for item in found if item != self.location]
 
     def read(self, step: int, detail: Detail) -> Step:
@@ -55,7 +49,7 @@ class MeshSource:
         parts, version = self._local(group)
         try:
             return ask_vtk(Question(parts, version, self._block, inner, detail))
-        except Unreadable as error:
+        except messages.Unreadable as error:
             reason = str(error).rstrip(".")
             raise InputError(f"Cannot read {self._groups[group][0].location}: {reason}.") from None
 
@@ -71,16 +65,14 @@ class MeshSource:
             self._copies.close()
             parts, versions = [], []
             for entry in self._groups[group]:
-                file, kind = entry.location, _kind(entry.location)
+                file, kind = entry.location, kind_of_mesh(entry.location)
                 if not file.exists():
                     raise InputError(f"There is no file {file}.")
                 members = members_of(file, kind)
                 versions += [item.version() for item in (file, *members)]
-                path = local_path(file, members, self._copies)
+                path = local_path(file, kind, members, self._copies)
                 if kind == "fluent_hdf5":
                     path = f"{path[: -len('.cas.h5')]}.cas.h5"
-                if kind == "vtk":
-                    path = _with_final_newline(Path(path), self._copies)
                 parts.append(Part(path, kind, entry.name))
             # A copy's path is new each time, and so stands for its version.
             version = str(hash(tuple(versions))) if self.location.is_local else parts[0].path
@@ -88,39 +80,43 @@ class MeshSource:
         return self._open[1:]
 
 
-def open_mesh(location: Location, stack: ExitStack, block: str | None) -> FileContents:
+def open_mesh(location: Location, stack: ExitStack, block: str | None) -> KnownLayout:
     """Open a mesh: point data along ``node``, cell data along ``cell``, or both on a grid."""
     source = MeshSource(location, block, stack)
     members, first = source.members(), source.read(0, "cells")
-    times, names, notes = source.times(first), list(first.fields), list(first.notes)
-    if len(times) > 1:
-        last = source.read(len(times) - 1, "fields")
-        check_same_mesh(source, first, last, times[-1], moves=True)
-        names = [name for name in names if name in last.fields]
-        if lost := [name for name in first.fields | last.fields if name not in names]:
-            notes.append(
-                f"Only one of the first and last steps holds {', '.join(map(repr, lost))}, which "
-                "is left out."
-            )
-    if not names:
+    steps = Steps(source, first, 0)
+    last = steps.learn(max(len(steps.times) - 1, 0))
+    contents, notes = steps.contents(), list(dict.fromkeys((*first.notes, *last.notes)))
+    arrays, off_mesh = dict(contents.arrays), first.off_mesh | last.off_mesh
+    on_mesh = [name for name in arrays if name not in off_mesh]
+    if not on_mesh:
         raise InputError(f"{location} holds a mesh, but no field. {' '.join(notes)}".strip())
-    return replace(Steps(source, first, 0).contents(names), members=members, notes=notes)
+    fields = {name: name for name in on_mesh if name in first.fields and name in last.fields}
+    for name in (name for name in contents.arrays if name not in fields):
+        part = "0" if name in first.fields else "1:"
+        remark = f"is in only one of the first and last steps; try --variable '{name}[{part}]'."
+        remark = "belongs to no node or cell." if name in off_mesh else remark
+        arrays[name] = replace(arrays[name], remark=remark)
+    for name, reason in (first.unread | last.unread).items():
+        arrays.setdefault(name, Unreadable.because(reason))
+    # A number that does not change with time is kept as an attribute.
+    settings = {name for name, value in first.attrs.items() if last.attrs.get(name) == value}
+    return KnownLayout(
+        arrays,
+        contents.labels.assign_coords(steps.component_names()),
+        members,
+        notes,
+        has_groups=False,
+        fields=fields,
+        bare=replace(contents, arrays={name: arrays[name] for name in fields}),
+        auxiliary=frozenset(
+            name for name in off_mesh if name.removesuffix("_global") in settings or is_clock(name)
+        ),
+    )
 
 
-def _with_final_newline(path: Path, stack: ExitStack) -> str:
-    """Return a legacy file, or a copy. VTK pads text that stops within a line with zeros."""
-    with path.open("rb") as file:
-        is_text = bool(re.search(rb"\n\s*ascii\s", file.read(_LEGACY_HEADER_BYTES), re.IGNORECASE))
-        if not is_text or (file.seek(-1, os.SEEK_END) and file.read().isspace()):
-            return str(path)
-    copy = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="dask_rom-")), path.name)
-    shutil.copyfile(path, copy)
-    with copy.open("ab") as end:
-        end.write(b"\n")
-    return str(copy)
-
-
-def _kind(location: Location) -> str:
+def kind_of_mesh(location: Location) -> str:
+    """Return the format of a mesh, as `KINDS` names it."""
     if kind := kind_by_name(location.name):
         return kind
     if {"system", "constant"} & set(location.names()):

@@ -1,17 +1,17 @@
 """The steps of a mesh source as arrays, with a time axis if there are several."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError
-from dask_rom.formats.cells import AXES
+from dask_rom.formats.cells import AS_IN_FILE, AXES, CELLS
 from dask_rom.formats.readers.contents import FileArray, FileContents, Region
-from dask_rom.formats.readers.meshes.messages import Detail, Step
+from dask_rom.formats.readers.meshes.messages import Detail, Labelled, Step
 
 if TYPE_CHECKING:
     from dask_rom.formats.readers.meshes.source import MeshSource
@@ -36,24 +36,48 @@ class Steps:
     ) -> None:
         self._source, self._detail, self._kept = source, detail, kept
         self._moves, self._cell_order = moves, cell_order
-        self._first = self._ordered(step)
-        self._latest = {number: self._first}
+        self._first, self._number = self._ordered(step), number
+        self._latest: dict[int, Step] = {}
+        #: For each field, a step that has it.
+        self._holders = dict.fromkeys(step.fields, self._first)
         self.times = source.times(step)
 
-    def contents(self, names: Sequence[str]) -> FileContents:
-        """Return those of these fields that the source has, with its coordinates."""
-        coordinates, arrays = dict(self._first.coordinates), {}
-        for name in names:
-            if name not in self._first.fields:
-                raise InputError(f"{self._source.location} lacks {name!r} at some of its times.")
-            dims, values = self._first.fields[name]
-            arrays[name] = self._array(dims, values, partial(self._field, name))
+    def learn(self, number: int) -> Step:
+        """Read another step, and offer its fields too."""
+        step = self._step(number)
+        self._holders = self._holders | {n: step for n in step.fields if n not in self._holders}
+        return step
+
+    def contents(self) -> FileContents:
+        """Return the fields that the steps read so far have, with the coordinates."""
+        coordinates: dict[str, Any] = dict(self._first.coordinates)
+        arrays = {
+            name: self._array(*holder.fields[name], partial(self._field, name))
+            for name, holder in self._holders.items()
+        }
+        if (wedges := f"{CELLS}wedge") in coordinates:
+            coordinates[wedges] = (*coordinates[wedges], AS_IN_FILE)
         if len(self.times) > 1:
             coordinates["time"] = (("time",), np.array(self.times))
         elif self.times:
             coordinates["time"] = ((), np.array(self.times[0]))
         labels = xr.Dataset(coords=coordinates, attrs=self._first.attrs)
         return FileContents(arrays, labels, has_groups=False)
+
+    def component_names(self) -> dict[str, Labelled]:
+        """Return coordinates that name the components: of a dim, or else of each field along it."""
+        by_dim: dict[str, dict[str, tuple[str, ...]]] = {}
+        for name, holder in self._holders.items():
+            dims = holder.fields[name][0]
+            if name not in holder.off_mesh and dims[-1].startswith("component"):
+                by_dim.setdefault(dims[-1], {})[name] = holder.components.get(name, ())
+        found = {}
+        for dim, own in by_dim.items():
+            for field, names in own.items():
+                label = f"{dim}_name" if len(set(own.values())) == 1 else f"{field}_{dim}_name"
+                if names and label not in self._holders:
+                    found[label] = ((dim,), np.array(names))
+        return found
 
     def positions(self) -> FileArray:
         """Return the positions of the nodes at each time."""
@@ -75,14 +99,19 @@ class Steps:
         return FileArray(shape, sample.dtype, read, ("time", *dims), {}, sample.nbytes)
 
     def _field(self, name: str, number: int) -> np.ndarray:
-        fields = self._step(number).fields
-        if name not in fields or fields[name][0] != self._first.fields[name][0]:
+        step, holder = self._step(number), self._holders[name]
+        where = f"{name!r} at time {self.times[number]:g}"
+        if name not in step.fields or _form(step, name) != _form(holder, name):
             raise InputError(
-                f"{self._source.location} lacks {name!r} at time {self.times[number]:g}."
+                f"{self._source.location} lacks {where}. Choose fields with --variable."
             )
-        return fields[name][1]
+        if step.components.get(name) != holder.components.get(name):
+            raise InputError(f"In {self._source.location}, the components of {where} are others.")
+        return step.fields[name][1]
 
     def _step(self, number: int) -> Step:
+        if number == self._number:
+            return self._first
         if number not in self._latest:
             if len(self._latest) >= self._kept:
                 del self._latest[next(iter(self._latest))]
@@ -95,7 +124,7 @@ class Steps:
         if self._cell_order is None:
             return step
         fields = {
-            name: (dims, values[self._cell_order] if dims[0] == "cell" else values)
+            name: (dims, values[self._cell_order] if dims[:1] == ("cell",) else values)
             for name, (dims, values) in step.fields.items()
         }
         return replace(step, fields=fields)
@@ -115,6 +144,11 @@ def check_same_mesh(
             f"The nodes of {source.location} have moved at time {time:g}. To make their positions "
             "a field, give --moving-mesh (moving_mesh=True)."
         )
+
+
+def _form(step: Step, name: str) -> tuple:
+    dims, values = step.fields[name]
+    return dims, values.shape
 
 
 def _nodes(step: Step) -> np.ndarray:

@@ -1,0 +1,70 @@
+"""The variables that a file declares and VTK passes over without a word."""
+
+import re
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+from dask_rom.formats.readers.meshes.messages import Part
+
+_NOT_READ = "is in the file, but VTK does not read it."
+#: A line of a case such as ``scalar per node: 1 1 name file``; the numbers are optional.
+_ENSIGHT_VARIABLE = re.compile(
+    r"^\s*(?:scalar|vector|tensor a?symm) per (?:node|element):\s*(?:\d+\s+){0,2}(\S+)\s+\S",
+    re.MULTILINE,
+)
+
+
+def unread_in(part: Part, given: Collection[str], steps: int) -> dict[str, str]:
+    """Return the variables that are not among those `given`, each with the reason."""
+    if part.kind == "ensight":
+        names = _ENSIGHT_VARIABLE.findall(Path(part.path).read_text(errors="replace"))
+        return {name: _NOT_READ for name in names if name not in given}
+    if part.kind not in ("cgns", "fluent_hdf5"):
+        return {}
+    import h5py
+
+    path = part.path if part.kind == "cgns" else f"{part.path[: -len('.cas.h5')]}.dat.h5"
+    if not h5py.is_hdf5(path):  # CGNS's older container, into which we cannot look
+        return {}
+    with h5py.File(path, "r", locking=False) as file:
+        found = _of_cgns(file, given, steps) if part.kind == "cgns" else _of_fluent(file, given)
+        return dict.fromkeys(found, _NOT_READ)
+
+
+def _of_cgns(file: Any, given: Collection[str], steps: int) -> Iterator[str]:
+    for base in _labelled(file, "CGNSBase_t"):
+        for zone in _labelled(base, "Zone_t"):
+            seen = set()
+            for solution in _labelled(zone, "FlowSolution_t", "DiscreteData_t", "ZoneSubRegion_t"):
+                place = solution.get("GridLocation/ data")
+                place = b"Vertex" if place is None else place[()].tobytes()
+                for name in map(_last_name, _labelled(solution, "DataArray_t")):
+                    is_given = name in given or re.sub("[XYZ]$", "", name) in given
+                    if not is_given or (steps < 2 and (place, name) in seen):
+                        yield f"{_last_name(solution)}/{name}"
+                    seen.add((place, name))
+        for group in _labelled(base, "IntegralData_t", "ConvergenceHistory_t"):
+            yield from (
+                f"{_last_name(group)}/{_last_name(a)}" for a in _labelled(group, "DataArray_t")
+            )
+
+
+def _labelled(group: Any, *labels: str) -> list[Any]:
+    """Return a CGNS node's children of these types."""
+    wanted = [label.encode() for label in labels]
+    return [item for item in group.values() if item and item.attrs.get("label") in wanted]
+
+
+def _last_name(item: Any) -> str:
+    return item.name.rpartition("/")[2]
+
+
+def _of_fluent(file: Any, given: Collection[str]) -> Iterator[str]:
+    """Yield the variables on the cells that are missing, and the faces as a whole."""
+    for phase_name, phase in file.get("results/1", {}).items():
+        for name, item in phase.get("cells", {}).items():
+            if hasattr(item, "keys") and not any(name in other for other in given):
+                yield f"{phase_name}/cells/{name}"
+        if "faces" in phase:
+            yield f"{phase_name}/faces"

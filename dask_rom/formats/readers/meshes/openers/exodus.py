@@ -1,0 +1,165 @@
+"""Exodus II. VTK builds the mesh and reads the fields, and we hold that against the NetCDF file.
+
+VTK rounds the nodes to single precision, skips the global variables, reads steps that were never
+written, and may give a scalar's name to the vector that it joins from ``ux`` and ``uy``.
+"""
+
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from dask_rom.errors import InputError
+from dask_rom.formats.cells import COMPONENTS
+from dask_rom.formats.readers import netcdf_classic
+from dask_rom.formats.readers.meshes.blocks import Leaf, leaves_of
+from dask_rom.formats.readers.meshes.kinds import exodus_pieces
+from dask_rom.formats.readers.meshes.messages import Part, Unreadable
+from dask_rom.formats.readers.meshes.openers.base import (
+    Reading,
+    arrays_in,
+    as_points,
+    fields_on,
+    name_components,
+)
+from dask_rom.formats.readers.meshes.openers.plain import (
+    as_values,
+    field_data,
+    new_reader,
+    output_at,
+    times_of,
+)
+
+#: The array in which VTK tells each node's number in the file, from 1.
+_NODE_NUMBERS = "ImplicitNodeId"
+#: The lists of names of the variables that are not read, and what those lie on.
+_UNREAD = {
+    "name_nset_var": "node sets",
+    "name_sset_var": "side sets",
+    "name_edge_var": "edges",
+    "name_face_var": "faces",
+    "name_elset_var": "element sets",
+}
+
+
+class ExodusFile:
+    """A file, or all the pieces of one that was written in parallel."""
+
+    def __init__(self, part: Part, block: str | None) -> None:
+        path = Path(part.path)
+        pieces = [path.with_name(name) for name in exodus_pieces(path.name)]
+        for piece in pieces or [path]:
+            _check_whole(piece)
+        self._path, self._is_in_pieces = (pieces or [path])[0], bool(pieces)
+        with netCDF4.Dataset(self._path) as file:
+            if "time_whole" in file.variables and np.ma.is_masked(file["time_whole"][:]):
+                raise Unreadable("it is cut short: one of its times was never written")
+            self._nodes = None if pieces else _nodes(file)
+            self._names = [_names(file, f"name_{place}_var") for place in ("nod", "elem")]
+            names = _names(file, "name_glo_var")
+            table = np.ma.filled(file["vals_glo_var"][:], np.nan) if names else np.empty((0, 0))
+            self._globals = dict(zip(names, table.T, strict=True))
+            self._unread = {
+                name: f"lies on {place}, whose variables are not read."
+                for key, place in _UNREAD.items()
+                for name in _names(file, key)
+            }
+        self._reader = _reader_of_pieces(pieces) if pieces else _reader_of_file(path, block)
+        self.times = times_of(self._reader)
+
+    def read(self, step: int) -> Reading:
+        """Return a step."""
+        whole = output_at(self._reader, self.times, step)
+        leaves = [self._corrected(leaf) for leaf in leaves_of(whole, ())]
+        totals = {name: np.array(v[step]) for name, v in self._globals.items() if len(v)}
+        settings = {name: v for name, v in field_data(whole).items() if v.size == 1}
+        return Reading(leaves, settings, self._unread, totals=totals)
+
+    def _corrected(self, leaf: Leaf) -> Leaf:
+        mesh = leaf.mesh.NewInstance()
+        mesh.DeepCopy(leaf.mesh)  # the reader keeps its arrays for the next step
+        if (numbers := mesh.GetPointData().GetArray(_NODE_NUMBERS)) and self._nodes is not None:
+            mesh.SetPoints(as_points(self._nodes[as_values(numbers) - 1]))
+            mesh.GetPointData().RemoveArray(_NODE_NUMBERS)
+        for array in fields_on(mesh):
+            values = as_values(array)
+            if (is_unwritten := values == netCDF4.default_fillvals["f8"]).any():
+                values[is_unwritten] = np.nan
+            if self._is_in_pieces and not array.HasAComponentName():
+                name_components(array, COMPONENTS.get(array.GetNumberOfComponents(), ()))
+        for data, names in zip((mesh.GetPointData(), mesh.GetCellData()), self._names, strict=True):
+            if not self._is_in_pieces:
+                _name_vectors(data, names)
+        return Leaf(leaf.path, mesh)
+
+
+def _name_vectors(data: Any, names: Sequence[str]) -> None:
+    """Name the components that VTK has joined, and give a scalar back its own name."""
+    for array in arrays_in(data):
+        name, width = array.GetName(), array.GetNumberOfComponents()
+        if width == 1:
+            continue
+        stems = [
+            stem
+            for stem in (name, name.removesuffix("_"))
+            if f"{stem}x".lower() in map(str.lower, names)
+        ]
+        if stems and width <= len(COMPONENTS[3]):
+            name_components(array, COMPONENTS[3])
+        if name in names and (scalar := data.GetArray(f"{name}_")) and f"{name}_" not in names:
+            array.SetName(f"{name}_")
+            scalar.SetName(name)
+
+
+def _reader_of_file(path: Path, block: str | None) -> Any:
+    reader = new_reader("exodus")
+    reader.SetFileName(str(path))
+    reader.ApplyDisplacementsOff()  # they stay a field, on a mesh that then does not move
+    reader.GenerateObjectIdCellArrayOff()
+    reader.GenerateImplicitNodeIdArrayOn()
+    reader.UpdateInformation()
+    for results in (reader.NODAL, reader.ELEM_BLOCK):
+        reader.SetAllArrayStatus(results, 1)
+    for sets in (reader.SIDE_SET, reader.NODE_SET) if block is not None else ():
+        for number in range(reader.GetNumberOfObjects(sets)):
+            reader.SetObjectStatus(sets, number, 1)
+    return reader
+
+
+def _reader_of_pieces(pieces: Sequence[Path]) -> Any:
+    reader = import_module("vtkmodules.vtkIOIOSS").vtkIOSSReader()
+    reader.ScanForRelatedFilesOff()
+    for piece in pieces:
+        reader.AddFileName(str(piece))
+    reader.ApplyDisplacementsOff()
+    reader.ReadIdsOff()
+    return reader
+
+
+def _nodes(file: Any) -> np.ndarray:
+    """Return the nodes, which older files have in one array."""
+    own = [file[name][:] for name in ("coordx", "coordy", "coordz") if name in file.variables]
+    rows = np.array(own or (file["coord"][:] if "coord" in file.variables else [[]]), float)
+    return np.pad(rows.T, [(0, 0), (0, 3 - len(rows))])
+
+
+def _names(file: Any, key: str) -> list[str]:
+    if key not in file.variables:
+        return []
+    file[key].set_auto_mask(False)
+    file[key].set_auto_chartostring(False)
+    rows = (row.tobytes().partition(b"\0")[0] for row in file[key][:])
+    return [row.decode("utf-8", "replace").strip() for row in rows]
+
+
+def _check_whole(path: Path) -> None:
+    """Raise if a classic NetCDF file is cut short. Its own library would read zeros."""
+    with path.open("rb") as file:
+        if file.read(4) in netcdf_classic.MAGIC:
+            try:
+                netcdf_classic.read_header(file, path.stat().st_size, path.name)
+            except (InputError, LookupError):
+                raise Unreadable("it is cut short or damaged") from None

@@ -1,0 +1,105 @@
+"""What a user should know of the way in which a file is taken: what is left out, or changed."""
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from dask_rom.cluster.memory import block_shape
+from dask_rom.formats.cells import CURVING
+from dask_rom.formats.readers.contents import FileArray
+from dask_rom.formats.readers.known_layout import KnownLayout, axis_called, is_numeric, last_part
+from dask_rom.ingestion.axes import without_numbers
+from dask_rom.ingestion.defaults import auxiliary_of
+from dask_rom.ingestion.labels import Labels
+from dask_rom.ingestion.selection import Choices, Selection
+from dask_rom.snapshots.times import dim_like_time
+from dask_rom.text import is_clock
+
+#: A message lists no more names than this.
+_MOST_LISTED = 20
+#: Up to here, a double holds every integer.
+_EXACT_INTEGERS = 2**53
+#: So many of a field's last values are looked at for larger ones.
+_SAMPLED = 2**18
+
+
+def remarks_on(
+    selection: Selection, labels: Labels, choices: Choices, taken: Collection[str]
+) -> list[str]:
+    """Return the warnings on a file. `taken` names its coordinates and its parameters."""
+    arrays, attrs = selection.contents.arrays, selection.contents.labels.attrs
+    notes = [arrays[path].doubt() for path in sorted(selection.paths) if path in arrays]
+    notes += [
+        f"{name!r} has more digits than double precision, and is rounded to that."
+        for name, array in selection.fields.items()
+        if _is_rounded(array)
+    ]
+    notes += [
+        f"The field {attrs[key]!r} gives the cells their curved shape. Without it, they have another."
+        for key in CURVING
+        if key in attrs and attrs[key] not in selection.fields
+    ]
+    if not choices.variables:
+        notes += _left_out(selection, labels, taken)
+    return [*filter(None, notes), *_on_time(selection, labels, choices)]
+
+
+def _is_rounded(array: FileArray) -> bool:
+    kind, size = array.dtype.kind, array.dtype.itemsize
+    if kind not in "iu" or size < 8:
+        return size > (16 if kind == "c" else 8)
+    sizes = zip(array.shape, block_shape(array.shape, _SAMPLED), strict=True)
+    values = array.read(tuple(slice(length - n, length) for length, n in sizes))
+    return bool((values > _EXACT_INTEGERS).any() or (values < -_EXACT_INTEGERS).any())
+
+
+def _left_out(selection: Selection, labels: Labels, taken: Collection[str]) -> Iterator[str]:
+    arrays = selection.contents.arrays
+    used = {*selection.paths, *labels.paths, *auxiliary_of(selection.contents), *taken}
+    names = {*taken, *map(str, labels.dataset.variables)}
+    left = {
+        without_numbers(path): path
+        for path, array in reversed(arrays.items())
+        if (is_numeric(array) or array.shape or array.dtype.names) and 0 not in array.shape
+        if path not in used and not {last_part(path), axis_called(last_part(path))} & names
+    }
+    if listed := sorted(left.values())[:_MOST_LISTED]:
+        reasons = {arrays[path].remark: path for path in reversed(listed) if arrays[path].remark}
+        yield (
+            f"These are left out: {', '.join(listed)}{' and more' * (len(left) > len(listed))}. "
+            + "".join(f"{path} {remark} " for remark, path in reversed(reasons.items()))
+            + "Choose fields with --variable, coordinates with --coord, and parameters with "
+            "--attribute."
+        )
+
+
+def _on_time(selection: Selection, labels: Labels, choices: Choices) -> Iterator[str]:
+    dims = dict.fromkeys(dim for array in selection.fields.values() for dim in array.dims or ())
+    dataset, contents, context = labels.dataset, selection.contents, choices.context
+    if dim := dim_like_time(dims, dataset):
+        along = [n for n, v in dataset.variables.items() if v.dims == (dim,) and is_clock(str(n))]
+        remedy = f"give --dims {dim}=time (dims={{{dim!r}: 'time'}})"
+        remedy += f" and --coord time={along[0]}" if along and dim not in dataset.variables else ""
+        is_given = any(dim in choices.dims_of(name) for name in selection.fields)
+        yield (
+            f"{dim!r} is taken as a dim of space. If it is the time, "
+            f"{'call it time in --dims' if is_given else remedy}."
+        )
+    # Release 0.1 took this same call, and numbered the steps. It had no studies with a command.
+    bare = (contents.bare if isinstance(contents, KnownLayout) else None) or contents
+    is_spelt_out = choices.variables and all(map(choices.dims_of, selection.fields))
+    is_old_call = is_spelt_out and context.words and not any("{" in p for p in selection.paths)
+    is_found = "time" in dataset.indexes and not bare.labels.coords and "time" not in context.coords
+    if (
+        is_old_call
+        and is_found
+        and not np.array_equal(dataset["time"], range(dataset.sizes["time"]))
+    ):
+        source = next(
+            (p for p in sorted(labels.paths) if axis_called(last_part(p)) == "time"), "NAME"
+        )
+        yield (
+            f"The times are the file's own, from {dataset['time'].values[0]} on. Release 0.1 counted "
+            f"the steps, 0, 1, 2, so --time has another meaning than it had there. Confirm the "
+            f"times with --coord time={source}."
+        )
