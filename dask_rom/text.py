@@ -1,7 +1,6 @@
-"""Text files as people save them, and names as people give them."""
+"""Text files as people save them."""
 
 import codecs
-import re
 
 from dask_rom.errors import InputError
 
@@ -12,15 +11,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CLOCK = re.compile(
-    r"^n?t$|^t[ _(\[]|^Time[A-Z]|"
-    r"(?i:(?<![a-z])[nx]?(times?|timesteps?|tspan|steps?|cycle|iter|iteration)(?![a-z]))"
-)
-
-
-def is_clock(name: str) -> bool:
-    """Return whether a name suggests a time or a count of steps, as ``ocean_time`` does."""
-    return bool(_CLOCK.search(name))
 
 
 def decode(data: bytes, source: str) -> tuple[str, bool]:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.stats
 
 from dask_rom.analysis.limits import MOST_SAMPLES, check_count
-from dask_rom.errors import InputError, check_known, warn
+from dask_rom.errors import InputError, warn
 from dask_rom.model.field_model import FieldModel
 from dask_rom.model.points import extrapolation, outside
 from dask_rom.snapshots.sampling import Sampling
@@ -42,8 +42,7 @@ class Marginals:
             raise InputError(
                 f"Give a dict with a distribution for each parameter, not {given!r:.60}."
             )
-        given = given or {}
-        check_known("parameter", given, sampling.names)
+        given = sampling.by_own_names(given or {})
         fixed, free = sampling.points[0].copy(), {}
         for i, (name, runs) in enumerate(zip(sampling.names, sampling.points.T, strict=True)):
             choice = given.get(name, (runs.min(), runs.max()) if sampling.varies[i] else runs[0])

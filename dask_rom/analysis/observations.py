@@ -10,7 +10,7 @@ import xarray as xr
 
 from dask_rom.analysis.limits import MOST_MEASUREMENTS, check_count
 from dask_rom.errors import InputError, check_known, warn
-from dask_rom.formats.readers.headings import Heading, split_headings
+from dask_rom.headings import Heading, split_headings
 from dask_rom.model.fitted import FittedModel
 from dask_rom.snapshots.sampling import ESTIMATE_PREFIX
 from dask_rom.snapshots.units import check_same_units, units_of

@@ -20,7 +20,7 @@ from dask_rom.analysis.distributions import (
     warn_if_outside,
 )
 from dask_rom.analysis.limits import MOST_SAMPLES, check_count, check_memory
-from dask_rom.errors import InputError, check_known, warn
+from dask_rom.errors import InputError, warn
 from dask_rom.model.field_model import FieldModel
 from dask_rom.model.model import Model, fitted_of
 from dask_rom.model.points import read_points
@@ -211,7 +211,7 @@ def _given_points(inputs: Any, sampling: Sampling) -> np.ndarray:
 def _drawn_points(
     inputs: Mapping[str, Any], sampling: Sampling, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    check_known("parameter", inputs, sampling.names)
+    inputs = sampling.by_own_names(inputs)
     varying = [name for name, v in zip(sampling.names, sampling.varies, strict=True) if v]
     if missing := [name for name in varying if name not in inputs]:
         raise InputError(

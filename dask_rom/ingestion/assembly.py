@@ -14,12 +14,12 @@ from dask_rom.formats.mesh import AXES, CELLS
 from dask_rom.formats.readers.known_layout import axis_called, last_part
 from dask_rom.formats.readers.tables import Table
 from dask_rom.formats.readers.vtk import SERIES_SUFFIXES
+from dask_rom.headings import is_clock
 from dask_rom.ingestion.files import NamedFile
 from dask_rom.ingestion.inspection import Inspection
 from dask_rom.ingestion.matching import FilesBeside, file_beside, row_of_file, rows_by_file
 from dask_rom.snapshots.units import check_same_units
 from dask_rom.store.location import Location
-from dask_rom.text import is_clock
 
 EachFile = Literal["run", "time"] | None
 

@@ -12,8 +12,10 @@ from dask_rom.errors import InputError
 from dask_rom.formats.mesh import AXES
 from dask_rom.formats.readers.choice import open_file
 from dask_rom.formats.readers.contents import FileArray
+from dask_rom.formats.readers.sequels import unread_sequels
 from dask_rom.ingestion.assembly import ROUNDING, Entry, Run, arrange_runs, check_same_grid
 from dask_rom.ingestion.context import Context
+from dask_rom.ingestion.continuing import ROUNDED_TO_STORE, was_once_rounded
 from dask_rom.ingestion.files import find_files
 from dask_rom.ingestion.inspection import Request, add_coordinate, digest, inspect_file, read_labels
 from dask_rom.ingestion.outline import (
@@ -60,19 +62,26 @@ class CommandOutput:
         self._found = entries[0].found
         #: What is left out of the files, in sentences.
         self.notes = [note for entry in entries for note in entry.found.notes]
+        self.notes += unread_sequels([entry.file.location for entry in entries])
+        self._was_rounded = self._found.is_mesh and was_once_rounded(entries[0].file.location)
         if self._run.steps < sum(entry.found.steps or 1 for entry in entries):
             self.notes.append(
                 "The output repeats times, as a restart does. The later part is taken."
             )
         self.outline = self._describe(entries, request)
-        if all(field.is_steady for field in self.outline.fields):  # such as u[-1] of many times
+        if not self.has_time:  # such as u[-1] of many times
             self._run.segments = [replace(self._run.segments[0], steps=1)]
         self._check_complete()
 
     @property
-    def files(self) -> list[Path]:
+    def files(self) -> list[Location]:
         """The files that hold the snapshots."""
-        return [Path(segment.location.url) for segment in self._run.segments]
+        return [segment.location for segment in self._run.segments]
+
+    @property
+    def has_time(self) -> bool:
+        """Whether the snapshots are steps in time, however few."""
+        return not all(field.is_steady for field in self.outline.fields)
 
     @property
     def steps(self) -> int:
@@ -95,11 +104,17 @@ class CommandOutput:
         if ours != theirs:
             raise InputError(f"Its fields are {ours}, and those of the store {theirs}.")
         if (self.outline.dtype, target.dtype) == ("float64", "float32"):
-            raise InputError("It is in double precision, and the store in single.")
+            if not self._was_rounded:
+                raise InputError("It is in double precision, and the store in single.")
+            self.notes.append(ROUNDED_TO_STORE)
         check_same_units(target.units, self._found.units, "the store and this run")
         labels, moving = self.outline.labels, AXES if self._table.moving_mesh else ()
         for name in (name for name in target.grid if name not in moving):
-            if name not in labels.variables or digest(labels[name].values) != target.grid[name]:
+            forms = [labels[name].values] if name in labels.variables else []
+            forms += [
+                v.astype(np.float32) for v in forms if self._was_rounded and v.dtype.kind == "f"
+            ]
+            if target.grid[name] not in map(digest, forms):
                 raise InputError(
                     f"Its grid differs from the store's, in the coordinate {name!r}. If the "
                     "parameters deform one mesh, set solver.moving_mesh = true."

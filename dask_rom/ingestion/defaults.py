@@ -27,9 +27,9 @@ from dask_rom.formats.readers.stacks import (
     stack,
 )
 from dask_rom.formats.readers.text_exports import SUFFIXES as TEXT_SUFFIXES
+from dask_rom.headings import is_clock
 from dask_rom.ingestion.axes import certain_dims, is_axis_vector, likely_dims
 from dask_rom.ingestion.context import Context
-from dask_rom.text import is_clock
 
 #: More options than this would bury the command that they are meant to show.
 _MOST_SUGGESTED = 8

@@ -1,6 +1,5 @@
 """From globs and patterns to files, with the numbers that their names carry."""
 
-import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -89,9 +88,9 @@ def _expand(source: Location) -> list[NamedFile]:
 
 
 def _as_matched(location: Location) -> str:
-    """Return a path with forward slashes, as a glob gives its matches even on Windows."""
+    """Return the part of a URL that a pattern describes."""
     if location.is_local:
-        return location.url.replace(os.sep, "/")
+        return location.url
     if location.can_list:
         return location.parts.path
     return unquote(location.parts.path.partition("/")[2])  # without the host, and its user part

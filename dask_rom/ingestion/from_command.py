@@ -15,6 +15,7 @@ from dask_rom.ingestion.command_output import CommandOutput, at_times
 from dask_rom.ingestion.destination import Destination
 from dask_rom.ingestion.launching import launch_runs
 from dask_rom.ingestion.selection import Choices
+from dask_rom.ingestion.written import check_written
 from dask_rom.pde.solver_table import SolverTable
 from dask_rom.solvers.command import Command, RunFolder
 from dask_rom.solvers.external import Outline, Target, in_blocks
@@ -27,8 +28,10 @@ from dask_rom.store.snapshots import SnapshotStore
 
 def command_recipe(command: Command, table: SolverTable, swept: Sequence[str]) -> dict[str, Any]:
     """Return all that decides a run's snapshots, apart from its point."""
-    # Neither the template's place nor the patience with a run changes any value.
-    settings = table.model_dump(exclude={"template", "timeout", "each_file"}, exclude_defaults=True)
+    # The template's place, and the time and cores that a run gets, change no value.
+    settings = table.model_dump(
+        exclude={"template", "timeout", "cores", "each_file"}, exclude_defaults=True
+    )
     return {
         "solver": settings,
         "template": command.template.recipe(),
@@ -107,21 +110,12 @@ class _CommandLauncher:
         with self.command.run(point, self.store / PRIVATE / "logs", self.lifeline) as folder:
             with _as_failure(folder):
                 output = CommandOutput(folder.path, self.table)
-                self._check_written(output, folder)
+                check_written(output, folder)
                 if output.steps < self.least_steps:
                     raise InputError(
                         f"It is cut short: it has {output.steps} steps of {self.least_steps}."
                     )
             yield _CommandRun(self, folder, output)
-
-    def _check_written(self, output: CommandOutput, folder: RunFolder) -> None:
-        """Raise if the output is only what a trial by hand has left in the template."""
-        # An empty file, such as case.foam, merely marks the folder that holds the data.
-        files = [path for path in output.files if path.is_file() and path.stat().st_size]
-        if stale := [path for path in files if folder.is_untouched(path, self.command.template)]:
-            raise InputError(
-                f"{stale[0]} is the template's own file; the command did not write it."
-            )
 
 
 @dataclass(frozen=True, eq=False)

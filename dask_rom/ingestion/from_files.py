@@ -17,6 +17,7 @@ from dask_rom.formats.cells import POSITION
 from dask_rom.formats.readers.choice import is_mesh, open_file
 from dask_rom.formats.readers.sequels import unread_sequels
 from dask_rom.formats.readers.tables import Table
+from dask_rom.headings import is_clock
 from dask_rom.ingestion.assembly import (
     EachFile,
     Entry,
@@ -53,7 +54,6 @@ from dask_rom.ingestion.times import common_times, mark_short_runs
 from dask_rom.store.location import Location
 from dask_rom.store.origin import Origin
 from dask_rom.store.snapshots import SnapshotStore, describe_failures
-from dask_rom.text import is_clock
 
 #: Files are quick to inspect, so they share a task. If the first two fail, the options are wrong.
 _FILES_PER_TASK, _TRIED_FILES = 16, 2

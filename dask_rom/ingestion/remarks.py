@@ -8,12 +8,12 @@ from dask_rom.cluster.memory import block_shape
 from dask_rom.formats.cells import CURVING
 from dask_rom.formats.readers.contents import FileArray
 from dask_rom.formats.readers.known_layout import KnownLayout, axis_called, is_numeric, last_part
+from dask_rom.headings import is_clock
 from dask_rom.ingestion.axes import without_numbers
 from dask_rom.ingestion.defaults import auxiliary_of
 from dask_rom.ingestion.labels import Labels
 from dask_rom.ingestion.selection import Choices, Selection
 from dask_rom.snapshots.times import dim_like_time
-from dask_rom.text import is_clock
 
 #: A message lists no more names than this.
 _MOST_LISTED = 20
@@ -35,7 +35,7 @@ def remarks_on(
         if _is_rounded(array)
     ]
     notes += [
-        f"The field {attrs[key]!r} gives the cells their curved shape. Without it, they have another."
+        f"The field {attrs[key]!r} shapes the curved cells. Without it, they have another shape."
         for key in CURVING
         if key in attrs and attrs[key] not in selection.fields
     ]
@@ -99,7 +99,7 @@ def _on_time(selection: Selection, labels: Labels, choices: Choices) -> Iterator
             (p for p in sorted(labels.paths) if axis_called(last_part(p)) == "time"), "NAME"
         )
         yield (
-            f"The times are the file's own, from {dataset['time'].values[0]} on. Release 0.1 counted "
-            f"the steps, 0, 1, 2, so --time has another meaning than it had there. Confirm the "
-            f"times with --coord time={source}."
+            f"The times are the file's own, from {dataset['time'].values[0]} on. Release 0.1 "
+            "counted the steps, 0, 1, 2, so --time has another meaning than it had there. Confirm "
+            f"the times with --coord time={source}."
         )

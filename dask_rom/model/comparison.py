@@ -8,17 +8,16 @@ import xarray as xr
 
 from dask_rom.cluster.graph import TaskGraph
 from dask_rom.compression.compressed_field import CompressedField
-from dask_rom.errors import InputError, unknown
+from dask_rom.errors import InputError
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.own_units import over_time
+from dask_rom.model.same_grid import on_same_grid
 from dask_rom.model.validation import CURVES, Errors
 from dask_rom.predictors.trivial import relative, trivial_predictions
 from dask_rom.snapshots import masks
 from dask_rom.snapshots.coefficients import Coefficients
-from dask_rom.snapshots.layout import FieldLayout, Layout
 from dask_rom.snapshots.sampling import Sampling
 from dask_rom.snapshots.source import Source
-from dask_rom.snapshots.units import check_same_units, units_of
 from dask_rom.tensor.tiling import Box
 
 #: Per snapshot: the weight of its cells, its weighted sum, its energy about its own mean, its
@@ -28,8 +27,6 @@ _WEIGHT, _SUM, _PATTERN, _ENERGY, _MISSES = 0, 1, 2, 3, slice(4, 7)
 _CELLS, _POINTWISE = 7, 8
 #: A pattern with less than this share of the energy is the rounding of a uniform field.
 _FLAT_ENERGY = 1e-26
-#: Coordinates that agree to this share of their range may be the same ones, saved as float32.
-_COORDINATE_SLACK = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +45,7 @@ def compare(model: FittedModel, snapshots: xr.Dataset, sampling: Sampling) -> di
         raise InputError(
             f"The snapshots have none of the model's fields: {', '.join(model.fields)}."
         )
-    for one in common.values():
-        check_same_grid(one.field, model.layout, snapshots)
+    snapshots = on_same_grid([one.field for one in common.values()], model.layout, snapshots)
     source = Source.of(snapshots, [one.field for one in common.values()])
     graph, grids, estimates = TaskGraph("Validating", local=source.is_local), {}, {}
     for name, one in common.items():
@@ -84,39 +80,6 @@ def compare(model: FittedModel, snapshots: xr.Dataset, sampling: Sampling) -> di
     for name in (name for name, one in common.items() if one.field.transform != "log"):
         del errors[name]["pointwise_error"]
     return errors
-
-
-def check_same_grid(field: FieldLayout, layout: Layout, snapshots: xr.Dataset) -> None:
-    """Raise unless the snapshots hold a field at the model's times and places."""
-    if field.name not in snapshots.data_vars:
-        raise unknown("field in the snapshots:", field.name, snapshots.data_vars)
-    array = snapshots[field.name]
-    sizes = {dim: n for dim, n in array.sizes.items() if dim != "run"}
-    expected = dict(zip(field.dims, field.shape, strict=True))
-    if sizes != expected or "run" not in array.dims or array.dtype.kind not in "fiub":
-        raise InputError(
-            f"{field.name!r} is {array.dtype} with sizes {dict(array.sizes)} in the snapshots, but "
-            f"the model has real runs of {expected}."
-        )
-    trained = units_of({**layout.coordinates.variables, field.name: field})
-    check_same_units(trained, units_of(snapshots.variables), "the model and the snapshots")
-    for name, theirs in array.coords.items():
-        ours = layout.coordinates.variables.get(name)
-        if (
-            ours is None
-            or not theirs.dims
-            or set(ours.dims) != set(theirs.dims)
-            or "run" in ours.dims
-        ):
-            continue
-        given = theirs.variable.transpose(*ours.dims)
-        if ours.dtype.kind == "f" and given.dtype.kind in "fiu":
-            slack = _COORDINATE_SLACK * (np.nanmax(ours.values) - np.nanmin(ours.values))
-            agree = np.allclose(given.values, ours.values, rtol=0, atol=slack, equal_nan=True)
-        else:
-            agree = given.values.tolist() == ours.values.tolist() or given.equals(ours)
-        if not agree:
-            raise InputError(f"The snapshots' coordinate {name!r} differs from the model's.")
 
 
 def _compare_block(block: np.ndarray, start: tuple[int, ...], job: _Job) -> np.ndarray:

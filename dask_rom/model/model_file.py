@@ -23,6 +23,7 @@ from dask_rom.predictors.kinds import read_predictor
 from dask_rom.schema import with_prefix, without_prefix
 from dask_rom.snapshots.layout import FieldLayout, Layout
 from dask_rom.snapshots.sampling import Sampling
+from dask_rom.snapshots.units import units_of
 from dask_rom.store.arrays import ArraySpec, StoredArray, read_arrays
 from dask_rom.store.documents import read_json
 from dask_rom.store.groups import read_group, write_group
@@ -84,7 +85,11 @@ def read_model(location: Location) -> FittedModel:
         model_format.check_model(description)
         names = tuple(description["parameters"])
         columns = [coordinates[name].values for name in names]
-        sampling = Sampling(names, np.transpose(columns) if names else np.empty((1, 0)))
+        sampling = Sampling(
+            names,
+            np.transpose(columns) if names else np.empty((1, 0)),
+            units_of({name: coordinates[name] for name in names}),
+        )
         fields = _read_fields(
             description["fields"], stored, Layout(coordinates, sampling, {}), version
         )

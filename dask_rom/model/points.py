@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_rom.errors import InputError, check_known, format_point
+from dask_rom.errors import InputError, format_point
 from dask_rom.predictors.distances import batches
 from dask_rom.snapshots.sampling import Sampling
 
@@ -35,8 +35,7 @@ def read_points(points: Points, sampling: Sampling) -> tuple[np.ndarray, bool]:
                 columns_of = {name: [point[name] for point in listed] for name in listed[0]}
                 return read_points(columns_of, sampling)[0], True
         return np.vstack([read_points(point, sampling)[0] for point in listed]), True
-    given: dict[str, Any] = dict(points)  # type: ignore[arg-type]
-    check_known("parameter", given, sampling.names)
+    given: dict[str, Any] = sampling.by_own_names(dict(points))  # type: ignore[arg-type]
     columns = []
     for name, trained in zip(sampling.names, sampling.points.T, strict=True):
         if name not in given and np.ptp(trained) > 0:

@@ -25,6 +25,8 @@ class SolverTable(Table):
     output: Texts = Field(min_length=1)
     #: Seconds that a run may take.
     timeout: Annotated[Number, Field(gt=0)] | None = None
+    #: The cores that a run takes, as ranks or as threads.
+    cores: Annotated[int, Field(ge=1, strict=True)] | None = None
     #: The time that a run must reach to count as complete.
     end_time: Number | None = None
     #: Patterns for files of the template whose double braces are not ours to fill in.

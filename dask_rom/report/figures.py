@@ -7,9 +7,9 @@ from matplotlib.ticker import MaxNLocator
 
 from dask_rom.errors import InputError, format_point, unknown
 from dask_rom.model.assessment import Assessment, assess
-from dask_rom.model.comparison import check_same_grid
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.model import Model, fitted_of
+from dask_rom.model.same_grid import on_same_grid
 from dask_rom.report.frames import Scene
 from dask_rom.report.panels import as_plain_text, panels_for
 from dask_rom.report.views import Axis, label
@@ -62,7 +62,7 @@ def plot_comparison(
     scene, sampling = Scene.of(fitted.fields[name], fitted.layout, 256), fitted.sampling
     if snapshots is not None:
         snapshots = with_run_dim(snapshots, fitted.sampling.names)
-        check_same_grid(scene.field_model.field, fitted.layout, snapshots)
+        snapshots = on_same_grid([scene.field_model.field], fitted.layout, snapshots)
         sampling = read_sampling(snapshots, fitted.sampling.names)
     runs, times = len(sampling.points), len(scene.time.positions)
     if not (-runs <= run < runs and -times <= step < times):

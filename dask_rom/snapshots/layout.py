@@ -10,8 +10,10 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError, unknown, warn
+from dask_rom.headings import other_spelling, split_heading
 from dask_rom.snapshots.sampling import ESTIMATE_PREFIX, Sampling, read_sampling
 from dask_rom.snapshots.times import as_numbers, dim_like_time, time_values
+from dask_rom.snapshots.units import units_of
 from dask_rom.store.groups import plain_attributes
 from dask_rom.store.names import check_name
 
@@ -80,8 +82,14 @@ def with_run_dim(snapshots: xr.Dataset, parameters: Sequence[str] | None) -> xr.
             "Open a store with dask_rom.open_snapshots."
         )
     for name in parameters or ():
-        if name not in snapshots.variables:
+        if name in snapshots.variables:
+            continue
+        units = dict.fromkeys(map(str, snapshots.coords), "") | units_of(snapshots.coords)
+        if (own := other_spelling(name, units)) is None:
             raise unknown("parameter", name, snapshots.coords)
+        attrs = {"units": unit} if (unit := split_heading(own).unit) else {}
+        snapshots = snapshots.assign_coords({own: snapshots[own].assign_attrs(attrs)})
+        snapshots = snapshots.rename({own: name})
     snapshots = snapshots.set_coords(list(parameters or ()))
     swept = list(dict.fromkeys(dim for name in parameters or () for dim in snapshots[name].dims))
     if "time" in swept:

@@ -1,14 +1,19 @@
 """The parameters at which the runs were made."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
 
 from dask_rom.cluster.workers import check_workers
-from dask_rom.errors import InputError, format_point
+from dask_rom.errors import InputError, format_point, unknown
+from dask_rom.headings import other_spelling
+from dask_rom.snapshots.units import units_of
+
+T = TypeVar("T")
 
 #: Predictions carry each field's estimated error in a coordinate with this prefix.
 ESTIMATE_PREFIX = "estimated_error_"
@@ -25,6 +30,21 @@ class Sampling:
 
     names: tuple[str, ...]
     points: np.ndarray
+    #: Of those parameters that have one.
+    units: Mapping[str, str] = field(default_factory=dict)
+
+    def by_own_names(self, given: Mapping[str, T]) -> dict[str, T]:
+        """Return what is given for parameters, with ``T (K)`` taken for ``T``, or the reverse."""
+        own = {name: name if name in self.names else self._called(name) for name in given}
+        if len(set(own.values())) < len(own):
+            raise InputError(f"A parameter is given twice among {', '.join(given)}.")
+        return {own[name]: value for name, value in given.items()}
+
+    def _called(self, name: str) -> str:
+        units = {own: self.units.get(own, "") for own in self.names}
+        if (own := other_spelling(name, units)) is None:
+            raise unknown("parameter", name, self.names)
+        return own
 
     def point(self, run: int) -> dict[str, float]:
         """Return one run's parameters."""
@@ -122,7 +142,7 @@ def read_sampling(snapshots: xr.Dataset, parameters: Sequence[str] | None) -> Sa
                 f"The parameter {name!r} is {snapshots[name].dtype}, not real numbers."
             )
         column[...] = snapshots[name].values
-    sampling = Sampling(tuple(parameters), points)
+    sampling = Sampling(tuple(parameters), points, units_of({n: snapshots[n] for n in parameters}))
     if not (is_finite := np.isfinite(points).all(axis=1)).all():
         run = int(is_finite.argmin())
         raise InputError(f"The parameters of {sampling.label(run)} are not all finite.")

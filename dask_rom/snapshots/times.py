@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError
-from dask_rom.text import is_clock
+from dask_rom.headings import is_clock
 
 #: A polynomial through this many snapshots is about as good as a cubic spline, and is local.
 STENCIL = 6
@@ -83,7 +83,7 @@ def is_even(positions: np.ndarray) -> bool:
 
 
 def dim_like_time(dims: Collection[Hashable], coordinates: xr.Dataset) -> str | None:
-    """Return a dim that seems to be the time, by its name or its coordinate, if none is called so."""
+    """Return a dim that seems to be the time by its name or coordinate, if none is called so."""
     for dim in () if "time" in dims else map(str, dims):
         values = coordinates.variables.get(dim, xr.Variable((), 0))
         axis, name, units = (str(values.attrs.get(k)) for k in ("axis", "standard_name", "units"))

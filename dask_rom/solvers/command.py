@@ -9,9 +9,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import dask
@@ -21,6 +21,7 @@ from dask_rom.pde.study import CommandStudy
 from dask_rom.pde.sweep import swept_names
 from dask_rom.solvers.lifeline import CHECK_SECONDS, Lifeline
 from dask_rom.solvers.protocol import Point
+from dask_rom.solvers.resources import environment_for, holding_cores
 from dask_rom.solvers.template import Template, as_text, fill, names_in
 from dask_rom.store.location import Location
 
@@ -33,6 +34,8 @@ _OWN_LOGS, _KEPT_OWN_LOGS = ("log", "log.*", "*.log"), 10
 _QUOTED_CHARACTERS = 200
 #: Most disks allow a name 255 bytes.
 _LONGEST_LOG_NAME = 200
+#: Seconds. Some disks tell the time of a change no better.
+_CLOCK_TICK = 2
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Command:
     template: Template
     fixed: Mapping[str, float]
     timeout: float | None
+    cores: int | None
 
     @classmethod
     def of(cls, study: CommandStudy) -> "Command":
@@ -53,7 +57,7 @@ class Command:
         uses = {str(template.root / name): file.names for name, file in template.files.items()}
         uses["the command"] = names_in(os.fsencode("\n".join(table.command)))
         for place, names in uses.items():
-            if strangers := sorted(names.difference(parameters)):
+            if strangers := sorted(names.difference(parameters, ["cores"] * bool(table.cores))):
                 raise InputError(
                     f"In {place}: {unknown('parameter', strangers[0], parameters)} If a file's "
                     "double braces mean something else, list it in solver.verbatim."
@@ -63,7 +67,7 @@ class Command:
                 f"Neither the command nor a text file in {template.root} has {{{{{unused[0]}}}}}, "
                 "so that parameter would change nothing. Write it where its value belongs."
             )
-        return cls(table.command, template, study.parameters, table.timeout)
+        return cls(table.command, template, study.parameters, table.timeout, table.cores)
 
     def check_startable(self) -> None:
         """Raise unless this machine can start the program."""
@@ -88,18 +92,23 @@ class Command:
     @contextmanager
     def run(self, point: Point, logs: Location, lifeline: Lifeline) -> Iterator["RunFolder"]:
         """Run the command to its end, and yield its folder, which is deleted afterwards."""
-        values = {**self.fixed, **point}
+        values = {"cores": self.cores or 1, **self.fixed, **point}
         words = [os.fsdecode(fill(os.fsencode(word), values)) for word in self.words]
         with _scratch_folder() as scratch:
-            run = RunFolder(scratch, point, logs / _log_name(point))
+            earlier = _CLOCK_TICK * (time.time() // _CLOCK_TICK - 1)
+            run = RunFolder(scratch, point, logs / _log_name(point), self.template.files, earlier)
             try:
-                self.template.copy_to(run.path, values)
+                self.template.copy_to(run.path, values, run.copied_at)
             except OSError as error:
                 raise run.failure(f"Cannot copy the template to {scratch}: {error}.") from None
-            with _supervised(run, words) as supervisor:
-                if problem := _wait(supervisor, words[0], self.timeout, lifeline):
-                    raise run.failure(problem, quote=True)
-                yield run
+            with ExitStack() as stack:
+                with holding_cores(self.cores, lifeline) as cores:
+                    environment = environment_for(self.cores) | {"PWD": str(run.path)}
+                    supervisor = stack.enter_context(_supervised(run, words, cores, environment))
+                    problem, left = _wait(supervisor, words[0], self.timeout, lifeline)
+                    if problem:
+                        raise run.failure(problem, quote=True)
+                yield replace(run, left_running=left)
 
 
 @dataclass(frozen=True)
@@ -109,6 +118,11 @@ class RunFolder:
     scratch: Path
     point: Point
     kept_log: Location
+    #: The template's files, and the time of change that their copies are given.
+    copied: Collection[str]
+    copied_at: float
+    #: The programs that were still at work when the command ended, and were stopped.
+    left_running: str = ""
 
     @property
     def path(self) -> Path:
@@ -120,13 +134,13 @@ class RunFolder:
         """What the command prints."""
         return self.scratch / "output.log"
 
-    def is_untouched(self, path: Path, template: Template) -> bool:
-        """Return whether a file here is still exactly the template's."""
-        original = template.files.get(os.path.relpath(path, self.path))
-        if original is None:
-            return False
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest() == original.digest
+    def is_written(self, path: Path) -> bool:
+        """Return whether the command has made or changed a file here."""
+        return path.relative_to(self.path).as_posix() not in self.copied or self.is_changed(path)
+
+    def is_changed(self, path: Path) -> bool:
+        """Return whether a file is other than one of the template's, which may have been moved."""
+        return path.stat().st_mtime != self.copied_at
 
     def relative(self, message: str) -> str:
         """Return a message without this folder's name, which will soon mean nothing."""
@@ -162,14 +176,17 @@ def _scratch_folder() -> Iterator[Path]:
 
 
 @contextmanager
-def _supervised(run: RunFolder, words: Sequence[str]) -> Iterator[subprocess.Popen[bytes]]:
-    """Start the command under `supervisor.py`, which kills it and its children in the end."""
+def _supervised(
+    run: RunFolder, words: Sequence[str], cores: Sequence[int], environment: Mapping[str, str]
+) -> Iterator[subprocess.Popen[bytes]]:
+    """Start the command under `supervisor.py`, which stops it and its children in the end."""
+    places: list[Path | str] = [run.scratch, run.path, run.log, ",".join(map(str, cores))]
     supervisor = subprocess.Popen(
         # -P, or the modules beside the script could hide the standard library's.
-        [sys.executable, "-P", _SUPERVISOR, run.scratch, run.path, run.log, *words],
+        [sys.executable, "-P", _SUPERVISOR, *places, *words],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
-        env=os.environ | {"PWD": str(run.path)},
+        env=environment,
         start_new_session=True,
     )
     try:
@@ -182,16 +199,20 @@ def _supervised(run: RunFolder, words: Sequence[str]) -> Iterator[subprocess.Pop
 
 def _wait(
     supervisor: subprocess.Popen[bytes], program: str, timeout: float | None, lifeline: Lifeline
-) -> str | None:
-    """Wait for the command to end, and return what went wrong, if anything did."""
+) -> tuple[str | None, str]:
+    """Wait for the command. Returns what went wrong, if anything, and what it left running."""
     assert supervisor.stdout is not None
     began, poller = time.monotonic(), select.poll()
     poller.register(supervisor.stdout)
     while not poller.poll(1000 * CHECK_SECONDS):
         lifeline.check()
         if timeout and time.monotonic() - began > timeout:
-            return f"{program} timed out after {timeout:g} s (solver.timeout)."
-    status = supervisor.stdout.readline().decode().strip()
+            return f"{program} timed out after {timeout:g} s (solver.timeout).", ""
+    status, _, left = supervisor.stdout.readline().decode(errors="replace").partition("\t")
+    return _problem(program, status.strip()), left.strip()
+
+
+def _problem(program: str, status: str) -> str | None:
     if not status:
         return f"{program} was killed."
     if not status.lstrip("-").isdecimal():

@@ -91,8 +91,8 @@ class Template:
             if large:
                 depot.discard()
 
-    def copy_to(self, folder: Path, values: Mapping[str, float]) -> None:
-        """Make a run's folder."""
+    def copy_to(self, folder: Path, values: Mapping[str, float], time: float) -> None:
+        """Make a run's folder, whose files were all last changed at this `time`."""
         for name in ("", *self.folders):
             (folder / name).mkdir()
         for name, target in self.links.items():
@@ -109,6 +109,7 @@ class Template:
                         else:
                             shutil.copyfileobj(original, copy, _PIECE_BYTES)
             (folder / name).chmod(0o755 if file.is_executable else 0o644)
+            os.utime(folder / name, (time, time))
 
 
 def names_in(text: bytes | mmap.mmap) -> frozenset[str]:

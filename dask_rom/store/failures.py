@@ -4,12 +4,22 @@ import errno
 import re
 import ssl
 import tarfile
+import threading
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from http import HTTPStatus
+from typing import TypeVar
+
+T = TypeVar("T")
 
 #: For so long a failing remote request is tried again: enough for a server to restart.
 PATIENCE_SECONDS = 60.0
+#: A request is given up once its server has been silent for this long. With the patience above,
+#: that makes 90 seconds at most.
+SILENT_SECONDS = 30.0
+#: No library notices a server that stops taking an upload, so one slower than this is given up.
+SLOWEST_BYTES_PER_SECOND = 5e4
 #: Pauses double from the first to the longest, so that a single 503 costs next to nothing.
 FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.1, 2.0
 
@@ -29,6 +39,20 @@ _MISTAKES = (
     tarfile.TarError,
     zipfile.BadZipFile,
 )
+
+
+def within(seconds: float, request: Callable[[], T]) -> T:
+    """Make a request that has no time-out of its own, and leave it behind if it takes longer."""
+    answer: Future[T] = Future()
+
+    def make() -> None:
+        try:
+            answer.set_result(request())
+        except BaseException as error:
+            answer.set_exception(error)
+
+    threading.Thread(target=make, daemon=True).start()
+    return answer.result(seconds)
 
 
 def causes(error: BaseException | None) -> Iterator[BaseException]:
@@ -81,6 +105,8 @@ def remedy_for(error: Exception, *, is_local: bool) -> str | None:
 
 def reason_for(error: Exception) -> str:
     """Return a failure in one line. Some libraries add the server's whole answer below it."""
+    if isinstance(error, TimeoutError) and not str(error):
+        return "the server does not answer"
     line = (str(error).strip() or type(error).__name__).splitlines()[0].rstrip(".")
     status = status_of(error)
     return f"{line} (HTTP {status})" if status and str(status) not in line else line

@@ -1,6 +1,7 @@
 """A place on disk or behind a URL: the one path by which files are read and written."""
 
 import hashlib
+import operator
 import os
 import random
 import tempfile
@@ -10,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
+from http import HTTPStatus
 from pathlib import Path, PurePath
 from typing import IO, TYPE_CHECKING, Any, Literal, TypeVar, cast
 from uuid import uuid4
@@ -21,7 +23,7 @@ from dask_rom.errors import DaskRomError, InputError, StoreError
 from dask_rom.store import failures, patterns, urls
 from dask_rom.store.drivers.archive import Archive
 from dask_rom.store.drivers.base import ABSENT, CONCURRENT_REQUESTS, Driver, FileInfo
-from dask_rom.store.drivers.choice import remote_driver
+from dask_rom.store.drivers.choice import has_own_driver, remote_driver
 from dask_rom.store.drivers.disk import PARTIAL, Disk, read_into_buffer
 from dask_rom.store.remote_file import LocalCopy, RemoteFile
 from dask_rom.store.urls import UrlParts
@@ -57,7 +59,8 @@ class Location:
             raise InputError(f"Expected a path or URL, not {type(url).__name__} {shown:.60}.")
         text = os.fspath(url).removeprefix("file://")
         if "://" not in text:
-            return cls(os.path.abspath(Path(text).expanduser()))  # noqa: PTH100 (keeps a link's name)
+            path = os.path.abspath(Path(text).expanduser())  # noqa: PTH100 (keeps a link's name)
+            return cls(path.replace(os.sep, "/"))  # which Windows takes too
         parts = UrlParts.of(text)
         if parts.archive:
             parts = replace(parts, archive=cls.of(parts.archive).url)
@@ -66,7 +69,7 @@ class Location:
 
     def __truediv__(self, key: str) -> "Location":
         if self.is_local:
-            return replace(self, url=f"{self.url}/{key}")
+            return replace(self, url=f"{self.url.rstrip('/')}/{key}")
         return self._at(self.parts.child(self.parts.path, key))
 
     def __repr__(self) -> str:
@@ -100,7 +103,7 @@ class Location:
     def parent(self) -> "Location":
         """The folder that holds this."""
         if self.is_local:
-            return replace(self, url=self.url.rpartition("/")[0])
+            return replace(self, url=PurePath(self.url).parent.as_posix())
         return self._at(self.parts.path.rpartition("/")[0])
 
     @property
@@ -151,7 +154,12 @@ class Location:
         def fetch(driver: Driver, path: str) -> np.ndarray:
             if self.is_local:
                 return np.fromfile(path, np.uint8, stop - start, offset=start)
-            return np.frombuffer(driver.read_range(path, start, stop), np.uint8)
+            try:
+                return np.frombuffer(driver.read_range(path, start, stop), np.uint8)
+            except Exception as error:  # as a bucket answers to any range of an empty object
+                if failures.status_of(error) != HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+                    raise
+                return np.empty(0, np.uint8)
 
         return self._if_present("read", fetch)
 
@@ -200,7 +208,10 @@ class Location:
 
         A `durable` file also survives a power cut, at the cost of waiting for the disk.
         """
-        self._request("write", lambda driver, path: driver.write(path, parts, durable=durable))
+        size = sum(memoryview(part).nbytes for part in parts)
+        self._request(
+            "write", lambda driver, path: driver.write(path, parts, durable=durable), size
+        )
 
     def write_stream(self, parts: Iterable[Any]) -> None:
         """Replace this object by parts that are made one by one, and never held together."""
@@ -220,7 +231,10 @@ class Location:
 
     def size(self) -> int:
         """Return this file's length in bytes."""
-        return self._file_info().size
+        if (info := self._file_info()).size or info.has_ranges:
+            return info.size
+        with self.open() as file:  # a server that streams a file need not tell its length
+            return file.seek(0, os.SEEK_END)
 
     def members(self) -> dict[str, bool]:
         """Return the names directly inside this folder, and whether each is a folder."""
@@ -275,7 +289,9 @@ class Location:
                 if self.is_local:
                     file.replace(self.url)
                 else:
-                    self._request("write", lambda driver, path: driver.upload(path, file))
+                    self._request(
+                        "write", lambda driver, path: driver.upload(path, file), file.stat().st_size
+                    )
         except OSError as error:
             raise StoreError(f"Cannot write {self}: {error.strerror or error}.") from None
 
@@ -306,13 +322,25 @@ class Location:
         """Run ``action(filesystem, path)``, riding out outages and explaining failures."""
         return self._request(verb, lambda driver, path: action(driver.uncached_fs(), path))
 
-    def _request(self, verb: str, action: Callable[[Driver, str], T]) -> T:
+    def _request(self, verb: str, action: Callable[[Driver, str], T], sent_bytes: int = 0) -> T:
         deadline, pause = time.monotonic() + failures.PATIENCE_SECONDS, failures.FIRST_PAUSE_SECONDS
+        # Only a first contact with a library that may have no time-out, and uploads, need ours.
+        is_foreign = (
+            verb == "reach"
+            and not self.is_local
+            and not self.parts.archive
+            and not has_own_driver(self.url)
+        )
+        limit = failures.SILENT_SECONDS + sent_bytes / failures.SLOWEST_BYTES_PER_SECOND
+        is_watched = is_foreign or (sent_bytes and not self.is_local)
+        run: Any = partial(failures.within, limit) if is_watched else operator.call
         while True:
             driver = None
             try:
-                driver, path = self._driver()
-                result = action(driver, path)
+                driver, path = run(self._driver) if is_foreign else self._driver()
+                if driver.is_given_up and self.waits == "never":
+                    raise TimeoutError
+                result = run(partial(action, driver, path))
             except (DaskRomError, MemoryError):
                 raise
             except Exception as error:  # each driver has its own family of errors
@@ -320,11 +348,13 @@ class Location:
                 remedy = failures.remedy_for(error, is_local=self.is_local)
                 if remedy is None:
                     remedy = self._why_not_wait(has_answered, deadline)
+                    if driver and remedy and self.waits == "always":
+                        driver.is_given_up = True
                 if remedy is not None:
                     reason = self.redact(failures.reason_for(error))
                     raise StoreError(f"Cannot {verb} {self}: {reason}.{remedy}") from None
             else:
-                driver.has_answered = True
+                driver.has_answered, driver.is_given_up = True, False
                 return result
             time.sleep(pause * random.uniform(0.5, 1))  # so that workers do not return in step
             pause = min(2 * pause, failures.LONGEST_PAUSE_SECONDS)

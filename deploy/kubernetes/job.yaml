@@ -1,4 +1,4 @@
-# The operator starts a cluster, runs the study on it, and removes the cluster if the run succeeds.
+# The operator starts a cluster, runs the study on it, and removes the cluster when the run ends.
 # It sets DASK_SCHEDULER_ADDRESS in the job and the workers, and DASK_WORKER_NAME in the workers.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
@@ -7,7 +7,7 @@ metadata:
 spec:
   job:
     spec:
-      restartPolicy: OnFailure  # a run resumes where it stopped
+      restartPolicy: Never  # else a mistake in the study keeps the cluster up for ever
       containers:
         - name: job
           image: &image dask-rom:local

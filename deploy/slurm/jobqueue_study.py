@@ -25,6 +25,7 @@ def main() -> None:
         help="how long to go on without any worker, such as 90s or 12h",
     )
     parser.add_argument("--host", default=socket.gethostname(), help="where the scheduler listens")
+    parser.add_argument("--allow-command", action="store_true", help="run the study's own solver")
     arguments = parser.parse_args()
 
     study = dask_rom.Study.load(arguments.study)
@@ -32,6 +33,7 @@ def main() -> None:
     cluster = SLURMCluster(
         cores=1,
         processes=1,
+        job_cpu=getattr(getattr(study, "solver", None), "cores", None),
         memory=arguments.memory,
         walltime=arguments.walltime,
         queue=arguments.partition,
@@ -42,7 +44,9 @@ def main() -> None:
     with dask.config.set({"rom.worker-timeout": arguments.wait}), cluster, Client(cluster):
         cluster.scale(jobs=arguments.jobs)
         print(f"Waiting for SLURM to start a job (--wait {arguments.wait})...", file=sys.stderr)
-        snapshots = dask_rom.simulate(study, f"{arguments.out}/snapshots.zarr")
+        snapshots = dask_rom.simulate(
+            study, f"{arguments.out}/snapshots.zarr", allow_command=arguments.allow_command
+        )
         model = dask_rom.fit(snapshots, checkpoint=f"{arguments.out}/model.checkpoint")
         model.save(f"{arguments.out}/model.zarr", overwrite=True)
 

@@ -1,6 +1,7 @@
 #!/bin/bash
 # Runs a study in one allocation, with a worker per task. Submit it from a shared folder:
 #     sbatch study.sbatch STUDY --out FOLDER [other options of dask-rom run]
+# For a study with solver.cores = N, add --cpus-per-task=N before the script's name.
 #SBATCH --job-name=dask-rom
 #SBATCH --ntasks=8
 #SBATCH --cpus-per-task=1
@@ -24,7 +25,10 @@ done
 
 dask-rom run "$@" --scheduler "$scheduler_file" &
 run=$!
-# Without workers the run would wait for minutes before it gave up.
-srun dask worker --scheduler-file "$scheduler_file" --nthreads 1 --memory-limit "$memory" \
-    --dashboard-address 127.0.0.1:0 --death-timeout 60 || kill "$run" 2>/dev/null &
+export SRUN_CPUS_PER_TASK=${SRUN_CPUS_PER_TASK:-${SLURM_CPUS_PER_TASK:-1}}
+# With --overlap the workers leave their CPUs to a solver's own srun. Without workers, the run would
+# wait for minutes before it gave up.
+srun --overlap dask worker --scheduler-file "$scheduler_file" --nthreads 1 \
+    --memory-limit "$memory" --dashboard-address 127.0.0.1:0 --death-timeout 60 ||
+    kill "$run" 2>/dev/null &
 wait "$run"

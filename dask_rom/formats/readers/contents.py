@@ -25,7 +25,7 @@ class FileArray:
     resident_bytes: int = 0
     #: Why it is no field unless it is chosen. Completes the sentence "It ...".
     remark: str = ""
-    #: Says in a sentence why some values may not be the solver's, or nothing. That may take a while.
+    #: Says why some values may not be the solver's, or nothing. Finding out may take a while.
     doubt: Callable[[], str] = str
 
     @classmethod

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from dask_rom.errors import InputError
 from dask_rom.formats.readers.fortran import FORTRAN_NUMBER, JOINT, to_float
-from dask_rom.formats.readers.headings import is_bracketed, is_unit, split_heading
+from dask_rom.headings import is_bracketed, is_unit, split_heading
 
 NUMBER = re.compile(
     rf"[-+]?(\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?|{FORTRAN_NUMBER}|[-+]?(nan|inf|infinity)",
@@ -152,7 +152,7 @@ def _rows(lines: list[_Line], delimiter: str) -> tuple[list[Row], list[Row], lis
 
 
 def _is_like(comment: list[str], row: list[str]) -> bool:
-    """Return whether a comment has numbers where a row has, or all but the first of its cells do."""
+    """Return whether a comment has numbers where a row has, be its first cell what it may."""
     ours, theirs = set(_numeric_places(comment)), set(_numeric_places(row))
     return ours == theirs or (len(comment) == len(row) and bool(ours & theirs - {0}))
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from dask_rom.errors import InputError
 
-#: The numbers that only Fortran writes. Without a point, 2020Q1 is a quarter and 1d3 is hexadecimal.
+#: What only Fortran writes. Without a point, 2020Q1 is a quarter and 1d3 is hexadecimal.
 FORTRAN_NUMBER = r"[-+]?(?:\d+\.\d*|\.\d+)(?:[dq][-+]?\d+|(?<=\d)[-+][1-3]\d\d)|[-+]?\d+d[-+]\d+"
 #: The place between two numbers in fixed columns, such as ``1.0E+00-2.0E+00``.
 JOINT = re.compile(r"(?<=[EeDd][-+]\d\d)(?=-\d?\.\d)")

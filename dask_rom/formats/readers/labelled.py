@@ -103,8 +103,8 @@ def _missing_chunks(path: str, stored: zarr.Array, array: FileArray) -> str:
     ):
         return ""
     return (
-        f"Some chunks of {path} are absent, and read as {stored.fill_value or 0}. They may have had "
-        "that value, or have been lost or never written."
+        f"Some chunks of {path} are absent, and read as {stored.fill_value or 0}. They may have "
+        "had that value, or have been lost or never written."
     )
 
 

@@ -1,5 +1,6 @@
 """NetCDF files, on a disk or at a URL, with the cells that were never written masked."""
 
+import os
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -69,7 +70,7 @@ def _decoded(raw: xr.Dataset, location: Location) -> xr.Dataset:
             is_unwritten = variable.values == variable.dtype.type(fill)
             if is_unwritten.any() and not is_unwritten.all():
                 raise InputError(f"Cannot read {location}: some of {name!r} was never written.")
-            raw = raw.drop_vars(name) if is_unwritten.any() else raw
+            raw = raw.drop_vars([name]) if is_unwritten.any() else raw
         elif variable.dtype.kind == "f" or is_packed(variable.attrs):
             variable.attrs["_FillValue"] = variable.dtype.type(fill)
         else:
@@ -103,7 +104,7 @@ def _undecoded(
     file = stack.enter_context(location.open())
     is_classic = file.read(4) in netcdf_classic.MAGIC
     if is_classic:  # on a disk too, since the NetCDF library reads missing bytes as zeros
-        variables, attrs = netcdf_classic.read_header(file, location.size(), location)
+        variables, attrs = netcdf_classic.read_header(file, file.seek(0, os.SEEK_END), location)
     if location.is_local:
         require_module("netCDF4", "netcdf", f"Reading {location}")
         store = xr.backends.NetCDF4DataStore.open(location.url)

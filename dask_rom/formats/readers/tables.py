@@ -21,7 +21,7 @@ from dask_rom.formats.readers.delimited import (
     split_table,
     to_number,
 )
-from dask_rom.formats.readers.headings import Heading, split_headings
+from dask_rom.headings import Heading, split_headings
 from dask_rom.store.location import Location, concurrently
 from dask_rom.text import decode
 
@@ -196,7 +196,7 @@ def _as_text(data: bytes, suffix: str, parse: Callable[[bytes], object]) -> tupl
 
 
 def _is_like_a_table(sheet: str) -> bool:
-    """Return whether most of a sheet's rows are mostly numbers, unlike those of a cover or notes."""
+    """Return whether most of a sheet's rows are mostly numbers, unlike a cover's."""
     rows = [
         [cell for cell in line.split(";") if cell] for line in sheet.split("\n") if line.strip(";")
     ]

@@ -15,9 +15,9 @@ from dask_rom.formats.readers.delimited import (
     split_table,
     to_number,
 )
-from dask_rom.formats.readers.headings import split_heading
 from dask_rom.formats.readers.known_layout import axis_called
 from dask_rom.formats.readers.tables import check_header
+from dask_rom.headings import split_heading
 
 #: The header is sought in this many lines; NumPy then reads the rest, some 20 times faster.
 _HEAD_LINES = 200

@@ -13,9 +13,9 @@ from dask_rom.formats.readers import foam_logs
 from dask_rom.formats.readers.comsol import is_comsol, read_comsol, split_settings
 from dask_rom.formats.readers.contents import FileArray, FileContents
 from dask_rom.formats.readers.delimited import INDEX_COLUMNS, NUMBER, to_number
-from dask_rom.formats.readers.headings import Heading, split_headings
 from dask_rom.formats.readers.known_layout import KnownLayout, Unreadable, axis_called
 from dask_rom.formats.readers.text_columns import Columns, read_columns
+from dask_rom.headings import Heading, split_headings
 from dask_rom.store.location import Location
 from dask_rom.text import decode
 

@@ -1,14 +1,16 @@
 """Fields as VTK files for ParaView: a file per snapshot, and a ``.pvd`` index of several."""
 
+from contextlib import suppress
 from dataclasses import dataclass
+from importlib import metadata
 from pathlib import PurePath
 from xml.etree import ElementTree
 
 import numpy as np
 import xarray as xr
 
-from dask_rom.errors import InputError
-from dask_rom.formats.cells import AXES, POSITION, Cells
+from dask_rom.errors import InputError, warn
+from dask_rom.formats.cells import AS_IN_FILE, AXES, CELLS, CURVING, POSITION, WEDGE_ORDER, Cells
 from dask_rom.formats.mesh import cells_of, directions, grid_cells, node_positions
 from dask_rom.formats.writers.blocks import snapshots_of
 from dask_rom.formats.writers.vtk_files import Arrays, LegacyWriter, XmlWriter
@@ -30,7 +32,14 @@ def write_vtk(dataset: xr.Dataset, location: Location, *, overwrite: bool) -> Lo
         index = location.sibling(f"{stem}.pvd") if suffix == ".vtu" else None
     for file in (*files, *filter(None, [index])):
         file.check_vacant(overwrite=overwrite)
-    writer = LegacyWriter(mesh.cells) if suffix == ".vtk" else XmlWriter(mesh.cells)
+    roles = _curving_fields(dataset)
+    if roles and suffix == ".vtk":
+        raise InputError("A .vtk file would change the shape of this mesh's cells. Write .vtu.")
+    writer = (
+        LegacyWriter(mesh.cells)
+        if suffix == ".vtk"
+        else XmlWriter(mesh.cells, roles, _component_names(dataset))
+    )
     for snapshot, file in zip(snapshots_of(dataset), files, strict=True):
         point_data, cell_data = _arrays(snapshot, mesh)
         nodes = point_data.pop(POSITION, mesh.points)
@@ -53,7 +62,9 @@ class _Mesh:
 def _mesh_of(dataset: xr.Dataset) -> _Mesh:
     if mesh := node_positions(dataset, dataset.dims):
         points = _points({name: dataset[name].values for name in mesh[1]})
-        cells = cells_of(dataset) or Cells.of({"vertex": np.arange(len(points))[:, None]})
+        cells = cells_of(_with_upright_wedges(dataset, points)) or Cells.of(
+            {"vertex": np.arange(len(points))[:, None]}
+        )
         has_cell_data = mesh[0] != "cell" and dataset.sizes.get("cell") == len(cells.types)
         return _Mesh(points, cells, (mesh[0],), ("cell",) if has_cell_data else ())
     if set(AXES) <= set(dataset.dims) and any(f"{x}_cell" in dataset.dims for x in AXES):
@@ -73,6 +84,43 @@ def _mesh_of(dataset: xr.Dataset) -> _Mesh:
     if "hexahedron" in tables and sum(axis[0] > axis[-1] for axis in axes) % 2:
         tables["hexahedron"] = np.roll(tables["hexahedron"], 4, axis=1)  # else inside out
     return _Mesh(_points(dict(zip(dims, columns, strict=True))), Cells.of(tables), tuple(dims))
+
+
+def _with_upright_wedges(dataset: xr.Dataset, points: np.ndarray) -> xr.Dataset:
+    """Turn a user's wedges so that they have a positive volume in VTK 9.7, if that is installed.
+
+    That version turned its wedge inside out. Those from a file go back as they came.
+    """
+    wedges = dataset.coords.get(f"{CELLS}wedge")
+    if wedges is None or wedges.attrs == AS_IN_FILE or _vtk_version() < (9, 7):
+        return dataset
+    edges = points[wedges.values[:, 1:4]] - points[wedges.values[:, :1]]
+    is_turned = np.linalg.det(edges)[:, None] > 0  # they are turned again as they leave the table
+    rows = np.where(is_turned, wedges.values[:, WEDGE_ORDER], wedges.values)
+    return dataset.assign_coords({wedges.name: wedges.variable.copy(data=rows)})
+
+
+def _vtk_version() -> tuple[int, ...]:
+    with suppress(metadata.PackageNotFoundError):
+        return tuple(map(int, metadata.version("vtk").split(".")[:2]))
+    return ()
+
+
+def _curving_fields(dataset: xr.Dataset) -> dict[str, str]:
+    """Return the fields that give curved cells their shape, by the roles that VTK knows."""
+    roles = {role: dataset.attrs[key] for key, (_, role) in CURVING.items() if key in dataset.attrs}
+    for name in set(roles.values()) - set(dataset.data_vars):
+        warn(f"The field {name!r} is not written, so the mesh's curved cells have another shape.")
+    return {role: name for role, name in roles.items() if name in dataset.data_vars}
+
+
+def _component_names(dataset: xr.Dataset) -> dict[str, list[str]]:
+    names = {}
+    for field, array in dataset.data_vars.items():
+        for label in (f"{start}{dim}_name" for dim in array.dims for start in ("", f"{field}_")):
+            if "component" in label and label in array.coords:
+                names[str(field)] = list(map(str, array[label].values))
+    return names
 
 
 def _vtk_grid(dataset: xr.Dataset) -> _Mesh:

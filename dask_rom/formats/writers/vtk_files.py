@@ -8,6 +8,7 @@ import base64
 import re
 import string
 import zlib
+from collections.abc import Sequence
 from typing import IO
 from urllib.parse import quote
 from xml.sax.saxutils import quoteattr
@@ -31,7 +32,10 @@ _LONGEST_LEGACY_NAME = 255
 class XmlWriter:
     """Writes ``.vtu`` files that share their cells, which are encoded once."""
 
-    def __init__(self, cells: Cells) -> None:
+    def __init__(
+        self, cells: Cells, roles: dict[str, str], components: dict[str, list[str]]
+    ) -> None:
+        self._roles, self._components = roles, components
         lists = {"connectivity": cells.nodes, "offsets": np.cumsum(cells.sizes)}
         if cells.face_counts is not None:
             faces, lengths = _face_stream(cells)
@@ -53,8 +57,12 @@ class XmlWriter:
         file.writelines([b"<Points>\n", _data_array("Points", points, "<f8"), b"</Points>\n"])
         file.writelines([b"<Cells>\n", *self._cells, b"</Cells>\n"])
         for tag, arrays in ((b"PointData", on_points), (b"CellData", on_cells)):
-            file.write(b"<%s>\n" % tag)
-            file.writelines(_data_array(name, values, "<f8") for name, values in arrays.items())
+            roles = {role: name for role, name in self._roles.items() if name in arrays}
+            file.write(b"<%s%s>\n" % (tag, _attributes(roles).encode()))
+            for name, values in arrays.items():
+                is_degree = name == roles.get("HigherOrderDegrees")  # VTK would cut 1.999 to 1
+                exact = np.round(values) if is_degree else values
+                file.write(_data_array(name, exact, "<f8", self._components.get(name, [])))
             file.write(b"</%s>\n" % tag)
         file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
 
@@ -108,17 +116,25 @@ def _section(heading: str, values: np.ndarray, dtype: str) -> bytes:
     return b"%s\n%s\n" % (heading.encode(), values.astype(dtype).tobytes())
 
 
-def _data_array(name: str, values: np.ndarray, dtype: str) -> bytes:
-    label = _NOT_IN_XML.sub(lambda match: f"%{ord(match[0]):02X}", name)
-    if label != name:
-        warn(f"XML cannot hold the name {name!r}, so it is written as {label!r}.")
+def _attributes(texts: dict[str, str]) -> str:
+    written = ""
+    for key, text in texts.items():
+        label = _NOT_IN_XML.sub(lambda match: f"%{ord(match[0]):02X}", text)
+        if label != text:
+            warn(f"XML cannot hold the name {text!r}, so it is written as {label!r}.")
+        written += f" {key}={quoteattr(label)}"
+    return written
+
+
+def _data_array(name: str, values: np.ndarray, dtype: str, components: Sequence[str] = ()) -> bytes:
+    names = {"Name": name} | {f"ComponentName{i}": text for i, text in enumerate(components)}
     content = np.ascontiguousarray(values, dtype).ravel().view(np.uint8).data
     starts = range(0, len(content), _BLOCK_BYTES)
     blocks = [zlib.compress(content[start : start + _BLOCK_BYTES], 1) for start in starts]
     last = len(content) - starts[-1] if starts else 0
     header = np.array([len(blocks), _BLOCK_BYTES, last, *map(len, blocks)], "<u4").tobytes()
     width = f' NumberOfComponents="{values.shape[1]}"' if values.shape[1:] > (1,) else ""
-    tag = f'<DataArray type="{_XML_TYPES[dtype]}" Name={quoteattr(label)}{width} format="binary">'
+    tag = f'<DataArray type="{_XML_TYPES[dtype]}"{_attributes(names)}{width} format="binary">'
     data = base64.b64encode(header) + base64.b64encode(b"".join(blocks))
     return b"%s\n%s\n</DataArray>\n" % (tag.encode(), data)
 

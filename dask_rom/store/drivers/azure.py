@@ -11,13 +11,12 @@ from typing import Any
 from fsspec.asyn import sync
 
 from dask_rom.errors import require_module
+from dask_rom.store import failures
 from dask_rom.store.drivers.base import FileInfo
 from dask_rom.store.drivers.bucket import Bucket, Listed
 from dask_rom.store.failures import status_of
 from dask_rom.store.urls import UrlParts
 
-#: The SDK would wait 15 seconds before its second try, and adlfs has no option for that.
-_ONCE = {"retry_total": 0}
 _NOT_FOUND = 404
 
 
@@ -49,6 +48,11 @@ class Azure(Bucket):
     def __init__(self, options: dict[str, Any]) -> None:
         adlfs = require_module("adlfs", "azure", "An az:// or abfs:// URL")
         super().__init__(adlfs.AzureBlobFileSystem(**options))
+        # The SDK would wait 15 seconds before its second try, and adlfs has no option for that.
+        self._once = {"retry_total": 0} | {
+            name: options.get(name, failures.SILENT_SECONDS)
+            for name in ("connection_timeout", "read_timeout")
+        }
 
     def read(self, path: str) -> bytes:
         """Return a blob's content."""
@@ -60,20 +64,20 @@ class Azure(Bucket):
 
     def write(self, path: str, parts: Iterable[Any], *, durable: bool) -> None:
         """Replace a blob."""
-        self._run(self._blob(path).upload_blob, b"".join(parts), overwrite=True, **_ONCE)
+        self._run(self._blob(path).upload_blob, b"".join(parts), overwrite=True, **self._once)
 
     def upload(self, path: str, file: Path) -> None:
         """Replace a blob by a local file."""
         with file.open("rb") as source:
-            self._run(self._blob(path).upload_blob, source, overwrite=True, **_ONCE)
+            self._run(self._blob(path).upload_blob, source, overwrite=True, **self._once)
 
     def remove(self, path: str) -> None:
         """Delete a blob."""
-        self._run(self._blob(path).delete_blob, **_ONCE)
+        self._run(self._blob(path).delete_blob, **self._once)
 
     def head(self, bucket: str, key: str) -> FileInfo:
         """Describe a blob."""
-        found = self._run(self._blob(f"{bucket}/{key}").get_blob_properties, **_ONCE)
+        found = self._run(self._blob(f"{bucket}/{key}").get_blob_properties, **self._once)
         if _is_folder(found):
             raise FileNotFoundError(key)
         return _described(found)
@@ -84,7 +88,9 @@ class Azure(Bucket):
         """Yield what begins with a prefix."""
         container = self.fs.service_client.get_container_client(bucket)
         lister = container.list_blobs if is_deep else container.walk_blobs
-        pages = lister(prefix or None, ["metadata"], results_per_page=page_size, **_ONCE).by_page()
+        pages = lister(
+            prefix or None, ["metadata"], results_per_page=page_size, **self._once
+        ).by_page()
 
         async def next_page() -> list[Any] | None:
             page = await anext(pages, None)
@@ -103,9 +109,9 @@ class Azure(Bucket):
 
         async def delete() -> None:
             try:
-                await container.delete_blobs(*keys, **_ONCE)
+                await container.delete_blobs(*keys, **self._once)
             except Exception:  # if the cause was another, it shows again, and more clearly
-                singly = (container.delete_blob(key, **_ONCE) for key in keys)
+                singly = (container.delete_blob(key, **self._once) for key in keys)
                 outcomes = await asyncio.gather(*singly, return_exceptions=True)
                 errors = [outcome for outcome in outcomes if isinstance(outcome, Exception)]
                 if errors := [error for error in errors if status_of(error) != _NOT_FOUND]:
@@ -118,7 +124,7 @@ class Azure(Bucket):
 
     def _download(self, path: str, **part: int) -> bytes:
         async def download() -> bytes:
-            return await (await self._blob(path).download_blob(**part, **_ONCE)).readall()
+            return await (await self._blob(path).download_blob(**part, **self._once)).readall()
 
         return self._run(download)
 

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
+from dask_rom.store import failures
+
 #: Enough to ask for all the arrays of a small model at once.
 CONCURRENT_REQUESTS = 64
 #: What a file system raises for a path that leads nowhere.
@@ -24,11 +26,20 @@ class FileInfo:
     has_ranges: bool = True
 
 
+def limit_on_silence() -> Any:
+    """Return aiohttp's time-out for a silent server. A download may take any time in all."""
+    from aiohttp import ClientTimeout
+
+    return ClientTimeout(sock_connect=failures.SILENT_SECONDS, sock_read=failures.SILENT_SECONDS)
+
+
 class Driver:
     """Makes each request once, and lets its errors through. `Location` retries and explains."""
 
     #: Whether this process has had an answer, after which silence is an outage and no mistake.
     has_answered = False
+    #: Whether the latest request was given up, so that it is not worth trying to tidy up.
+    is_given_up = False
 
     def __init__(self, fs: Any) -> None:
         self.fs = fs

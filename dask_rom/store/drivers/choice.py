@@ -27,10 +27,16 @@ _KEPT: dict[str, Driver] = {}
 _MAKING = threading.Lock()
 
 
+def has_own_driver(url: str) -> bool:
+    """Return whether a URL has one of our drivers, which notice a silent server."""
+    parts = UrlParts.of(url)
+    return parts.protocol in _KINDS and not (parts.wrappers or parts.archive)
+
+
 def remote_driver(url: str, options: Mapping[str, Any]) -> tuple[Driver, str]:
     """Return the driver of a URL that is not inside an archive, and the path that it takes."""
     parts = UrlParts.of(url)
-    if parts.wrappers or parts.archive or parts.protocol not in _KINDS:
+    if not has_own_driver(url):
         fs, path = fsspec.core.url_to_fs(url, **options)
         return Driver(fs), path
     # Options under a protocol's name are for that protocol alone, as in fsspec's chains.

@@ -9,7 +9,7 @@ from typing import Any
 from urllib.parse import quote
 
 from dask_rom.errors import require_module
-from dask_rom.store.drivers.base import FileInfo
+from dask_rom.store.drivers.base import FileInfo, limit_on_silence
 from dask_rom.store.drivers.bucket import Bucket, Listed
 
 _BOUNDARY = "dask_rom_batch"
@@ -22,7 +22,9 @@ class Gcs(Bucket):
     batch_size = 100
 
     def __init__(self, options: dict[str, Any]) -> None:
-        super().__init__(_file_system_class()(**options))
+        super().__init__(
+            _file_system_class()(**{"requests_timeout": limit_on_silence(), **options})
+        )
 
     def head(self, bucket: str, key: str) -> FileInfo:
         """Describe an object."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from dask_rom.errors import require_module
+from dask_rom.store import failures
 from dask_rom.store.drivers.base import CONCURRENT_REQUESTS, FileInfo
 from dask_rom.store.drivers.bucket import Bucket, Listed
 
@@ -18,11 +19,13 @@ class S3(Bucket):
         config = {
             "max_pool_connections": CONCURRENT_REQUESTS,
             "retries": {"total_max_attempts": 1},
+            "read_timeout": failures.SILENT_SECONDS,
             **options.get("config_kwargs", {}),
         }
         # With any more concurrency, s3fs asks for an object's size before it reads it.
         settings = {"max_concurrency": 1, **options, "config_kwargs": config}
         super().__init__(s3fs.S3FileSystem(**settings))
+        self.fs.retries = 1  # or it would wait five times as long before we hear of a failure
         self.fs.connect()  # now, or the first requests would each open a session
 
     def head(self, bucket: str, key: str) -> FileInfo:

@@ -17,7 +17,7 @@ from urllib.parse import quote, unquote, urljoin, urlsplit
 from fsspec.asyn import sync
 
 from dask_rom.errors import require_module
-from dask_rom.store.drivers.base import Driver, FileInfo
+from dask_rom.store.drivers.base import Driver, FileInfo, limit_on_silence
 
 #: One of these is in every Zarr store, and so reveals a folder that has no index page.
 ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
@@ -25,8 +25,6 @@ _ZARR_METADATA = (*ZARR_MARKS, ".zattrs", ".zmetadata")
 #: The options that are about http. The rest are for a bucket that the same command uses.
 _REQUEST_OPTIONS = ("headers", "auth", "cookies", "params", "proxy", "proxy_auth", "ssl", "timeout")
 _SESSION_OPTIONS = ("client_kwargs", "get_client")
-#: A server that is silent for this long is tried again. A download may take any time in all.
-_SILENT_SECONDS = 30
 #: Characters that are sent as they were given, since a signature covers their spelling.
 _UNQUOTED = "%/:?=&@!$'()*+,;[]"
 _LINK = re.compile(r"""<a\s[^>]*?href=["']([^"']+)""", re.IGNORECASE)
@@ -36,13 +34,12 @@ class Web(Driver):
     """``http://`` and ``https://`` URLs, for reading. A path is the whole URL."""
 
     def __init__(self, options: dict[str, Any]) -> None:
-        aiohttp = require_module("aiohttp", "http", "An http:// or https:// URL")
+        require_module("aiohttp", "http", "An http:// or https:// URL")
         from fsspec.implementations.http import HTTPFileSystem
 
         settings = {name: options[name] for name in _SESSION_OPTIONS if name in options}
         super().__init__(HTTPFileSystem(**settings, encoded=True))
-        limit = aiohttp.ClientTimeout(sock_connect=_SILENT_SECONDS, sock_read=_SILENT_SECONDS)
-        self._options = {"timeout": limit} | {
+        self._options = {"timeout": limit_on_silence()} | {
             name: options[name] for name in _REQUEST_OPTIONS if name in options
         }
 

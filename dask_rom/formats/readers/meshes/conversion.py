@@ -44,8 +44,8 @@ def to_step(reading: Reading, kind: str, detail: Detail) -> Step:
         arrays = _joined(leaves, tables, notes)
     if is_one_mesh and len(meshes) > 1 and kind in ("tecplot", "xdmf"):
         notes.append(
-            f"The blocks {listed(leaves)} are copies of one mesh, and are joined. If they are steps "
-            "in time, the file must state their times."
+            f"The blocks {listed(leaves)} are copies of one mesh, and are joined. If they are "
+            "steps in time, the file must state their times."
         )
     geometry = geometry_of(meshes, is_legacy=kind == "vtk", detail=detail)
     labels = _labels(arrays, notes)

@@ -18,8 +18,8 @@ from dask_rom.formats.readers.meshes.messages import Detail, Part, Question, Ste
 from dask_rom.formats.readers.meshes.process import ask_vtk
 from dask_rom.formats.readers.meshes.stamps import stamp_in
 from dask_rom.formats.readers.meshes.steps import Steps
+from dask_rom.headings import is_clock
 from dask_rom.store.location import Location
-from dask_rom.text import is_clock
 
 
 class MeshSource:

@@ -4,6 +4,7 @@ import base64
 import re
 import zlib
 from collections.abc import Mapping
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -16,7 +17,7 @@ _NAMES = ("TimeValue", "TIME")
 _HEAD_BYTES = 2**16
 
 
-def stamp_in(attrs: Mapping[str, float]) -> float | None:
+def stamp_in(attrs: Mapping[str, Any]) -> float | None:
     """Return the time among a file's field data."""
     return next((_as_written(attrs[name]) for name in _NAMES if name in attrs), None)
 

@@ -71,7 +71,7 @@ class Steps:
             dims = holder.fields[name][0]
             if name not in holder.off_mesh and dims[-1].startswith("component"):
                 by_dim.setdefault(dims[-1], {})[name] = holder.components.get(name, ())
-        found = {}
+        found: dict[str, Labelled] = {}
         for dim, own in by_dim.items():
             for field, names in own.items():
                 label = f"{dim}_name" if len(set(own.values())) == 1 else f"{field}_{dim}_name"

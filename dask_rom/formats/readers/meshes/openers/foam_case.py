@@ -77,7 +77,7 @@ class _Field:
         return self.values(entry, count)
 
     def condition(self, name: str, patch: Entries) -> Entries:
-        """Return a patch's entry: by its name, else by a group, else by the last fitting pattern."""
+        """Return its entry: by its name, else by a group, else by the last pattern to fit."""
         listed = self.entries.get("boundaryField", {})
         groups = [*patch.get("inGroups", [[]])[-1], *patch["type"]]
         keys = [key for key in (name, f'"{name}"') if key in listed]
@@ -227,7 +227,7 @@ class FoamCase:
     def read(self, step: int) -> Reading:
         """Return a step."""
         time = self.times[step] if self.times else None
-        leaves, unread, notes = [], {}, list(self._notes)
+        leaves, unread, notes = [], dict[str, str](), list(self._notes)
         for name, blocks in self._chosen(time).items():
             parts = [(part, part.fields(time)) for part in self._regions[name]]
             for block, path in blocks.items():

@@ -46,7 +46,7 @@ class PolyMesh:
         return mesh
 
     def patch(self, name: str, points: Path) -> tuple[Any, np.ndarray, np.ndarray]:
-        """Return a patch's faces, the mesh's numbers of its nodes, and the cell behind each face."""
+        """Return a patch's faces, the mesh's numbers of its nodes, and the cells behind them."""
         first, count = (int(self.patches[name][key][0]) for key in ("startFace", "nFaces"))
         starts, nodes = self._faces
         starts = starts[first : first + count + 1]

@@ -17,9 +17,11 @@ from dask_rom.formats.readers.meshes.messages import Unreadable
 #: The numbers in a value of each type.
 WIDTHS = {"scalar": 1, "sphericalTensor": 1, "vector": 3, "symmTensor": 6, "tensor": 9, "label": 1}
 _COMMENT = rb"//[^\n]*|/\*.*?\*/"
+#: Code, a text, a macro in braces, a mark, or a word; after any spaces and comments.
 _TOKEN = re.compile(
     rb"(?:\s+|%s)*+" % _COMMENT
-    + rb"""(#\{.*?#\}|"(?:[^"\\]|\\.)*"|\$\{[^}]*\}|[(){}\[\];]|(?:[^\s(){}\[\];"/]|/(?![/*]))+)?""",
+    + rb"""(#\{.*?#\}|"(?:[^"\\]|\\.)*"|\$\{[^}]*\}|[(){}\[\];]|"""
+    + rb"""(?:[^\s(){}\[\];"/]|/(?![/*]))+)?""",
     re.DOTALL,
 )
 _END_OF_ROWS = re.compile(rb"\)\s*\)")
@@ -47,7 +49,7 @@ class FoamFile:
         if (self._next(), self._next()) != ("FoamFile", "{"):
             self._at = 0
             return
-        self._fill([header := {}], "}")
+        header = self._fill([{}], "}")
         words = {key: " ".join(map(str, value)).strip('"') for key, value in header.items()}
         self._is_binary, self.kind = words.get("format") == "binary", words.get("class", "")
         bits = {"label": "32", "scalar": "64"} | dict(
@@ -59,15 +61,13 @@ class FoamFile:
 
     def entries(self) -> Entries:
         """Return the file as a dictionary."""
-        self._fill([entries := {}], None)
-        return entries
+        return self._fill([{}], None)
 
     def named_entries(self) -> Entries:
         """Return a list of named dictionaries, as that of the patches."""
         while self._next() not in ("(", None):
             pass
-        self._fill([entries := {}], ")")
-        return entries
+        return self._fill([{}], ")")
 
     def array(self, kind: str) -> np.ndarray:
         """Return the next list, of values of this type, with a row for each."""
@@ -101,7 +101,7 @@ class FoamFile:
         return np.append(0, np.cumsum(numbers[marks - 1])), np.delete(numbers, [marks - 1, marks])
 
     def positions(self) -> np.ndarray:
-        """Return the places of particles. Each is in brackets, with the numbers of cells after it."""
+        """Return the places of particles. Each is in brackets, and its cell's number follows."""
         count, _ = self._count() or 0, self._next()
         body = self._data[self._at : self._data.rindex(b")")]
         if not count:
@@ -159,8 +159,8 @@ class FoamFile:
                 items.append(word)
         return items
 
-    def _fill(self, scopes: list[Entries], closing: str | None) -> None:
-        """Add entries to the last of these nested dictionaries."""
+    def _fill(self, scopes: list[Entries], closing: str | None) -> Entries:
+        """Add entries to the last of these nested dictionaries, and return it."""
         own = scopes[-1]
         while (key := self._next()) != closing:
             if key is None:
@@ -182,6 +182,7 @@ class FoamFile:
                 else:
                     self._at = start
                     own[key] = self._group(";", scopes)
+        return own
 
     def _include(self, name: str, scopes: list[Entries]) -> None:
         name = re.sub(r"^(\$\{?FOAM_CASE\}?|<case>)", lambda _: self._case.as_posix(), name)

@@ -1,8 +1,8 @@
-"""The names and units in a table's header, such as ``inlet [m/s]``."""
+"""Names as people and solvers write them: with a unit, as ``inlet [m/s]``, or for a time."""
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 # Not `u[0]` or `f(x)`, whose brackets belong to the name.
@@ -14,6 +14,10 @@ _WITH_UNIT = re.compile(
 _SYMBOL = r"[kMGmcµunh]?(?:m|s|g|K|Pa|N|J|W|V|Hz|mol|bar)|deg[CF]?|°[CF]?|rad|min|sec|%|1"
 _UNIT = re.compile(
     rf"-+|(?:{_SYMBOL})(?:\^?-?\d|[²³])?(?:[ *·./]+\(?(?:{_SYMBOL})\^?-?[\d²³]?\)?)*"
+)
+_CLOCK = re.compile(
+    r"^n?t$|^t[ _(\[]|^Time[A-Z]|"
+    r"(?i:(?<![a-z])[nx]?(times?|timesteps?|tspan|steps?|cycle|iter|iteration)(?![a-z]))"
 )
 #: No heading that a person or a program writes is longer; the patterns are slow on those that are.
 _LONGEST = 300
@@ -45,6 +49,26 @@ def split_headings(texts: Sequence[str]) -> list[Heading]:
     parted = [split_heading(text) for text in texts]
     counts = Counter(heading.name for heading in parted)
     return [h if counts[h.name] == 1 else Heading(h.text, "", h.text) for h in parted]
+
+
+def other_spelling(name: object, units: Mapping[str, str]) -> str | None:
+    """Return the one name that is this one with its unit, or without: ``T`` for ``T (K)``.
+
+    `units` has the known names, each with its unit or an empty text. Release 0.1 kept a whole
+    heading as a parameter's name, and later ones part it.
+    """
+    given, known = split_heading(str(name)), {split_heading(k): unit for k, unit in units.items()}
+    fitting = [
+        own.text
+        for own, unit in known.items()
+        if own.name == given.name and (given.name == name or given.unit == (own.unit or unit))
+    ]
+    return fitting[0] if len(fitting) == 1 else None
+
+
+def is_clock(name: str) -> bool:
+    """Return whether a name suggests a time or a count of steps, as ``ocean_time`` does."""
+    return bool(_CLOCK.search(name))
 
 
 def is_bracketed(cell: str) -> bool:
