@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.cli.output import Result, table
-from dask_rom.errors import InputError, check_known
+from dask_rom.errors import InputError, check_known, warn
 from dask_rom.model.model import Model, fitted_of
 from dask_rom.model.points import Points
 from dask_rom.model.prediction import Request, predict
 from dask_rom.model.uncertainty import uncertainty
 from dask_rom.snapshots.sampling import ESTIMATE_PREFIX
-from dask_rom.snapshots.times import like_saved
+from dask_rom.snapshots.times import ONCE_COUNTED, like_saved
 
 #: A time within a step over this of a saved one is that one, typed with fewer digits.
 _SAME_TIME = 1000
@@ -74,6 +74,16 @@ def _times(model: Model, texts: list[str]) -> tuple[list[int] | None, np.ndarray
     """Return the saved snapshots that these times are; or, if one lies between, the times."""
     layout, saved = fitted_of(model).layout, fitted_of(model).saved_times
     times = np.unique([_time(saved, text, fitted_of(model).has_dynamics) for text in texts])
+    is_marked = (
+        "time" in layout.coordinates
+        and ONCE_COUNTED.items() <= layout.coordinates["time"].attrs.items()
+    )
+    for step in (int(text) for text in texts if is_marked and text.isdecimal()):
+        if step < len(saved) and saved[step] != step:
+            warn(
+                f"--time {step} is the time {step}. In release 0.1 it was the step {step}, which "
+                f"is at {saved[step]}. Write {step}.0 to confirm the time."
+            )
     steps = [int(np.abs(saved - time).argmin()) for time in times]
     # Snapshots with bounds are means over intervals, between which no time lies.
     are_means = "time" in layout.coordinates and "bounds" in layout.coordinates["time"].attrs

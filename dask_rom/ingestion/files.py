@@ -1,5 +1,6 @@
 """From globs and patterns to files, with the numbers that their names carry."""
 
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -88,9 +89,9 @@ def _expand(source: Location) -> list[NamedFile]:
 
 
 def _as_matched(location: Location) -> str:
-    """Return the part of a URL that a pattern describes."""
+    """Return a path with forward slashes, as a glob gives its matches even on Windows."""
     if location.is_local:
-        return location.url
+        return location.url.replace(os.sep, "/")
     if location.can_list:
         return location.parts.path
     return unquote(location.parts.path.partition("/")[2])  # without the host, and its user part

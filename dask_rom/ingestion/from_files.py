@@ -51,6 +51,7 @@ from dask_rom.ingestion.outline import (
 )
 from dask_rom.ingestion.selection import Choices, select_fields
 from dask_rom.ingestion.times import common_times, mark_short_runs
+from dask_rom.snapshots.times import ONCE_COUNTED
 from dask_rom.store.location import Location
 from dask_rom.store.origin import Origin
 from dask_rom.store.snapshots import SnapshotStore, describe_failures
@@ -108,6 +109,12 @@ def ingest_files(
         labels = with_times(labels, times if unsteady else None)
     if unsteady and times is None:  # the first file's own time is not that of all the steps
         labels = labels.drop_vars("time", errors="ignore")
+    is_stamped = (
+        found.is_mesh and found.steps is None and found.times is not None and found.times.any()
+    )
+    is_vtk_step = is_stamped and entries[0].source.suffix in (".vtk", ".vtu")
+    if "time" in labels.indexes and (found.was_counted or is_vtk_step):
+        labels["time"].attrs |= ONCE_COUNTED
     sizes = {dim: n for field in fields for dim, n in zip(field.dims, field.shape, strict=True)}
     for name, values in given.items():
         add_coordinate(labels, name, values, sizes, {})
@@ -180,9 +187,9 @@ def _drop_unshared(
             is_number = isinstance(attrs[owner].pop(name, None), int | float | np.number)
             numbers += [name] * (is_number and not owner and name not in parameters)
         elif differs and not name and owner not in ("time", *parameters):
-            numbers += [owner] * (labels[owner].dtype.kind in "fiu")
             del labels[owner]
-    if lost := [name for name in numbers if not is_clock(name) and name not in variables]:
+    lost = [name for name in numbers if not is_clock(name) and name not in variables]
+    if lost and entries[0].found.is_mesh:  # where results such as a drag are kept so
         warn(
             f"The numbers {', '.join(lost)} may differ between the files, and are left out. Take "
             "them as parameters with --attribute, or as fields with --variable."

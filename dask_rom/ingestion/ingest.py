@@ -64,7 +64,8 @@ def ingest(
         The fields, such as ``["flow/u"]`` or ``{"vx": "data[:, :100]"}``; or
         ``"step{time}/u"`` for a group per step. Needed where a file does not say enough.
     dims : str, sequence of str, or dict of them by field, optional
-        The axes of an array in a file, such as ``"run,time,node"``.
+        The axes of an array in a file, such as ``"run,time,node"``. An entry such as
+        ``{"Time": "time"}`` renames one of the file's own dims in all fields.
     coords : dict, optional
         Coordinates, each an array, a variable in the files, or another file such as
         ``"coords.npy[0]"``. A solver that yields needs ``"time"``.

@@ -15,7 +15,7 @@ from dask_rom.formats.readers.contents import FileArray, FileContents
 from dask_rom.formats.readers.known_layout import last_part
 from dask_rom.formats.readers.stacks import Scalars
 from dask_rom.ingestion.labels import Labels, labels_of
-from dask_rom.ingestion.remarks import remarks_on
+from dask_rom.ingestion.remarks import remarks_on, was_counted
 from dask_rom.ingestion.selection import Choices, Selection, select, selection_of
 from dask_rom.snapshots.units import units_of
 from dask_rom.store.location import Location
@@ -68,6 +68,8 @@ class Inspection:
     #: The numbers that the file gives its runs, if it does.
     run_numbers: np.ndarray | None = None
     is_mesh: bool = False
+    #: Whether release 0.1 numbered its steps, where we take their times.
+    was_counted: bool = False
 
 
 def inspect_file(location: Location, request: Request) -> Inspection:
@@ -114,6 +116,7 @@ def inspect_file(location: Location, request: Request) -> Inspection:
             run_numbers=labels["run"].values if "run" in labels.xindexes else None,
             numbers=_numbers(contents),
             is_mesh=is_mesh(location),
+            was_counted=was_counted(selection, found, request.choices),
             dims=max((array.dims or () for array in fields.values()), key=len),
         )
 

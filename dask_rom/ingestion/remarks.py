@@ -75,31 +75,35 @@ def _left_out(selection: Selection, labels: Labels, taken: Collection[str]) -> I
 
 def _on_time(selection: Selection, labels: Labels, choices: Choices) -> Iterator[str]:
     dims = dict.fromkeys(dim for array in selection.fields.values() for dim in array.dims or ())
-    dataset, contents, context = labels.dataset, selection.contents, choices.context
-    if dim := dim_like_time(dims, dataset):
+    dataset, dim = labels.dataset, dim_like_time(dims, labels.dataset)
+    if any(dim in choices.dims_of(name) for name in selection.fields):
+        if axis_called(str(dim)) == "time":
+            yield f"{dim!r} is taken as a dim of space. If it is the time, call it time in --dims."
+    elif dim:
         along = [n for n, v in dataset.variables.items() if v.dims == (dim,) and is_clock(str(n))]
-        remedy = f"give --dims {dim}=time (dims={{{dim!r}: 'time'}})"
-        remedy += f" and --coord time={along[0]}" if along and dim not in dataset.variables else ""
-        is_given = any(dim in choices.dims_of(name) for name in selection.fields)
+        more = f" and --coord time={along[0]}" if along and dim not in dataset.variables else ""
         yield (
-            f"{dim!r} is taken as a dim of space. If it is the time, "
-            f"{'call it time in --dims' if is_given else remedy}."
+            f"{dim!r} is taken as a dim of space. If it is the time, give --dims {dim}=time "
+            f"(dims={{{dim!r}: 'time'}}){more}."
         )
-    # Release 0.1 took this same call, and numbered the steps. It had no studies with a command.
+    for path in labels.paths if was_counted(selection, labels, choices) else ():
+        if axis_called(last_part(path)) == "time" and last_part(path) != "time":
+            yield (
+                f"{path} is taken as the time. Release 0.1 counted the steps instead, so --time "
+                f"had another meaning there. Confirm it with --coord time={path}."
+            )
+
+
+def was_counted(selection: Selection, labels: Labels, choices: Choices) -> bool:
+    """Return whether release 0.1 took this same call, and numbered steps whose times we find."""
+    contents, context, dataset = selection.contents, choices.context, labels.dataset
     bare = (contents.bare if isinstance(contents, KnownLayout) else None) or contents
-    is_spelt_out = choices.variables and all(map(choices.dims_of, selection.fields))
-    is_old_call = is_spelt_out and context.words and not any("{" in p for p in selection.paths)
-    is_found = "time" in dataset.indexes and not bare.labels.coords and "time" not in context.coords
-    if (
-        is_old_call
-        and is_found
+    return bool(
+        choices.variables
+        and all(map(choices.dims_of, selection.fields))
+        and context.words  # it had no studies with a command
+        and not any("{" in path for path in selection.paths)
+        and not bare.labels.coords
+        and "time" in dataset.indexes.keys() - context.coords.keys()
         and not np.array_equal(dataset["time"], range(dataset.sizes["time"]))
-    ):
-        source = next(
-            (p for p in sorted(labels.paths) if axis_called(last_part(p)) == "time"), "NAME"
-        )
-        yield (
-            f"The times are the file's own, from {dataset['time'].values[0]} on. Release 0.1 "
-            "counted the steps, 0, 1, 2, so --time has another meaning than it had there. Confirm "
-            f"the times with --coord time={source}."
-        )
+    )

@@ -119,7 +119,7 @@ def _xdmf_references(location: Location) -> Iterator[str]:
             yield item.attrib["href"]
         if item.get("ItemType") == "FiniteElementFunction":
             raise InputError(
-                f"{location} is a FEniCS checkpoint, whose fields VTK cannot read. Save them with "
+                f"{location} is a FEniCS checkpoint, whose fields are not read. Save them with "
                 "XDMFFile.write, not write_checkpoint."
             )
         text, storage = (item.text or "").strip(), item.get("Format", "").upper()

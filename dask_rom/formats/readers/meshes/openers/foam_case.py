@@ -127,7 +127,7 @@ class _Region:
         mesh, nodes, cells = (
             (poly.cells(points), None, None) if block[0] == _CELLS else poly.patch(block[1], points)
         )
-        for name, one in fields.items():
+        for name, one in fields.items() if mesh.GetNumberOfCells() else ():
             if one.place == "point":
                 values = one.inside(len(poly.nodes(points)))
                 _add(mesh.GetPointData(), name, values if nodes is None else values[nodes])
@@ -140,10 +140,10 @@ class _Region:
     def fields(self, time: float | None) -> dict[str, _Field]:
         """Return the fields on the cells and nodes, and note the other files."""
         fields, self.unread, self.notes = {}, {}, []
-        for name, path in self.files(time).items():
+        for name, path in (files := self.files(time)).items():
             file = FoamFile(path, self.case)
             match = _FIELD_CLASS.fullmatch(file.kind)
-            if name.endswith("_0") and match:
+            if name.endswith("_0") and name.removesuffix("_0") in files:
                 self.unread[name] = "is kept for a restart, and is of an earlier time."
             elif match and match[1]:
                 fields[name] = _Field(path, match[1], _kind(match), file.entries())

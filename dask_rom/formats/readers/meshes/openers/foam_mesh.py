@@ -28,12 +28,12 @@ class PolyMesh:
 
     @cached_property
     def patches(self) -> dict[str, Entries]:
-        """The patches that have faces, other than those between processors."""
+        """The patches, other than those between processors."""
         listed = self._open("boundary").named_entries()
         return {
             name: patch
             for name, patch in listed.items()
-            if int(patch["nFaces"][0]) and not patch["type"][0].startswith("processor")
+            if not patch["type"][0].startswith("processor")
         }
 
     def cells(self, points: Path) -> Any:
@@ -50,7 +50,9 @@ class PolyMesh:
         first, count = (int(self.patches[name][key][0]) for key in ("startFace", "nFaces"))
         starts, nodes = self._faces
         starts = starts[first : first + count + 1]
-        used, own = np.unique(nodes[starts[0] : starts[-1]], return_inverse=True)
+        used, firsts, own = np.unique(nodes[starts[0] : starts[-1]], True, True)
+        order = firsts.argsort()  # stores have the nodes in order of appearance, as VTK gives them
+        used, own = used[order], order.argsort()[own]
         mesh = vtkPolyData()
         mesh.SetPoints(as_points(self.nodes(points)[used]))
         mesh.SetPolys(as_cell_array(np.diff(starts), own))

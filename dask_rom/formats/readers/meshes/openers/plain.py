@@ -93,6 +93,7 @@ def field_data(data: Any) -> dict[str, np.ndarray]:
         as_text(array.GetName()): as_values(array)
         for array in arrays
         if array.GetName() and array.IsNumeric() and array.GetNumberOfValues()
+        if array.GetNumberOfValues() == 1 or array.GetDataTypeSize() > 1  # bytes are text
     }
 
 
