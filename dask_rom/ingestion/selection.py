@@ -168,7 +168,7 @@ def _selection(contents: FileContents, choices: Choices, file: object) -> Select
         elif dims is None:
             raise InputError(
                 f"{file} does not name the axes of {selector}. Name them in order with --dims. "
-                f"{_advice(contents, variables, choices, file)}"
+                f"{_advice(contents, variables if choices.variables else {}, choices, file)}"
             )
         dims = _one_per_axis(array, dims, f"{selector} in {file}", is_stack="{" in path)
         fields[name] = _indexed(

@@ -194,6 +194,10 @@ def checked_interpolation(
     fixed = (
         interpolation if isinstance(interpolation, Interpolation) else Interpolation(interpolation)
     )
+    if fixed.log:
+        fixed = replace(fixed, log=tuple(sampling.by_own_names(dict.fromkeys(fixed.log))))
+    if fixed.length_scales:
+        fixed = replace(fixed, length_scales=sampling.by_own_names(fixed.length_scales))
     check_settings(fixed, sampling)
     needed = tuning_bytes(len(sampling.points))
     Memory.of_client().require(needed, f"Interpolating {len(sampling.points):,} runs", "fewer runs")

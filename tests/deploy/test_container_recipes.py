@@ -84,6 +84,10 @@ def test_pods_are_valid(role):
         validate("Pod", pods(JOB.replace("resources:", "resource:"))[role])
 
 
+def test_a_job_that_fails_ends_so_that_the_operator_removes_its_cluster():
+    assert pods(JOB)["job"]["restartPolicy"] == "Never"
+
+
 def test_the_service_is_valid_and_leads_to_the_scheduler():
     job = yaml.safe_load(JOB)
     scheduler = job["spec"]["cluster"]["spec"]["scheduler"]

@@ -31,6 +31,7 @@ CHOICES = {
     "scatter": (0, 0, 0, 0.01),
     **dict.fromkeys(("mask", "weights", "vector", "steady", "scalar", "float32"), SOMETIMES),
     **dict.fromkeys(("transposed", "log_spaced", "constant", "bounds"), SOMETIMES),
+    "ingested": SOMETIMES,
 }
 
 
@@ -48,6 +49,7 @@ def drawn(seed, number):
         has.background = 3.0  # its fixed thresholds lose a faint signal
     if has.predictor == "dynamics" and has.times in ("uneven", "descending"):
         has.times = "even"
+    has.ingested &= has.times != "descending"
     return has
 
 
@@ -124,6 +126,9 @@ class Case:
         fields |= {"drag": np.sqrt(runs.a) + runs.b**2} if has.scalar else {}
         dtype = "f4" if has.float32 else "f8"
         runs = runs.assign({name: (has.unit * one).astype(dtype) for name, one in fields.items()})
+        runs["a"].attrs["units"] = "1/s"
+        if has.vector:
+            runs.coords["component_name"] = ("component", ["x", "y"])
         if has.weights:
             runs.coords["area"] = (1.05 + np.sin(3 * runs.x + y)).transpose(*self.space)
         if has.constant:
@@ -145,10 +150,20 @@ class Case:
 
     @cached_property
     def fresh(self):
+        runs = self.through_a_file() if self.has.ingested else self.runs
         if self.has.life != "checkpoint":
-            return self.fit(self.runs)
-        self.fit(self.runs.isel(run=slice(12)), checkpoint=self.folder / "checkpoint")
-        return self.fit(self.runs, checkpoint=self.folder / "checkpoint")
+            return self.fit(runs)
+        self.fit(runs.isel(run=slice(12)), checkpoint=self.folder / "checkpoint")
+        return self.fit(runs, checkpoint=self.folder / "checkpoint")
+
+    def through_a_file(self):
+        """Return the runs from a file with another name for time, and its mask as invalid."""
+        u = self.runs.u
+        marked = u.fillna(-abs(u).max()).assign_attrs(valid_min=u.dtype.type(0))
+        self.runs.assign(u=marked).rename(time="Time").to_netcdf(self.folder / "runs.nc")
+        return dask_rom.ingest(
+            self.folder / "runs.nc", self.folder / "s.zarr", dims={"Time": "time"}
+        )
 
     @cached_property
     def path(self):

@@ -105,6 +105,11 @@ def a_batch_gives_each_point_its_own(case):
         assert_close(together.estimated_error_u, alone.estimated_error_u, 1e-3)
 
 
+def a_name_may_have_its_unit(case):
+    headed = {"a [1/s]": case.inner["a"], "b": case.inner["b"]}
+    xr.testing.assert_equal(case.model.predict(headed), case.model.predict(case.inner))
+
+
 def saving_changes_nothing(case):
     loaded = dask_rom.load(case.path)
     for verb in VERBS:
@@ -258,6 +263,7 @@ INVARIANTS = {
     order_and_units_of_the_runs_do_not_matter: 0.2,
     the_command_gives_the_same: 0.15,
     the_report_is_written: 0.1,
+    a_name_may_have_its_unit: 0.5,
 }
 
 

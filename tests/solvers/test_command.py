@@ -293,3 +293,10 @@ def test_mistakes_are_refused_before_any_run(change, message):
         simulate(write_study().replace(**change))
     assert not calls()
     assert not Path("s.zarr").exists()
+
+
+def test_output_with_a_parameter_in_it_must_still_be_written():
+    study = shell_study("true", output="u.csv", dims=None)
+    Path("case/u.csv").write_text("x,u\n0,{{a}}\n1,2\n")
+    with pytest.raises(DaskRomError, match="u.csv is the template's own file"):
+        simulate(study)

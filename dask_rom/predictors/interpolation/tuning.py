@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dask_rom.errors import InputError, unknown
+from dask_rom.errors import InputError
 from dask_rom.predictors.candidates import Failure, attempt, check_finite
 from dask_rom.predictors.interpolation.interpolant import Interpolant, scaling_for
 from dask_rom.predictors.interpolation.kernels import KERNELS
@@ -64,9 +64,6 @@ def check_settings(fixed: Interpolation, sampling: Sampling) -> None:
             f"There are {len(sampling.points):,} runs, and a model takes at most {MOST_RUNS:,}. "
             "Choose some of them, as with snapshots.isel(run=slice(None, None, 2))."
         )
-    for name in (*(fixed.log or ()), *(fixed.length_scales or ())):
-        if name not in sampling.names:
-            raise unknown("parameter", name, sampling.names)
     centred = scaling_for(sampling, fixed).centred(sampling.points)
     if fixed.kind in PIECEWISE and len(centred) > 1 and ParameterGrid.of(centred) is None:
         raise InputError(f"{fixed.kind!r} interpolation needs one parameter, or a full grid.")

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+BOUNDARY = "ends { type zeroGradient; } walls { type zeroGradient; }"
+
 
 def foam_file(path, kind, body):
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -18,10 +20,10 @@ def temperature(cells, time):
     return 300 + np.asarray(cells) * (1 + time)
 
 
-def write_part(folder, cells, times):
-    count, mesh = len(cells), folder / "constant/polyMesh"
+def write_part(folder, cells, times, region="", size=1):
+    count, mesh = len(cells), folder / "constant" / region / "polyMesh"
     ring = [(0, 0), (1, 0), (1, 1), (0, 1)]
-    points = [(cells[0] + i, y, z) for i in range(count + 1) for y, z in ring]
+    points = [(size * (cells[0] + i), y, z) for i in range(count + 1) for y, z in ring]
     across = [[4 * i + k for k in range(4)] for i in range(count + 1)]
     sides = [
         [4 * i + k, 4 * i + (k + 1) % 4, 4 * i + 4 + (k + 1) % 4, 4 * i + 4 + k]
@@ -41,7 +43,7 @@ def write_part(folder, cells, times):
     foam_file(mesh / "boundary", "polyBoundaryMesh", patches)
     for time in times:
         foam_file(
-            folder / f"{time:g}/T",
+            folder / f"{time:g}" / region / "T",
             "volScalarField",
             "dimensions [0 0 0 1 0 0 0];\n"
             f"internalField nonuniform List<scalar> {listed(temperature(cells, time))};\n"
@@ -60,3 +62,12 @@ def write_case(folder, times=(0, 0.5, 2), *, decomposed=False):
         write_part(folder / "processor1", range(2, 4), times)
     (folder / "case.foam").touch()
     return folder / "case.foam"
+
+
+def write_field(path, values, kind="Scalar", boundary=BOUNDARY, before="", place="vol"):
+    """Write a field of one row for each cell, with all its digits; or one given as text."""
+    if not isinstance(values, str):
+        name = kind[0].lower() + kind[1:]
+        values = f"nonuniform List<{name}> {listed(np.asarray(values).tolist())}"
+    body = f"{before}\ndimensions [0 0 0 0 0 0 0];\ninternalField {values};\n"
+    foam_file(path, f"{place}{kind}Field", f"{body}boundaryField {{ {boundary} }}")

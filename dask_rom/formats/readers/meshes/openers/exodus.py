@@ -1,7 +1,7 @@
-"""Exodus II. VTK builds the mesh and reads the fields, and we hold that against the NetCDF file.
+"""Exodus II. VTK builds the blocks, and we correct them from the NetCDF file.
 
 VTK rounds the nodes to single precision, skips the global variables, reads steps that were never
-written, and may give a scalar's name to the vector that it joins from ``ux`` and ``uy``.
+written, and may give a scalar's name to a vector. For meshio's files, it gives stray memory.
 """
 
 from collections.abc import Sequence
@@ -53,7 +53,7 @@ class ExodusFile:
         pieces = [path.with_name(name) for name in exodus_pieces(path.name)]
         for piece in pieces or [path]:
             _check_whole(piece)
-        self._path, self._is_in_pieces = (pieces or [path])[0], bool(pieces)
+        self._path = (pieces or [path])[0]
         with netCDF4.Dataset(self._path) as file:
             if "time_whole" in file.variables and np.ma.is_masked(file["time_whole"][:]):
                 raise Unreadable("it is cut short: one of its times was never written")
@@ -73,45 +73,64 @@ class ExodusFile:
     def read(self, step: int) -> Reading:
         """Return a step."""
         whole = output_at(self._reader, self.times, step)
-        leaves = [self._corrected(leaf) for leaf in leaves_of(whole, ())]
+        with netCDF4.Dataset(self._path) as file:
+            leaves = [self._corrected(leaf, file, step) for leaf in leaves_of(whole, ())]
         totals = {name: np.array(v[step]) for name, v in self._globals.items() if len(v)}
         settings = {name: v for name, v in field_data(whole).items() if v.size == 1}
         return Reading(leaves, settings, self._unread, totals=totals)
 
-    def _corrected(self, leaf: Leaf) -> Leaf:
+    def _corrected(self, leaf: Leaf, file: Any, step: int) -> Leaf:
         mesh = leaf.mesh.NewInstance()
         mesh.DeepCopy(leaf.mesh)  # the reader keeps its arrays for the next step
-        if (numbers := mesh.GetPointData().GetArray(_NODE_NUMBERS)) and self._nodes is not None:
-            mesh.SetPoints(as_points(self._nodes[as_values(numbers) - 1]))
-            mesh.GetPointData().RemoveArray(_NODE_NUMBERS)
-        for array in fields_on(mesh):
-            values = as_values(array)
+        if self._nodes is None:  # the reader of pieces joins components rightly, and keeps doubles
+            for array in (array for array in fields_on(mesh) if not array.HasAComponentName()):
+                name_components(array, COMPONENTS.get(array.GetNumberOfComponents(), ()))
+        elif numbers := (on_nodes := mesh.GetPointData()).GetArray(_NODE_NUMBERS):
+            own = as_values(numbers) - 1
+            mesh.SetPoints(as_points(self._nodes[own]))
+            on_nodes.RemoveArray(_NODE_NUMBERS)
+            _named(mesh.GetCellData(), self._names[1])
+            for array, variables in _named(on_nodes, self._names[0]):
+                columns = as_values(array).reshape(len(own), -1).T
+                for column, number in zip(columns, variables, strict=False):
+                    column[:] = _on_nodes(file, number, step)[own]
+        for values in map(as_values, fields_on(mesh)):
             if (is_unwritten := values == netCDF4.default_fillvals["f8"]).any():
                 values[is_unwritten] = np.nan
-            if self._is_in_pieces and not array.HasAComponentName():
-                name_components(array, COMPONENTS.get(array.GetNumberOfComponents(), ()))
-        for data, names in zip((mesh.GetPointData(), mesh.GetCellData()), self._names, strict=True):
-            if not self._is_in_pieces:
-                _name_vectors(data, names)
         return Leaf(leaf.path, mesh)
 
 
-def _name_vectors(data: Any, names: Sequence[str]) -> None:
-    """Name the components that VTK has joined, and give a scalar back its own name."""
-    for array in arrays_in(data):
-        name, width = array.GetName(), array.GetNumberOfComponents()
-        if width == 1:
-            continue
-        stems = [
-            stem
-            for stem in (name, name.removesuffix("_"))
-            if f"{stem}x".lower() in map(str.lower, names)
-        ]
-        if stems and width <= len(COMPONENTS[3]):
-            name_components(array, COMPONENTS[3])
-        if name in names and (scalar := data.GetArray(f"{name}_")) and f"{name}_" not in names:
-            array.SetName(f"{name}_")
+def _named(data: Any, names: Sequence[str]) -> list[tuple[Any, list[int]]]:
+    """Return each array with the numbers of the variables in it, having put its names right.
+
+    VTK joins ``ux`` and ``uy`` to ``u``, and adds an underscore to a name that is taken.
+    """
+    lower = [name.lower() for name in names]
+    vectors = [array for array in arrays_in(data) if array.GetNumberOfComponents() > 1]
+    for vector in (vector for vector in vectors if vector.GetName() in names):
+        scalar = data.GetArray(f"{(name := vector.GetName())}_")
+        if scalar and scalar.GetNumberOfComponents() == 1 and scalar.GetName() not in names:
+            vector.SetName(f"{name}_")
             scalar.SetName(name)
+    found = []
+    for array in arrays_in(data):
+        name, is_vector = array.GetName(), array.GetNumberOfComponents() > 1
+        if not is_vector:
+            found.append((array, [names.index(name)] if names.count(name) == 1 else []))
+        for stem in (name, name.removesuffix("_")) if is_vector else ():
+            starts = [i for i, own in enumerate(names) if own in (f"{stem}x", f"{stem}X")]
+            if starts and lower[starts[0] + 1 : starts[0] + 2] == [f"{stem}y".lower()]:
+                has_z = lower[starts[0] + 2 : starts[0] + 3] == [f"{stem}z".lower()]
+                found.append((array, list(range(starts[0], starts[0] + 2 + has_z))))
+                name_components(array, COMPONENTS[3])
+                break
+    return found
+
+
+def _on_nodes(file: Any, number: int, step: int) -> np.ndarray:
+    """Return a variable's values. Older files have all the variables in one array."""
+    own = file.variables.get(f"vals_nod_var{number + 1}")
+    return np.ma.filled(file["vals_nod_var"][step, number] if own is None else own[step], np.nan)
 
 
 def _reader_of_file(path: Path, block: str | None) -> Any:

@@ -310,9 +310,9 @@ def _polytopes(zone: _Zone, numbers: np.ndarray, number: int) -> Any:
         raise _cut_short(number, len(numbers), sizes.sum() + 2 * count)
     nodes, left, right, _ = np.split(numbers, sizes.sum() + count * np.arange(3))
     faces_of = defaultdict(list)
-    for face, *sides in zip(np.split(nodes - 1, np.cumsum(sizes)[:-1]), left, right, strict=True):
-        for cell in sides:  # 0 and below stand for the outside
-            faces_of[cell].append(face.tolist())
+    listed = [face.tolist() for face in np.split(nodes - 1, np.cumsum(sizes)[:-1])]
+    for face, cell in zip(listed * 2, [*left, *right], strict=True):
+        faces_of[cell].append(face)  # 0 and below stand for the outside
     mesh = vtkUnstructuredGrid()
     mesh.Allocate(zone.sizes[1])
     for faces in (faces_of[cell + 1] for cell in range(zone.sizes[1])):
