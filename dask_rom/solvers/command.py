@@ -103,7 +103,7 @@ class Command:
                 raise run.failure(f"Cannot copy the template to {scratch}: {error}.") from None
             with ExitStack() as stack:
                 with holding_cores(self.cores, lifeline) as cores:
-                    environment = environment_for(self.cores) | {"PWD": str(run.path)}
+                    environment = environment_for(self.cores, scratch) | {"PWD": str(run.path)}
                     supervisor = stack.enter_context(_supervised(run, words, cores, environment))
                     problem, left = _wait(supervisor, words[0], self.timeout, lifeline)
                     if problem:

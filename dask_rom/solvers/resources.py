@@ -54,7 +54,7 @@ def holding_cores(count: int | None, lifeline: Lifeline) -> Iterator[list[int]]:
         time.sleep(CHECK_SECONDS * random.random())  # so that two do not halve the cores for ever
 
 
-def environment_for(cores: int | None) -> dict[str, str]:
+def environment_for(cores: int | None, scratch: Path) -> dict[str, str]:
     """Return the user's environment without dask's limits; in SLURM, with room for the ranks."""
     added = _set_by_dask()
     environment = dict.fromkeys(_UNBOUND, "none")
@@ -62,7 +62,9 @@ def environment_for(cores: int | None) -> dict[str, str]:
     if cores is None or not (node := environment.get("SLURMD_NODENAME")):
         return environment
     # srun and mpirun then see a job of that many tasks on this node, which has the run's folder.
+    (hosts := scratch / "hosts").write_text(f"{node}\n" * cores)
     return {k: v for k, v in environment.items() if not k.startswith(_OF_THE_WORKERS_STEP)} | {
+        "SLURM_HOSTFILE": str(hosts),
         **dict.fromkeys(("SLURM_NTASKS", "SLURM_NPROCS", "SLURM_TASKS_PER_NODE"), str(cores)),
         **dict.fromkeys(("SLURM_NNODES", "SLURM_JOB_NUM_NODES", "SLURM_EXACT"), "1"),
         **dict.fromkeys(("SLURM_CPUS_PER_TASK", "SRUN_CPUS_PER_TASK"), "1"),

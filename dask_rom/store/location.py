@@ -23,7 +23,7 @@ from dask_rom.errors import DaskRomError, InputError, StoreError
 from dask_rom.store import failures, patterns, urls
 from dask_rom.store.drivers.archive import Archive
 from dask_rom.store.drivers.base import ABSENT, CONCURRENT_REQUESTS, Driver, FileInfo
-from dask_rom.store.drivers.choice import has_own_driver, remote_driver
+from dask_rom.store.drivers.choice import is_left_to_fsspec, remote_driver
 from dask_rom.store.drivers.disk import PARTIAL, Disk, read_into_buffer
 from dask_rom.store.remote_file import LocalCopy, RemoteFile
 from dask_rom.store.urls import UrlParts
@@ -324,13 +324,9 @@ class Location:
 
     def _request(self, verb: str, action: Callable[[Driver, str], T], sent_bytes: int = 0) -> T:
         deadline, pause = time.monotonic() + failures.PATIENCE_SECONDS, failures.FIRST_PAUSE_SECONDS
-        # Only a first contact with a library that may have no time-out, and uploads, need ours.
-        is_foreign = (
-            verb == "reach"
-            and not self.is_local
-            and not self.parts.archive
-            and not has_own_driver(self.url)
-        )
+        # Only a first contact through a library that may have no time-out, and uploads, need ours.
+        is_first = verb == "reach" or self.waits == "once answered"
+        is_foreign = is_first and not self.is_local and is_left_to_fsspec(self.url)
         limit = failures.SILENT_SECONDS + sent_bytes / failures.SLOWEST_BYTES_PER_SECOND
         is_watched = is_foreign or (sent_bytes and not self.is_local)
         run: Any = partial(failures.within, limit) if is_watched else operator.call

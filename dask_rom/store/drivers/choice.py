@@ -15,7 +15,7 @@ from dask_rom.store.drivers.base import Driver
 from dask_rom.store.drivers.gcs import Gcs
 from dask_rom.store.drivers.s3 import S3
 from dask_rom.store.drivers.web import Web
-from dask_rom.store.urls import AZURE, WEB, UrlParts
+from dask_rom.store.urls import ARCHIVES, AZURE, WEB, UrlParts
 
 _KINDS: dict[str, Callable[[dict[str, Any]], Driver]] = {
     **dict.fromkeys(("s3", "s3a"), S3),
@@ -27,16 +27,19 @@ _KEPT: dict[str, Driver] = {}
 _MAKING = threading.Lock()
 
 
-def has_own_driver(url: str) -> bool:
-    """Return whether a URL has one of our drivers, which notice a silent server."""
+def is_left_to_fsspec(url: str) -> bool:
+    """Return whether a URL has none of our drivers, which notice a silent server."""
     parts = UrlParts.of(url)
-    return parts.protocol in _KINDS and not (parts.wrappers or parts.archive)
+    is_in_archive = parts.archive and parts.protocol in ARCHIVES
+    return not is_in_archive and bool(
+        parts.wrappers or parts.archive or parts.protocol not in _KINDS
+    )
 
 
 def remote_driver(url: str, options: Mapping[str, Any]) -> tuple[Driver, str]:
     """Return the driver of a URL that is not inside an archive, and the path that it takes."""
     parts = UrlParts.of(url)
-    if not has_own_driver(url):
+    if is_left_to_fsspec(url):
         fs, path = fsspec.core.url_to_fs(url, **options)
         return Driver(fs), path
     # Options under a protocol's name are for that protocol alone, as in fsspec's chains.

@@ -190,10 +190,10 @@ def test_fortrans_numbers_in_vtk_text():
     mesh["u"] = [11.5, 12.5, 13.5, 14.5]
     for name in ("a.vtk", "a.vtu"):
         mesh.save(name, binary=False)
-        words = iter(SPELLINGS)
-        Path(name).write_text(
-            re.sub(r"(?<=\s)1\d\.5\b", lambda _: next(words), Path(name).read_text())
-        )
+        text = Path(name).read_text()
+        for value, spelling in zip(mesh["u"], SPELLINGS, strict=True):
+            text = re.sub(rf"(?<=\s){value}\b", spelling, text)
+        Path(name).write_text(text)
         assert ingested(name).u.values.tolist() == list(SPELLINGS.values())
     index = f'<DataSet file="{Path("a.vtu").absolute()}" index="0"/>'
     kind = "vtkMultiBlockDataSet"
