@@ -13,6 +13,7 @@ from dask_rom.formats.readers.contents import FileArray, FileContents
 from dask_rom.formats.readers.known_layout import (
     KnownLayout,
     Unreadable,
+    axis_called,
     dims_or_unnamed,
     is_named,
     is_numeric,
@@ -127,6 +128,7 @@ def likely_command(
     candidates = _candidates(contents, context)
     default = default_fields(contents, context, file, has_dims=False)
     clocks = [] if "time" in context.coords else _clocks(candidates)
+    clocks += [path for path in default.values() if axis_called(last_part(path)) == "time"]
     candidates = {path: array for path, array in candidates.items() if path not in clocks}
     unasked = {name: path for name, path in default.items() if path not in clocks}
     chosen = dict(variables or unasked or _largest(contents, candidates, file))

@@ -136,6 +136,11 @@ def test_a_suggested_command_takes_times_as_times(name, cli):
     ]
 
 
+def test_no_command_is_suggested_for_times_alone(cli):
+    Path("a.csv").write_text("Time,state\n0.1,on\n0.2,off\n")
+    assert "--variable Time" not in cli("info", "a.csv").out
+
+
 def test_dedalus_sets_that_are_not_given_are_named():
     for number in (1, 2):
         with h5py.File(f"out_s{number}.h5", "w") as file:

@@ -12,13 +12,15 @@ _UNIT = r"\((?:[^()]|\([^()]*\))*\)"
 #: A value's unit is told from the next heading by what follows: that has a unit or an @ itself.
 _SETTING = r"[\w.]+=[^\s,;]+(?: (?![\w.]+=)[^\s,;@]++(?! [(@]))?"
 _HEADING = re.compile(rf"\S+(?: {_UNIT})?(?: @ (?:\d+: )?{_SETTING}(?:[,;] ?{_SETTING})*)?")
-_STATED = re.compile(r"%\s*([A-Z][a-z]+(?: unit)?)[:,;][\s,]*(.*)")
+_STATED = re.compile(r"%\s*([A-Z][a-z]+(?: unit)?)[:,;\t][\s,]*(.*)")
 _OTHER_FORMS = re.compile(r"^%\s*(Grid|Coordinates|Elements|Data)\b[^:\n]*$", re.MULTILINE)
 
 
 def is_comsol(text: str) -> bool:
     """Return whether text begins as COMSOL's exports do."""
-    return bool(re.match(r"\s*(?:%.*\n\s*){0,3}%\s*(Model|Version|Dimension)[:,;]", text[:2000]))
+    return bool(
+        re.match(r"\s*(?:(?:%|sep=).*\n\s*){0,3}%\s*(Model|Version|Dimension)[:,;\t]", text[:2000])
+    )
 
 
 def read_comsol(text: str) -> tuple[Columns, int]:
@@ -26,7 +28,7 @@ def read_comsol(text: str) -> tuple[Columns, int]:
     if form := _OTHER_FORMS.search(text):
         raise InputError(f"It has a {form[1]} section. Export it with the format Spreadsheet.")
     lines = text.split("\n")
-    count = next((i for i, line in enumerate(lines) if line.strip()[:1] not in ("%", "")), 0)
+    count = next((i for i, line in enumerate(lines) if not re.match(r"\s*(%|sep=|$)", line)), 0)
     comments = [line.strip() for line in lines[:count] if line.strip()]
     stated = {
         m[1]: m[2].replace('"', "") for line in comments[:-1] if (m := _STATED.fullmatch(line))
@@ -35,7 +37,7 @@ def read_comsol(text: str) -> tuple[Columns, int]:
     rows = next(len(values) for values in columns.values if values is not None)
     if (nodes := stated.get("Nodes", "").strip(",; ")).isdecimal() and int(nodes) != rows:
         raise InputError(f"It has {rows} rows, but its header says {nodes}.")
-    header = columns.header or _headings(comments[-1].lstrip("% "), len(columns.values))
+    header = columns.header or _headings(comments[-1].strip("% ,;"), len(columns.values))
     dimension = stated.get("Dimension", "").strip(",; ")
     positions = int(dimension) if dimension.isdecimal() and "Nodes" in stated else 0
     if unit := stated.get("Length unit", "").strip(",; "):

@@ -111,8 +111,10 @@ def _cells(row: str) -> list[str]:
 
 
 def _numbers(text: str) -> Columns:
-    """Read the rows without their brackets. The comments stay, so that lines keep their numbers."""
-    columns = read_columns(re.sub(r"(?m)^#.*", "#", text).translate(str.maketrans("()\t", "   ")))
+    """Read the rows without their brackets. Lines keep their numbers, for messages."""
+    start = max(header.end() for header in _HEADER.finditer(text, 0, _first_row(text).start()))
+    rows = text[start:].translate(str.maketrans("()\t", "   "))
+    columns = read_columns("\n" * text.count("\n", 0, start) + rows)
     if any(values is None for values in columns.values):
         raise InputError("It has a column of text among its vectors.")
     return columns

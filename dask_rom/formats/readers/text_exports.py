@@ -171,8 +171,8 @@ def _roles(columns: list[_Column], positions: int) -> tuple[dict[str, _Column], 
         is_field = is_field or (role == "r" and bool({"x", "y"} & roles.keys()))
         if role is None or role in roles or is_field or column.values.dtype.kind == "c":
             others.append(column)
-        elif np.isnan(column.values).any():
-            raise InputError(f"{name} is empty or NaN in a row, which so has no place.")
+        elif not np.isfinite(column.values).all():
+            raise InputError(f"{name} is empty or NaN or infinite in a row, which so has no place.")
         else:
             roles[role] = column
     return roles, others
