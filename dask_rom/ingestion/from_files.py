@@ -88,11 +88,8 @@ def ingest_files(
         warn(note)
     labels, variables = _describe_first(entries[0].file.location, request)
     mesh = _held_to(mesh, entries, request, skip_failed)
-    begun = (
-        None
-        if destination.overwrite or not mesh
-        else SnapshotStore.open_if_begun(destination.location)
-    )
+    may_continue = mesh and not destination.overwrite
+    begun = SnapshotStore.open_if_begun(destination.location) if may_continue else None
     if mesh and begun:
         labels, cell_order = in_stored_cell_order(labels, begun)
         mesh = replace(mesh, cell_order=cell_order)
@@ -109,11 +106,7 @@ def ingest_files(
         labels = with_times(labels, times if unsteady else None)
     if unsteady and times is None:  # the first file's own time is not that of all the steps
         labels = labels.drop_vars("time", errors="ignore")
-    is_stamped = (
-        found.is_mesh and found.steps is None and found.times is not None and found.times.any()
-    )
-    is_vtk_step = is_stamped and entries[0].source.suffix in (".vtk", ".vtu")
-    if "time" in labels.indexes and (found.was_counted or is_vtk_step):
+    if "time" in labels.indexes and _was_counted(entries[0]):
         labels["time"].attrs |= ONCE_COUNTED
     sizes = {dim: n for field in fields for dim, n in zip(field.dims, field.shape, strict=True)}
     for name, values in given.items():
@@ -133,6 +126,13 @@ def ingest_files(
     with destination.open(labels, points, fields, dtype, recipe, steps=held) as (store, places):
         copy_runs(store, dict(zip(places, runs, strict=True)), plan)
     return store.dataset(places, skip_failed=skip_failed)
+
+
+def _was_counted(first: Entry) -> bool:
+    """Return whether release 0.1 passed over the times that these files state."""
+    times = first.found.times
+    is_stamped = first.source.suffix in (".vtk", ".vtu") and times is not None and times.any()
+    return bool(is_stamped) or first.found.was_counted
 
 
 def _try_first_files(

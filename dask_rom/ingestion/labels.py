@@ -82,16 +82,9 @@ def _declared(
     if any(str(name).startswith(CELLS) for name in labels.variables):
         parts = {dim: part for dim, part in parts.items() if dim in ("run", "time")}
     labels = labels.isel(parts)
-    labels = labels.drop_vars(  # the names of components that no chosen field has
-        [
-            n
-            for n, v in labels.variables.items()
-            if v.ndim == 1
-            and str(n).endswith(f"{v.dims[0]}_name")
-            and str(v.dims[0]).startswith("component")
-            and v.dims[0] not in sizes
-        ]
-    )
+    for dim in set(map(str, labels.dims)) - sizes.keys():  # of components that no chosen field has
+        names = [name for name in labels.variables if str(name).endswith(f"{dim}_name")]
+        labels = labels.drop_vars(names if dim.startswith("component") else [])
     labels = labels.drop_dims(
         [dim for dim, n in labels.sizes.items() if sizes.get(str(dim), n) != n]
     )

@@ -108,15 +108,10 @@ class FirstMesh:
         step = source.read(start, detail)
         self._check(source, step, start)
         steps = Steps(source, step, start, detail, kept, choices.moving_mesh, self.cell_order)
-        names = {name: name for name in self.found.space if name != POSITION}
-        for number in (max(len(steps.times) - 1, 0), 0):  # a field need not be in every step
-            known = steps.contents().arrays.keys()
-            if not all(
-                {s, s.partition("[")[0]} & {*known, *AXES}
-                for s in (choices.variables or names).values()
-            ):
-                steps.learn(number if self.has_steps else 0)
-        contents = steps.contents()
+        names = [name for name in self.found.space if name != POSITION]
+        contents = steps.contents_for(
+            list(choices.variables.values()) if choices.variables else names
+        )
         if not choices.variables:
             if lacking := [name for name in names if name not in contents.arrays]:
                 raise InputError(f"{location} lacks {lacking[0]!r} at some of its times.")

@@ -1,11 +1,8 @@
 """A place on disk or behind a URL: the one path by which files are read and written."""
 
 import hashlib
-import operator
 import os
-import random
 import tempfile
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -13,17 +10,17 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from http import HTTPStatus
 from pathlib import Path, PurePath
-from typing import IO, TYPE_CHECKING, Any, Literal, TypeVar, cast
+from typing import IO, TYPE_CHECKING, Any, TypeVar, cast
 from uuid import uuid4
 
 import numpy as np
 from fsspec.utils import tokenize
 
-from dask_rom.errors import DaskRomError, InputError, StoreError
-from dask_rom.store import failures, patterns, urls
+from dask_rom.errors import InputError, StoreError
+from dask_rom.store import failures, patterns, retrying, urls
 from dask_rom.store.drivers.archive import Archive
 from dask_rom.store.drivers.base import ABSENT, CONCURRENT_REQUESTS, Driver, FileInfo
-from dask_rom.store.drivers.choice import is_left_to_fsspec, remote_driver
+from dask_rom.store.drivers.choice import remote_driver
 from dask_rom.store.drivers.disk import PARTIAL, Disk, read_into_buffer
 from dask_rom.store.remote_file import LocalCopy, RemoteFile
 from dask_rom.store.urls import UrlParts
@@ -44,8 +41,7 @@ class Location:
 
     url: str
     options: Mapping[str, Any] = field(default_factory=dict)
-    #: When an outage is ridden out.
-    waits: Literal["always", "once answered", "never"] = "always"
+    waits: retrying.Waits = "always"
     #: New each time that a user names an archive or a web file, so that no earlier copy is used.
     opening: str = field(default="", compare=False)
 
@@ -323,51 +319,19 @@ class Location:
         return self._request(verb, lambda driver, path: action(driver.uncached_fs(), path))
 
     def _request(self, verb: str, action: Callable[[Driver, str], T], sent_bytes: int = 0) -> T:
-        deadline, pause = time.monotonic() + failures.PATIENCE_SECONDS, failures.FIRST_PAUSE_SECONDS
-        # Only a first contact through a library that may have no time-out, and uploads, need ours.
-        is_first = verb == "reach" or self.waits == "once answered"
-        is_foreign = is_first and not self.is_local and is_left_to_fsspec(self.url)
-        limit = failures.SILENT_SECONDS + sent_bytes / failures.SLOWEST_BYTES_PER_SECOND
-        is_watched = is_foreign or (sent_bytes and not self.is_local)
-        run: Any = partial(failures.within, limit) if is_watched else operator.call
-        while True:
-            driver = None
-            try:
-                driver, path = run(self._driver) if is_foreign else self._driver()
-                if driver.is_given_up and self.waits == "never":
-                    raise TimeoutError
-                result = run(partial(action, driver, path))
-            except (DaskRomError, MemoryError):
-                raise
-            except Exception as error:  # each driver has its own family of errors
-                has_answered = bool(failures.status_of(error) or (driver and driver.has_answered))
-                remedy = failures.remedy_for(error, is_local=self.is_local)
-                if remedy is None:
-                    remedy = self._why_not_wait(has_answered, deadline)
-                    if driver and remedy and self.waits == "always":
-                        driver.is_given_up = True
-                if remedy is not None:
-                    reason = self.redact(failures.reason_for(error))
-                    raise StoreError(f"Cannot {verb} {self}: {reason}.{remedy}") from None
-            else:
-                driver.has_answered, driver.is_given_up = True, False
-                return result
-            time.sleep(pause * random.uniform(0.5, 1))  # so that workers do not return in step
-            pause = min(2 * pause, failures.LONGEST_PAUSE_SECONDS)
+        return retrying.request(
+            verb,
+            self.url,
+            self.options,
+            self.waits,
+            connect=self._driver,
+            action=action,
+            sent_bytes=sent_bytes,
+        )
 
     def redact(self, text: str) -> str:
         """Return `text` without the credentials in this location or in the environment."""
         return urls.redact(text, self.url, self.options)
-
-    def _why_not_wait(self, has_answered: bool, deadline: float) -> str | None:
-        if self.waits == "never" or (self.waits == "once answered" and not has_answered):
-            return " Check the URL, the storage options and the network."
-        if time.monotonic() >= deadline:
-            return (
-                f" It was tried for {failures.PATIENCE_SECONDS:g} seconds. When the server is "
-                "back, run the same command again; finished work is kept."
-            )
-        return None
 
     def _driver(self) -> tuple[Driver, str]:
         if self.is_local:

@@ -12,18 +12,18 @@ from dask_rom.formats.readers.meshes.messages import Unreadable
 _LISTED = 20
 
 #: The names of a block and of those that hold it, the outermost first.
-Path = tuple[str, ...]
+BlockPath = tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Leaf:
     """One of VTK's data sets, with the names of the blocks that hold it."""
 
-    path: Path
+    path: BlockPath
     mesh: Any
 
 
-def leaves_of(data: Any, path: Path) -> Iterator[Leaf]:
+def leaves_of(data: Any, path: BlockPath) -> Iterator[Leaf]:
     """Yield the meshes in a data object that have nodes."""
     if data is None:
         return
@@ -74,7 +74,7 @@ def listed(leaves: Sequence[Leaf]) -> str:
     return _listed([leaf.path for leaf in leaves])
 
 
-def paths_named(paths: Sequence[Path], block: str) -> list[Path]:
+def paths_named(paths: Sequence[BlockPath], block: str) -> list[BlockPath]:
     """Return the block or group with this path, or else all with this name at any depth."""
     if not any(paths):
         raise Unreadable("it has no blocks to choose from")
@@ -86,7 +86,7 @@ def paths_named(paths: Sequence[Path], block: str) -> list[Path]:
     return chosen
 
 
-def _listed(paths: Sequence[Path]) -> str:
+def _listed(paths: Sequence[BlockPath]) -> str:
     names = list(dict.fromkeys(repr("/".join(path)) for path in paths))
     return ", ".join(names[:_LISTED]) + (", ..." if len(names) > _LISTED else "")
 

@@ -1,6 +1,6 @@
 """The steps of a mesh source as arrays, with a time axis if there are several."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -47,6 +47,14 @@ class Steps:
         step = self._step(number)
         self._holders = self._holders | {n: step for n in step.fields if n not in self._holders}
         return step
+
+    def contents_for(self, selectors: Sequence[str]) -> FileContents:
+        """Return the contents, having looked in the last and first steps for what is missing."""
+        for number in (len(self.times) - 1, 0) if len(self.times) > 1 else ():
+            known = {*self._holders, *AXES}
+            if not all({whole, whole.partition("[")[0]} & known for whole in selectors):
+                self.learn(number)
+        return self.contents()
 
     def contents(self) -> FileContents:
         """Return the fields that the steps read so far have, with the coordinates."""
