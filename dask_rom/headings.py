@@ -17,7 +17,7 @@ _UNIT = re.compile(
 )
 _CLOCK = re.compile(
     r"^n?t$|^t[ _(\[]|^Time[A-Z]|"
-    r"(?i:(?<![a-z])[nx]?(times?|timesteps?|tspan|steps?|cycle|iter|iteration)(?![a-z]))"
+    r"(?i:(?<![a-z])[nx]?(times?|timesteps?|tspan|tout|steps?|cycle|iter|iteration)(?![a-z]))"
 )
 #: No heading that a person or a program writes is longer; the patterns are slow on those that are.
 _LONGEST = 300

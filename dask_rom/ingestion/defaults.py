@@ -1,6 +1,7 @@
 """Which arrays are the fields when the user does not say, and what to suggest if it is unclear."""
 
 import math
+import re
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -36,6 +37,7 @@ from dask_rom.ingestion.context import Context
 _MOST_SUGGESTED = 8
 #: So few numbered arrays, such as u1 and u2, are more likely to be components than steps.
 _MOST_COMPONENTS = 3
+_COUNTER = re.compile("step|iter|cycle", re.IGNORECASE)
 
 
 def auxiliary_of(contents: FileContents) -> frozenset[str]:
@@ -181,10 +183,10 @@ def likely_command(
 
 
 def _clocks(candidates: Mapping[str, FileArray]) -> list[str]:
-    """Return the vectors that rise, and are named like a time."""
+    """Return the vectors that rise, and are named like a time; those that count steps last."""
     return [
         path
-        for path, array in candidates.items()
+        for path, array in sorted(candidates.items(), key=lambda one: bool(_COUNTER.search(one[0])))
         if is_clock(last_part(path))
         and sum(n > 1 for n in array.shape) == 1
         and _rises(array.load())

@@ -86,6 +86,10 @@ def _on_time(selection: Selection, labels: Labels, choices: Choices) -> Iterator
             f"{dim!r} is taken as a dim of space. If it is the time, give --dims {dim}=time "
             f"(dims={{{dim!r}: 'time'}}){more}."
         )
+    for name, array in () if choices.variables else selection.fields.items():
+        is_given = name in choices.context.coords.values()
+        if array.dims == ("time",) and "time" in name.lower() and is_clock(name) and not is_given:
+            yield f"{name} is taken as a field. If it is the time, give --coord time={name}."
     for path in labels.paths if was_counted(selection, labels, choices) else ():
         if axis_called(last_part(path)) == "time" and last_part(path) != "time":
             yield (

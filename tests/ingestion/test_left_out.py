@@ -50,6 +50,30 @@ def test_invalid_values_are_masked_as_netcdf4_masks_them(kind, stored, attrs):
     np.testing.assert_array_equal(open_dataset(Location.of("a.nc")).u, expected)
 
 
+def test_a_mark_of_missing_values_in_another_type():
+    values = np.float32([1, -999.9])
+    with netCDF4.Dataset("a.nc", "w") as file, h5py.File("a.h5", "w") as other:
+        file.createDimension("x", 2)
+        file.createVariable("u", "f4", ["x"])[:] = values
+        file["u"].setncattr("missing_value", -999.9)
+        other.create_dataset("u", data=values).attrs["_FillValue"] = -999.9
+    for name in ("a.nc", "a.h5"):
+        np.testing.assert_array_equal(ingested(name, dims="x").u, [1, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [
+        ("x,Z,T", "x, Z are taken as the coordinates"),
+        ("step,physical_time,cd", "time=physical_time"),
+    ],
+)
+def test_a_column_that_may_be_something_else(header, message):
+    Path("a.csv").write_text(f"{header}\n1,0.1,5\n2,0.2,6\n")
+    with pytest.warns(DaskRomWarning, match=message):
+        ingested("a.csv")
+
+
 def test_limits_that_are_given_unpacked():
     attrs = {"scale_factor": 0.5, "add_offset": 300.0, "valid_range": [299.0, 301.0]}
     xr.Dataset({"u": ("x", np.int16([-3, -2, 2, 3]), attrs)}).to_netcdf("a.nc")
@@ -121,7 +145,7 @@ def test_a_suggested_command_takes_times_as_times(name, cli):
     table = np.column_stack([times, values])
     np.savetxt("bare.dat", table)
     np.savetxt("named.csv", table, delimiter=",", header="time_s,lift,drag", comments="")
-    np.savez("signals.npz", tspan=times, lift=values[:, 0], drag=values[:, 1])
+    np.savez("signals.npz", tout=times, lift=values[:, 0], drag=values[:, 1])
     said = cli("ingest", name, "s.zarr", "--workers", "0", status=1).err
     cli(*shlex.split(said[said.rindex("dask-rom ingest") :])[1:], "--workers", "0")
     stored = dask_rom.open_snapshots("s.zarr")

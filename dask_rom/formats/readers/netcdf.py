@@ -14,7 +14,7 @@ from xarray.core import indexing
 from dask_rom.errors import InputError, require_module
 from dask_rom.formats.readers import netcdf_classic
 from dask_rom.formats.readers.contents import Region
-from dask_rom.formats.readers.packing import is_packed
+from dask_rom.formats.readers.packing import is_packed, with_stored_fills
 from dask_rom.store.location import Location
 
 #: What netCDF puts in cells that were masked or never written, if a variable names no _FillValue.
@@ -80,6 +80,8 @@ def _decoded(raw: xr.Dataset, location: Location) -> xr.Dataset:
 
 def decoded(raw: xr.Dataset) -> xr.Dataset:
     """Unpack a Dataset. Times that are no dates, as months of unequal length, stay numbers."""
+    for variable in raw.variables.values():
+        variable.attrs = with_stored_fills(variable.attrs, variable.dtype)
     numbers = {name for name, variable in raw.variables.items() if _is_undatable(variable)}
     numbers |= {raw[name].attrs.get("bounds") for name in numbers}
     as_dates = {name: name not in numbers for name in raw.variables}

@@ -11,6 +11,7 @@ from dask_rom.formats.readers.contents import FileArray, Region
 
 #: What xarray needs to unpack and mask values.
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+_FILLS = ("_FillValue", "missing_value")
 _RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
 _NEUTRAL = {"scale_factor": 1, "add_offset": 0}
 
@@ -23,6 +24,14 @@ def is_packed(attrs: Mapping[Any, Any]) -> bool:
 def without_ranges(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     """Drop the limits of packed values: readers would mask the unpacked ones by them."""
     return {name: value for name, value in attrs.items() if name not in _RANGES}
+
+
+def with_stored_fills(attrs: Mapping[Any, Any], dtype: np.dtype) -> dict[Any, Any]:
+    """Give the marks of missing values the data's type. As doubles, they match no single."""
+    names = [name for name in _FILLS if dtype.kind == "f" and name in attrs]
+    numeric = [name for name in names if np.asarray(attrs[name]).dtype.kind == "f"]
+    with np.errstate(over="ignore"):
+        return {**attrs, **{name: np.asarray(attrs[name]).astype(dtype)[()] for name in numeric}}
 
 
 def valid_range(attrs: Mapping[Any, Any], dtype: np.dtype) -> tuple[float, float] | None:
@@ -64,6 +73,7 @@ def is_outside(values: Any, limits: tuple[float, float]) -> Any:
 def unpacked(array: FileArray) -> FileArray:
     """Return an array as its attributes say that it is meant, and without those attributes."""
     packing = {name: array.attrs[name] for name in _PACKING if name in array.attrs}
+    packing = with_stored_fills(packing, array.dtype)
     limits = valid_range(array.attrs, array.dtype)
     if not packing and not limits:
         return array

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError
+from dask_rom.formats.cells import AXES
 from dask_rom.formats.readers import foam_logs
 from dask_rom.formats.readers.comsol import is_comsol, read_comsol, split_settings
 from dask_rom.formats.readers.contents import FileArray, FileContents
@@ -104,6 +105,13 @@ def _contents(columns: Columns, positions: int) -> KnownLayout:
     fields, coords = (_by_settings if has_settings else _by_rows)(roles, others)
     if "T" in coords and "time" not in coords:
         notes.append("T is taken as a parameter of several runs. If it is the time, call it t.")
+    letters = [
+        c.heading.name for role, c in roles.items() if role in AXES and len(c.heading.name) == 1
+    ]
+    if len({letter.isupper() for letter in letters}) > 1:
+        notes.append(
+            f"{', '.join(letters)} are taken as the coordinates. If one is a field, rename it."
+        )
     arrays = fields | texts
     auxiliary = {"data"} - arrays.keys()
     if auxiliary and not has_settings:  # for a file with a row per run, or a column per node
@@ -307,6 +315,8 @@ def _by_settings(
         text, settings = split_settings(column.heading.text)
         if settings.keys() != first.keys():
             raise InputError(f"The heading {column.heading.text!r} must give {', '.join(first)}.")
+        if differing := [name for name in first if settings[name][1] != first[name][1]]:
+            raise InputError(f"Its headings give {differing[0]} in several units.")
         key = (tuple(settings[name][0] for name in names), settings[clock][0] if clock else 0.0)
         if series.setdefault(text, {}).setdefault(key, column.values) is not column.values:
             raise InputError(f"The header repeats {column.heading.text!r}.")

@@ -149,7 +149,12 @@ def test_regions_are_blocks():
 def test_values_on_patches_and_on_nodes():
     write_case(CASE, ())
     ends = '"e.*" { type fixedValue; value $internalField; }'
-    write_field(CASE / "0/U", "uniform (1 2 3)", "Vector", ends + " wall { type noSlip; }")
+    write_field(
+        CASE / "0/U",
+        "uniform (1 2 3)",
+        "Vector",
+        ends + " wall { type noSlip; value $internalField; }",
+    )
     write_field(CASE / "0/p", [1, 2, 3, 4], boundary="ends { type slip; } walls { type empty; }")
     write_field(CASE / "0/d", np.arange(20) // 4, place="point")
     with pytest.warns(DaskRomWarning, match="no values of p on the patch 'ends'"):
@@ -160,12 +165,13 @@ def test_values_on_patches_and_on_nodes():
 
 
 def test_a_cloud_is_a_block():
-    write_case(CASE, (1,))
+    write_case(CASE, (0, 1))
     foam_file(CASE / "1/lagrangian/dust/positions", "Cloud", "2 ( (0.1 0.2 0.3) 0 (1.5 0 0) 1 )")
     foam_file(CASE / "1/lagrangian/dust/d", "scalarField", listed([0.1, 0.7]))
     with pytest.warns(DaskRomWarning, match="lagrangian/dust is a cloud"):
         ingested(CASE)
-    run = ingested(CASE, block="dust")
+    with pytest.warns(DaskRomWarning, match="times before 1 have no cloud"):
+        run = ingested(CASE, block="dust")
     assert (run.x.values.tolist(), run.d.values.tolist()) == ([0.1, 1.5], [0.1, 0.7])
 
 

@@ -180,6 +180,19 @@ def test_cgns_from_its_description():
     assert np.array_equal(run.Pressure, U[0])
     assert np.array_equal(run.Velocity, VECTORS[0])
 
+    with h5py.File("a.cgns", "a") as file:
+        steps = cgns_node(file["Base"], "Steps", "BaseIterativeData_t", np.int32([2]))
+        cgns_node(steps, "TimeValues", "DataArray_t", TIMES[:2])
+    with pytest.raises(DaskRomError, match="lacks the FlowSolutionPointers"):
+        ingested("a.cgns")
+    with h5py.File("a.cgns", "a") as file:
+        names = np.frombuffer(b"Flow".ljust(32) + b"Later".ljust(32), "i1").reshape(2, 32)
+        steps = cgns_node(file["Base/Zone"], "Steps", "ZoneIterativeData_t")
+        cgns_node(steps, "FlowSolutionPointers", "DataArray_t", names)
+    run = ingested("a.cgns", variables=["Pressure"])
+    assert np.array_equal(run.time, TIMES[:2])
+    assert np.array_equal(run.Pressure, U[:2])
+
 
 #: Each spelling of Fortran's, with its value.
 SPELLINGS = {"1.5D+02": 150, "0.25-100": 0.25e-100, "-.5d-1": -0.05, "0.1+101": 1e100}

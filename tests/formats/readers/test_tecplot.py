@@ -100,6 +100,7 @@ def test_polygons_and_polyhedra_are_vtks():
         ("x, y, u, k", ["U", "K"], [0, 0, 1, 1]),
         ('"x (m)" "y [m]" "u (m/s)" "x-velocity"', ["u [m_s]", "x-velocity"], [0, 0, 1, 1]),
         ('"X-Coordinate" "Y-Coordinate" "Z-Vorticity" "I"', ["Z-Vorticity", "I"], [0, 0, 1, 1]),
+        ('"x" "Y(OH)" "X(OH)" "Z(mix)"', ["Y[OH]", "X[OH]", "Z[mix]"], [0, 0, 0, 0]),
         ('"x/c" "r" "u" "v"', ["r", "u", "v"], [0, 0, 0, 0]),
     ],
 )
@@ -121,6 +122,10 @@ def test_numbers_that_describe_a_file_can_be_its_parameters():
     [
         (f"{NAMES}ZONE I=2, J=2\n{lines(range(16), 8)}", "does not say how it is packed"),
         (NAMES + f"ZONE I=2, J=2, F=POINT\n{ROWS}" * 2, "copies of one mesh"),
+        (
+            NAMES + "".join(f"ZONE I=4, STRANDID=1, SOLUTIONTIME={t}\n{ROWS}" for t in (0, 1, 1)),
+            "as at a restart",
+        ),
         (f'VARIABLES = "x" "y" "u" "Z"\nZONE I=2, J=2, F=POINT\n{ROWS}', "x, y, Z are taken as"),
     ],
 )

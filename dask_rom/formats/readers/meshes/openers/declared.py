@@ -1,7 +1,9 @@
 """The variables that a file declares and VTK passes over without a word."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Iterator
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -14,40 +16,69 @@ _ENSIGHT_VARIABLE = re.compile(
     re.MULTILINE,
 )
 
+#: The arrays that VTK has read: each one's place, which is "node" or "cell", and its name.
+Given = Collection[tuple[str, str]]
 
-def unread_in(part: Part, given: Collection[str], steps: int) -> dict[str, str]:
+
+def unread_in(part: Part, given: Given, steps: int) -> dict[str, str]:
     """Return the variables that are not among those `given`, each with the reason."""
+    names = {name for _, name in given}
     if part.kind == "ensight":
-        names = _ENSIGHT_VARIABLE.findall(Path(part.path).read_text(errors="replace"))
-        return {name: _NOT_READ for name in names if name not in given}
+        listed = _ENSIGHT_VARIABLE.findall(Path(part.path).read_text(errors="replace"))
+        return {name: _NOT_READ for name in listed if name not in names}
     if part.kind not in ("cgns", "fluent_hdf5"):
         return {}
-    import h5py
-
     path = part.path if part.kind == "cgns" else f"{part.path[: -len('.cas.h5')]}.dat.h5"
-    if not h5py.is_hdf5(path):  # CGNS's older container, into which we cannot look
-        return {}
-    with h5py.File(path, "r", locking=False) as file:
-        found = _of_cgns(file, given, steps) if part.kind == "cgns" else _of_fluent(file, given)
+    with _opened(path) as file:
+        found = _of_cgns(file, given, steps) if part.kind == "cgns" else _of_fluent(file, names)
         return dict.fromkeys(found, _NOT_READ)
 
 
-def _of_cgns(file: Any, given: Collection[str], steps: int) -> Iterator[str]:
+def untimed_solutions(path: str) -> int:
+    """Return how many solutions a CGNS zone has at most, of zones that tie none to a time."""
+    with _opened(path) as file:
+        zones = [z for base in _labelled(file, "CGNSBase_t") for z in _labelled(base, "Zone_t")]
+        counts = [
+            Counter(map(_place, _labelled(zone, "FlowSolution_t")))
+            for zone in zones
+            if not any(
+                name.startswith("FlowSolution")
+                for steps in _labelled(zone, "ZoneIterativeData_t")
+                for name in steps
+            )
+        ]
+    return max((count for by_place in counts for count in by_place.values()), default=0)
+
+
+def _opened(path: str) -> Any:
+    """Open an HDF5 file. CGNS's older container, into which we cannot look, seems empty."""
+    import h5py
+
+    return h5py.File(path, "r", locking=False) if h5py.is_hdf5(path) else nullcontext({})
+
+
+def _of_cgns(file: Any, given: Given, steps: int) -> Iterator[str]:
     for base in _labelled(file, "CGNSBase_t"):
         for zone in _labelled(base, "Zone_t"):
             seen = set()
             for solution in _labelled(zone, "FlowSolution_t", "DiscreteData_t", "ZoneSubRegion_t"):
-                place = solution.get("GridLocation/ data")
-                place = b"Vertex" if place is None else place[()].tobytes()
+                place = _place(solution)
                 for name in map(_last_name, _labelled(solution, "DataArray_t")):
-                    is_given = name in given or re.sub("[XYZ]$", "", name) in given
+                    is_given = (place, name) in given or (
+                        place,
+                        re.sub("[XYZ]$", "", name),
+                    ) in given
                     if not is_given or (steps < 2 and (place, name) in seen):
                         yield f"{_last_name(solution)}/{name}"
                     seen.add((place, name))
         for group in _labelled(base, "IntegralData_t", "ConvergenceHistory_t"):
-            yield from (
-                f"{_last_name(group)}/{_last_name(a)}" for a in _labelled(group, "DataArray_t")
-            )
+            for array in _labelled(group, "DataArray_t"):
+                yield f"{_last_name(group)}/{_last_name(array)}"
+
+
+def _place(solution: Any) -> str:
+    stated = solution.get("GridLocation/ data")
+    return "node" if stated is None or stated[()].tobytes() == b"Vertex" else "cell"
 
 
 def _labelled(group: Any, *labels: str) -> list[Any]:

@@ -45,6 +45,7 @@ class FoamCase:
         self._regions = {
             n: [Region(case, root, n, foam_times(root)) for root in roots] for n in names
         }
+        self._skip_times_before_cloud()
         self._skip_start_unless_plain()
 
     def read(self, step: int) -> Reading:
@@ -87,6 +88,21 @@ class FoamCase:
             prefix = () if list(self._regions) == [""] else (name or "defaultRegion",)
             blocks = dict.fromkeys(block for part in parts for block in part.blocks(time))
             yield from (((*prefix, *block), (name, block)) for block in blocks)
+
+    def _skip_times_before_cloud(self) -> None:
+        """Begin when the first particles are there, if the chosen block is a cloud."""
+        chosen = self._chosen(self.times[-1]) if self._block and self.times else {}
+        clouds = {
+            path for blocks in chosen.values() for b, path in blocks.items() if b[0] == CLOUDS
+        }
+        first = next(
+            (i for i, t in enumerate(self.times) if clouds <= dict(self._paths(t)).keys()), 0
+        )
+        if first:
+            self._notes.append(
+                f"The times before {self.times[first]:g} have no cloud, and are left out."
+            )
+            self.times = self.times[first:]
 
     def _skip_start_unless_plain(self) -> None:
         """Begin with the solver's first output, if the folder before it has code for values."""

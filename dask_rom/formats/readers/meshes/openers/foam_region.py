@@ -142,10 +142,10 @@ class Region:
     def _on_patch(self, one: _Field, name: str, poly: PolyMesh, cells: np.ndarray) -> np.ndarray:
         condition = one.condition(name, poly.patches[name])
         kind, constant = condition.get("type", [""])[0], condition.get("uniformValue")
+        if kind == "noSlip":  # whatever value it states
+            return np.zeros((len(cells), WIDTHS[one.kind]))
         if "value" in condition and kind not in _LIKE_THEIR_CELLS:
             return one.values(condition["value"], len(cells))
-        if kind == "noSlip":
-            return np.zeros((len(cells), WIDTHS[one.kind]))
         if isinstance(constant, list) and constant[0] == "constant":
             return one.values(constant[1:], len(cells))
         if kind not in _LIKE_THEIR_CELLS:
@@ -156,6 +156,8 @@ class Region:
         return one.inside(poly.cell_count)[cells]
 
     def _cloud(self, files: dict[str, Path]) -> Any:
+        if files and "positions" not in files:
+            raise Unreadable("its cloud has no file of positions. Run reconstructPar")
         places = FoamFile(files["positions"], self.case).positions() if files else np.empty((0, 3))
         mesh = vtkPolyData()
         mesh.SetPoints(as_points(places))

@@ -168,8 +168,10 @@ class FoamFile:
             if key in _INCLUDES:
                 self._include(str(self._next()).strip('"'), scopes)
             elif key in _SKIPPED:
-                if self._next() == "(":
+                if (argument := self._next()) == "(":
                     self._group(")")
+                if (key, argument) == ("#inputMode", "protect"):
+                    raise NotPlain(f"{self._name} has #inputMode protect")
             elif key.startswith("#"):
                 raise NotPlain(f"{self._name} has {key:.20}")
             elif key.startswith("$"):

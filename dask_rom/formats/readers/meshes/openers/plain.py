@@ -13,8 +13,8 @@ from dask_rom.formats.cells import COMPONENTS
 from dask_rom.formats.readers.meshes.blocks import Leaf, fluent_cell_zones, leaves_of
 from dask_rom.formats.readers.meshes.kinds import KINDS
 from dask_rom.formats.readers.meshes.messages import Part, Unreadable
-from dask_rom.formats.readers.meshes.openers.base import Reading, fields_on, name_components
-from dask_rom.formats.readers.meshes.openers.declared import unread_in
+from dask_rom.formats.readers.meshes.openers.base import Reading, arrays_in, name_components
+from dask_rom.formats.readers.meshes.openers.declared import unread_in, untimed_solutions
 
 #: More than the blank lines that end a file.
 _TAIL_BYTES = 1024
@@ -69,7 +69,17 @@ class PlainFile:
             self._reader.EnableAllPointArrays()
             self._reader.EnableAllCellArrays()
             self._reader.SetLoadBndPatch(block is not None)
-        self.times = times_of(self._reader)
+        self.times, self._notes = times_of(self._reader), list[str]()
+        # VTK would give the first solution at every time.
+        if part.kind == "cgns" and self.times[1:] and (count := untimed_solutions(part.path)):
+            if count > 1:
+                raise Unreadable(
+                    "it lacks the FlowSolutionPointers that give each solution its time"
+                )
+            self.times = ()
+            self._notes.append(
+                "A CGNS file has one solution and several times, which are left out."
+            )
 
     def read(self, step: int) -> Reading:
         """Return a step."""
@@ -77,11 +87,15 @@ class PlainFile:
         leaves = list(leaves_of(whole, ()))
         if kind == "fluent" and self._block is None:
             leaves = fluent_cell_zones(leaves)
-        arrays = [array for leaf in leaves for array in fields_on(leaf.mesh)]
-        for array in arrays if kind in _WITH_VECTORS else ():
-            name_components(array, COMPONENTS.get(array.GetNumberOfComponents(), ()))
-        unread = unread_in(self._part, {array.GetName() for array in arrays}, len(self.times))
-        notes = _rounded_nodes(leaves) if kind.startswith("fluent") else []
+        given = set()
+        for mesh in (leaf.mesh for leaf in leaves):
+            for place, data in (("node", mesh.GetPointData()), ("cell", mesh.GetCellData())):
+                for array in arrays_in(data):
+                    given.add((place, array.GetName()))
+                    if kind in _WITH_VECTORS and (width := array.GetNumberOfComponents()) > 2:
+                        name_components(array, COMPONENTS.get(width, ()))
+        unread = unread_in(self._part, given, len(self.times))
+        notes = _rounded_nodes(leaves) if kind.startswith("fluent") else self._notes
         return Reading(leaves, field_data(whole), unread, notes)
 
 

@@ -6,7 +6,7 @@ Names are as VTK makes them, since stores and programs have them so.
 
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -46,8 +46,9 @@ _ENTRY = re.compile(
     rf"[\s,]*(AUXDATA\s+)?([A-Z][\w.]*)\s*=\s*({_QUOTED}|\([^)]*\)|\[[^]]*\]|[^\s,]+)",
     re.IGNORECASE,
 )
-#: What may follow the x in a coordinate's name: a unit, or a scale as in x/c.
-_UNIT = re.compile(r"\s*(\[.*\]|\(.*\)|[/,].*)?")
+#: What may follow the x in a coordinate's name: a unit, or a scale as in x/c. Y(OH) is a species.
+_LENGTH = r"(?:[kcmµun]?m|met(?:er|re)s?|in|inch(?:es)?|ft|feet|deg|rad|-|1|)"
+_UNIT = re.compile(rf"\s*(?:[\[(,]\s*{_LENGTH}\s*[\])]?|/\s*\w+)")
 
 
 @dataclass(eq=False)
@@ -114,12 +115,15 @@ class TecplotFile:
             None if is_stranded and zone.entry("STRANDID") == "0" else zone.time
             for zone in self._zones
         ]
+        self._superseded: set[int] = set()
+        self._drop_repeated_times()
         self.times = tuple(sorted({time for time in self._times if time is not None}))
 
     def read(self, step: int) -> Reading:
         """Return a step."""
         wanted = (None, *self.times[step : step + 1])
         numbers = [number for number, time in enumerate(self._times) if time in wanted]
+        numbers = [number for number in numbers if number not in self._superseded]
         zones = [self._zones[number] for number in numbers]
         leaves = [
             Leaf((zone.header.get("T", f"zone{number:05d}"),), self._mesh(number))
@@ -128,6 +132,18 @@ class TecplotFile:
         settings = (self._settings | zones[0].settings).items()
         off_mesh = {name: np.array(to_float(v)) for name, v in settings if _is_number(v)}
         return Reading(leaves, off_mesh, notes=list(self._notes))
+
+    def _drop_repeated_times(self) -> None:
+        """Keep the later, where a strand of single zones has two at one time."""
+        keys = [(zone.count("STRANDID"), zone.time) for zone in self._zones]
+        counts, latest = Counter(keys), {key: number for number, key in enumerate(keys)}
+        single = {strand for (strand, _), count in counts.items() if strand and count == 1}
+        for number, key in enumerate(keys):
+            if key[0] in single and latest[key] != number:
+                self._superseded.add(number)
+                self._notes.append(
+                    "A Tecplot file repeats times, as at a restart. The later is taken."
+                )
 
     def _take(self, keyword: str, rest: str) -> None:
         if keyword == "TITLE" and (
@@ -259,7 +275,9 @@ def _names(text: str) -> list[str]:
     words = re.findall(rf"""{_QUOTED}|'[^']*'|[^\s,"=]+""", text)
     names = [word[1:-1] if word[0] in "\"'" else word.upper() for word in words]
     if repeated := [name for name in names if names.count(name) > 1]:
-        raise Unreadable(f"it has two variables called {repeated[0]!r}. Put their names in quotes")
+        raise Unreadable(
+            f"it has two variables called {repeated[0]!r}. Without quotes, case is ignored"
+        )
     return names
 
 
@@ -282,7 +300,8 @@ def _axes(names: Sequence[str]) -> tuple[dict[int, int], list[str]]:
         }
     if not found:
         return {}, ["A Tecplot file has no variable X, Y or Z, so all its nodes lie at the origin."]
-    if max(found) - min(found) >= len(found):
+    cases = {names[i].strip()[0].isupper() for i in found}
+    if max(found) - min(found) >= len(found) or len(cases) > 1:
         listed = ", ".join(names[i] for i in found)
         return found, [f"{listed} are taken as the coordinates. If one is a field, rename it."]
     return found, []

@@ -137,6 +137,11 @@ class XdmfFile:
 
     def _mesh_of(self, grid: _Grid, unread: dict[str, str]) -> Any:
         element, shaped = self._written_out(grid.element), set()
+        keys = Counter(
+            (item.get("Name"), _entry(item, "Center")) for item in element.iter("Attribute")
+        )
+        if repeated := [name for (name, _), count in keys.items() if count > 1]:
+            self._notes.append(f"An XDMF grid has {repeated[0]!r} twice. The later is taken.")
         for item in element.findall("Attribute"):
             name, centre = item.get("Name", ""), _entry(item, "Center") or "node"
             if centre not in ("node", "cell", "grid"):
