@@ -123,6 +123,11 @@ def selection_of(contents: FileContents, choices: Choices, file: object) -> Sele
     with suppress(InputError):
         if begun.holds((selection := _selection(contents, choices, file)).fields):
             return selection
+        kept = {name: one for name, one in selection.variables.items() if name in begun.space}
+        if kept and not choices.variables:  # more of the file is read now than was then
+            selection = _selection(contents, replace(choices, variables=kept), file)
+            if begun.holds(selection.fields):
+                return selection
     with suppress(InputError):
         bare = (contents.bare if isinstance(contents, KnownLayout) else None) or contents
         plain = replace(choices, variables=choices.variables or plain_fields(bare))

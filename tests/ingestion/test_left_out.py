@@ -74,6 +74,23 @@ def test_a_column_that_may_be_something_else(header, message):
         ingested("a.csv")
 
 
+def test_nitric_oxide_is_no_index():
+    Path("a.csv").write_text("t,CO,NO\n0,1,1e-5\n1,2,3e-5\n")
+    with pytest.warns(DaskRomWarning, match="left out: NO"):
+        assert list(ingested("a.csv").data_vars) == ["CO"]
+    assert ingested("a.csv", variables=["NO"]).NO.values.tolist() == [1e-5, 3e-5]
+    with pytest.warns(DaskRomWarning, match="'NO' is left out, as an index"):
+        read_table(Location.of("a.csv"))
+
+
+def test_a_store_goes_on_with_its_own_fields():
+    Path("a1.csv").write_text("t,u\n0,1\n1,2\n")
+    dask_rom.ingest("a{a}.csv", "s.zarr")
+    Path("a2.csv").write_text("t,u,v\n0,3,0\n1,4,0\n")
+    with pytest.warns(DaskRomWarning, match="left out: v"):
+        assert dask_rom.ingest("a{a}.csv", "s.zarr").u.values.tolist() == [[1, 2], [3, 4]]
+
+
 def test_limits_that_are_given_unpacked():
     attrs = {"scale_factor": 0.5, "add_offset": 300.0, "valid_range": [299.0, 301.0]}
     xr.Dataset({"u": ("x", np.int16([-3, -2, 2, 3]), attrs)}).to_netcdf("a.nc")

@@ -21,6 +21,7 @@ _ALONE = re.compile(
     re.IGNORECASE,
 )
 _EXPONENT = re.compile(r"[dq]|(?<=\d)(?=[-+])", re.IGNORECASE)
+_LETTER = re.compile(rb"(?<=[\d.])[dDqQ](?=[-+]?\d)")
 _JOINED = re.compile(rb"(?<=\d)(?=-\d*\.\d)")
 _REPEATED = re.compile(rb"(?<!\S)(\d+)\*(\S+)")
 #: Turns each digit into 0, and all else that may follow one in Fortran alone into D.
@@ -43,7 +44,7 @@ def read_numbers(text: bytes, most: int, dtype: type = float) -> np.ndarray:
     """Return the numbers between spaces or commas. Repeats may add up to `most` of them."""
     text = text.replace(b",", b" ")
     if _may_be_fortran(text):
-        text = with_plain_exponents(_JOINED.sub(b" ", text))
+        text = with_plain_exponents(_JOINED.sub(b" ", _LETTER.sub(b"E", text)))
     if b"*" in text:
         if sum(int(match[1]) for match in _REPEATED.finditer(text)) > most:
             raise InputError(f"it has more than the {most} numbers that are expected")

@@ -290,7 +290,9 @@ def _row_numbers(name: str, cells: Cells) -> np.ndarray | None:
     bare = [(place, _LABEL.sub("", cell)) for place, cell in cells]
     words = {match[0].lower() for _, cell in cells if (match := _LABEL.match(cell))}
     is_numbering = len(words) <= 1 and all(NUMBER.fullmatch(cell) for _, cell in bare)
-    return _numbers(name, bare) if is_numbering else None
+    numbers = _numbers(name, bare) if is_numbering else None
+    is_amount = numbers is not None and name.lower() != "run" and (numbers % 1).any()
+    return None if is_amount else numbers
 
 
 def _heading_called(name: str, headings: Sequence[Heading]) -> Heading:
@@ -321,6 +323,8 @@ def _why_left_out(name: str, cells: Cells) -> str:
         return (
             f"The column {name!r} is left out, as notes. List it in --names if it is a parameter."
         )
+    if all(NUMBER.fullmatch(cell) for _, cell in cells):
+        return f"The column {name!r} is left out, as an index. List it in --names if it is none."
     if _is_truth(cells):
         return f"The true/false column {name!r} is left out. List it in --names to use it as 1/0."
     return f"The column {name!r} is left out, as it has no number. If it matters, give it numbers."

@@ -93,6 +93,10 @@ def _contents(columns: Columns, positions: int) -> KnownLayout:
             numbers.append(_Column(heading, values))
     roles, others = _roles(numbers, positions)
     notes: list[str] = []
+    # NO may be nitric oxide, and an index a refractive one. Such a column can be chosen.
+    index = roles.get("index")
+    spare = [index] if others and index and (index.values != index.values.round()).any() else []
+    others, spare_names = [*others, *spare], [column.heading.name for column in spare]
     if others and "time" in roles and not roles.keys() & {"run", "node"}:
         roles, others, notes = _without_repeated_times(roles, others)
     elif not others and _is_path(roles):
@@ -115,13 +119,14 @@ def _contents(columns: Columns, positions: int) -> KnownLayout:
     arrays = fields | texts
     auxiliary = {"data"} - arrays.keys()
     if auxiliary and not has_settings:  # for a file with a row per run, or a column per node
-        arrays["data"] = FileArray.in_memory(np.stack([c.values for c in others], axis=1))
+        taken = [c.values for c in others if c.heading.name not in spare_names]
+        arrays["data"] = FileArray.in_memory(np.stack(taken, axis=1))
     return KnownLayout(
         arrays,
         xr.Dataset(coords=coords),
         notes=notes,
         has_groups=False,
-        fields={name: name for name in fields},
+        fields={name: name for name in fields if name not in spare_names},
         auxiliary=frozenset(auxiliary),
     )
 

@@ -84,6 +84,9 @@ def test_pieces_are_joined():
         run.v.isel(node=np.argsort(run.x.values))[..., 1], np.hstack(fields[:, 1])[:, at]
     )
     assert run.drag.values.tolist() == [5, 6]
+    write("a.e.2.1", [1, 3], {"v_x": x, "v_y": y}, totals={"drag": [5, 6]}, first=1)
+    with pytest.raises(DaskRomError, match="pieces have different times"):
+        ingested("a.e.2.0")
 
 
 def test_a_restart_is_named_and_can_be_joined():

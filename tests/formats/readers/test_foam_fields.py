@@ -88,6 +88,10 @@ def test_fields_that_openfoam_has_written_again(settings, is_decomposed):
         openfoam("decomposePar", "-time", "0:")
         shutil.rmtree(CASE / "0.5")
     check(ingested(CASE), fields)
+    if is_decomposed:
+        shutil.rmtree(CASE / "processor1")
+        with pytest.raises(DaskRomError, match="lacks processor1"):
+            ingested(CASE)
 
 
 def test_a_uniform_tensor_is_ordered_as_a_listed_one():
@@ -105,6 +109,7 @@ def test_a_uniform_tensor_is_ordered_as_a_listed_one():
         ('#include "settings"', "uniform $inlet"),
         ('#include "$FOAM_CASE/0/settings"\narea #calc "2*3";', "uniform ${inlet}"),
         ("a { b { c 1.5; } } code #codeStream { code #{ } ; #}; };", "uniform ($a.b.c 0 0)"),
+        ("a 1.5; b { a 7; #remove a\n c $a; }", "uniform ($b.c 0 0)"),
         ("referenceLevel (1 0 0); #inputMode merge", "uniform (0.5D0 0 0)"),
     ],
 )
@@ -143,6 +148,9 @@ def test_regions_are_blocks():
     foam_file(CASE / "system/controlDict", "dictionary", "")
     assert np.array_equal(ingested(CASE, block="solid")["T"][1], temperature([4, 5], 1))
     assert np.array_equal(ingested(CASE)["T"][1], temperature(range(6), 1))
+    write_part(CASE, range(6), (0, 1))  # the mesh from which they were split
+    (CASE / "constant/fluid/polyMesh/cellRegionAddressing").touch()
+    assert ingested(CASE).sizes["cell"] == 6
     assert ingested(CASE, block="fluid/boundary/ends")["T"][1].values.tolist() == [7, 7]
 
 

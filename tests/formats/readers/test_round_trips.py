@@ -131,6 +131,10 @@ def test_ensight_from_its_description():
     write_ensight(lambda x: f"{np.float32(x):.9e}")
     check_mesh(run := ingested("a.case"), np.float32)
     assert run.component_name.values.tolist() == ["x", "y", "z"]
+    with Path("a.case").open("a") as case:
+        case.write("time set: 2\nnumber of steps: 2\nfilename numbers: 0 1\ntime values: 7 8\n")
+    with pytest.raises(DaskRomError, match="time sets differ"):
+        ingested("a.case")
 
 
 def cgns_node(parent, name, label, values=None):

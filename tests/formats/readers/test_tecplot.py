@@ -40,16 +40,16 @@ def lines(values, width=5):
 )
 def test_ordered_zones_over_time(header, is_block):
     rng = np.random.default_rng(0)
-    nodes, fields, times = rng.random((3, 24)), 101325 + rng.random((3, 2, 24)), [0.3, 0.1, 0.2]
+    nodes, fields, times = rng.random((3, 24)), 101325 + rng.random((3, 2, 24)), [0.1, 0.2, 0.3]
     text = 'TITLE = "Zone of interest"\n# a comment\nVARIABLES = "x" "y"\n"z" "k" "Z-Vorticity"\n'
     for time, own in zip(times, fields, strict=True):
         table = np.vstack([nodes, own])
         text += f"ZONE {header}\nSTRANDID=1, SOLUTIONTIME={time}\n"
         text += lines(table if is_block else table.T)
     run = read(text)
-    assert run.time.values.tolist() == sorted(times)
+    assert run.time.values.tolist() == times
     assert np.array_equal([run.x, run.y, run.z], nodes)
-    assert np.array_equal(np.stack([run.k, run["Z-Vorticity"]], axis=1), fields[[1, 2, 0]])
+    assert np.array_equal(np.stack([run.k, run["Z-Vorticity"]], axis=1), fields)
     assert run.cells_hexahedron[0].values.tolist() == [0, 1, 5, 4, 12, 13, 17, 16]
 
 
@@ -126,6 +126,7 @@ def test_numbers_that_describe_a_file_can_be_its_parameters():
             NAMES + "".join(f"ZONE I=4, STRANDID=1, SOLUTIONTIME={t}\n{ROWS}" for t in (0, 1, 1)),
             "as at a restart",
         ),
+        (NAMES + "".join(f"ZONE I=4, SOLUTIONTIME={t}\n{ROWS}" for t in (0, 2, 1)), "1 follows 2"),
         (f'VARIABLES = "x" "y" "u" "Z"\nZONE I=2, J=2, F=POINT\n{ROWS}', "x, y, Z are taken as"),
     ],
 )

@@ -122,9 +122,7 @@ def test_a_restart_and_what_is_not_read_are_named():
     edges = field("flux", item([1, 2]), "Edge")
     steps = zip([U[0], 0 * U[0], *U[1:]], [0.1, 0.2, 0.2, 0.7], strict=True)
     series = "".join(grid(mesh() + field("u", item(u)) + edges, time) for u, time in steps)
-    with pytest.warns(
-        DaskRomWarning, match="as a restart does|flux is centred on 'edge'"
-    ) as caught:
+    with pytest.warns(DaskRomWarning, match="as at a restart|flux is centred on 'edge'") as caught:
         check(read(grid(series, kind="Temporal")))
     assert len(caught) == 2
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
@@ -34,6 +35,16 @@ class Opener(Protocol):
 
     def read(self, step: int) -> Reading:
         """Return a step, or raise `Unreadable`."""
+
+
+def notes_on_order(times: Sequence[float]) -> list[str]:
+    """Say so if a series' times, in the order of its file, do not rise."""
+    if not (steps := [pair for pair in pairwise(times) if pair[1] <= pair[0]]):
+        return []
+    return [
+        f"In a file, the time {steps[0][1]:g} follows {steps[0][0]:g}, as at a restart. The steps "
+        "are sorted, and of two at one time the later is taken. Delete any that were abandoned."
+    ]
 
 
 def as_points(positions: np.ndarray) -> Any:

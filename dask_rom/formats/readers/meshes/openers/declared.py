@@ -12,7 +12,8 @@ from dask_rom.formats.readers.meshes.messages import Part
 _NOT_READ = "is in the file, but VTK does not read it."
 #: A line of a case such as ``scalar per node: 1 1 name file``; the numbers are optional.
 _ENSIGHT_VARIABLE = re.compile(
-    r"^\s*(?:scalar|vector|tensor a?symm) per (?:node|element):\s*(?:\d+\s+){0,2}(\S+)\s+\S",
+    r"^\s*(?:scalar|vector|tensor a?symm|constant) per (?:node|element|case):"
+    r"\s*(?:\d+\s+){0,2}(\S+)\s+\S",
     re.MULTILINE,
 )
 
@@ -32,6 +33,14 @@ def unread_in(part: Part, given: Given, steps: int) -> dict[str, str]:
     with _opened(path) as file:
         found = _of_cgns(file, given, steps) if part.kind == "cgns" else _of_fluent(file, names)
         return dict.fromkeys(found, _NOT_READ)
+
+
+def ensight_times(path: str) -> set[tuple[float, ...]]:
+    """Return the lists of several times that an EnSight case has."""
+    lists = re.findall(
+        r"time values:([-+.\deE\s]+)(?![a-zA-Z])", Path(path).read_text(errors="replace")
+    )
+    return {times for text in lists if len(times := tuple(map(float, text.split()))) > 1}
 
 
 def untimed_solutions(path: str) -> int:

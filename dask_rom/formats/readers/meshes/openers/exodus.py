@@ -53,6 +53,8 @@ class ExodusFile:
         pieces = [path.with_name(name) for name in exodus_pieces(path.name)]
         for piece in pieces or [path]:
             _check_whole(piece)
+        if len({_times(piece) for piece in pieces}) > 1:
+            raise Unreadable("its pieces have different times")
         self._path = (pieces or [path])[0]
         with netCDF4.Dataset(self._path) as file:
             if "time_whole" in file.variables and np.ma.is_masked(file["time_whole"][:]):
@@ -156,6 +158,11 @@ def _reader_of_pieces(pieces: Sequence[Path]) -> Any:
     reader.ApplyDisplacementsOff()
     reader.ReadIdsOff()
     return reader
+
+
+def _times(path: Path) -> tuple[float, ...]:
+    with netCDF4.Dataset(path) as file:
+        return tuple(file["time_whole"][:].tolist()) if "time_whole" in file.variables else ()
 
 
 def _nodes(file: Any) -> np.ndarray:

@@ -60,6 +60,11 @@ class FoamCase:
                 ]
                 leaves += [Leaf(path, mesh) for mesh in meshes if mesh.GetNumberOfPoints()]
             for part, _ in parts:
+                if (
+                    max(part.mesh_at(time).neighbours, default=0) >= len(parts)
+                    and part.root != part.case
+                ):
+                    raise Unreadable(f"it lacks processor{len(parts)}")
                 unread |= part.unread
                 notes += part.notes
                 for block in part.blocks(time) if self._block is None else ():
@@ -73,10 +78,13 @@ class FoamCase:
         wanted = list(paths) if self._block is None else paths_named(list(paths), self._block)
         if any(paths[path][1] == (CELLS,) for path in wanted):  # a region stands for its cells
             wanted = [path for path in wanted if paths[path][1] == (CELLS,)]
-        if self._block is None and self.times:  # not the bare mesh from which regions were split
+        if self._block is None and self.times:  # not the mesh from which regions were split
             solved = {
                 name for name, parts in self._regions.items() if parts[0].files(self.times[-1])
             }
+            root = next(iter(self._regions.values()))[0].root
+            if solved - {""} and any(root.glob("constant/*/polyMesh/cellRegionAddressing*")):
+                solved -= {""}
             wanted = [path for path in wanted if paths[path][0] in solved] or wanted
         chosen: dict[str, dict[BlockPath, BlockPath]] = {}
         for path in wanted:

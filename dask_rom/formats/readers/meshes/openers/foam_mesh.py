@@ -29,12 +29,20 @@ class PolyMesh:
     @cached_property
     def patches(self) -> dict[str, Entries]:
         """The patches, other than those between processors."""
-        listed = self._open("boundary").named_entries()
         return {
             name: patch
-            for name, patch in listed.items()
+            for name, patch in self._boundary.items()
             if not patch["type"][0].startswith("processor")
         }
+
+    @property
+    def neighbours(self) -> set[int]:
+        """The numbers of the processors that border on this one."""
+        return {int(p["neighbProcNo"][0]) for p in self._boundary.values() if "neighbProcNo" in p}
+
+    @cached_property
+    def _boundary(self) -> dict[str, Entries]:
+        return self._open("boundary").named_entries()
 
     def cells(self, points: Path) -> Any:
         """Return the cells, with the nodes in this file."""

@@ -28,6 +28,8 @@ from dask_rom.formats.readers.meshes.openers.foam_syntax import (
 CELLS, PATCHES, CLOUDS = "internalMesh", "boundary", "lagrangian"
 _FIELD_CLASS = re.compile(rf"(vol|point|)({'|'.join(WIDTHS)})Field(::\w+)?", re.IGNORECASE)
 _BACKUP = re.compile(r".*(~|\.(bak|old|orig|save))|\..*", re.IGNORECASE)
+#: OpenFOAM's patterns are POSIX's, which has names for these.
+_CLASSES = {"alpha": "a-zA-Z", "alnum": "a-zA-Z0-9", "digit": "0-9", "lower": "a-z", "upper": "A-Z"}
 #: OpenFOAM has xx, xy, xz, yy, yz, zz. Stores have always had VTK's order.
 _SYMMETRIC_ORDER = [0, 3, 5, 1, 4, 2]
 #: Patches of these types have the values of the cells behind them.
@@ -68,7 +70,7 @@ class _Field:
         groups = [*patch.get("inGroups", [[]])[-1], *patch["type"]]
         keys = [key for key in (name, f'"{name}"') if key in listed]
         keys += [key for key in reversed(listed) if key in groups]
-        keys += [k for k in reversed(listed) if k.startswith('"') and re.fullmatch(k[1:-1], name)]
+        keys += [k for k in reversed(listed) if k.startswith('"') and _matches(k[1:-1], name)]
         return listed[keys[0]] if keys else {"type": patch["type"]}
 
 
@@ -96,7 +98,7 @@ class Region:
 
     def blocks(self, time: float | None) -> list[BlockPath]:
         """Return the paths of its cells, its patches and its clouds."""
-        patches = [(PATCHES, name) for name in self._mesh_at(time).patches]
+        patches = [(PATCHES, name) for name in self.mesh_at(time).patches]
         clouds = [(CLOUDS, cloud.name) for cloud in self._inside(time, f"{CLOUDS}/*/")]
         return [(CELLS,), *patches, *clouds]
 
@@ -104,7 +106,7 @@ class Region:
         """Return a block with its fields."""
         if block[0] == CLOUDS:
             return self._cloud(self.files(time, *block))
-        poly, points = self._mesh_at(time), self._latest("points", time)
+        poly, points = self.mesh_at(time), self._latest("points", time)
         mesh, nodes, cells = (
             (poly.cells(points), None, None) if block[0] == CELLS else poly.patch(block[1], points)
         )
@@ -167,7 +169,8 @@ class Region:
                 _add(mesh.GetPointData(), name, file.array(_kind(match)))
         return mesh
 
-    def _mesh_at(self, time: float | None) -> PolyMesh:
+    def mesh_at(self, time: float | None) -> PolyMesh:
+        """Return the mesh that holds at a time."""
         files = {name: self._latest(name, time) for name in TOPOLOGY}
         if self._mesh is None or any(self._mesh.files[name] != files[name] for name in TOPOLOGY):
             self._mesh = PolyMesh(files | {"points": self._latest("points", time)}, self.case)
@@ -183,6 +186,12 @@ class Region:
         raise Unreadable(
             f"it lacks {Path(self.root.name, 'constant', self.name, 'polyMesh', name)}"
         )
+
+
+def _matches(pattern: str, name: str) -> bool:
+    for posix, python in _CLASSES.items():
+        pattern = pattern.replace(f"[:{posix}:]", python)
+    return bool(re.fullmatch(pattern, name))
 
 
 def _kind(match: re.Match[str]) -> str:

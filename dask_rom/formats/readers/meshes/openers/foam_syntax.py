@@ -168,10 +168,12 @@ class FoamFile:
             if key in _INCLUDES:
                 self._include(str(self._next()).strip('"'), scopes)
             elif key in _SKIPPED:
-                if (argument := self._next()) == "(":
-                    self._group(")")
-                if (key, argument) == ("#inputMode", "protect"):
+                word = self._next()
+                arguments = self._group(")") if word == "(" else [word]
+                if (key, word) == ("#inputMode", "protect"):
                     raise NotPlain(f"{self._name} has #inputMode protect")
+                for name in arguments if key == "#remove" else ():
+                    own.pop(str(name), None)
             elif key.startswith("#"):
                 raise NotPlain(f"{self._name} has {key:.20}")
             elif key.startswith("$"):
@@ -189,6 +191,8 @@ class FoamFile:
     def _include(self, name: str, scopes: list[Entries]) -> None:
         name = re.sub(r"^(\$\{?FOAM_CASE\}?|<case>)", lambda _: self._case.as_posix(), name)
         name = re.sub(r"^<(constant|system)>", lambda m: (self._case / m[1]).as_posix(), name)
+        if "$" in name:
+            raise NotPlain(f"{self._name} includes {name:.60}")
         if (path := self.path.parent / name).is_file():  # if not, its macros stay unknown
             FoamFile(path, self._case)._fill(scopes, None)  # noqa: SLF001
 

@@ -13,8 +13,17 @@ from dask_rom.formats.cells import COMPONENTS
 from dask_rom.formats.readers.meshes.blocks import Leaf, fluent_cell_zones, leaves_of
 from dask_rom.formats.readers.meshes.kinds import KINDS
 from dask_rom.formats.readers.meshes.messages import Part, Unreadable
-from dask_rom.formats.readers.meshes.openers.base import Reading, arrays_in, name_components
-from dask_rom.formats.readers.meshes.openers.declared import unread_in, untimed_solutions
+from dask_rom.formats.readers.meshes.openers.base import (
+    Reading,
+    arrays_in,
+    name_components,
+    notes_on_order,
+)
+from dask_rom.formats.readers.meshes.openers.declared import (
+    ensight_times,
+    unread_in,
+    untimed_solutions,
+)
 
 #: More than the blank lines that end a file.
 _TAIL_BYTES = 1024
@@ -70,6 +79,10 @@ class PlainFile:
             self._reader.EnableAllCellArrays()
             self._reader.SetLoadBndPatch(block is not None)
         self.times, self._notes = times_of(self._reader), list[str]()
+        lists = ensight_times(part.path) if part.kind == "ensight" else set()
+        if len(lists) > 1:  # VTK would repeat each variable at the times of the others
+            raise Unreadable("its time sets differ. Write a case file for each")
+        self._notes += [note for times in lists for note in notes_on_order(times)]
         # VTK would give the first solution at every time.
         if part.kind == "cgns" and self.times[1:] and (count := untimed_solutions(part.path)):
             if count > 1:
@@ -94,7 +107,9 @@ class PlainFile:
                     given.add((place, array.GetName()))
                     if kind in _WITH_VECTORS and (width := array.GetNumberOfComponents()) > 2:
                         name_components(array, COMPONENTS.get(width, ()))
-        unread = unread_in(self._part, given, len(self.times))
+        unread = unread_in(
+            self._part, given | {("", name) for name in field_data(whole)}, len(self.times)
+        )
         notes = _rounded_nodes(leaves) if kind.startswith("fluent") else self._notes
         return Reading(leaves, field_data(whole), unread, notes)
 

@@ -26,6 +26,7 @@ from dask_rom.formats.readers.meshes.openers.base import (
     add_array,
     as_cell_array,
     as_points,
+    notes_on_order,
 )
 from dask_rom.text import decode
 
@@ -43,7 +44,7 @@ _KEYWORDS = "TITLE|VARIABLES|FILETYPE|ZONE|TEXT|GEOMETRY|CUSTOMLABELS|DATASETAUX
 _RECORD = re.compile(rf"\n[ \t]*({_KEYWORDS})\b", re.IGNORECASE)
 _QUOTED = r'"(?:[^"\\]|\\.)*"'
 _ENTRY = re.compile(
-    rf"[\s,]*(AUXDATA\s+)?([A-Z][\w.]*)\s*=\s*({_QUOTED}|\([^)]*\)|\[[^]]*\]|[^\s,]+)",
+    rf"[\s,]*(AUXDATA\s+)?([A-Z][\w.]*)\s*=\s*({_QUOTED}|'[^']*'|\([^)]*\)|\[[^]]*\]|[^\s,]+)",
     re.IGNORECASE,
 )
 #: What may follow the x in a coordinate's name: a unit, or a scale as in x/c. Y(OH) is a species.
@@ -137,13 +138,15 @@ class TecplotFile:
         """Keep the later, where a strand of single zones has two at one time."""
         keys = [(zone.count("STRANDID"), zone.time) for zone in self._zones]
         counts, latest = Counter(keys), {key: number for number, key in enumerate(keys)}
-        single = {strand for (strand, _), count in counts.items() if strand and count == 1}
-        for number, key in enumerate(keys):
-            if key[0] in single and latest[key] != number:
-                self._superseded.add(number)
-                self._notes.append(
-                    "A Tecplot file repeats times, as at a restart. The later is taken."
-                )
+        single = {strand for (strand, _), count in counts.items() if count == 1}
+        for strand in single:
+            times = [time for own, time in keys if own == strand and time is not None]
+            self._notes += notes_on_order(times)
+        self._superseded |= {
+            number
+            for number, key in enumerate(keys)
+            if key[0] in single and key[1] is not None and latest[key] != number
+        }
 
     def _take(self, keyword: str, rest: str) -> None:
         if keyword == "TITLE" and (
@@ -163,7 +166,7 @@ class TecplotFile:
                 target, key = (
                     (zone.settings, entry[2]) if entry[1] else (zone.header, entry[2].upper())
                 )
-                target[key], end = entry[3].strip('"'), entry.end()
+                target[key], end = entry[3].strip("\"'"), entry.end()
             zone.text = rest[end:]
             zone.sources = self._sources(zone)
             self._zones.append(zone)

@@ -23,7 +23,12 @@ from dask_rom.formats.readers.fortran import read_numbers, to_float
 from dask_rom.formats.readers.meshes.blocks import Leaf
 from dask_rom.formats.readers.meshes.geometry import fingerprint_of
 from dask_rom.formats.readers.meshes.messages import Part, Unreadable
-from dask_rom.formats.readers.meshes.openers.base import Reading, fields_on, name_components
+from dask_rom.formats.readers.meshes.openers.base import (
+    Reading,
+    fields_on,
+    name_components,
+    notes_on_order,
+)
 from dask_rom.formats.readers.meshes.openers.plain import field_data, new_reader
 
 #: References that lead on further than this lead in a circle.
@@ -42,6 +47,11 @@ class _Grid:
     def fields(self) -> frozenset[str]:
         return frozenset(item.get("Name", "") for item in self.element.iter("Attribute"))
 
+    @property
+    def series(self) -> object:
+        """What it has in common with itself at other times."""
+        return self.path, self.element.get("Name"), self.fields
+
 
 class XdmfFile:
     """The first domain of a document."""
@@ -58,11 +68,12 @@ class XdmfFile:
             grids = list(self._grids_in(domain, (), None))
         # A grid without fields is there for the others to refer to.
         grids = [grid for grid in grids if grid.fields] or grids
-        self._grids = list(
-            {(g.time, g.path, g.element.get("Name"), g.fields): g for g in grids}.values()
-        )
-        if len(self._grids) < len(grids):
-            self._notes.append("An XDMF file repeats times, as a restart does. The later is taken.")
+        self._grids = list({(g.time, g.series): g for g in grids}.values())
+        series: dict[object, list[float]] = {}
+        for grid in grids:
+            if grid.time is not None:
+                series.setdefault(grid.series, []).append(grid.time)
+        self._notes += [note for times in series.values() for note in notes_on_order(times)]
         self.times = tuple(sorted({grid.time for grid in grids if grid.time is not None}))
 
     def read(self, step: int) -> Reading:
