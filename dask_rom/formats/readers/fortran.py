@@ -61,7 +61,8 @@ def read_numbers(text: bytes, most: int, dtype: type = float) -> np.ndarray:
 
 def _may_be_fortran(text: bytes) -> bool:
     """Tell quickly. The patterns take a second for every 20 MB."""
-    return b"0D" in text.translate(_CLASSES)
+    classes = np.frombuffer(text.translate(_CLASSES), np.uint8)
+    return bool(((classes[:-1] == ord("0")) & (classes[1:] == ord("D"))).any())
 
 
 def _is_number(word: bytes, dtype: type) -> bool:

@@ -17,7 +17,7 @@ from dask_rom.formats.readers.meshes.blocks import Leaf, choose_blocks
 from dask_rom.formats.readers.meshes.conversion import to_step
 from dask_rom.formats.readers.meshes.kinds import KINDS
 from dask_rom.formats.readers.meshes.messages import Part, Question, Step, Unreadable
-from dask_rom.formats.readers.meshes.openers.base import Opener
+from dask_rom.formats.readers.meshes.openers.base import Opener, Reading
 
 #: Processor time, and bytes a second, that leave a sound file many times what it needs.
 _LEAST_SECONDS, _SLOWEST_RATE = 20, 1e5
@@ -29,16 +29,22 @@ class _Server:
     def __init__(self) -> None:
         self._key: object = None
         self._files: list[Opener] = []
+        #: The latest step by its number, since the first is asked for several times.
+        self._latest: dict[int, list[Reading]] = {}
 
     def answer(self, question: Question) -> Step:
         key = (question.parts, question.version, question.block)
         if key != self._key or not question.version:
             self._files.clear()  # first, so that two meshes are never held
+            self._latest.clear()
             self._files += [_open(part, question.block) for part in question.parts]
             self._key = key
         if any(question.step >= max(1, len(file.times)) for file in self._files):
             raise Unreadable(f"it has no step {question.step} any more")
-        readings = [file.read(question.step) for file in self._files]
+        if question.step not in self._latest:
+            self._latest.clear()
+            self._latest[question.step] = [file.read(question.step) for file in self._files]
+        readings = self._latest[question.step]
         leaves = [
             Leaf((part.name, *leaf.path) if part.name else leaf.path, leaf.mesh)
             for part, reading in zip(question.parts, readings, strict=True)
