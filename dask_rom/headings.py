@@ -15,6 +15,7 @@ _SYMBOL = r"[kMGmcµunh]?(?:m|s|g|K|Pa|N|J|W|V|Hz|mol|bar)|deg[CF]?|°[CF]?|rad|
 _UNIT = re.compile(
     rf"-+|(?:{_SYMBOL})(?:\^?-?\d|[²³])?(?:[ *·./]+\(?(?:{_SYMBOL})\^?-?[\d²³]?\)?)*"
 )
+#: Names that solvers give to the time or to a count of steps.
 _CLOCK = re.compile(
     r"^n?t$|^t[ _(\[]|^Time[A-Z]|"
     r"(?i:(?<![a-z])[nx]?(times?|timesteps?|tspan|tout|steps?|cycle|iter|iteration)(?![a-z]))"

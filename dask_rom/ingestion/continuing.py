@@ -49,15 +49,12 @@ def in_stored_precision(
     """
     for name, ours in list(labels.variables.items()):
         theirs = store.coordinates.variables.get(name)
-        if (
-            theirs is not None
-            and ours.dtype.kind == "f"
-            and theirs.shape == ours.shape
-            and ours.dims
-        ):
-            slack = 2 * np.finfo(np.float32).eps * np.abs(ours.values).max()
-            if np.allclose(ours.values, theirs.values, rtol=0, atol=slack):
-                labels = labels.assign_coords({name: ours.copy(data=theirs.values)})
+        if theirs is None or ours.dtype.kind != "f" or theirs.shape != ours.shape or not ours.dims:
+            continue
+        was_rounded = np.array_equal(theirs.values, theirs.values.astype(np.float32))
+        slack = 2 * np.finfo(np.float32).eps * np.abs(ours.values).max()
+        if was_rounded and np.allclose(ours.values, theirs.values, rtol=0, atol=slack):
+            labels = labels.assign_coords({name: ours.copy(data=theirs.values)})
     was_single = all(array.spec.dtype == "float32" for array in store.fields.values())
     if was_single and not is_single:
         warn(ROUNDED_TO_STORE)

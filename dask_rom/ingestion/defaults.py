@@ -37,6 +37,7 @@ from dask_rom.ingestion.context import Context
 _MOST_SUGGESTED = 8
 #: So few numbered arrays, such as u1 and u2, are more likely to be components than steps.
 _MOST_COMPONENTS = 3
+#: Names of vectors that count a solver's steps, and stand for time only if nothing else does.
 _COUNTER = re.compile("step|iter|cycle", re.IGNORECASE)
 
 

@@ -20,7 +20,7 @@ _HEADER = re.compile(r"^#\s*Time\b(.*)", re.MULTILINE)
 _FIRST_ROW = re.compile(r"^\s*[-+.\d].*", re.MULTILINE)
 #: A heading: a name, the names of a vector's parts in brackets, or both.
 _HEADING = re.compile(r"([^\s()]*)\(([^()]*\s[^()]*)\)|\S+")
-#: OpenFOAM writes −1e300 for a probe outside the mesh, or −1e37 in single precision.
+#: A probe outside the mesh reads about the lowest number of the build: −1e300 in double precision.
 _NOT_FOUND = -1e36
 _FOAM_COMPONENTS = COMPONENTS | {6: ("xx", "xy", "xz", "yy", "yz", "zz")}
 

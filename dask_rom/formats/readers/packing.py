@@ -13,6 +13,7 @@ from dask_rom.formats.readers.contents import FileArray, Region
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 _FILLS = ("_FillValue", "missing_value")
 _RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
+#: The values at which these attributes leave the stored numbers as they are.
 _NEUTRAL = {"scale_factor": 1, "add_offset": 0}
 
 

@@ -73,10 +73,8 @@ def _of_cgns(file: Any, given: Given, steps: int) -> Iterator[str]:
             for solution in _labelled(zone, "FlowSolution_t", "DiscreteData_t", "ZoneSubRegion_t"):
                 place = _place(solution)
                 for name in map(_last_name, _labelled(solution, "DataArray_t")):
-                    is_given = (place, name) in given or (
-                        place,
-                        re.sub("[XYZ]$", "", name),
-                    ) in given
+                    vector = re.sub("[XYZ]$", "", name)
+                    is_given = (place, name) in given or (place, vector) in given
                     if not is_given or (steps < 2 and (place, name) in seen):
                         yield f"{_last_name(solution)}/{name}"
                     seen.add((place, name))
