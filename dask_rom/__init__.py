@@ -10,14 +10,14 @@ from dask_rom._version import __version__
 from dask_rom.errors import DaskRomError, DaskRomWarning
 
 if TYPE_CHECKING:
-    from dask_rom.analysis.calibration import calibrate
+    from dask_rom.analysis.inverse.calibration import calibrate
+    from dask_rom.analysis.inverse.result import Calibration
     from dask_rom.analysis.propagation import propagate
-    from dask_rom.analysis.result import Calibration
     from dask_rom.analysis.sensitivity import sensitivity
+    from dask_rom.compression.decompose import hosvd, sthosvd
     from dask_rom.ingestion.ingest import ingest
-    from dask_rom.model.fit import fit
+    from dask_rom.model.fitting.fit import fit
     from dask_rom.model.model import Model, load
-    from dask_rom.pde.study import Study
     from dask_rom.predictors.interpolation.settings import Interpolation
     from dask_rom.report.analysis_figures import plot_calibration, plot_sensitivity
     from dask_rom.report.figures import (
@@ -27,8 +27,8 @@ if TYPE_CHECKING:
         plot_singular_values,
     )
     from dask_rom.report.page import write_report
-    from dask_rom.store.snapshots import open_snapshots
-    from dask_rom.tensor.decompose import hosvd, sthosvd
+    from dask_rom.store.runs.snapshots import open_snapshots
+    from dask_rom.studies.study import Study
     from dask_rom.tensor.tucker import Tucker
     from dask_rom.workflows.refine import refine
     from dask_rom.workflows.simulate import simulate
@@ -64,17 +64,17 @@ __all__ = [
 
 # Imported on first use, so that `dask-rom --help` does not wait for dask and xarray.
 _HOMES = {
-    "Calibration": "analysis.result",
+    "Calibration": "analysis.inverse.result",
     "Interpolation": "predictors.interpolation.settings",
     "Model": "model.model",
-    "Study": "pde.study",
+    "Study": "studies.study",
     "Tucker": "tensor.tucker",
-    "calibrate": "analysis.calibration",
-    "fit": "model.fit",
-    "hosvd": "tensor.decompose",
+    "calibrate": "analysis.inverse.calibration",
+    "fit": "model.fitting.fit",
+    "hosvd": "compression.decompose",
     "ingest": "ingestion.ingest",
     "load": "model.model",
-    "open_snapshots": "store.snapshots",
+    "open_snapshots": "store.runs.snapshots",
     "plot_calibration": "report.analysis_figures",
     "plot_comparison": "report.figures",
     "plot_error_over_parameters": "report.figures",
@@ -85,7 +85,7 @@ _HOMES = {
     "refine": "workflows.refine",
     "sensitivity": "analysis.sensitivity",
     "simulate": "workflows.simulate",
-    "sthosvd": "tensor.decompose",
+    "sthosvd": "compression.decompose",
     "write_report": "report.page",
 }
 

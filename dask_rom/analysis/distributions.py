@@ -10,9 +10,9 @@ import scipy.stats
 
 from dask_rom.analysis.limits import MOST_SAMPLES, check_count
 from dask_rom.errors import InputError, warn
-from dask_rom.model.field_model import FieldModel
-from dask_rom.model.points import extrapolation, outside
-from dask_rom.snapshots.sampling import Sampling
+from dask_rom.parameters.coverage import extrapolation, outside
+from dask_rom.parameters.design import Design
+from dask_rom.predictors.field_model import FieldModel
 
 Distributions = Mapping[str, Any] | None
 
@@ -36,16 +36,16 @@ class Marginals:
     free: dict[int, Any]
 
     @classmethod
-    def of(cls, given: Distributions, sampling: Sampling) -> "Marginals":
+    def of(cls, given: Distributions, design: Design) -> "Marginals":
         """Read a user's choices. A parameter without one is uniform over its training range."""
         if not isinstance(given, Mapping | None):
             raise InputError(
                 f"Give a dict with a distribution for each parameter, not {given!r:.60}."
             )
-        given = sampling.by_own_names(given or {})
-        fixed, free = sampling.points[0].copy(), {}
-        for i, (name, runs) in enumerate(zip(sampling.names, sampling.points.T, strict=True)):
-            choice = given.get(name, (runs.min(), runs.max()) if sampling.varies[i] else runs[0])
+        given = design.by_own_names(given or {})
+        fixed, free = design.points[0].copy(), {}
+        for i, (name, runs) in enumerate(zip(design.names, design.points.T, strict=True)):
+            choice = given.get(name, (runs.min(), runs.max()) if design.varies[i] else runs[0])
             if isinstance(choice, Real) and np.isfinite(float(choice)):
                 fixed[i] = choice
             else:
@@ -120,17 +120,17 @@ def sample_count(wanted: int | None, field: FieldModel, least: int) -> int:
     return int(wanted)
 
 
-def warn_if_outside(points: np.ndarray, sampling: Sampling) -> None:
+def warn_if_outside(points: np.ndarray, design: Design) -> None:
     """Say how many of some samples lie where the runs say nothing."""
-    is_outside = outside(points, sampling)
+    is_outside = outside(points, design)
     if is_outside.any():
         i = is_outside.sum(axis=0).argmax()
-        runs = sampling.points[:, i]
+        runs = design.points[:, i]
         warn(
             f"{100 * is_outside.any(axis=1).mean():.3g} % of the samples lie outside the training "
-            f"range, where the model extrapolates: {sampling.names[i]} reaches from "
+            f"range, where the model extrapolates: {design.names[i]} reaches from "
             f"{points[:, i].min():.4g} to {points[:, i].max():.4g}, and was run from "
             f"{runs.min():.4g} to {runs.max():.4g}."
         )
-    elif message := extrapolation(points, sampling):
+    elif message := extrapolation(points, design):
         warn(message)

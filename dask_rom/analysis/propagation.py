@@ -21,13 +21,13 @@ from dask_rom.analysis.distributions import (
 )
 from dask_rom.analysis.limits import MOST_SAMPLES, check_count, check_memory
 from dask_rom.errors import InputError, warn
-from dask_rom.model.field_model import FieldModel
 from dask_rom.model.model import Model, fitted_of
-from dask_rom.model.points import read_points
-from dask_rom.model.prediction import Batch, Request
-from dask_rom.model.results import Frame, in_parts
-from dask_rom.snapshots.sampling import Sampling
-from dask_rom.tensor.long_factor import Key
+from dask_rom.model.outputs.prediction import Batch, Request
+from dask_rom.model.outputs.results import Frame, in_parts
+from dask_rom.parameters.coverage import read_points
+from dask_rom.parameters.design import Design
+from dask_rom.predictors.field_model import FieldModel
+from dask_rom.tensor.indexing import Key
 
 #: The samples of one part of a field hold at most so many values (128 MB).
 _PART_VALUES = 2**24
@@ -105,17 +105,17 @@ def propagate(
     counts = {name: _count(samples, field, levels) for name, field in fitted.fields.items()}
     rng = np.random.default_rng(seed)
     if any(np.ndim(inputs[name]) and not isinstance(inputs[name], tuple) for name in inputs):
-        given = _given_points(inputs, fitted.sampling)
+        given = _given_points(inputs, fitted.design)
         if samples is None:
             counts |= {name: len(given) for name, one in fitted.fields.items() if one.is_mixture}
         points = _thinned(given, counts, rng, was_asked=samples is not None)
     else:
-        drawn = _drawn_points(inputs, fitted.sampling, max(counts.values()), rng)
+        drawn = _drawn_points(inputs, fitted.design, max(counts.values()), rng)
         # The first 2ᵏ points of a Sobol sequence are an even set themselves.
         points = {name: drawn[: 1 << (count - 1).bit_length()] for name, count in counts.items()}
     _check_support(levels, min(map(len, points.values())))
     most = max(points.values(), key=len)
-    warn_if_outside(most, fitted.sampling)
+    warn_if_outside(most, fitted.design)
     for message in Request(frame, most, is_batch=True).doubts():
         warn(message)
     # The samples of a chain are alike, so they are worth fewer.
@@ -190,14 +190,14 @@ def _checked_levels(quantiles: Any) -> np.ndarray:
     return np.array(list(dict.fromkeys(levels)), float)
 
 
-def _given_points(inputs: Any, sampling: Sampling) -> np.ndarray:
+def _given_points(inputs: Any, design: Design) -> np.ndarray:
     if isinstance(inputs, xr.Dataset):
         inputs = dict(zip(inputs, xr.broadcast(*inputs.values()), strict=True))
     if any(hasattr(inputs[name], "logpdf") or isinstance(inputs[name], tuple) for name in inputs):
         raise InputError("Give either distributions or samples, not some of each.")
     columns = {name: np.asarray(inputs[name]) for name in inputs}
     check_count(max(column.size for column in columns.values()), MOST_SAMPLES, "samples")
-    rows, _ = read_points({n: c.ravel() if c.ndim else c for n, c in columns.items()}, sampling)
+    rows, _ = read_points({n: c.ravel() if c.ndim else c for n, c in columns.items()}, design)
     if pairs := [
         name for name in inputs if isinstance(inputs[name], list) and columns[name].shape == (2,)
     ]:
@@ -209,17 +209,17 @@ def _given_points(inputs: Any, sampling: Sampling) -> np.ndarray:
 
 
 def _drawn_points(
-    inputs: Mapping[str, Any], sampling: Sampling, count: int, rng: np.random.Generator
+    inputs: Mapping[str, Any], design: Design, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    inputs = sampling.by_own_names(inputs)
-    varying = [name for name, v in zip(sampling.names, sampling.varies, strict=True) if v]
+    inputs = design.by_own_names(inputs)
+    varying = [name for name, v in zip(design.names, design.varies, strict=True) if v]
     if missing := [name for name in varying if name not in inputs]:
         raise InputError(
             f"Nothing is given for {', '.join(missing)}. Give each a distribution, a range "
             "(low, high) or a fixed number."
         )
-    marginals = Marginals.of(inputs, sampling)
-    check_memory(_COPIES * count * len(sampling.names), f"Taking {count:,} samples", "fewer")
+    marginals = Marginals.of(inputs, design)
+    check_memory(_COPIES * count * len(design.names), f"Taking {count:,} samples", "fewer")
     return marginals.points(marginals.quantiles(sobol_shares(count, len(marginals.free), rng)))
 
 

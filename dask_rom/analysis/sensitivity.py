@@ -32,14 +32,13 @@ from dask_rom.analysis.distributions import (
 from dask_rom.analysis.limits import check_memory
 from dask_rom.analysis.value_sample import ValueSample, drawn
 from dask_rom.errors import InputError, warn
-from dask_rom.model.field_model import FieldModel
 from dask_rom.model.model import Model, fitted_of
-from dask_rom.model.prediction import Request
-from dask_rom.model.results import Frame, in_parts
+from dask_rom.model.outputs.prediction import Request
+from dask_rom.model.outputs.results import Frame, in_parts
+from dask_rom.predictors.field_model import FieldModel
 from dask_rom.predictors.trivial import relative
-from dask_rom.tensor.long_factor import Key
+from dask_rom.tensor.indexing import Key, sample_key, spread
 from dask_rom.tensor.scaling import shift
-from dask_rom.tensor.thinning import sample_key, spread
 
 MEASURES = {
     "first_order": "share of the variance that the parameter causes alone",
@@ -118,16 +117,16 @@ def sensitivity(
     fitted = fitted_of(model)
     if maps not in (False, True, "time"):
         raise InputError(f"maps must be True, False or 'time', not {maps!r}.")
-    marginals, frame = Marginals.of(distributions, fitted.sampling), Frame(fitted)
+    marginals, frame = Marginals.of(distributions, fitted.design), Frame(fitted)
     counts = {name: sample_count(samples, one, 2 * PARTS) for name, one in fitted.fields.items()}
     for name, count in counts.items():
         field = fitted.fields[name]
         width = len(field.compressed.core) if field.is_linear else _SAMPLED_VALUES
-        values = count * _COPIES * (len(fitted.sampling.names) + width / PARTS)
+        values = count * _COPIES * (len(fitted.design.names) + width / PARTS)
         check_memory(values, f"Taking {count:,} samples", "fewer")
-    designs = {count: _Design.of(marginals, count, seed) for count in set(counts.values())}
+    designs = {count: _SaltelliSample.of(marginals, count, seed) for count in set(counts.values())}
     points = np.concatenate(designs[max(designs)].pairs[:, 0])
-    warn_if_outside(points, fitted.sampling)
+    warn_if_outside(points, fitted.design)
     for message in Request(frame, points, is_batch=True).doubts():
         warn(message)
     wholes, variables, model_errors = [], {}, {}
@@ -159,18 +158,18 @@ def sensitivity(
             f"is {100 * max(poor.values()):.0f} % of the field's standard deviation, which the "
             "margins do not include. Add runs, or lower tol if compression is the cause."
         )
-    names = [fitted.sampling.names[i] for i in marginals.free]
+    names = [fitted.design.names[i] for i in marginals.free]
     return result.assign_coords(field=list(fitted.fields), parameter=names)
 
 
 @dataclass(frozen=True, eq=False)
-class _Design:
+class _SaltelliSample:
     #: A and B of each sequence, as ``(sequence, 2, sample, parameter)``.
     pairs: np.ndarray
     free: list[int]
 
     @classmethod
-    def of(cls, marginals: Marginals, count: int, seed: int) -> "_Design":
+    def of(cls, marginals: Marginals, count: int, seed: int) -> "_SaltelliSample":
         rng, free = np.random.default_rng(seed), list(marginals.free)
         shares = [sobol_shares(count // PARTS, 2 * len(free), rng) for _ in range(PARTS)]
         pairs = [
@@ -227,7 +226,7 @@ class _Indices:
     """The indices of one field, and of its parts."""
 
     model: FieldModel
-    design: _Design
+    saltelli: _SaltelliSample
     seed: int
 
     def of_whole(self) -> np.ndarray:
@@ -286,13 +285,15 @@ class _Indices:
                     for own in self._matrices
                 ]
                 return _from_moments(np.array(moments), least)[measure, parameters]
-            slopes = encoding.slopes(lambda: compressed.expand(middle, times, space), space)
-            slopes = shift(slopes, -compressed.value_exponent)
+            derivatives = encoding.derivatives(
+                lambda: compressed.expand(middle, times, space), space
+            )
+            derivatives = shift(derivatives, -compressed.value_exponent)
             found = self._moments(repeat(partial(self._values, times, space)), _of_each)
-            return _from_moments(found, least * slopes**2)[measure, parameters]
+            return _from_moments(found, least * derivatives**2)[measure, parameters]
 
-        depth = len(compressed.core) if self.model.is_linear else self.design.pairs.shape[2]
-        depth += PARTS * 2 * len(self.design.free)
+        depth = len(compressed.core) if self.model.is_linear else self.saltelli.pairs.shape[2]
+        depth += PARTS * 2 * len(self.saltelli.free)
         return in_parts(part, [times, *space], self.model.field.tensor_shape, _PART_VALUES // depth)
 
     @cached_property
@@ -317,7 +318,7 @@ class _Indices:
         return ValueSample(self.model)
 
     def _moments(self, functions: Iterable[Function], product: Product) -> np.ndarray:
-        return self.design.moments(functions, product, f"Varying {self.model.field.name}")
+        return self.saltelli.moments(functions, product, f"Varying {self.model.field.name}")
 
     def _coefficients(self, points: np.ndarray) -> np.ndarray:
         return np.asarray(self.model.predictor.coefficients(points))

@@ -11,8 +11,8 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from dask_rom.model.field_model import FieldModel
-from dask_rom.tensor.thinning import sample_key, spread
+from dask_rom.predictors.field_model import FieldModel
+from dask_rom.tensor.indexing import sample_key, spread
 
 #: The runs' differences are looked at in so many runs, and at so many times.
 _RUNS, _TIMES = 12, 8
@@ -47,7 +47,7 @@ class ValueSample:
     @cached_property
     def _chances(self) -> Sequence[np.ndarray]:
         compressed, (times, *space) = self.model.compressed, self.model.field.tensor_shape
-        order, everywhere = self.model.sampling.order(), [slice(None)] * len(space)
+        order, everywhere = self.model.design.order(), [slice(None)] * len(space)
         runs, variances = compressed.coefficients[order[spread(len(order), _RUNS)]], np.zeros(space)
         for step in spread(times, _TIMES):
             values = compressed.values(runs, [slice(step, step + 1), *everywhere])

@@ -10,8 +10,8 @@ from rich.console import Console
 from rich.markup import escape
 from rich.progress import Progress
 
+from dask_rom.analysis.inverse.result import Calibration
 from dask_rom.analysis.progress import reported_to
-from dask_rom.analysis.result import Calibration
 from dask_rom.analysis.sensitivity import MEASURES
 from dask_rom.cli.output import Result, table
 

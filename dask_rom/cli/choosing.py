@@ -9,10 +9,10 @@ import xarray as xr
 from dask_rom.cli.output import Result, table
 from dask_rom.errors import InputError, check_known, warn
 from dask_rom.model.model import Model, fitted_of
-from dask_rom.model.points import Points
-from dask_rom.model.prediction import Request, predict
-from dask_rom.model.uncertainty import uncertainty
-from dask_rom.snapshots.sampling import ESTIMATE_PREFIX
+from dask_rom.model.outputs.prediction import Request, predict
+from dask_rom.model.outputs.uncertainty import uncertainty
+from dask_rom.parameters.design import ESTIMATE_PREFIX
+from dask_rom.parameters.points import Points
 from dask_rom.snapshots.times import ONCE_COUNTED, like_saved
 
 #: A time within a step over this of a saved one is that one, typed with fewer digits.

@@ -78,7 +78,7 @@ def ingest(
     """Stream another solver's files into a snapshot store."""
     import dask_rom
     from dask_rom.cli.cluster import cluster
-    from dask_rom.ingestion.files import undo_shell_order
+    from dask_rom.ingestion.pipeline.files import undo_shell_order
     from dask_rom.store.location import Location
 
     *sources, store = paths
@@ -116,7 +116,7 @@ def ingest(
 
 def _variables(items: list[str]) -> list[str] | dict[str, str]:
     """Return the selectors; by their names, if any is given as NAME=PATH."""
-    from dask_rom.ingestion.selection import field_name
+    from dask_rom.ingestion.contents.selection import field_name
 
     if not any("=" in item for item in items):
         return items

@@ -9,16 +9,16 @@ from dask_rom.cluster.memory import Memory
 from dask_rom.errors import InputError, format_bytes, format_point
 from dask_rom.formats.readers.array_formats import TEXT
 from dask_rom.formats.readers.choice import SUFFIXES, open_file, reader_for
-from dask_rom.formats.readers.tables import TABLE_SUFFIXES, read_table
-from dask_rom.ingestion.context import Context
-from dask_rom.ingestion.defaults import likely_command
+from dask_rom.formats.readers.text.tables import TABLE_SUFFIXES, read_table
+from dask_rom.ingestion.contents.context import Context
+from dask_rom.ingestion.contents.defaults import likely_command
 from dask_rom.model.model import Model, load
 from dask_rom.pde.stability import linear_stability
-from dask_rom.pde.study import CommandStudy, Study
 from dask_rom.solvers.built_in import BuiltInSolver
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import kind_of
-from dask_rom.store.snapshots import SnapshotStore
+from dask_rom.store.runs.snapshots import SnapshotStore
+from dask_rom.studies.study import CommandStudy, Study
 from dask_rom.workflows.folder import StudyFolder
 
 #: A longer list is not read, and each point takes a search for its steady state.

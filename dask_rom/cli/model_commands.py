@@ -52,7 +52,7 @@ def fit(
     import dask_rom
     from dask_rom.cli.cluster import cluster
     from dask_rom.formats.readers.choice import open_dataset
-    from dask_rom.model.fit import checked_tolerance
+    from dask_rom.model.fitting.fit import checked_tolerance
     from dask_rom.store.location import Location
     from dask_rom.store.ownership import check_replaceable
 
@@ -135,7 +135,7 @@ def predict(
         name: opt.number(name, text) for name, text in opt.pairs(values, "parameter value").items()
     }
     if points:
-        from dask_rom.formats.readers.tables import read_table
+        from dask_rom.formats.readers.text.tables import read_table
 
         names = [name for name in loaded.parameters if name not in point]
         table = read_table(Location.of(points, storage), names)
@@ -174,7 +174,7 @@ def validate(
     as_json: opt.AsJson = False,
 ) -> None:
     """Measure a model's errors, per run and field."""
-    from dask_rom.model.assessment import assess
+    from dask_rom.model.judging.assessment import assess
     from dask_rom.model.model import fitted_of, load
 
     storage = opt.nested_options(storage_option)

@@ -10,7 +10,7 @@ from dask_rom.errors import format_bytes
 if TYPE_CHECKING:
     import xarray as xr
 
-    from dask_rom.model.assessment import Assessment
+    from dask_rom.model.judging.assessment import Assessment
     from dask_rom.model.model import Model
 
 #: A result, as data for JSON and as lines of text.
@@ -53,12 +53,12 @@ def files(**locations: object) -> Result:
 
 def describe_snapshots(snapshots: "xr.Dataset") -> Result:
     """Describe a Dataset of runs."""
-    from dask_rom.snapshots.sampling import read_sampling
+    from dask_rom.parameters.design import read_design
 
-    sampling = read_sampling(snapshots, None)
-    columns = dict(zip(sampling.names, sampling.points.T, strict=True))
+    design = read_design(snapshots, None)
+    columns = dict(zip(design.names, design.points.T, strict=True))
     fields = {str(name): dict(array.sizes) for name, array in snapshots.data_vars.items()}
-    rows = [("runs", f"{len(sampling.points)}, {format_bytes(snapshots.nbytes)} uncompressed")]
+    rows = [("runs", f"{len(design.points)}, {format_bytes(snapshots.nbytes)} uncompressed")]
     rows += [
         (name, f"{values.min():.6g} to {values.max():.6g}") for name, values in columns.items()
     ]
@@ -66,7 +66,7 @@ def describe_snapshots(snapshots: "xr.Dataset") -> Result:
         (name, ", ".join(f"{d} {n}" for d, n in sizes.items())) for name, sizes in fields.items()
     ]
     data = {
-        "runs": len(sampling.points),
+        "runs": len(design.points),
         "bytes": snapshots.nbytes,
         "parameters": {name: values.tolist() for name, values in columns.items()},
         "fields": fields,
@@ -103,23 +103,23 @@ def describe_errors(assessment: "Assessment") -> Result:
     """Tabulate a validation; of many runs, the worst."""
     from dask_rom.model.summary import without_zero_runs
 
-    errors, sampling = assessment.errors, assessment.sampling
+    errors, design = assessment.errors, assessment.design
     measures = {name: errors[name].values for name in _COLUMNS if name in errors}
     fields = errors["field"].values.tolist()
     records: list[dict[str, Any]] = [
-        {"run": run, "parameters": sampling.point(run), "field": field}
+        {"run": run, "parameters": design.point(run), "field": field}
         | {
             str(name): float(array.values[run, i])
             for name, array in errors.items()
             if array.ndim == 2
         }
-        for run in range(len(sampling.points))
+        for run in range(len(design.points))
         for i, field in enumerate(fields)
     ]
     shown = (
         records if len(records) <= _MOST_ROWS else sorted(records, key=lambda r: -r["error"])[:10]
     )
-    rows = [[*sampling.names, "field", *(_COLUMNS[name] for name in measures)]]
+    rows = [[*design.names, "field", *(_COLUMNS[name] for name in measures)]]
     for record in shown:
         point = [f"{value:.6g}" for value in record["parameters"].values()]
         rows.append([*point, record["field"], *(_error(record[name]) for name in measures)])

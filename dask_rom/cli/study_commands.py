@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from dask_rom.model.model import Model
-    from dask_rom.pde.study import Study
+    from dask_rom.studies.study import Study
     from dask_rom.workflows.folder import StudyFolder
 
 AllowCommand = Annotated[
@@ -45,7 +45,7 @@ def run(
 ) -> None:
     """Simulate, fit, validate and report; run it again to resume."""
     from dask_rom.cli.cluster import cluster
-    from dask_rom.model.options import FitOptions
+    from dask_rom.model.fitting.options import FitOptions
     from dask_rom.workflows.run import run_study
     from dask_rom.workflows.simulators import simulator_of
 
@@ -133,8 +133,8 @@ def refine(
 ) -> None:
     """Add runs where the model needs them; run it again to resume."""
     from dask_rom.cli.cluster import cluster
+    from dask_rom.model.fitting.options import FitOptions
     from dask_rom.model.model import fitted_of
-    from dask_rom.model.options import FitOptions
     from dask_rom.model.suggestion import largest_estimate
     from dask_rom.workflows.refine import refine_runs
     from dask_rom.workflows.run import simulate_test
@@ -169,8 +169,8 @@ def refine(
 def _open(
     source: str, out: str, storage_option: list[str] | None, overwrite: bool
 ) -> tuple["Study", "StudyFolder"]:
-    from dask_rom.pde.study import Study
     from dask_rom.store.location import Location
+    from dask_rom.studies.study import Study
     from dask_rom.workflows.folder import StudyFolder
 
     study = Study.load(source)
@@ -184,7 +184,7 @@ def _conclude(
     study: "Study", folder: "StudyFolder", model: "Model", test: "xr.Dataset | None"
 ) -> list[output.Result]:
     """Validate the model, write its report and picture, and return what to print."""
-    from dask_rom.model.assessment import assess
+    from dask_rom.model.judging.assessment import assess
     from dask_rom.model.model import fitted_of
     from dask_rom.report.page import write_page, write_picture
     from dask_rom.workflows.run import solver_seconds

@@ -16,7 +16,7 @@ from dask_rom.compression.compressed_field import CompressedField
 from dask_rom.compression.per_run import RunRegion
 from dask_rom.compression.plan import Job
 from dask_rom.snapshots.source import Blocks
-from dask_rom.store.origin import RegionReader
+from dask_rom.store.runs.origin import RegionReader
 from dask_rom.tensor.pieces import merge_grid
 from dask_rom.tensor.subspaces import unite
 
@@ -33,7 +33,7 @@ _RUNS_PER_TASK = 32
 
 
 @dataclass(frozen=True)
-class _Group:
+class _RunBatch:
     """Runs of a field that one task yields, and their names in the checkpoint."""
 
     runs: tuple[int, ...]
@@ -57,7 +57,7 @@ def compress(
         for runs, add_runs in _level_one(graph, job, blocks.get(name), settings):
             files = tuple(names[name][run] for run in runs) if checkpoint else ()
             groups.append(
-                _Group(runs, _add_group(graph, runs, add_runs, files, saved, checkpoint), files)
+                _RunBatch(runs, _add_group(graph, runs, add_runs, files, saved, checkpoint), files)
             )
         plans[name] = _add_level_two(graph, groups, job, settings, checkpoint)
     results = graph.compute([graph.add(list, plan) for plan in plans.values()])
@@ -73,7 +73,7 @@ def compress_parts(parts: list[RunRegion], job: Job) -> CompressedField:
     job = replace(job, memory=Memory.of_client().about(job.field.name))
     size = 1 if len(parts) <= _GATHERED_CORES else _RUNS_PER_TASK
     groups = [
-        _Group(tuple(part.run for part in batch), graph.constant(batch))
+        _RunBatch(tuple(part.run for part in batch), graph.constant(batch))
         for batch in split_evenly(parts, size)
     ]
     everything, *cores = graph.compute(
@@ -112,12 +112,12 @@ def _level_one(
     client and the scheduler, which are serial, then have nothing to do per block.
     """
     if blocks is None:
-        yield from (((run,), None) for run in range(len(job.sampling.points)))
+        yield from (((run,), None) for run in range(len(job.design.points)))
         return
     read = graph.constant(blocks.reader)
     if blocks.reader and blocks.grid[0] == np.prod(blocks.grid) > _GATHERED_CORES:
         size = job.memory.block_bytes // (8 * int(np.prod(job.field.shape)))
-        for batch in split_evenly(job.sampling.order().tolist(), np.clip(size, 1, _RUNS_PER_TASK)):
+        for batch in split_evenly(job.design.order().tolist(), np.clip(size, 1, _RUNS_PER_TASK)):
             yield tuple(batch), lambda runs: graph.add(_compress_runs, read, runs, settings)
         return
     is_bundled = blocks.reader and np.prod(blocks.grid) >= _MANY_BLOCKS * parallel_tasks()
@@ -152,14 +152,14 @@ def _compress_runs(read: RegionReader, runs: tuple[int, ...], job: Job) -> list[
 
 def _add_level_two(
     graph: TaskGraph,
-    groups: list[_Group],
+    groups: list[_RunBatch],
     job: Job,
     settings: TaskRef,
     checkpoint: Checkpoint | None,
 ) -> list[TaskRef]:
     """Add the tasks that give a field's shared bases, followed by those that give its cores."""
     # Neighbours in parameter space have much in common, and their order is not the source's.
-    place = np.argsort(job.sampling.order())
+    place = np.argsort(job.design.order())
     groups = sorted(groups, key=lambda group: place[list(group.runs)].min())
     everything = _add_bases(graph, [group.compressed for group in groups], job, settings)
     cores = [
@@ -197,6 +197,6 @@ def _add_bases(graph: TaskGraph, runs: list[TaskRef], job: Job, settings: TaskRe
         until=fan_in,
     )
     everything = graph.add(shared_bases.unite_runs, top, shared_bases.BASES_SHARE, settings)
-    cores = min(len(job.sampling.points), _GATHERED_CORES)
+    cores = min(len(job.design.points), _GATHERED_CORES)
     client = Memory.of_client().about(job.field.name)
     return graph.add(shared_bases.check_gatherable, everything, cores, client)

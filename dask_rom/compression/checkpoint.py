@@ -10,8 +10,12 @@ import numpy as np
 
 from dask_rom.cluster.workers import check_workers
 from dask_rom.compression.per_run import RunRegion
-from dask_rom.compression.tiled_runs import TiledRun
+from dask_rom.compression.tiles.hapod import HapodNode
+from dask_rom.compression.tiles.row_space import Rows
+from dask_rom.compression.tiles.tile_files import TileFile
+from dask_rom.compression.tiles.tiled_runs import TiledRun
 from dask_rom.errors import DamageError, StoreError
+from dask_rom.store.bundles import read_bundle, write_bundle
 from dask_rom.store.documents import read_json
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import (
@@ -21,16 +25,12 @@ from dask_rom.store.ownership import (
     read_root,
     write_attributes,
 )
-from dask_rom.store.parcels import read_parcel, write_parcel
-from dask_rom.store.sheets import Sheet
-from dask_rom.tensor.bands import Band
 from dask_rom.tensor.pieces import CompressedTensor
-from dask_rom.tensor.row_space import Rows
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """A folder with a parcel per run and field; and a folder of tiles for a run that has them."""
+    """A folder with a bundle per run and field; and a folder of tiles for a run that has them."""
 
     location: Location
 
@@ -83,7 +83,7 @@ class Checkpoint:
             arrays |= {f"factor_{mode}": factor, f"weights_{mode}": weights}
         if part.mask is not None:
             arrays["mask"] = part.mask
-        write_parcel(self._file(name), arrays)
+        write_bundle(self._file(name), arrays)
 
     def load(self, runs: Sequence[int], names: Sequence[str], *_after: object) -> list[RunRegion]:
         """Load compressed runs. As a task it waits for `_after`, so it is not run too early."""
@@ -102,16 +102,16 @@ class Checkpoint:
 
     def save_tiled(self, run: TiledRun, name: str) -> TiledRun:
         """Save a run whose tiles are in `tiles_of(name)`, and pass it on."""
-        band = run.band
-        strips = [band.strips[strip] for strip in range(len(band.strips))]
+        node = run.node
+        strips = [node.strips[strip] for strip in range(len(node.strips))]
         arrays = {
-            "scalars": np.array([band.height, band.norm, band.exponent, band.slack, band.lost]),
+            "scalars": np.array([node.height, node.norm, node.exponent, node.slack, node.lost]),
             "scales": np.array([rows.scale for rows in strips]),
-            "sheets": np.array([[rows.sheet.dtype, rows.sheet.stamp] for rows in strips]),
+            "sheets": np.array([[rows.file.dtype, rows.file.stamp] for rows in strips]),
             "mask": np.frombuffer(run.packed_mask, np.uint8),
         }
-        write_parcel(
-            self._file(name), arrays if band.left is None else arrays | {"left": band.left}
+        write_bundle(
+            self._file(name), arrays if node.left is None else arrays | {"left": node.left}
         )
         return run
 
@@ -121,12 +121,12 @@ class Checkpoint:
         height, norm, exponent, slack, lost = saved["scalars"].tolist()
         strips = {
             strip: Rows(
-                Sheet(folder / str(strip), int(height), *sheet), float(saved["scales"][strip])
+                TileFile(folder / str(strip), int(height), *file), float(saved["scales"][strip])
             )
-            for strip, sheet in enumerate(saved["sheets"].tolist())
+            for strip, file in enumerate(saved["sheets"].tolist())
         }
-        band = Band(strips, saved.get("left"), norm, int(exponent), slack, lost)
-        return TiledRun(run, band, saved["mask"].tobytes())
+        node = HapodNode(strips, saved.get("left"), norm, int(exponent), slack, lost)
+        return TiledRun(run, node, saved["mask"].tobytes())
 
     def forget_damaged(self, error: DamageError) -> StoreError:
         """Forget the run that a damaged file belongs to, if any; and return the error to raise."""
@@ -144,7 +144,7 @@ class Checkpoint:
 
     def _read(self, name: str) -> dict[str, np.ndarray]:
         try:
-            return read_parcel(self._file(name))
+            return read_bundle(self._file(name))
         except DamageError:
             raise self._forget(name) from None
 

@@ -11,13 +11,13 @@ import numpy as np
 
 from dask_rom.cluster.memory import block_shape
 from dask_rom.compression.encoding import Encoding
+from dask_rom.compression.tiles.long_factor import LongFactor, fits_in_memory
 from dask_rom.snapshots.coefficients import Coefficients, Paths, Solutions
 from dask_rom.snapshots.layout import FieldLayout
+from dask_rom.snapshots.source import LEAF_ROWS
 from dask_rom.snapshots.times import Moments
-from dask_rom.tensor.long_factor import Key, LongFactor, fits_in_memory, lengths_of
+from dask_rom.tensor.indexing import Box, Key, lengths_of, sample_key
 from dask_rom.tensor.scaling import shift
-from dask_rom.tensor.thinning import sample_key
-from dask_rom.tensor.tiling import BAND_ROWS, Box
 from dask_rom.tensor.tucker import multiply
 
 #: A rank must fall to this share for a looser tolerance to be worth a hint.
@@ -100,7 +100,7 @@ class CompressedField:
     def cuts(self, region: Box) -> list[list[slice]]:
         """Cut a region along each axis, into parts that are cheap to expand one by one."""
         extent = tuple(part.stop - part.start for part in region)
-        steps = block_shape(extent, _PART_VALUES, leading=min(extent[0], BAND_ROWS))
+        steps = block_shape(extent, _PART_VALUES, leading=min(extent[0], LEAF_ROWS))
         edges = [np.arange(p.start, p.stop, step) for p, step in zip(region, steps, strict=True)]
         if self.long_factor and self.long_factor.home:  # then each tile is read once
             edges[len(self.factors) :] = self.long_factor.tiling.edges

@@ -17,7 +17,7 @@ import numpy as np
 from dask_rom.errors import InputError
 from dask_rom.snapshots import masks
 from dask_rom.snapshots.layout import FieldLayout
-from dask_rom.tensor.long_factor import Key
+from dask_rom.tensor.indexing import Key
 from dask_rom.tensor.scaling import shift
 
 #: Up to this power of two, products on the way to a value neither overflow nor underflow.
@@ -27,13 +27,13 @@ _LARGEST_LOGARITHM = 709.0
 
 
 @dataclass(frozen=True)
-class Transform:
+class ValueTransform:
     """A function of each value, its inverse, and the values that it cannot take."""
 
     forward: Callable[[np.ndarray], np.ndarray]
     inverse: Callable[[np.ndarray], np.ndarray]
     #: The derivative of `inverse`.
-    slope: Callable[[np.ndarray], np.ndarray]
+    derivative: Callable[[np.ndarray], np.ndarray]
     #: The least value that it takes.
     lowest: float = -np.inf
     refuses: Callable[[np.ndarray], np.ndarray] | None = None
@@ -45,7 +45,7 @@ def _exp(x: np.ndarray) -> np.ndarray:
 
 
 TRANSFORMS = {
-    "log": Transform(
+    "log": ValueTransform(
         np.log,
         _exp,
         _exp,
@@ -53,7 +53,7 @@ TRANSFORMS = {
         lambda x: x <= 0,
         'takes only positive values. Use "sqrt" if some are zero, or "asinh" if some are negative',
     ),
-    "sqrt": Transform(
+    "sqrt": ValueTransform(
         np.sqrt,
         lambda x: np.square(np.maximum(x, 0)),
         lambda x: 2 * np.maximum(x, 0),
@@ -61,7 +61,7 @@ TRANSFORMS = {
         lambda x: x < 0,
         'takes no negative value. Use "asinh"',
     ),
-    "asinh": Transform(
+    "asinh": ValueTransform(
         np.arcsinh,
         lambda x: np.sinh(x.clip(-_LARGEST_LOGARITHM, _LARGEST_LOGARITHM)),
         lambda x: np.cosh(x.clip(-_LARGEST_LOGARITHM, _LARGEST_LOGARITHM)),
@@ -149,20 +149,25 @@ class Encoding:
         low, mean, high = (self.decode(middle + k * deviations, space) for k in (-2, 0, 2))
         return np.maximum(high - mean, mean - low) / 2
 
-    def slopes(self, encoded: Callable[[], np.ndarray], space: Key) -> np.ndarray:
+    def derivatives(self, encoded: Callable[[], np.ndarray], space: Key) -> np.ndarray:
         """Return how fast values change with their encoded numbers; 0 where a bound holds them.
 
         The numbers are asked for only if that depends on them.
         """
         weights, mask = _at(self.field.root_weights, space), self.mask_at(space)
-        slopes = shift(np.ones(1) if weights is None else 1 / weights, self.exponent)
-        values = None if self.keeps_distances else encoded() * slopes
+        derivatives = shift(np.ones(1) if weights is None else 1 / weights, self.exponent)
+        values = None if self.keeps_distances else encoded() * derivatives
         if self.field.transform and values is not None:
             transform = TRANSFORMS[self.field.transform]
-            values, slopes = transform.inverse(values), slopes * transform.slope(values)
+            values, derivatives = (
+                transform.inverse(values),
+                derivatives * transform.derivative(values),
+            )
         if self.field.bounds and values is not None:
-            slopes = slopes * ((self.field.bounds[0] <= values) & (values <= self.field.bounds[1]))
-        return slopes if mask is None else np.where(mask, np.nan, slopes)
+            derivatives = derivatives * (
+                (self.field.bounds[0] <= values) & (values <= self.field.bounds[1])
+            )
+        return derivatives if mask is None else np.where(mask, np.nan, derivatives)
 
     def at_cells(self, cells: Sequence[np.ndarray]) -> "Encoding":
         """Return the encoding of a list of cells, given by an index along each axis."""

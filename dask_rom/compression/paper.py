@@ -8,13 +8,13 @@ import numpy as np
 
 from dask_rom.cluster.graph import TaskGraph
 from dask_rom.compression.compressed_field import CompressedField
+from dask_rom.compression.decompose import SMALLEST_TOL, scaled
 from dask_rom.compression.encoding import Encoding
 from dask_rom.compression.shared_bases import RunSet, as_vector, assemble
+from dask_rom.parameters.design import Design
 from dask_rom.snapshots import masks
 from dask_rom.snapshots.layout import FieldLayout, Layout
-from dask_rom.snapshots.sampling import Sampling
 from dask_rom.snapshots.source import Source
-from dask_rom.tensor.decompose import SMALLEST_TOL, scaled
 from dask_rom.tensor.scaling import NotFiniteError
 from dask_rom.tensor.subspaces import SharedBases, Subspace
 from dask_rom.tensor.svd import Limit, tail_sums
@@ -30,13 +30,13 @@ def compress_source(layout: Layout, source: Source) -> dict[str, CompressedField
     """Compress each field: ST-HOSVD per run, an SVD of the factors, projection of the runs."""
     with dask.config.set(scheduler="threads") if source.is_local else nullcontext():
         return {
-            name: _compress_field(source.blocks[name].array, field, layout.sampling)
+            name: _compress_field(source.blocks[name].array, field, layout.design)
             for name, field in layout.fields.items()
         }
 
 
-def _compress_field(array: da.Array, field: FieldLayout, sampling: Sampling) -> CompressedField:
-    labels = [sampling.label(run) for run in range(len(array))]
+def _compress_field(array: da.Array, field: FieldLayout, design: Design) -> CompressedField:
+    labels = [design.label(run) for run in range(len(array))]
     first_snapshots = [np.ma.filled(da.isnan(run[0]).compute(), True) for run in array]
     masks.check_runs_agree(field, first_snapshots, labels)
     mask = first_snapshots[0] if first_snapshots[0].any() else None

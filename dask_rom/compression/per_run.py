@@ -7,10 +7,10 @@ import numpy as np
 from dask_rom.compression.encoding import Encoding
 from dask_rom.compression.plan import Job
 from dask_rom.snapshots import masks
-from dask_rom.store.origin import RegionReader
+from dask_rom.store.runs.origin import RegionReader
+from dask_rom.tensor.indexing import Box
 from dask_rom.tensor.pieces import CompressedTensor, compress_block, merge
 from dask_rom.tensor.scaling import NotFiniteError
-from dask_rom.tensor.tiling import Box
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ def compress(block: np.ndarray, start: tuple[int, ...], job: Job) -> list[RunReg
     """Compress each run's share of a block ``(run, time, *space)``."""
     parts = []
     for run, values in enumerate(block, start[0]):
-        label = job.sampling.label(run)
+        label = job.design.label(run)
         prepared, mask = Encoding(job.field).encode(values, start[1:], label)
         try:
             piece = compress_block(prepared, start[1:], job.tol)
@@ -60,7 +60,7 @@ def merge_blocks(
 
 
 def _steady_mask(parts: tuple[RunRegion, ...], job: Job) -> masks.Mask:
-    first, run = (parts[0].mask, parts[0].start), job.sampling.label(parts[0].run)
+    first, run = (parts[0].mask, parts[0].start), job.design.label(parts[0].run)
     for later in parts[1:]:
         masks.check_unmoved(job.field, run, first, (later.mask, later.start))
     return parts[0].mask

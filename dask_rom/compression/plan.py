@@ -8,12 +8,12 @@ from enum import IntEnum
 
 from dask_rom.cluster.memory import Memory
 from dask_rom.cluster.workers import unlogged
+from dask_rom.compression.decompose import SPENDABLE
+from dask_rom.compression.tiles.tiling import LONG_AXIS, SMALL_BYTES, TILE_CELLS, Tiling
 from dask_rom.errors import TooLargeError
+from dask_rom.parameters.design import Design
 from dask_rom.snapshots.layout import FieldLayout
-from dask_rom.snapshots.sampling import Sampling
-from dask_rom.tensor.decompose import SPENDABLE
 from dask_rom.tensor.pieces import CompressedTensor
-from dask_rom.tensor.tiling import LONG_AXIS, SMALL_BYTES, TILE_CELLS, Tiling
 
 #: Ranks that keep more than this share of the cells save too little to be worth a dense core.
 _ROUGH_SHARE = 0.25
@@ -37,7 +37,7 @@ class Job:
     """What every task of one field's compression needs to know."""
 
     field: FieldLayout
-    sampling: Sampling
+    design: Design
     tol: float
     memory: Memory
     form: Form
@@ -49,7 +49,7 @@ class Job:
     def of(
         cls,
         field: FieldLayout,
-        sampling: Sampling,
+        design: Design,
         tol: float,
         memory: Memory,
         form: Form,
@@ -60,7 +60,7 @@ class Job:
         """Plan to compress runs that come in `chunks` along ``(time, *space)``."""
         tiling = None if form is Form.AXES else Tiling.within(chunks[form is Form.SPACE :])
         about = memory.about(field.name)
-        return cls(field, sampling, SPENDABLE * tol, about, form, tiling, may_give_up)
+        return cls(field, design, SPENDABLE * tol, about, form, tiling, may_give_up)
 
     def saved_names(self, run_ids: Sequence[str]) -> list[str]:
         """Return the runs' names in a checkpoint, made from all that decides their content."""
@@ -92,7 +92,7 @@ class Job:
         core_bytes = 8 * time_rank * cells
         is_rough = math.prod(lengths) > TILE_CELLS and cells > _ROUGH_SHARE * math.prod(lengths)
         is_noise = piece.core.size > max(_ROUGH_SHARE * math.prod(covered), TILE_CELLS)
-        is_large = core_bytes * len(self.sampling.points) > SMALL_BYTES
+        is_large = core_bytes * len(self.design.points) > SMALL_BYTES
         if is_large and (is_rough or is_noise):
             self.give_up()
         if core_bytes * _CORES_PER_TASK > self.memory.per_task:

@@ -7,16 +7,17 @@ from functools import cached_property
 from uuid import uuid4
 
 from dask_rom.cluster.memory import Memory
-from dask_rom.compression import by_axes, tiled
+from dask_rom.compression import by_axes
 from dask_rom.compression.checkpoint import Checkpoint
 from dask_rom.compression.compressed_field import CompressedField, loaded_if_small
-from dask_rom.compression.look import check_compressible
+from dask_rom.compression.decompose import SPENDABLE
 from dask_rom.compression.plan import Form, Job, forms_for
+from dask_rom.compression.sample import check_compressible
+from dask_rom.compression.tiles.scratch import Scratch
+from dask_rom.compression.tiles.tiled_field import TiledField
 from dask_rom.errors import ResourceError, TooLargeError
 from dask_rom.snapshots.layout import FieldLayout, Layout
 from dask_rom.snapshots.source import Blocks, Chunks, Source
-from dask_rom.store.scratch import Scratch
-from dask_rom.tensor.decompose import SPENDABLE
 
 _NO_SHARED_FOLDER = (
     "It could be compressed in tiles instead, but that needs a folder or URL that every worker can "
@@ -61,7 +62,7 @@ class Routes:
         run_ids: Mapping[str, list[str]],
     ) -> None:
         """Take each field's chunks along ``(time, *space)`` in a form, and its runs' names."""
-        self._workspace, runs = workspace, len(layout.sampling.points)
+        self._workspace, runs = workspace, len(layout.design.points)
         saved = workspace.checkpoint.names() if workspace.checkpoint else set()
         self._jobs: dict[str, list[Job]] = {}
         self._last_resort: dict[str, Job] = {}
@@ -69,9 +70,7 @@ class Routes:
 
             def job(form: Form, may_give_up: bool, field: FieldLayout = field) -> Job:
                 cut = chunks(field.name, form)
-                return Job.of(
-                    field, layout.sampling, tol, memory, form, cut, may_give_up=may_give_up
-                )
+                return Job.of(field, layout.design, tol, memory, form, cut, may_give_up=may_give_up)
 
             jobs = [job(form, form is not Form.RUN) for form in forms_for(field, runs)]
             # A fit that is continued starts where the earlier one got to.
@@ -112,7 +111,7 @@ def compress_source(
     known_ids = {name: source.run_ids(name) if checkpoint else [] for name in layout.fields}
     # Runs that cannot be recognised later still wait in the checkpoint, under names for this fit.
     run_ids = {
-        name: [uuid4().hex for _ in layout.sampling.points] if ids is None else ids
+        name: [uuid4().hex for _ in layout.design.points] if ids is None else ids
         for name, ids in known_ids.items()
     }
     passing: list[str] = []
@@ -162,5 +161,5 @@ def compress_jobs(
         yield from by_axes.compress(plain, blocks, names, checkpoint, is_local=is_local).items()
     for name, job in jobs.items():
         if job.form is not Form.AXES and (scratch := workspace.scratch):
-            field = tiled.TiledField(job, names[name], checkpoint, scratch, is_local)
-            yield name, field.compress(blocks.get(name))
+            tiled = TiledField(job, names[name], checkpoint, scratch, is_local)
+            yield name, tiled.compress(blocks.get(name))

@@ -65,7 +65,7 @@ def unite_runs(items: list[RunSet | list[RunRegion]], share: float, job: Job) ->
         for item in items
         for member in ([item] if isinstance(item, RunSet) else map(RunSet.of, item))
     ]
-    labels = [job.sampling.label(member.runs[0]) for member in sets]
+    labels = [job.design.label(member.runs[0]) for member in sets]
     masks.check_runs_agree(job.field, [member.mask for member in sets], labels)
     return RunSet(
         np.concatenate([member.runs for member in sets]),

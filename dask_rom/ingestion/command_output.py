@@ -12,13 +12,20 @@ from dask_rom.errors import InputError
 from dask_rom.formats.mesh import AXES
 from dask_rom.formats.readers.choice import open_file
 from dask_rom.formats.readers.contents import FileArray
-from dask_rom.formats.readers.sequels import unread_sequels
-from dask_rom.ingestion.assembly import ROUNDING, Entry, Run, arrange_runs, check_same_grid
-from dask_rom.ingestion.context import Context
+from dask_rom.formats.readers.meshes.sequels import unread_sequels
+from dask_rom.ingestion.contents.context import Context
+from dask_rom.ingestion.contents.inspection import (
+    Wanted,
+    add_coordinate,
+    digest,
+    inspect_file,
+    read_labels,
+)
+from dask_rom.ingestion.contents.selection import Choices, select_fields
 from dask_rom.ingestion.continuing import ROUNDED_TO_STORE, was_once_rounded
-from dask_rom.ingestion.files import find_files
-from dask_rom.ingestion.inspection import Request, add_coordinate, digest, inspect_file, read_labels
-from dask_rom.ingestion.outline import (
+from dask_rom.ingestion.pipeline.assembly import ROUNDING, Entry, Run, arrange_runs, check_same_grid
+from dask_rom.ingestion.pipeline.files import find_files
+from dask_rom.ingestion.pipeline.outline import (
     field_layout,
     listed_in,
     parts_of,
@@ -26,13 +33,12 @@ from dask_rom.ingestion.outline import (
     unsteady_variables,
     with_times,
 )
-from dask_rom.ingestion.selection import Choices, select_fields
-from dask_rom.ingestion.times import same_times
-from dask_rom.pde.solver_table import SolverTable
+from dask_rom.ingestion.pipeline.times import same_times
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.snapshots.units import check_same_units
 from dask_rom.solvers.external import Outline, Snapshot, Target
 from dask_rom.store.location import Location
+from dask_rom.studies.solver_table import SolverTable
 
 #: A time that was stored in single precision, or printed with six digits, is this far off.
 _TIME_PRECISION = 1e-5
@@ -51,7 +57,7 @@ class CommandOutput:
             Choices.of(table.variables, table.dims, table.moving_mesh, table.block),
             context=Context(coords=selectors, attributes=table.attributes),
         )
-        request = Request(self._choices, in_file, table.attributes)
+        request = Wanted(self._choices, in_file, table.attributes)
         entries = [
             Entry(source.location, file, inspect_file(file.location, request))
             for source in find_files([Location.of(folder / name) for name in table.output])
@@ -131,7 +137,7 @@ class CommandOutput:
             else:
                 yield from _resampled(steps, np.asarray(self._run.times), target.times)
 
-    def _describe(self, entries: Sequence[Entry], request: Request) -> Outline:
+    def _describe(self, entries: Sequence[Entry], request: Wanted) -> Outline:
         location, run = entries[0].file.location, self._run
         unsteady = unsteady_variables(entries[0], run)
         with open_file(location, self._choices.block) as contents:

@@ -9,13 +9,13 @@ import xarray as xr
 from dask_rom.errors import StoreError, format_point, warn
 from dask_rom.formats.mesh import CELLS, cells_of
 from dask_rom.formats.readers.meshes.kinds import ONCE_ROUNDED, kind_by_name
-from dask_rom.ingestion.assembly import Run
+from dask_rom.ingestion.pipeline.assembly import Run
 from dask_rom.store.arrays import UNKNOWN
 from dask_rom.store.documents import seal_of
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import PRIVATE
-from dask_rom.store.run_records import Record, Source
-from dask_rom.store.snapshots import SnapshotStore
+from dask_rom.store.runs.records import Provenance, Record
+from dask_rom.store.runs.snapshots import SnapshotStore
 
 ROUNDED_TO_STORE = (
     "The store was begun in single precision, so the runs are rounded to that. To keep all their "
@@ -23,11 +23,11 @@ ROUNDED_TO_STORE = (
 )
 
 
-def source_of(run: Run, store: SnapshotStore) -> Source:
+def source_of(run: Run, store: SnapshotStore) -> Provenance:
     """Return what a store notes of a run's files."""
     origin = seal_of([(str(segment.location), segment.index) for segment in run.segments])
     relative = seal_of([(_seen_from(store.location, s.location), s.index) for s in run.segments])
-    return Source(origin, seal_of(origin, run.version) if run.version else "", relative)
+    return Provenance(origin, seal_of(origin, run.version) if run.version else "", relative)
 
 
 def _seen_from(store: Location, file: Location) -> str:
@@ -122,7 +122,7 @@ def drop_relabelled(store: SnapshotStore, runs: Mapping[int, Run]) -> None:
             )
 
 
-def _origins(source: Source) -> list[str]:
+def _origins(source: Provenance) -> list[str]:
     return [origin for origin in (source.origin, source.relative_origin) if origin]
 
 

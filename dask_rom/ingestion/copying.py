@@ -13,16 +13,16 @@ from dask_rom.cluster.memory import Memory
 from dask_rom.errors import InputError
 from dask_rom.formats.readers.choice import open_file
 from dask_rom.formats.readers.contents import FileArray
-from dask_rom.ingestion.assembly import Run, Segment
+from dask_rom.ingestion.contents.selection import Choices, select_fields
 from dask_rom.ingestion.continuing import changed, drop_relabelled, source_of, was_once_rounded
-from dask_rom.ingestion.meshes import FirstMesh
-from dask_rom.ingestion.selection import Choices, select_fields
-from dask_rom.ingestion.times import same_times
+from dask_rom.ingestion.pipeline.assembly import Run, Segment
+from dask_rom.ingestion.pipeline.meshes import FirstMesh
+from dask_rom.ingestion.pipeline.times import same_times
 from dask_rom.snapshots import masks
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.store.location import Location
-from dask_rom.store.run_records import Checksums, RunWriter, Source
-from dask_rom.store.snapshots import SnapshotStore
+from dask_rom.store.runs.records import Checksums, Provenance, RunWriter
+from dask_rom.store.runs.snapshots import SnapshotStore
 
 #: Small runs share a task, up to this many, so that a file is not opened for each.
 _CHUNKS_PER_TASK = 64
@@ -230,7 +230,7 @@ def _copy_chunk(
     return chunk.writer.write(chunk.field, tuple(start[field.is_steady :]), values)
 
 
-def _finish(writer: RunWriter, source: Source, copies: list[_Written]) -> None:
+def _finish(writer: RunWriter, source: Provenance, copies: list[_Written]) -> None:
     checksums: Checksums = {name: {} for name in writer.fields}
     for run, outcome in itertools.chain.from_iterable(copies):
         if run == writer.run and isinstance(outcome, str):

@@ -10,16 +10,16 @@ import xarray as xr
 from dask_rom.cluster.memory import Memory, block_shape
 from dask_rom.cluster.workers import check_workers
 from dask_rom.errors import InputError
-from dask_rom.ingestion.inspection import digest
+from dask_rom.ingestion.contents.inspection import digest
+from dask_rom.parameters.design import read_design
 from dask_rom.snapshots.layout import FieldLayout
-from dask_rom.snapshots.sampling import read_sampling
 from dask_rom.snapshots.source import SNAPSHOTS_PER_BLOCK
 from dask_rom.snapshots.units import units_of
 from dask_rom.store.arrays import ArraySpec
 from dask_rom.store.location import Location
 from dask_rom.store.names import check_name
 from dask_rom.store.ownership import claim
-from dask_rom.store.snapshots import SnapshotStore
+from dask_rom.store.runs.snapshots import SnapshotStore
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Destination:
         columns = {name: ("run", [p[name] for p in points], attrs.get(name)) for name in points[0]}
         coordinates = fixed.drop_vars(names, errors="ignore").assign_coords(columns)
         if columns:
-            read_sampling(coordinates, list(columns)).check_distinct()
+            read_design(coordinates, list(columns)).check_distinct()
         elif len(points) > 1:
             raise InputError(
                 f"The {len(points)} runs have no parameters. Give --parameters, --attribute, or "

@@ -12,18 +12,19 @@ import xarray as xr
 from dask_rom.cluster.workers import check_workers, current_client, unlogged
 from dask_rom.errors import InputError, StoreError, warn
 from dask_rom.ingestion.command_output import CommandOutput, at_times
+from dask_rom.ingestion.contents.selection import Choices
 from dask_rom.ingestion.destination import Destination
 from dask_rom.ingestion.launching import launch_runs
-from dask_rom.ingestion.selection import Choices
 from dask_rom.ingestion.written import check_written
-from dask_rom.pde.solver_table import SolverTable
+from dask_rom.parameters.points import Point
+from dask_rom.solvers.cancellation import CancellationToken
 from dask_rom.solvers.command import Command, RunFolder
 from dask_rom.solvers.external import Outline, Target, in_blocks
-from dask_rom.solvers.lifeline import Lifeline
-from dask_rom.solvers.protocol import Block, Lengths, Note, Point
+from dask_rom.solvers.protocol import Block, Lengths, Note
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import PRIVATE
-from dask_rom.store.snapshots import SnapshotStore
+from dask_rom.store.runs.snapshots import SnapshotStore
+from dask_rom.studies.solver_table import SolverTable
 
 
 def command_recipe(command: Command, table: SolverTable, swept: Sequence[str]) -> dict[str, Any]:
@@ -69,11 +70,9 @@ def ingest_command(
     @contextmanager
     def launching(least_steps: int, is_tentative: bool) -> Iterator[_CommandLauncher]:
         depot = location / PRIVATE / "template"
-        with command.template.shared_through(depot) as template, Lifeline() as lifeline:
+        with command.template.shared_through(depot) as template, CancellationToken() as token:
             sent = replace(command, template=template)
-            yield _CommandLauncher(
-                sent, table, location, lifeline, times, least_steps, is_tentative
-            )
+            yield _CommandLauncher(sent, table, location, token, times, least_steps, is_tentative)
 
     is_new = destination.overwrite or SnapshotStore.open_if_begun(location) is None
     is_tentative = is_new and times is None and table.end_time is None and not table.resample
@@ -99,7 +98,7 @@ class _CommandLauncher:
     command: Command
     table: SolverTable
     store: Location
-    lifeline: Lifeline
+    token: CancellationToken
     times: np.ndarray | None
     least_steps: int
     #: Whether the store's times rest only on whichever run of this call finishes first.
@@ -107,7 +106,7 @@ class _CommandLauncher:
 
     @contextmanager
     def launch(self, point: Point) -> Iterator["_CommandRun"]:
-        with self.command.run(point, self.store / PRIVATE / "logs", self.lifeline) as folder:
+        with self.command.run(point, self.store / PRIVATE / "logs", self.token) as folder:
             with _as_failure(folder):
                 output = CommandOutput(folder.path, self.table)
                 check_written(output, folder)
@@ -132,7 +131,7 @@ class _CommandRun:
         with _as_failure(self.folder):
             lengths = {field.name: 1 for field in outline.fields}
             for _ in in_blocks(self.output.snapshots(), outline.fields, lengths):
-                self.launcher.lifeline.check()
+                self.launcher.token.check()
         if "time" not in outline.labels.indexes:
             return outline
         times = outline.labels["time"].values
@@ -152,7 +151,7 @@ class _CommandRun:
             self.output.check_fits(target)
             yield from (Note(self.folder.relative(note)) for note in self.output.notes)
             for block in in_blocks(self.output.snapshots(target), target.fields, lengths):
-                self.launcher.lifeline.check()
+                self.launcher.token.check()
                 yield block
         self.folder.kept_log.remove()  # of an earlier attempt
 

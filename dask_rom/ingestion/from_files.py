@@ -15,16 +15,17 @@ from dask_rom.cluster.workers import check_workers
 from dask_rom.errors import InputError, warn
 from dask_rom.formats.cells import POSITION
 from dask_rom.formats.readers.choice import is_mesh, open_file
-from dask_rom.formats.readers.sequels import unread_sequels
-from dask_rom.formats.readers.tables import Table
+from dask_rom.formats.readers.meshes.sequels import unread_sequels
+from dask_rom.formats.readers.text.tables import Table
 from dask_rom.headings import is_clock
-from dask_rom.ingestion.assembly import (
-    EachFile,
-    Entry,
-    Run,
-    arrange_runs,
-    check_same_grid,
+from dask_rom.ingestion.contents.inspection import (
+    Inspection,
+    Wanted,
+    add_coordinate,
+    inspect_file,
+    read_labels,
 )
+from dask_rom.ingestion.contents.selection import Choices, select_fields
 from dask_rom.ingestion.continuing import (
     in_stored_cell_order,
     in_stored_precision,
@@ -32,16 +33,16 @@ from dask_rom.ingestion.continuing import (
 )
 from dask_rom.ingestion.copying import SKIP_HINT, Plan, Target, copy_runs
 from dask_rom.ingestion.destination import Destination
-from dask_rom.ingestion.files import NamedFile, find_files
-from dask_rom.ingestion.inspection import (
-    Inspection,
-    Request,
-    add_coordinate,
-    inspect_file,
-    read_labels,
+from dask_rom.ingestion.pipeline.assembly import (
+    EachFile,
+    Entry,
+    Run,
+    arrange_runs,
+    check_same_grid,
 )
-from dask_rom.ingestion.meshes import FirstMesh, mark_unstarted
-from dask_rom.ingestion.outline import (
+from dask_rom.ingestion.pipeline.files import NamedFile, find_files
+from dask_rom.ingestion.pipeline.meshes import FirstMesh, mark_unstarted
+from dask_rom.ingestion.pipeline.outline import (
     field_layout,
     listed_in,
     parts_of,
@@ -49,12 +50,11 @@ from dask_rom.ingestion.outline import (
     unsteady_variables,
     with_times,
 )
-from dask_rom.ingestion.selection import Choices, select_fields
-from dask_rom.ingestion.times import common_times, mark_short_runs
+from dask_rom.ingestion.pipeline.times import common_times, mark_short_runs
 from dask_rom.snapshots.times import ONCE_COUNTED
 from dask_rom.store.location import Location
-from dask_rom.store.origin import Origin
-from dask_rom.store.snapshots import SnapshotStore, describe_failures
+from dask_rom.store.runs.origin import Origin
+from dask_rom.store.runs.snapshots import SnapshotStore, describe_failures
 
 #: Files are quick to inspect, so they share a task. If the first two fail, the options are wrong.
 _FILES_PER_TASK, _TRIED_FILES = 16, 2
@@ -74,7 +74,7 @@ def ingest_files(
 ) -> xr.Dataset:
     """Copy the files' runs into the destination, and return them."""
     in_file, given = split_coordinates(coords, lambda url: Location.of(url, sources[0].options))
-    request = Request(choices, in_file, attributes)
+    request = Wanted(choices, in_file, attributes)
     files = _list_files(sources, skip_failed)
     mesh = _try_first_files(files, request, skip_failed)
     entries = _inspect_all(files, request, skip_failed, mesh)
@@ -136,7 +136,7 @@ def _was_counted(first: Entry) -> bool:
 
 
 def _try_first_files(
-    files: list[tuple[Location, NamedFile]], request: Request, skip_failed: bool
+    files: list[tuple[Location, NamedFile]], request: Wanted, skip_failed: bool
 ) -> FirstMesh | None:
     """Raise for a mistake in the options, before the cluster opens every file and fails in each.
 
@@ -156,7 +156,7 @@ def _try_first_files(
 
 
 def _held_to(
-    mesh: FirstMesh | None, entries: Sequence[Entry], request: Request, skip_failed: bool
+    mesh: FirstMesh | None, entries: Sequence[Entry], request: Wanted, skip_failed: bool
 ) -> FirstMesh | None:
     """Return the mesh that all files must be like, if they are all meshes."""
     first, last = entries[0].file.location, entries[-1].file.location
@@ -225,7 +225,7 @@ def _list_files(sources: Sequence[Location], skip_failed: bool) -> list[tuple[Lo
 
 
 def _describe_first(
-    location: Location, request: Request
+    location: Location, request: Wanted
 ) -> tuple[xr.Dataset, dict[str, tuple[dict, bool]]]:
     """Return the first file's labels, and each variable's attributes and whether it is complex."""
     with open_file(location, request.choices.block) as contents:
@@ -245,7 +245,7 @@ def _describe_first(
 
 def _inspect_all(
     files: list[tuple[Location, NamedFile]],
-    request: Request,
+    request: Wanted,
     skip_failed: bool,
     mesh: FirstMesh | None,
 ) -> list[Entry]:
@@ -272,7 +272,7 @@ def _inspect_all(
 
 @dataclass(frozen=True, eq=False)
 class _Inspector:
-    request: Request
+    request: Wanted
     mesh: FirstMesh | None
     presumes: bool
 

@@ -11,17 +11,18 @@ import xarray as xr
 
 from dask_rom.cluster.workers import unlogged
 from dask_rom.errors import InputError, SimulationError, format_point
+from dask_rom.ingestion.contents.inspection import add_coordinate, digest
+from dask_rom.ingestion.contents.selection import Choices
 from dask_rom.ingestion.destination import Destination
-from dask_rom.ingestion.inspection import add_coordinate, digest
 from dask_rom.ingestion.launching import launch_runs
-from dask_rom.ingestion.selection import Choices
+from dask_rom.parameters.points import Point
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.solvers.external import Outline, Snapshot, Target, in_blocks
 from dask_rom.solvers.fingerprint import fingerprint, same_function
 from dask_rom.solvers.function import as_dataset, call_solver, describe_function
-from dask_rom.solvers.protocol import Block, Lengths, Note, Point
+from dask_rom.solvers.protocol import Block, Lengths, Note
 from dask_rom.store.ownership import check_same_recipe
-from dask_rom.store.snapshots import SnapshotStore
+from dask_rom.store.runs.snapshots import SnapshotStore
 
 _NOTHING = object()
 

@@ -9,14 +9,14 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError, unknown
-from dask_rom.formats.readers.tables import Table, read_rows, read_table
-from dask_rom.ingestion.assembly import EachFile
-from dask_rom.ingestion.context import Begun, Context
+from dask_rom.formats.readers.text.tables import Table, read_rows, read_table
+from dask_rom.ingestion.contents.context import Begun, Context
+from dask_rom.ingestion.contents.selection import Choices, Dims
 from dask_rom.ingestion.destination import Destination
 from dask_rom.ingestion.from_files import ingest_files
 from dask_rom.ingestion.from_solver import ingest_solver
-from dask_rom.ingestion.matching import files_beside
-from dask_rom.ingestion.selection import Choices, Dims
+from dask_rom.ingestion.pipeline.assembly import EachFile
+from dask_rom.ingestion.pipeline.matching import files_beside
 from dask_rom.store.location import Location, StorageOptions, Url
 from dask_rom.store.ownership import check_writable
 

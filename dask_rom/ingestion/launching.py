@@ -10,17 +10,17 @@ import xarray as xr
 from dask_rom.cluster.memory import Memory
 from dask_rom.cluster.workers import check_workers
 from dask_rom.ingestion.destination import Destination
+from dask_rom.parameters.design import read_design
+from dask_rom.parameters.points import Point
 from dask_rom.snapshots.layout import FieldLayout
-from dask_rom.snapshots.sampling import read_sampling
 from dask_rom.snapshots.source import SNAPSHOTS_PER_BLOCK
 from dask_rom.solvers.external import ExternalSolver, Launcher, Outline, Target
 from dask_rom.solvers.loop import fill_new_store, fill_store
-from dask_rom.solvers.protocol import Point
 from dask_rom.solvers.sinks import StoreSink
 from dask_rom.store.names import check_name
 from dask_rom.store.ownership import check_same_recipe, claim
-from dask_rom.store.run_records import RunWriters
-from dask_rom.store.snapshots import SnapshotStore
+from dask_rom.store.runs.records import RunWriters
+from dask_rom.store.runs.snapshots import SnapshotStore
 
 #: A block as buffered, as checked, and as encoded.
 _COPIES_OF_A_BLOCK = 3
@@ -46,7 +46,7 @@ def launch_runs(
     columns = {name: ("run", [point[name] for point in points]) for name in names}
     for name in names:
         check_name(name)
-    read_sampling(xr.Dataset(coords=columns), names).check_distinct()
+    read_design(xr.Dataset(coords=columns), names).check_distinct()
     with ExitStack() as stack:
         claimed = stack.enter_context(ExitStack())
         check_workers(claimed.enter_context(claim(location, "snapshots")).check_visible)

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError
-from dask_rom.model.dynamics.requirements import could_learn
-from dask_rom.model.field_model import FieldModel
+from dask_rom.parameters.design import Design
+from dask_rom.predictors.dynamics.requirements import could_learn
+from dask_rom.predictors.field_model import FieldModel
 from dask_rom.snapshots.layout import Layout
-from dask_rom.snapshots.sampling import Sampling
 from dask_rom.snapshots.times import time_values
 
 Method = Literal["one-pass", "paper"]
@@ -30,14 +30,14 @@ class FittedModel:
     fallback: str | None = None
 
     @property
-    def sampling(self) -> Sampling:
+    def design(self) -> Design:
         """The parameters of the training runs."""
-        return self.layout.sampling
+        return self.layout.design
 
     @property
     def run_count(self) -> int:
         """The number of training runs."""
-        return len(self.sampling.points)
+        return len(self.design.points)
 
     @property
     def has_dynamics(self) -> bool:

@@ -7,14 +7,14 @@ import xarray as xr
 
 from dask_rom.errors import warn
 from dask_rom.model import summary
-from dask_rom.model.assessment import assess
 from dask_rom.model.fitted import FittedModel
-from dask_rom.model.gradient import gradient
+from dask_rom.model.judging.assessment import assess
 from dask_rom.model.model_file import read_model, reads_from, write_model
-from dask_rom.model.points import Points
-from dask_rom.model.prediction import Request, predict
+from dask_rom.model.outputs.gradient import gradient
+from dask_rom.model.outputs.prediction import Request, predict
+from dask_rom.model.outputs.uncertainty import uncertainty
 from dask_rom.model.suggestion import suggest_points
-from dask_rom.model.uncertainty import uncertainty
+from dask_rom.parameters.points import Points
 from dask_rom.predictors.aligned.predictor import AlignedPredictor
 from dask_rom.predictors.dynamics.predictor import DynamicsPredictor
 from dask_rom.predictors.interpolation.predictor import InterpolatingPredictor
@@ -42,7 +42,7 @@ class Model:
     @property
     def parameters(self) -> tuple[str, ...]:
         """The parameters' names."""
-        return self._fitted.sampling.names
+        return self._fitted.design.names
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -52,7 +52,7 @@ class Model:
     @property
     def points(self) -> list[dict[str, float]]:
         """The parameters of each training run."""
-        return self._fitted.sampling.listed()
+        return self._fitted.design.listed()
 
     @property
     def tol(self) -> float | None:

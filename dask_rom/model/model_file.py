@@ -14,15 +14,17 @@ import numpy as np
 from dask_rom.cluster.memory import LARGEST_BLOCK_BYTES, block_shape
 from dask_rom.compression.compressed_field import CompressedField, loaded_if_small
 from dask_rom.compression.encoding import Encoding
+from dask_rom.compression.tiles.long_factor import LongFactor
+from dask_rom.compression.tiles.tiling import Tiling
 from dask_rom.errors import DamageError, FormatError, StoreError
 from dask_rom.model import model_format
-from dask_rom.model.field_model import FieldModel, training_runs
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.model_format import PREDICTOR
+from dask_rom.parameters.design import Design
+from dask_rom.predictors.field_model import FieldModel, training_runs
 from dask_rom.predictors.kinds import read_predictor
 from dask_rom.schema import with_prefix, without_prefix
 from dask_rom.snapshots.layout import FieldLayout, Layout
-from dask_rom.snapshots.sampling import Sampling
 from dask_rom.snapshots.units import units_of
 from dask_rom.store.arrays import ArraySpec, StoredArray, read_arrays
 from dask_rom.store.documents import read_json
@@ -36,8 +38,7 @@ from dask_rom.store.ownership import (
     read_root,
     write_attributes,
 )
-from dask_rom.tensor.long_factor import LongFactor
-from dask_rom.tensor.tiling import Index, Tiling
+from dask_rom.tensor.indexing import Index
 
 Arrays = dict[str, Any]
 
@@ -53,7 +54,7 @@ def write_model(model: FittedModel, location: Location, *, overwrite: bool) -> N
     description = {
         "method": model.method,
         "tol": model.tol,
-        "parameters": model.sampling.names,
+        "parameters": model.design.names,
         "fields": fields,
         **({"fallback": model.fallback} if model.fallback else {}),
     }
@@ -85,20 +86,20 @@ def read_model(location: Location) -> FittedModel:
         model_format.check_model(description)
         names = tuple(description["parameters"])
         columns = [coordinates[name].values for name in names]
-        sampling = Sampling(
+        design = Design(
             names,
             np.transpose(columns) if names else np.empty((1, 0)),
             units_of({name: coordinates[name] for name in names}),
         )
         fields = _read_fields(
-            description["fields"], stored, Layout(coordinates, sampling, {}), version
+            description["fields"], stored, Layout(coordinates, design, {}), version
         )
     except (FormatError, KeyError, TypeError, ValueError) as error:
         reason = error if isinstance(error, FormatError) else repr(error)
         raise StoreError(
             f"{location / group / 'zarr.json'} is damaged, or from a later dask_rom: {reason}."
         ) from None
-    layout = Layout(coordinates, sampling, {name: one.field for name, one in fields.items()})
+    layout = Layout(coordinates, design, {name: one.field for name, one in fields.items()})
     return FittedModel(
         layout, fields, description["method"], description["tol"], description.get("fallback")
     )
@@ -163,7 +164,7 @@ def _field(
     description: dict[str, Any], stored: Arrays, labels: Layout, earlier: Iterable[FieldModel]
 ) -> FieldModel:
     learned, arrays = without_prefix(PREDICTOR, stored)
-    model_format.check_field(description, arrays, len(labels.sampling.points))
+    model_format.check_field(description, arrays, len(labels.design.points))
     field = FieldLayout(
         description["name"],
         tuple(description["dims"]),

@@ -24,15 +24,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_rom.errors import InputError
-from dask_rom.model.between_snapshots import error_halfway
-from dask_rom.model.field_model import FieldModel
 from dask_rom.model.fitted import FittedModel
+from dask_rom.model.outputs.between_snapshots import error_halfway
+from dask_rom.parameters.distances import distances, nearest_runs
+from dask_rom.parameters.scaling import ParameterScaling
 from dask_rom.predictors.candidates import attempt
-from dask_rom.predictors.distances import distances, nearest_runs
+from dask_rom.predictors.field_model import FieldModel
 from dask_rom.predictors.gaussian_process import GaussianProcess, roughly_most_likely
-from dask_rom.predictors.scaling import ParameterScaling
 from dask_rom.predictors.trivial import relative
-from dask_rom.tensor.thinning import spread
+from dask_rom.tensor.indexing import spread
 
 #: Each pick looks at every candidate, so the time grows with the square of the picks.
 _MOST_POINTS = 10_000
@@ -78,7 +78,7 @@ def suggest_points(
             f"At most {_MOST_POINTS:,} points are suggested at once, not {count:,}. For more, a "
             "space-filling design does as well: scipy.stats.qmc, or a count in a study's [sweep]."
         )
-    names, survey = model.sampling.names, _Survey.of(model, count)
+    names, survey = model.design.names, _Survey.of(model, count)
     avoided = np.reshape([[point[name] for name in names] for point in avoid], (-1, len(names)))
     place = survey.along_line if len(survey.scaling.names) == 1 else survey.in_box
     picked = place(count, survey.scaling.centred(avoided.astype(float)))
@@ -87,13 +87,13 @@ def suggest_points(
 
 def largest_error_in_time(model: FittedModel) -> float:
     """Return the largest estimated error halfway between two snapshots, which no run can lower."""
-    some = model.sampling.points[spread(model.run_count, _RUNS_IN_TIME)]
+    some = model.design.points[spread(model.run_count, _RUNS_IN_TIME)]
     return max(error_halfway(field, some) for field in model.fields.values())
 
 
 def largest_estimate(model: FittedModel) -> float:
     """Return the largest `estimated_error` in the range; infinite if some of it is untested."""
-    if model.sampling.two_valued:
+    if model.design.two_valued:
         return math.inf
     points, largest = _Survey.of(model, _SURVEYED // _CANDIDATES_PER_POINT).points, 0.0
     for field in model.fields.values():
@@ -116,20 +116,20 @@ class _Survey:
 
     @classmethod
     def of(cls, model: FittedModel, count: int) -> "_Survey":
-        sampling, fields = model.sampling, model.fields.values()
+        design, fields = model.design, model.fields.values()
         worst = max(fields, key=lambda one: np.nan_to_num(one.predictor.left_out.errors).mean())
         scaling = worst.predictor.scaling
         if not scaling.names:
             raise InputError(
                 "Suggesting points needs two runs or more, to give the parameters' range."
             )
-        runs = scaling.centred(sampling.points[sampling.order()])
+        runs = scaling.centred(design.points[design.order()])
         centred = _candidates(runs, _CANDIDATES_PER_POINT * count)
-        points = np.tile(sampling.points[0], (len(centred), 1))
+        points = np.tile(design.points[0], (len(centred), 1))
         points[:, scaling.varies] = scaling.parameters(centred)
         # Without the last digits' rounding, so that 0.65 is suggested, and not 0.6500000000000001.
         points = np.array([[float(f"{x:.14g}") for x in row] for row in points])
-        points = points.clip(sampling.points.min(axis=0), sampling.points.max(axis=0))
+        points = points.clip(design.points.min(axis=0), design.points.max(axis=0))
         return cls(model, worst, scaling, runs, points, centred)
 
     def along_line(self, count: int, taken: np.ndarray) -> list[int]:
@@ -172,7 +172,7 @@ class _Survey:
         return picked + list(range(_SUMMED, _SUMMED + count - len(picked)))
 
     def _logarithms(self) -> np.ndarray:
-        values = self.worst.runs.coefficients[self.model.sampling.order()]
+        values = self.worst.runs.coefficients[self.model.design.order()]
         found = attempt("length scales", lambda: roughly_most_likely(self.runs, values))
         lengths = (
             np.exp(found[:-1]) if isinstance(found, np.ndarray) else np.ones(self.runs.shape[1])
@@ -193,7 +193,7 @@ class _Survey:
                 own *= (np.linalg.norm(predicted, axis=1) / usual).clip(max=1)
             errors.append(field.in_own_units(own, predicted))
         worst = np.nan_to_num(errors, nan=1, posinf=1).max(axis=0).clip(_LEAST_ERROR)
-        for is_untested in self.model.sampling.untested(self.points).values():
+        for is_untested in self.model.design.untested(self.points).values():
             worst = np.where(is_untested, np.maximum(worst, 1), worst)  # whatever is estimated
         return worst / worst.max()
 

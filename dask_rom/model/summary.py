@@ -8,11 +8,11 @@ import numpy as np
 
 from dask_rom.compression.energies import miss_energies
 from dask_rom.errors import format_bytes
-from dask_rom.model.field_model import FieldModel
 from dask_rom.model.fitted import FittedModel
-from dask_rom.model.own_units import negative_share
+from dask_rom.predictors.field_model import FieldModel
+from dask_rom.predictors.own_units import negative_share
 from dask_rom.snapshots.coefficients import Solutions
-from dask_rom.tensor.thinning import spread
+from dask_rom.tensor.indexing import spread
 
 #: A tolerance this many times looser makes a model that is clearly smaller.
 _WORTH_A_HINT = 10
@@ -76,7 +76,7 @@ def influences(field: FieldModel) -> dict[str, float]:
     Each is the mean squared change when that parameter alone takes another run's value, as in
     Jansen's estimate of a total Sobol index.
     """
-    points, rng = field.sampling.points[field.sampling.order()], np.random.default_rng(0)
+    points, rng = field.design.points[field.design.order()], np.random.default_rng(0)
     here, there = (points[rng.integers(len(points), size=_INFLUENCE_POINTS)] for _ in range(2))
     base, changes = field.predictor.coefficients(here), {}
     times = spread(field.field.tensor_shape[0], _INFLUENCE_TIMES)
@@ -87,7 +87,7 @@ def influences(field: FieldModel) -> dict[str, float]:
         else:
             assert not isinstance(base, Solutions) and not isinstance(moved, Solutions)
             energies = miss_energies(field.compressed, base, moved, times)
-        changes[field.sampling.names[i]] = float(energies.sum())
+        changes[field.design.names[i]] = float(energies.sum())
     return {name: change / (sum(changes.values()) or 1) for name, change in changes.items()}
 
 
@@ -119,7 +119,7 @@ def blow_up_warning(model: FittedModel) -> str | None:
         for count in range(1, (len(decades) + 1) // 2):
             gap, rest = decades[count - 1] - decades[count], decades[count:]
             if gap > _BLOW_UP_DECADES + np.ptp(rest):
-                runs = " and ".join(map(model.sampling.label, order[: min(count, 5)]))
+                runs = " and ".join(map(model.design.label, order[: min(count, 5)]))
                 return (
                     f"{name!r} of {runs} is about 1e{gap:.0f} times as large as in any other run. "
                     "It has probably blown up, which spoils every prediction; leave it out."
@@ -143,20 +143,20 @@ def without_zero_runs(errors: np.ndarray) -> np.ndarray:
 
 def sizes(model: FittedModel) -> tuple[int, int]:
     """Return the bytes of the model, and of its training snapshots as float64."""
-    fields, runs = model.fields.values(), len(model.layout.sampling.points)
+    fields, runs = model.fields.values(), len(model.layout.design.points)
     raw = sum(8 * runs * math.prod(one.field.shape) for one in fields)
     return sum(one.compressed.nbytes for one in fields), raw
 
 
 def facts(model: FittedModel) -> list[tuple[str, str]]:
     """Return a model's description as labelled lines."""
-    sampling = model.layout.sampling
-    columns = zip(sampling.names, sampling.points.T, strict=True)
+    design = model.layout.design
+    columns = zip(design.names, design.points.T, strict=True)
     ranges = [f"{name} {column.min():.6g} to {column.max():.6g}" for name, column in columns]
     size, raw = sizes(model)
     lines = [
         ("method", model.method + (f", tol {model.tol:g}" if model.tol else "")),
-        ("runs", "; ".join([str(len(sampling.points)), *ranges])),
+        ("runs", "; ".join([str(len(design.points)), *ranges])),
         ("size", f"{format_bytes(size)}, from {format_bytes(raw)} of snapshots as float64"),
     ]
     for name, field in model.fields.items():
@@ -171,7 +171,7 @@ def facts(model: FittedModel) -> list[tuple[str, str]]:
         ]
         if any(encoded):
             lines.append(("", "; ".join(text for text in encoded if text)))
-        if np.count_nonzero(np.ptp(sampling.points, axis=0)) > 1 and not field.is_integrated:
+        if np.count_nonzero(np.ptp(design.points, axis=0)) > 1 and not field.is_integrated:
             lines.append(("", _what_matters(field)))
         if len(errors) > 1:
             lines += [("", line) for line in field.predictor.describe().splitlines()]
@@ -191,8 +191,8 @@ def facts(model: FittedModel) -> list[tuple[str, str]]:
         lines.append(
             ("hint", f'{hint} as well, from a smaller model. tol="auto" finds such a tol.')
         )
-    if sampling.two_valued:
-        lines.append(("untested", untested(sampling.two_valued)))
+    if design.two_valued:
+        lines.append(("untested", untested(design.two_valued)))
     if model.fallback:
         lines.append(("fallback", model.fallback))
     if warning := trivial_warning(model):

@@ -1,1 +1,1 @@
-"""Studies of cross-diffusion systems, and their solver."""
+"""Cross-diffusion systems, and their solver."""

@@ -1,30 +1,36 @@
 """A study's equations at a parameter point."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any, Protocol
 
 import numpy as np
 
 from dask_rom.errors import InputError, format_point
+from dask_rom.parameters.points import Point
 from dask_rom.pde.expressions import evaluate, parse
-from dask_rom.pde.sweep import swept_names
-
-if TYPE_CHECKING:
-    from dask_rom.pde.study import Study
-
-Point = Mapping[str, float]
+from dask_rom.pde.tables import Grid, Initial, System, Time
 
 #: An eigenvalue below this share of the largest entry may be zero.
 _ROUNDING = 1e-14
 
 
-def constants(study: "Study", point: Point) -> dict[str, Any]:
+class Equations(Protocol):
+    """An initial value problem, as a study states it."""
+
+    system: System
+    parameters: dict[str, float]
+    grid: Grid
+    time: Time
+    initial: Initial
+
+
+def constants(study: Equations, point: Point) -> dict[str, Any]:
     """Return the parameters, and the coordinates shaped to broadcast over the grid."""
     axes = study.grid.coordinates()
     return {**study.parameters, **point, **dict(zip(axes, np.ix_(*axes.values()), strict=True))}
 
 
-def diffusion(study: "Study", point: Mapping[str, Any]) -> np.ndarray:
+def diffusion(study: Equations, point: Mapping[str, Any]) -> np.ndarray:
     """Return the diffusion matrix, or a stack of them if the values are arrays."""
     values = {**study.parameters, **point}
     entries = [evaluate(parse(entry), values) for row in study.system.diffusion for entry in row]
@@ -32,7 +38,7 @@ def diffusion(study: "Study", point: Mapping[str, Any]) -> np.ndarray:
     return stacked.reshape(*stacked.shape[:-1], *[len(study.system.species)] * 2)
 
 
-def initial_state(study: "Study", point: Point) -> np.ndarray:
+def initial_state(study: Equations, point: Point) -> np.ndarray:
     """Return the species at the start, as ``(species, *grid)``."""
     # The same noise in every run: otherwise the runs share no pattern to interpolate.
     rng, values = np.random.default_rng(study.initial.seed), constants(study, point)
@@ -46,19 +52,7 @@ def initial_state(study: "Study", point: Point) -> np.ndarray:
     return state
 
 
-def checked_points(study: "Study", points: Sequence[Point]) -> list[dict[str, float]]:
-    """Return points from outside the study as its own would be, or raise."""
-    names = swept_names(study.sweep)
-    if not points or not all(isinstance(p, Mapping) and set(p) == set(names) for p in points):
-        raise InputError(f"points must be a list of dicts, each giving {', '.join(names)}.")
-    checked = [{name: float(point[name]) for name in names} for point in points]
-    rows = {tuple(point.values()) for point in checked}
-    if len(rows) < len(checked) or not np.isfinite(list(rows)).all():
-        raise InputError("points must be finite, and all different.")
-    return checked
-
-
-def check_diffusion(study: "Study", points: list[dict[str, float]]) -> None:
+def check_diffusion(study: Equations, points: list[dict[str, float]]) -> None:
     """Raise unless short waves decay at each point, as a well-posed problem requires."""
     matrices = diffusion(study, {key: np.array([p[key] for p in points]) for key in points[0]})
     is_finite = np.isfinite(matrices).all(axis=(1, 2))

@@ -29,7 +29,7 @@ def laplacian_eigenvalues(points: int, length: float, boundary: Boundary) -> np.
     return -((2 * np.sin(angles) / spacing(points, length, boundary)) ** 2)
 
 
-class Transform:
+class SpectralTransform:
     """Transforms every axis but the first, which runs over the species."""
 
     def __init__(self, points: tuple[int, ...], boundary: Boundary) -> None:

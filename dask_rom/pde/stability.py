@@ -5,18 +5,18 @@ from typing import Literal
 import numpy as np
 from scipy.optimize import root
 
+from dask_rom.parameters.points import Point
 from dask_rom.pde import equations
-from dask_rom.pde.equations import Point
+from dask_rom.pde.equations import Equations
 from dask_rom.pde.reactions import explicit_step
-from dask_rom.pde.study import Study
 
 Verdict = Literal["stable", "Turing-unstable", "unstable without diffusion", "unknown"]
 
 
-def linear_stability(study: Study, point: Point) -> tuple[Verdict, float | None]:
+def linear_stability(study: Equations, point: Point) -> tuple[Verdict, float | None]:
     """Classify the uniform steady state nearest the mean start, and give the fastest growth rate.
 
-    A wave with Laplacian eigenvalue λ grows at the largest real part of the eigenvalues of
+    A spectral mode with Laplacian eigenvalue λ grows at the largest real part of the eigenvalues of
     ``J + λ D``, where J is the reactions' Jacobian. The verdict is unknown if no such state is
     found, or if the reactions depend on place or time.
     """
@@ -45,8 +45,8 @@ def linear_stability(study: Study, point: Point) -> tuple[Verdict, float | None]
         drift = np.abs(rates(steady, 0.37 * study.time.end, study.grid.points)).max()
     if not (np.isfinite(jacobian).all() and drift <= scale * np.abs(jacobian).max()):
         return "unknown", None
-    waves = np.unique(study.grid.eigenvalues())  # ascending, so the uniform one is last
-    systems = jacobian + waves[:, None, None] * equations.diffusion(study, point)
+    eigenvalues = np.unique(study.grid.eigenvalues())  # ascending, so the uniform one is last
+    systems = jacobian + eigenvalues[:, None, None] * equations.diffusion(study, point)
     growth = np.linalg.eigvals(systems).real.max(axis=1)
     neutral = 1e-8 * np.abs(jacobian).max()
     if growth[-1] > neutral:

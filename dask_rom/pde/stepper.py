@@ -1,7 +1,7 @@
 """The IMEX Euler solver for ``w_t = D ∇²w + F(w)``.
 
 A step solves ``(I - step D ⊗ A) w' = w + step F(w)``, where A is the discrete Laplacian. In A's
-eigenbasis that is one small system per wave, whose inverse is computed once.
+eigenbasis that is one small system per spectral mode, whose inverse is computed once.
 """
 
 import math
@@ -11,15 +11,15 @@ import numpy as np
 
 from dask_rom.errors import SimulationError, format_point
 from dask_rom.pde import equations
+from dask_rom.pde.equations import Equations
 from dask_rom.pde.reactions import explicit_step
-from dask_rom.pde.spectral import Transform, period
-from dask_rom.pde.study import Study
+from dask_rom.pde.spectral import SpectralTransform, period
 
 
 class Stepper:
     """Solves a study at one parameter point. One thread at a time may use it."""
 
-    def __init__(self, study: Study, point: Mapping[str, float]) -> None:
+    def __init__(self, study: Equations, point: Mapping[str, float]) -> None:
         self._study, self._point = study, dict(point)
         grid, step = study.grid, study.time.step
         species = study.system.species
@@ -27,7 +27,7 @@ class Stepper:
         self._react = explicit_step(
             study.system.reactions, species, equations.constants(study, point), step
         )
-        self._transform = Transform(grid.points, grid.boundary)
+        self._transform = SpectralTransform(grid.points, grid.boundary)
         self._inverse = _implicit_inverses(
             step * equations.diffusion(study, point), grid.eigenvalues()
         )
@@ -65,9 +65,9 @@ class Stepper:
             if np.may_share_memory(work, state):
                 work, spare = spare, work
             self._react(state, number * time.step, work)
-            waves, spare = self._transform(work, spare)
-            np.einsum("ij...,j...->i...", self._inverse, waves, out=spare)
-            state, _ = self._transform(spare, waves)
+            modes, spare = self._transform(work, spare)
+            np.einsum("ij...,j...->i...", self._inverse, modes, out=spare)
+            state, _ = self._transform(spare, modes)
         return state
 
     def _divergence(self, block: np.ndarray, first: int) -> SimulationError:

@@ -1,48 +1,30 @@
-"""The tables of a study, each checked on its own."""
+"""The tables that state a cross-diffusion problem, each checked on its own."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from functools import reduce
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    model_validator,
+)
 
 from dask_rom.errors import InputError, check_known
 from dask_rom.pde.spectral import Boundary, laplacian_eigenvalues, spacing
+from dask_rom.study_table import Count, Number, StudyTable, lower_case
 
 AXES = ("x", "y", "z")
 #: More is a slip of the step, whose list of times alone would take a gigabyte.
 MAX_SNAPSHOTS = 10**8
 
 
-def _not_a_flag(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise InputError("Expected a number, not true or false.")
-    return value
-
-
-def _lower(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
-Number = Annotated[float, BeforeValidator(_not_a_flag), Field(allow_inf_nan=False)]
-Count = Annotated[int, BeforeValidator(_not_a_flag)]
 Expression = Annotated[Number | str, Field(union_mode="left_to_right")]
 
 
-class Table(BaseModel):
-    """A table whose keys are fixed, and matched whatever their case."""
-
-    model_config = ConfigDict(frozen=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _has_known_keys(cls, table: Any) -> Any:
-        return known_keys(table, cls.model_fields) if isinstance(table, dict) else table
-
-
-class System(Table):
+class System(StudyTable):
     """The equations. A row of `diffusion` is an equation."""
 
     species: tuple[str, ...] = Field(min_length=1)
@@ -61,12 +43,12 @@ class System(Table):
         return self
 
 
-class Grid(Table):
+class Grid(StudyTable):
     """A box with evenly spaced points."""
 
     lengths: tuple[Annotated[Number, Field(gt=0)], ...] = Field(min_length=1, max_length=3)
     points: tuple[Annotated[Count, Field(ge=2)], ...]
-    boundary: Annotated[Boundary, BeforeValidator(_lower)] = "neumann"
+    boundary: Annotated[Boundary, BeforeValidator(lower_case)] = "neumann"
 
     @model_validator(mode="after")
     def _one_length_per_axis(self) -> Self:
@@ -82,12 +64,12 @@ class Grid(Table):
         }
 
     def eigenvalues(self) -> np.ndarray:
-        """Return the Laplacian's eigenvalue for each wave, in the grid's shape."""
+        """Return the Laplacian's eigenvalue for each spectral mode, in the grid's shape."""
         axes = zip(self.points, self.lengths, strict=True)
         return reduce(np.add.outer, [laplacian_eigenvalues(*axis, self.boundary) for axis in axes])
 
 
-class Time(Table):
+class Time(StudyTable):
     """The steps, and which of them are saved. t = 0 always is."""
 
     end: Number = Field(gt=0)
@@ -116,7 +98,7 @@ class Time(Table):
         return np.arange(self.snapshots) * self.save_every * self.step
 
 
-class Start(Table):
+class Start(StudyTable):
     """A species at t = 0: ``value + noise * rand``, with rand uniform in [0, 1)."""
 
     value: Expression
@@ -130,10 +112,8 @@ def check_species(table: dict[str, Any], species: tuple[str, ...], name: str) ->
         raise InputError(f"{name} has no entry for {', '.join(missing)}.")
 
 
-def known_keys(table: dict[str, Any], known: Collection[str]) -> dict[str, Any]:
-    """Return a table with its keys in lower case, or raise if one is unknown."""
-    lowered = {_lower(key): value for key, value in table.items()}
-    if len(lowered) < len(table):
-        raise InputError(f"Two of the keys {', '.join(table)} differ only in case.")
-    check_known("key", lowered, known)
-    return lowered
+class Initial(StudyTable):
+    """The start of each species, and the seed of their noise."""
+
+    seed: Count = 0
+    species: dict[str, Start]

@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from dask_rom.predictors.distances import distances
+from dask_rom.parameters.distances import distances
 from dask_rom.predictors.interpolation.kernels import KERNELS
 
 #: Of the logarithms: lengths from a fiftieth of the range to no effect; noise down to rounding.

@@ -6,16 +6,16 @@ from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
 import numpy as np
 
-from dask_rom.predictors.scaling import ParameterScaling
+from dask_rom.parameters.design import Design
+from dask_rom.parameters.scaling import ParameterScaling
 from dask_rom.snapshots.coefficients import Coefficients
-from dask_rom.snapshots.sampling import Sampling
 
 
 @dataclass(frozen=True, eq=False)
 class TrainingRuns:
     """A field's compressed runs. Distances between runs are those between their coefficients."""
 
-    sampling: Sampling
+    design: Design
     coefficients: np.ndarray
     #: A bound on each run's relative error from compression.
     errors: np.ndarray
@@ -98,5 +98,5 @@ class Predictor(Protocol):
 class Differentiable(Protocol):
     """A predictor that may know its derivatives. Those of any other are taken by differences."""
 
-    def slopes(self, points: np.ndarray, axis: int) -> np.ndarray | None:
+    def derivatives(self, points: np.ndarray, axis: int) -> np.ndarray | None:
         """Return the coefficients' derivative along a centred coordinate, if it has a formula."""

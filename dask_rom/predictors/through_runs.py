@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_rom.predictors.distances import left_out_distances, nearest_runs
+from dask_rom.parameters.distances import left_out_distances, nearest_runs
 
 #: A point this near to a run, as a share of the range, differs from it by rounding alone.
 _SAME_POINT = 1e-14
@@ -46,7 +46,7 @@ class Bumps:
             fitted[near[gaps < same]] = values[nearest[gaps < same]]
         return fitted
 
-    def slopes(self, points: np.ndarray, nodes: np.ndarray, axis: int) -> np.ndarray:
+    def derivatives(self, points: np.ndarray, nodes: np.ndarray, axis: int) -> np.ndarray:
         """Return the bumps' derivative along an axis: φ′(r) = −56 r (1 − r)⁵ (5r + 1) / 3."""
         nearest, gaps = nearest_runs(points, nodes)
         radii = np.where(self.radii > 0, self.radii, np.inf)[nearest]

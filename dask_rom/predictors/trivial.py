@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dask_rom.predictors.distances import batches, distances, left_out_distances
-from dask_rom.predictors.leave_out_groups import shared_levels
+from dask_rom.parameters.distances import batches, distances, left_out_distances
+from dask_rom.parameters.leave_out_groups import shared_levels
+from dask_rom.parameters.scaling import ParameterScaling
 from dask_rom.predictors.protocol import TrainingRuns
-from dask_rom.predictors.scaling import ParameterScaling
 
 #: A model must bring the error below this share of a trivial predictor's to count as better.
 TRIVIAL_SHARE = 0.9
@@ -23,8 +23,8 @@ def trivial_predictions(
     runs: TrainingRuns, scaling: ParameterScaling, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the coefficients of the nearest run and of the mean, for each point."""
-    trained, asked = scaling.centred(runs.sampling.points), scaling.centred(points)
-    order = runs.sampling.order()
+    trained, asked = scaling.centred(runs.design.points), scaling.centred(points)
+    order = runs.design.order()
     parts = batches(len(asked), len(trained))
     nearest = np.concatenate([_nearest(distances(asked[part], trained), order) for part in parts])
     return runs.coefficients[nearest], np.tile(runs.coefficients.mean(axis=0), (len(asked), 1))
@@ -34,8 +34,8 @@ def trivial_left_out(
     runs: TrainingRuns, scaling: ParameterScaling
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the two predictions of each run, which is left out as it is for a model."""
-    values, order = runs.coefficients, runs.sampling.order()
-    centred, misses = scaling.centred(runs.sampling.points), np.full(len(values), -1.0)
+    values, order = runs.coefficients, runs.design.order()
+    centred, misses = scaling.centred(runs.design.points), np.full(len(values), -1.0)
     worst = np.empty(len(values), int)
     for gone, gaps in left_out_distances(centred, shared_levels(centred)):
         nearest = _nearest(gaps, order)

@@ -6,11 +6,11 @@ import xarray as xr
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
-from dask_rom.analysis.result import Calibration
+from dask_rom.analysis.inverse.result import Calibration
 from dask_rom.errors import InputError
 from dask_rom.report.panels import as_plain_text, panels_for
 from dask_rom.report.views import label
-from dask_rom.tensor.thinning import spread
+from dask_rom.tensor.indexing import spread
 
 #: More would be too small to read.
 _MOST_PARAMETERS, _MOST_BARS, _MOST_FIELDS, _MOST_MEASUREMENTS = 12, 24, 4, 150

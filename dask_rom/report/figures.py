@@ -6,16 +6,16 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from dask_rom.errors import InputError, format_point, unknown
-from dask_rom.model.assessment import Assessment, assess
 from dask_rom.model.fitted import FittedModel
+from dask_rom.model.judging.assessment import Assessment, assess
+from dask_rom.model.judging.same_grid import on_same_grid
 from dask_rom.model.model import Model, fitted_of
-from dask_rom.model.same_grid import on_same_grid
+from dask_rom.parameters.design import Design, read_design
 from dask_rom.report.frames import Scene
 from dask_rom.report.panels import as_plain_text, panels_for
-from dask_rom.report.views import Axis, label
+from dask_rom.report.views import PlotAxis, label
 from dask_rom.snapshots.layout import with_run_dim
-from dask_rom.snapshots.sampling import Sampling, read_sampling
-from dask_rom.tensor.thinning import spread
+from dask_rom.tensor.indexing import spread
 
 #: More lines cannot be told apart.
 _MOST_CURVES = 8
@@ -59,24 +59,24 @@ def plot_comparison(
     name = next(iter(fitted.fields)) if field is None else field
     if name not in fitted.fields:
         raise unknown("field", name, fitted.fields)
-    scene, sampling = Scene.of(fitted.fields[name], fitted.layout, 256), fitted.sampling
+    scene, design = Scene.of(fitted.fields[name], fitted.layout, 256), fitted.design
     if snapshots is not None:
-        snapshots = with_run_dim(snapshots, fitted.sampling.names)
+        snapshots = with_run_dim(snapshots, fitted.design.names)
         snapshots = on_same_grid([scene.field_model.field], fitted.layout, snapshots)
-        sampling = read_sampling(snapshots, fitted.sampling.names)
-    runs, times = len(sampling.points), len(scene.time.positions)
+        design = read_design(snapshots, fitted.design.names)
+    runs, times = len(design.points), len(scene.time.positions)
     if not (-runs <= run < runs and -times <= step < times):
         raise InputError(
             f"There are {runs} runs of {times} snapshots; run={run}, step={step} is not one."
         )
     steps = np.arange(times) if scene.is_series else np.array([step % times])
-    truth, predicted = scene.pair(snapshots, sampling, run % runs, steps)
+    truth, predicted = scene.pair(snapshots, design, run % runs, steps)
     moment = (
         ""
         if scene.is_series or times == 1
         else f"{scene.time.label} = {scene.time.positions[step]:.6g}"
     )
-    title = ", ".join(filter(None, [format_point(sampling.point(run)), moment, scene.view.caption]))
+    title = ", ".join(filter(None, [format_point(design.point(run)), moment, scene.view.caption]))
     quantity = label(name, scene.field_model.field.attrs)
     prediction = (
         "prediction" if snapshots is not None or runs == 1 else "prediction from the other runs"
@@ -207,7 +207,7 @@ def error_over_time(model: FittedModel, assessment: Assessment) -> Figure | None
         steps = spread(len(time.positions), 1000)
         for run in np.sort(ranked[spread(len(ranked), _MOST_CURVES)]):
             point = ", ".join(
-                f"{k}={v:.4g}" for k, v in list(assessment.sampling.point(run).items())[:3]
+                f"{k}={v:.4g}" for k, v in list(assessment.design.point(run).items())[:3]
             )
             axes.semilogy(
                 time.positions[steps], curves[run, steps].clip(_FLOOR), label=point or "the run"
@@ -219,35 +219,33 @@ def error_over_time(model: FittedModel, assessment: Assessment) -> Figure | None
 
 def error_over_parameters(model: FittedModel, assessment: Assessment | None) -> Figure:
     """Draw the errors of the worst field, in a panel per parameter."""
-    sampling, field_models = model.sampling, model.fields.values()
+    design, field_models = model.design, model.fields.values()
     varying = [
-        name
-        for name, column in zip(sampling.names, sampling.points.T, strict=True)
-        if np.ptp(column)
+        name for name, column in zip(design.names, design.points.T, strict=True) if np.ptp(column)
     ]
     left_out = np.max([one.left_out_errors for one in field_models], axis=0).clip(_FLOOR)
     figure, panels = panels_for(varying)
     for name, axes in panels:
-        i = sampling.names.index(name)
-        line = _line_through(sampling, i, is_log := name in model.log_parameters)
+        i = design.names.index(name)
+        line = _line_through(design, i, is_log := name in model.log_parameters)
         estimates = np.max([one.evaluate(line).errors for one in field_models], axis=0).clip(_FLOOR)
         where = "estimated" if len(varying) == 1 else "estimated, others at their median"
         axes.semilogy(line[:, i], estimates, label=where)
         size = 6 if len(left_out) < 50 else 2.5
         axes.plot(
-            sampling.points[:, i], left_out, "o", markersize=size, label="training run, left out"
+            design.points[:, i], left_out, "o", markersize=size, label="training run, left out"
         )
         if assessment and assessment.snapshots is not None:
             errors = assessment.errors["error"].max("field").values.clip(_FLOOR)
             axes.plot(
-                assessment.sampling.points[:, i],
+                assessment.design.points[:, i],
                 errors,
                 "*",
                 markersize=1.8 * size,
                 label="measured",
             )
         axes.plot(
-            sampling.points[:, i],
+            design.points[:, i],
             np.zeros(len(left_out)),
             "k|",
             transform=axes.get_xaxis_transform(),
@@ -267,16 +265,20 @@ def error_over_parameters(model: FittedModel, assessment: Assessment | None) -> 
     return as_plain_text(figure)
 
 
-def _line_through(sampling: Sampling, parameter: int, is_log: bool) -> np.ndarray:
-    column = sampling.points[:, parameter]
+def _line_through(design: Design, parameter: int, is_log: bool) -> np.ndarray:
+    column = design.points[:, parameter]
     values = (np.geomspace if is_log else np.linspace)(column.min(), column.max(), 241)
-    line = np.tile(np.median(sampling.points, axis=0), (len(values), 1))
+    line = np.tile(np.median(design.points, axis=0), (len(values), 1))
     line[:, parameter] = values
     return line
 
 
 def _pictures(
-    axes: tuple[Axis, ...], truth: np.ndarray, predicted: np.ndarray, quantity: str, prediction: str
+    axes: tuple[PlotAxis, ...],
+    truth: np.ndarray,
+    predicted: np.ndarray,
+    quantity: str,
+    prediction: str,
 ) -> Figure:
     x, y = axes
     ratio = np.ptp(y.positions) / np.ptp(x.positions)
@@ -305,7 +307,7 @@ def _pictures(
 
 
 def _lines(
-    axis: Axis, truth: np.ndarray, predicted: np.ndarray, quantity: str, prediction: str
+    axis: PlotAxis, truth: np.ndarray, predicted: np.ndarray, quantity: str, prediction: str
 ) -> Figure:
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     both, difference = figure.subplots(1, 2)

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from dask_rom.model.field_model import FieldModel
-from dask_rom.model.prediction import Batch
-from dask_rom.model.uncertainty import Deviations
-from dask_rom.report.views import Axis, View, axis_of, view_of
+from dask_rom.model.outputs.prediction import Batch
+from dask_rom.model.outputs.uncertainty import Deviations
+from dask_rom.parameters.design import Design
+from dask_rom.predictors.field_model import FieldModel
+from dask_rom.report.views import PlotAxis, View, axis_of, view_of
 from dask_rom.snapshots.coefficients import Coefficients
 from dask_rom.snapshots.layout import Layout
-from dask_rom.snapshots.sampling import Sampling
-from dask_rom.tensor.thinning import spread
+from dask_rom.tensor.indexing import spread
 
 #: The modes are found from a few more predictions than they are, and weighted at this many cells.
 _ANCHORS_PER_MODE, _FITTED_CELLS = 2, 400
@@ -26,7 +26,7 @@ class Scene:
 
     field_model: FieldModel
     view: View
-    time: Axis
+    time: PlotAxis
 
     @classmethod
     def of(cls, field_model: FieldModel, layout: Layout, pixels: int) -> "Scene":
@@ -35,7 +35,7 @@ class Scene:
         time = (
             axis_of(layout.coordinates, "time", field.shape[0])
             if not field.is_steady
-            else Axis("", np.zeros(1))
+            else PlotAxis("", np.zeros(1))
         )
         return cls(field_model, view_of(field, layout.coordinates, pixels), time)
 
@@ -79,7 +79,7 @@ class Scene:
         return np.tensordot(mixing, frames, 1), weights
 
     def pair(
-        self, snapshots: xr.Dataset | None, sampling: Sampling, run: int, steps: np.ndarray
+        self, snapshots: xr.Dataset | None, design: Design, run: int, steps: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return a run's simulated and predicted frames.
 
@@ -89,11 +89,11 @@ class Scene:
         if snapshots is None:
             own = self.field_model.compressed.coefficients[run : run + 1]
             left_out = (
-                predictor.left_out.predictions[run : run + 1] if len(sampling.points) > 1 else own
+                predictor.left_out.predictions[run : run + 1] if len(design.points) > 1 else own
             )
             return self.expand(own, steps)[0], self.expand(left_out, steps)[0]
         array = snapshots[field.name].variable.isel(run=run)
         picked = array.isel(self.view.indices | ({} if field.is_steady else {"time": steps}))
         values = picked.transpose(*field.dims).values.astype(float)
-        [predicted] = self.expand(predictor.coefficients(sampling.points[run : run + 1]), steps)
+        [predicted] = self.expand(predictor.coefficients(design.points[run : run + 1]), steps)
         return self.view.draw(values[None] if field.is_steady else values), predicted

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from dask_rom.analysis.sensitivity import sensitivity
 from dask_rom.errors import DaskRomWarning
 from dask_rom.model import summary
-from dask_rom.model.assessment import Assessment, assess
 from dask_rom.model.fitted import FittedModel
+from dask_rom.model.judging.assessment import Assessment, assess
 from dask_rom.model.model import Model, fitted_of
 from dask_rom.report import figures
 from dask_rom.report.analysis_figures import plot_sensitivity
@@ -112,7 +112,7 @@ def write_picture(model: FittedModel, assessment: Assessment | None, location: L
 
 
 def _sensitivity(model: FittedModel) -> Figure | None:
-    if model.sampling.varies.sum() < 2:
+    if model.design.varies.sum() < 2:
         return None
     is_fast = all(field.is_mixture for field in model.fields.values())
     samples = (

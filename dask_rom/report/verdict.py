@@ -6,10 +6,10 @@ import numpy as np
 
 from dask_rom.errors import format_bytes, format_point
 from dask_rom.model import summary
-from dask_rom.model.assessment import Assessment, assess
 from dask_rom.model.fitted import FittedModel
-from dask_rom.model.prediction import Request, predict
-from dask_rom.model.results import Frame
+from dask_rom.model.judging.assessment import Assessment, assess
+from dask_rom.model.outputs.prediction import Request, predict
+from dask_rom.model.outputs.results import Frame
 from dask_rom.model.suggestion import suggest_points
 
 #: Predictions are timed at these shares of the range, where a sweep is unlikely to have a run.
@@ -70,10 +70,10 @@ def _accuracy(model: FittedModel, assessment: Assessment | None) -> str:
 
 
 def _weak_spots(model: FittedModel) -> str:
-    sampling = model.sampling
-    if len(sampling.points) == 1:
+    design = model.design
+    if len(design.points) == 1:
         return "Anywhere but at its one run."
-    columns = list(zip(sampling.names, sampling.points.T, strict=True))
+    columns = list(zip(design.names, design.points.T, strict=True))
     ranges = "; ".join(
         f"{name} from {column.min():.4g} to {column.max():.4g}" for name, column in columns
     )
@@ -81,7 +81,7 @@ def _weak_spots(model: FittedModel) -> str:
     row = np.array([list(point.values())])
     error = max(one.evaluate(row).errors[0] for one in model.fields.values())
     rounded = format_point({name: float(f"{value:.4g}") for name, value in point.items()})
-    untested = f" {summary.untested(sampling.two_valued)}" if sampling.two_valued else ""
+    untested = f" {summary.untested(design.two_valued)}" if design.two_valued else ""
     return (
         f"Outside the training range: {ranges}. Inside it, the next run would help most at "
         f"{rounded}, where the estimated error is {_percent(error)}.{untested}"
@@ -89,7 +89,7 @@ def _weak_spots(model: FittedModel) -> str:
 
 
 def _speed(model: FittedModel, solver_seconds: float | None) -> str:
-    low, high, durations = model.sampling.points.min(axis=0), model.sampling.points.max(axis=0), []
+    low, high, durations = model.design.points.min(axis=0), model.design.points.max(axis=0), []
     for share in _TIMED_SHARES:
         request = Request(Frame(model), (low + share * (high - low))[None], is_batch=False)
         began = time.perf_counter()

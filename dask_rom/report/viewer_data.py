@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from dask_rom.errors import format_point
-from dask_rom.model.assessment import Assessment
 from dask_rom.model.fitted import FittedModel
+from dask_rom.model.judging.assessment import Assessment
+from dask_rom.parameters.design import Design
 from dask_rom.report.frames import Scene
-from dask_rom.report.views import Axis, label
-from dask_rom.snapshots.sampling import Sampling
-from dask_rom.tensor.thinning import spread
+from dask_rom.report.views import PlotAxis, label
+from dask_rom.tensor.indexing import spread
 
 #: Shared by the fields. Base64 adds a third, and the figures under 2 MB more.
 _BUDGET_BYTES = 5e6
@@ -42,7 +42,7 @@ def viewer_data(model: FittedModel, assessment: Assessment | None) -> list[dict[
 def not_shown(model: FittedModel, assessment: Assessment | None) -> list[str]:
     """Return the fields and the varying parameters that the pictures have no room for."""
     fields = list(assessment.curves if assessment else model.fields)
-    varying = list(itertools.compress(model.sampling.names, model.sampling.varies))
+    varying = list(itertools.compress(model.design.names, model.design.varies))
     return [*fields[_MOST_FIELDS:], *varying[_MOST_SLIDERS:]]
 
 
@@ -50,17 +50,17 @@ def _field_data(
     model: FittedModel, assessment: Assessment | None, name: str, budget: float, points: np.ndarray
 ) -> dict[str, Any]:
     field_model = model.fields[name]
-    sampling, snapshots = (
-        (assessment.sampling, assessment.snapshots) if assessment else (model.sampling, None)
+    design, snapshots = (
+        (assessment.design, assessment.snapshots) if assessment else (model.design, None)
     )
-    runs = sampling.order()[spread(len(sampling.points), _MOST_RUNS)]
+    runs = design.order()[spread(len(design.points), _MOST_RUNS)]
     modes = min(len(points), _MOST_MODES)
     times = field_model.field.tensor_shape[0]
     frames = min(times, _MOST_STEPS) * (3 * len(runs) + modes)
     scene = Scene.of(field_model, model.layout, min(160, int(math.sqrt(budget / 2 / frames))))
     steps = spread(times, 400 if scene.is_series else _MOST_STEPS)
     axes = (
-        [Axis(scene.time.label, scene.time.positions[steps])]
+        [PlotAxis(scene.time.label, scene.time.positions[steps])]
         if scene.is_series
         else scene.view.axes
     )
@@ -70,10 +70,10 @@ def _field_data(
 
     compared = []
     for run in runs:
-        truth, predicted = scene.pair(snapshots, sampling, run, steps)
+        truth, predicted = scene.pair(snapshots, design, run, steps)
         compared.append(
             {
-                "label": _label(sampling, run),
+                "label": _label(design, run),
                 "truth": frames_of(truth),
                 "difference": frames_of(predicted - truth),
             }
@@ -81,12 +81,8 @@ def _field_data(
     doubted = []
     if model.run_count > 1:
         # Beside the true runs if there are any, so that it can be held against their misses.
-        places = (
-            field_model.between_runs(_MOST_RUNS) if snapshots is None else sampling.points[runs]
-        )
-        between = Sampling(
-            sampling.names, np.unique(places, axis=0) if snapshots is None else places
-        )
+        places = field_model.between_runs(_MOST_RUNS) if snapshots is None else design.points[runs]
+        between = Design(design.names, np.unique(places, axis=0) if snapshots is None else places)
         doubted = [
             {"label": _label(between, run), "frames": frames_of(scene.deviations(point, steps))}
             for run, point in enumerate(between.points)
@@ -108,20 +104,20 @@ def _field_data(
     }
 
 
-def _label(sampling: Sampling, run: int) -> str:
-    return format_point(dict(list(sampling.point(run).items())[:_MOST_SLIDERS]))
+def _label(design: Design, run: int) -> str:
+    return format_point(dict(list(design.point(run).items())[:_MOST_SLIDERS]))
 
 
 def _slider_grid(model: FittedModel) -> tuple[list[dict[str, Any]], np.ndarray]:
     """Return a slider per parameter, and the points that their positions combine into."""
-    sampling = model.sampling
-    varying = np.flatnonzero(np.ptp(sampling.points, axis=0))[:_MOST_SLIDERS]
+    design = model.design
+    varying = np.flatnonzero(np.ptp(design.points, axis=0))[:_MOST_SLIDERS]
     most = _MOST_SOLVED_POINTS if model.has_dynamics else _MOST_POINTS
     count = int(np.clip(most ** (1 / max(1, len(varying))), 2, _MOST_POSITIONS))
     logged = model.log_parameters
     sliders = []
     for i in varying:
-        name, column = sampling.names[i], sampling.points[:, i]
+        name, column = design.names[i], design.points[:, i]
         values = (np.geomspace if name in logged else np.linspace)(
             column.min(), column.max(), count
         )
@@ -129,7 +125,7 @@ def _slider_grid(model: FittedModel) -> tuple[list[dict[str, Any]], np.ndarray]:
             {"label": label(name, model.layout.coordinates[name].attrs), "values": values.tolist()}
         )
     combinations = list(itertools.product(*(slider["values"] for slider in sliders)))
-    points = np.tile(np.median(sampling.points, axis=0), (len(combinations), 1))
+    points = np.tile(np.median(design.points, axis=0), (len(combinations), 1))
     points[:, varying] = combinations
     return sliders, points
 

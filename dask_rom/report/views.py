@@ -10,14 +10,14 @@ from scipy.spatial import Delaunay, KDTree
 
 from dask_rom.formats.mesh import CELLS, cell_centres, directions, node_positions
 from dask_rom.snapshots.layout import FieldLayout
-from dask_rom.tensor.thinning import spread
+from dask_rom.tensor.indexing import spread
 
 #: A dim without a coordinate and no longer than this lists components, and is not an axis.
 _MOST_COMPONENTS = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Axis:
+class PlotAxis:
     """A labelled axis, with the position of each sample."""
 
     label: str
@@ -30,7 +30,7 @@ class View:
 
     #: The indices to read along each space dim.
     indices: dict[str, np.ndarray]
-    axes: tuple[Axis, ...]
+    axes: tuple[PlotAxis, ...]
     #: Says which slice this is, if it is one.
     caption: str
     #: For each pixel, the cells that it mixes and their weights; None if pixels are cells.
@@ -52,14 +52,14 @@ def label(name: str, attrs: dict) -> str:
     return f"{name} [{attrs['units']}]" if attrs.get("units") else name
 
 
-def axis_of(coordinates: xr.Dataset, dim: str, length: int) -> Axis:
+def axis_of(coordinates: xr.Dataset, dim: str, length: int) -> PlotAxis:
     """Return a dim's axis: its coordinate, dates as years, or else the index."""
     values = coordinates[dim].values if dim in coordinates.variables else None
     if values is not None and values.dtype.kind in "fiu":
-        return Axis(label(dim, coordinates[dim].attrs), values.astype(float))
+        return PlotAxis(label(dim, coordinates[dim].attrs), values.astype(float))
     if values is not None and (values.dtype.kind == "M" or hasattr(values[0], "calendar")):
-        return Axis(f"{dim} [year]", coordinates[dim].dt.decimal_year.values)
-    return Axis(f"{dim} index", np.arange(length, dtype=float))
+        return PlotAxis(f"{dim} [year]", coordinates[dim].dt.decimal_year.values)
+    return PlotAxis(f"{dim} index", np.arange(length, dtype=float))
 
 
 def view_of(field: FieldLayout, coordinates: xr.Dataset, pixels: int) -> View:
@@ -88,7 +88,7 @@ def view_of(field: FieldLayout, coordinates: xr.Dataset, pixels: int) -> View:
     for dim in shown:
         axis = axis_of(coordinates, dim, sizes[dim])
         indices[dim] = _even_samples(axis.positions, pixels if len(shown) == 2 else 4 * pixels)
-        axes.append(Axis(axis.label, axis.positions[indices[dim]]))
+        axes.append(PlotAxis(axis.label, axis.positions[indices[dim]]))
     is_turned = shown != plane
     return View(
         indices, tuple(axes[::-1] if is_turned else axes), ", ".join(notes), None, is_turned
@@ -120,7 +120,7 @@ def _mesh_view(
     if len(plane) == 1 or np.linalg.matrix_rank(nodes[:, plane] - nodes[0, plane]) < 2:
         along = int(extent.argmax())
         order = np.argsort(nodes[:, along])[spread(len(nodes), 4 * pixels)]
-        line = Axis(label(names[along], coordinates[names[along]].attrs), nodes[order, along])
+        line = PlotAxis(label(names[along], coordinates[names[along]].attrs), nodes[order, along])
         return View(indices | {dim: order}, (line,), ", ".join(notes))
     counts = np.maximum(16, pixels * extent[plane] / extent.max()).astype(int)
     axes = [
@@ -137,7 +137,7 @@ def _mesh_view(
     if len(used) < 4:  # too few to triangulate, so each pixel shows its nearest node
         stencil = np.searchsorted(used, nearest)[:, None], np.ones((len(nearest), 1))
         return View(
-            indices | {dim: used}, tuple(map(Axis, labels, axes)), ", ".join(notes), stencil
+            indices | {dim: used}, tuple(map(PlotAxis, labels, axes)), ", ".join(notes), stencil
         )
     triangles = Delaunay(nodes[used][:, plane], qhull_options="QJ")
     found = triangles.find_simplex(targets[:, plane])
@@ -155,5 +155,8 @@ def _mesh_view(
             is_inside = np.asarray(finder(*targets[:, plane].T)) >= 0
     weights[~is_inside] = np.nan
     return View(
-        indices | {dim: used}, tuple(map(Axis, labels, axes)), ", ".join(notes), (cells, weights)
+        indices | {dim: used},
+        tuple(map(PlotAxis, labels, axes)),
+        ", ".join(notes),
+        (cells, weights),
     )

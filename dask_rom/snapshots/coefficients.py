@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dask_rom.tensor.long_factor import Key
+from dask_rom.tensor.indexing import Key
 
 
 class Paths(Protocol):

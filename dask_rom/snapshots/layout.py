@@ -11,7 +11,7 @@ import xarray as xr
 
 from dask_rom.errors import InputError, unknown, warn
 from dask_rom.headings import other_spelling, split_heading
-from dask_rom.snapshots.sampling import ESTIMATE_PREFIX, Sampling, read_sampling
+from dask_rom.parameters.design import ESTIMATE_PREFIX, Design, read_design
 from dask_rom.snapshots.times import as_numbers, dim_like_time, time_values
 from dask_rom.snapshots.units import units_of
 from dask_rom.store.groups import plain_attributes
@@ -61,7 +61,7 @@ class Layout:
 
     #: The source's attributes, its coordinates that do not vary by run, and the parameters.
     coordinates: xr.Dataset
-    sampling: Sampling
+    design: Design
     fields: dict[str, FieldLayout]
 
     def times_of(self, field: str) -> np.ndarray | None:
@@ -115,8 +115,8 @@ def read_layout(
     snapshots: xr.Dataset, parameters: Sequence[str] | None, weights: Weights
 ) -> Layout:
     """Describe snapshots that have a ``run`` dim."""
-    sampling = read_sampling(snapshots, parameters)
-    sampling.check_distinct()
+    design = read_design(snapshots, parameters)
+    design.check_distinct()
     if isinstance(weights, str):
         if weights not in snapshots.variables:
             raise unknown("weights variable", weights, snapshots.variables)
@@ -140,11 +140,11 @@ def read_layout(
     fixed = fixed.drop_vars(estimates)
     coordinates = fixed.set_coords(list(fixed.data_vars)).compute().drop_encoding().copy(deep=True)
     coordinates.attrs = plain_attributes(snapshots.attrs)
-    for name, column in zip(sampling.names, sampling.points.T, strict=True):
+    for name, column in zip(design.names, design.points.T, strict=True):
         coordinates.coords[name] = ("run", column.copy(), deepcopy(snapshots[name].attrs))
     for name in (*coordinates.variables, *fields):
         check_name(name)
-    return Layout(coordinates, sampling, fields)
+    return Layout(coordinates, design, fields)
 
 
 def _field(array: xr.DataArray, weights: xr.DataArray | None) -> FieldLayout:

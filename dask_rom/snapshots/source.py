@@ -18,8 +18,8 @@ from dask_rom.cluster.memory import Memory, block_shape
 from dask_rom.cluster.workers import check_workers, parallel_tasks
 from dask_rom.errors import format_bytes
 from dask_rom.snapshots.layout import FieldLayout
-from dask_rom.store.origin import Origin, RegionReader
-from dask_rom.tensor.tiling import BAND_ROWS, Box, Index
+from dask_rom.store.runs.origin import Origin, RegionReader
+from dask_rom.tensor.indexing import Box, Index
 
 #: A block as stored, decoded, weighted, and one working copy.
 _COPIES_OF_A_BLOCK = 4
@@ -31,6 +31,8 @@ _BLOCKS_PER_PANEL = 7
 _TASKS_PER_THREAD = 8
 
 Chunks = tuple[tuple[int, ...], ...]
+#: A Gram matrix costs as many operations per value as it has rows. Past this, a tree is cheaper.
+LEAF_ROWS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,7 @@ class Blocks:
             return self
         runs, times, *space = self.chunks
         block_bytes = self.array.dtype.itemsize * math.prod(map(max, self.chunks))
-        count = min(_BLOCKS_PER_PANEL * memory.block_bytes // block_bytes, BAND_ROWS // max(times))
+        count = min(_BLOCKS_PER_PANEL * memory.block_bytes // block_bytes, LEAF_ROWS // max(times))
         return replace(self, chunks=(runs, _joined(times, count), *space))
 
     def tasks(

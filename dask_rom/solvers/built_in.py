@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_rom.cluster.memory import Memory
+from dask_rom.parameters.points import Point
 from dask_rom.pde.stepper import Stepper
-from dask_rom.pde.study import Study
-from dask_rom.solvers.protocol import Block, Lengths, Point, Progress
+from dask_rom.solvers.protocol import Block, Lengths, Progress
+from dask_rom.studies.study import Study
 
 #: A task solves about this many grid values' steps, a few tenths of a second: short enough to
 #: cancel and to balance between workers, and long enough to outweigh its set-up.

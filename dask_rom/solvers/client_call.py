@@ -14,7 +14,7 @@ from distributed import Client, Event, Variable, get_client
 from distributed.protocol import pickle
 
 from dask_rom.cluster.workers import current_client, unlogged
-from dask_rom.solvers.lifeline import CHECK_SECONDS, Lifeline
+from dask_rom.solvers.cancellation import CHECK_SECONDS, CancellationToken
 
 Question = TypeVar("Question")
 Answer = TypeVar("Answer")
@@ -35,16 +35,16 @@ class ClientCall(Generic[Question, Answer]):
     """Open it with `with` on the client, and send it to the tasks. Every task gets one answer."""
 
     def __init__(self, function: Callable[[Question], Answer]) -> None:
-        self._name, self._lifeline = f"dask_rom-{uuid4().hex}", Lifeline()
+        self._name, self._token = f"dask_rom-{uuid4().hex}", CancellationToken()
         self._once, self._stack = _Once(function), ExitStack()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_name": self._name, "_lifeline": self._lifeline}
+        return {"_name": self._name, "_token": self._token}
 
     def __enter__(self) -> Self:
         _OPEN[self._name] = self._once
         self._stack.callback(_OPEN.pop, self._name)
-        self._stack.enter_context(self._lifeline)
+        self._stack.enter_context(self._token)
         if client := current_client():
             self._serve(client)
         return self
@@ -54,7 +54,7 @@ class ClientCall(Generic[Question, Answer]):
 
     def result(self) -> Answer | None:
         """Return the answer, or None if there is none yet. Raises what the function raised."""
-        self._lifeline.check()
+        self._token.check()
         if once := _OPEN.get(self._name):
             return _unpack(once.outcome) if once.outcome else None
         answer = _Slot(f"{self._name}-answer", get_client())
@@ -62,14 +62,14 @@ class ClientCall(Generic[Question, Answer]):
 
     def ask(self, question: Question) -> Answer:
         """Return the answer to this question, or to that of a task that asked sooner."""
-        self._lifeline.check()
+        self._token.check()
         if once := _OPEN.get(self._name):
             return _unpack(once.call(question))
         asked, answer = self._slots(get_client())
         if not asked.filled.is_set():
             asked.put(question)
         while not answer.filled.wait(CHECK_SECONDS):
-            self._lifeline.check()
+            self._token.check()
         return _unpack(answer.get())
 
     def _slots(self, client: Client) -> tuple["_Slot", "_Slot"]:

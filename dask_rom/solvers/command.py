@@ -17,13 +17,13 @@ from pathlib import Path
 import dask
 
 from dask_rom.errors import InputError, ResourceError, SimulationError, format_point, unknown
-from dask_rom.pde.study import CommandStudy
-from dask_rom.pde.sweep import swept_names
-from dask_rom.solvers.lifeline import CHECK_SECONDS, Lifeline
-from dask_rom.solvers.protocol import Point
+from dask_rom.parameters.points import Point
+from dask_rom.solvers.cancellation import CHECK_SECONDS, CancellationToken
 from dask_rom.solvers.resources import environment_for, holding_cores
 from dask_rom.solvers.template import Template, as_text, fill, names_in
 from dask_rom.store.location import Location
+from dask_rom.studies.study import CommandStudy
+from dask_rom.studies.sweep import swept_names
 
 _SUPERVISOR = Path(__file__).with_name("supervisor.py")
 #: A solver may print gigabytes, and the cause of a failure is at the end.
@@ -90,7 +90,7 @@ class Command:
             raise InputError(f"The template {self.template.root} has no file {program}.")
 
     @contextmanager
-    def run(self, point: Point, logs: Location, lifeline: Lifeline) -> Iterator["RunFolder"]:
+    def run(self, point: Point, logs: Location, token: CancellationToken) -> Iterator["RunFolder"]:
         """Run the command to its end, and yield its folder, which is deleted afterwards."""
         values = {"cores": self.cores or 1, **self.fixed, **point}
         words = [os.fsdecode(fill(os.fsencode(word), values)) for word in self.words]
@@ -102,10 +102,10 @@ class Command:
             except OSError as error:
                 raise run.failure(f"Cannot copy the template to {scratch}: {error}.") from None
             with ExitStack() as stack:
-                with holding_cores(self.cores, lifeline) as cores:
+                with holding_cores(self.cores, token) as cores:
                     environment = environment_for(self.cores, scratch) | {"PWD": str(run.path)}
                     supervisor = stack.enter_context(_supervised(run, words, cores, environment))
-                    problem, left = _wait(supervisor, words[0], self.timeout, lifeline)
+                    problem, left = _wait(supervisor, words[0], self.timeout, token)
                     if problem:
                         raise run.failure(problem, quote=True)
                 yield replace(run, left_running=left)
@@ -198,14 +198,17 @@ def _supervised(
 
 
 def _wait(
-    supervisor: subprocess.Popen[bytes], program: str, timeout: float | None, lifeline: Lifeline
+    supervisor: subprocess.Popen[bytes],
+    program: str,
+    timeout: float | None,
+    token: CancellationToken,
 ) -> tuple[str | None, str]:
     """Wait for the command. Returns what went wrong, if anything, and what it left running."""
     assert supervisor.stdout is not None
     began, poller = time.monotonic(), select.poll()
     poller.register(supervisor.stdout)
     while not poller.poll(1000 * CHECK_SECONDS):
-        lifeline.check()
+        token.check()
         if timeout and time.monotonic() - began > timeout:
             return f"{program} timed out after {timeout:g} s (solver.timeout).", ""
     status, _, left = supervisor.stdout.readline().decode(errors="replace").partition("\t")

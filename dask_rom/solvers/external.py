@@ -9,9 +9,10 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError
+from dask_rom.parameters.points import Point
 from dask_rom.snapshots import masks
 from dask_rom.snapshots.layout import FieldLayout
-from dask_rom.solvers.protocol import Block, Lengths, Note, Point, Progress
+from dask_rom.solvers.protocol import Block, Lengths, Note, Progress
 
 #: The values of each field at one time, as ``(*space)``. Only the first has the steady fields.
 Snapshot = Mapping[str, np.ndarray]

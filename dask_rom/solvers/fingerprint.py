@@ -26,7 +26,7 @@ from dask_rom.errors import StoreError, warn
 from dask_rom.solvers.code_reading import imported_within, is_library, look_ups, used_whole
 from dask_rom.store.documents import is_sealed, read_json, write_sealed
 from dask_rom.store.ownership import PRIVATE
-from dask_rom.store.snapshots import SnapshotStore
+from dask_rom.store.runs.snapshots import SnapshotStore
 
 #: Objects that are nested deeper are some library's machinery, not a setting.
 _DEEPEST = 40

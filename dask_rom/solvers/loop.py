@@ -15,13 +15,14 @@ import xarray as xr
 from dask_rom.cluster.graph import TaskGraph
 from dask_rom.cluster.workers import parallel_tasks
 from dask_rom.errors import SimulationError, warn
+from dask_rom.parameters.points import Point
 from dask_rom.solvers.client_call import ClientCall, tasks_can_call_back
 from dask_rom.solvers.external import ExternalSolver, Launcher, Outline, Target
-from dask_rom.solvers.protocol import Note, Point, Progress, ResumableSink, Sink, Solver
+from dask_rom.solvers.protocol import Note, Progress, ResumableSink, Sink, Solver
 from dask_rom.solvers.sinks import StoreSink
 from dask_rom.store.location import Location
-from dask_rom.store.run_records import RunWriters
-from dask_rom.store.snapshots import SnapshotStore, describe_failures
+from dask_rom.store.runs.records import RunWriters
+from dask_rom.store.runs.snapshots import SnapshotStore, describe_failures
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-Point = Mapping[str, float]
+from dask_rom.parameters.points import Point
+
 #: For each field, the number of snapshots in a block; only a run's last block may have fewer.
 Lengths = Mapping[str, int]
 

@@ -12,7 +12,7 @@ import dask
 import psutil
 from distributed import get_worker
 
-from dask_rom.solvers.lifeline import CHECK_SECONDS, Lifeline
+from dask_rom.solvers.cancellation import CHECK_SECONDS, CancellationToken
 
 #: Else each mpirun binds its ranks to the first cores of the machine, as all the others do.
 _UNBOUND = ("OMPI_MCA_hwloc_base_binding_policy", "PRTE_MCA_hwloc_default_binding_policy")
@@ -25,7 +25,7 @@ _OF_THE_WORKERS_STEP = (
 
 
 @contextmanager
-def holding_cores(count: int | None, lifeline: Lifeline) -> Iterator[list[int]]:
+def holding_cores(count: int | None, token: CancellationToken) -> Iterator[list[int]]:
     """Wait until this many of the worker's cores are free of other runs, and yield their numbers.
 
     A lock on a file stands for each core, since that is freed even if the worker is killed.
@@ -50,7 +50,7 @@ def holding_cores(count: int | None, lifeline: Lifeline) -> Iterator[list[int]]:
                 if len(held) == min(count, len(cores)):
                     yield held
                     return
-        lifeline.check()
+        token.check()
         time.sleep(CHECK_SECONDS * random.random())  # so that two do not halve the cores for ever
 
 

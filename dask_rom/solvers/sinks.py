@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 
 from dask_rom.cluster.graph import call_now
-from dask_rom.compression import per_run, tiled_runs
+from dask_rom.compression import per_run
 from dask_rom.compression.checkpoint import Checkpoint
 from dask_rom.compression.plan import Job
-from dask_rom.compression.tiled_runs import TiledJob
+from dask_rom.compression.tiles import tiled_runs
+from dask_rom.compression.tiles.tiled_runs import TiledJob
 from dask_rom.solvers.protocol import Block, Lengths
-from dask_rom.store.run_records import Checksums, RunWriters
+from dask_rom.store.runs.records import Checksums, RunWriters
 from dask_rom.tensor.pieces import merge_grid
 
 

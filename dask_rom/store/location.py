@@ -10,23 +10,20 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from http import HTTPStatus
 from pathlib import Path, PurePath
-from typing import IO, TYPE_CHECKING, Any, TypeVar, cast
+from typing import IO, Any, TypeVar, cast
 from uuid import uuid4
 
 import numpy as np
 from fsspec.utils import tokenize
 
 from dask_rom.errors import InputError, StoreError
-from dask_rom.store import failures, patterns, retrying, urls
+from dask_rom.store import failures, retrying, urls
 from dask_rom.store.drivers.archive import Archive
 from dask_rom.store.drivers.base import ABSENT, CONCURRENT_REQUESTS, Driver, FileInfo
 from dask_rom.store.drivers.choice import remote_driver
 from dask_rom.store.drivers.disk import PARTIAL, Disk, read_into_buffer
-from dask_rom.store.remote_file import LocalCopy, RemoteFile
+from dask_rom.store.drivers.remote_file import LocalCopy, RemoteFile
 from dask_rom.store.urls import UrlParts
-
-if TYPE_CHECKING:
-    from zarr.abc.store import Store
 
 T = TypeVar("T")
 Url = str | os.PathLike[str]
@@ -66,7 +63,7 @@ class Location:
     def __truediv__(self, key: str) -> "Location":
         if self.is_local:
             return replace(self, url=f"{self.url.rstrip('/')}/{key}")
-        return self._at(self.parts.child(self.parts.path, key))
+        return self.at(self.parts.child(self.parts.path, key))
 
     def __repr__(self) -> str:
         return urls.without_credentials(self.url)
@@ -100,7 +97,7 @@ class Location:
         """The folder that holds this."""
         if self.is_local:
             return replace(self, url=PurePath(self.url).parent.as_posix())
-        return self._at(self.parts.path.rpartition("/")[0])
+        return self.at(self.parts.path.rpartition("/")[0])
 
     @property
     def is_local(self) -> bool:
@@ -118,7 +115,7 @@ class Location:
         path = self.url if self.is_local else self.parts.path
         if not self.can_list:
             path = path.partition("/")[2]  # an IPv6 host is in brackets
-        return "{" in path or bool(patterns.WILDCARD.search(path))
+        return "{" in path or bool(urls.WILDCARD.search(path))
 
     @property
     def impatient(self) -> "Location":
@@ -182,22 +179,6 @@ class Location:
             driver.download(path, target)
 
         self._request("read", copy)
-
-    def zarr_store(self) -> "Store":
-        """Return this folder as a read-only Zarr store, which rides out outages."""
-        from dask_rom.store.zarr_store import ReadOnlyStore  # only who asks for it loads Zarr
-
-        return ReadOnlyStore(self)
-
-    def glob(self) -> list["Location"]:
-        """Return the files and folders that this pattern matches."""
-        if self.is_local:
-            found = self._request("list", lambda driver, path: driver.fs.glob(path))
-            return [replace(self, url=url) for url in found]
-        steps = self.parts.path.split("/")
-        fixed = next((i for i, s in enumerate(steps) if patterns.WILDCARD.search(s)), len(steps))
-        folder = self._at("/".join(steps[:fixed])).impatient
-        return [replace(one, waits=self.waits) for one in patterns.matches(folder, steps[fixed:])]
 
     def write(self, *parts: Any, durable: bool = False) -> None:
         """Replace this object by the joined parts, all or nothing.
@@ -342,7 +323,8 @@ class Location:
             return _archive(parts.protocol, file, self.opening), parts.path.lstrip("/")
         return remote_driver(self.url, self.options)
 
-    def _at(self, path: str) -> "Location":
+    def at(self, path: str) -> "Location":
+        """Return another path on the same storage."""
         return replace(self, url=self.parts.with_path(path))
 
     def _if_present(self, verb: str, action: Callable[[Driver, str], T]) -> T | None:

@@ -26,6 +26,7 @@ _USER_PART = re.compile(
 )
 #: Outside http, a question mark with no ``=`` after it is a glob's wildcard.
 _QUERY = re.compile(r"(https?://[^\s?]*)\?[^\s\"']*|\?[^\s\"']*=[^\s\"']*")
+WILDCARD = re.compile(r"[*?\[]")
 
 
 @dataclass(frozen=True)

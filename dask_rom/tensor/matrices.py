@@ -93,9 +93,9 @@ def gram(tall: Array) -> np.ndarray:
     return _reduce_rows(tall, _gram, _total)
 
 
-def triangle(tall: Array) -> np.ndarray:
+def r_factor(tall: Array) -> np.ndarray:
     """Return the R of a tall-skinny QR decomposition; Q is never formed."""
-    return _reduce_rows(tall, _triangle, _stacked_triangle)
+    return _reduce_rows(tall, _r_factor, _stacked_r_factor)
 
 
 def sketch(matrix: Array, columns: int, rng: np.random.Generator) -> np.ndarray:
@@ -127,14 +127,14 @@ def _total(grams: list[np.ndarray]) -> np.ndarray:
     return sum(grams[1:], grams[0])
 
 
-def _triangle(block: np.ndarray, _start: object = None) -> np.ndarray:
+def _r_factor(block: np.ndarray, _start: object = None) -> np.ndarray:
     height = max(8 * block.shape[1], _PANEL_ELEMENTS // block.shape[1])
     if len(block) <= height:
         return np.asarray(np.linalg.qr(block, mode="r"))
-    return _stacked_triangle(
-        [_triangle(block[i : i + height]) for i in range(0, len(block), height)]
+    return _stacked_r_factor(
+        [_r_factor(block[i : i + height]) for i in range(0, len(block), height)]
     )
 
 
-def _stacked_triangle(triangles: list[np.ndarray]) -> np.ndarray:
-    return _triangle(np.vstack(triangles))
+def _stacked_r_factor(r_factors: list[np.ndarray]) -> np.ndarray:
+    return _r_factor(np.vstack(r_factors))

@@ -14,9 +14,9 @@ from dask_rom.tensor.matrices import (
     energy_of,
     gram,
     keep_if_small,
+    r_factor,
     residual_energy,
     sketch,
-    triangle,
 )
 
 Kernel = Literal["auto", "tsqr", "randomized", "gram"]
@@ -104,7 +104,7 @@ def _exact(matrix: Array, energy: float, limit: Limit, *, allow_gram: bool = Tru
         squares, vectors = np.linalg.eigh(gram(tall))
         values, vectors = np.sqrt(squares[::-1].clip(0)), vectors[:, ::-1]
     else:
-        _, values, rows = np.linalg.svd(triangle(tall), full_matrices=False)
+        _, values, rows = np.linalg.svd(r_factor(tall), full_matrices=False)
         vectors, noise = rows.T, 0.0
     tails = tail_sums(values**2)
     tails[:-1] += noise
@@ -181,7 +181,7 @@ def _missed_energy(
 def _power_step(matrix: Array, basis: np.ndarray) -> np.ndarray:
     """Multiply by the matrix and its transpose, normalising between so no accuracy is lost."""
     rows = keep_if_small(basis.T @ matrix)
-    _, values, rotation = np.linalg.svd(triangle(rows.T), full_matrices=False)
+    _, values, rotation = np.linalg.svd(r_factor(rows.T), full_matrices=False)
     whitening = rotation / np.maximum(values, _EPSILON * values[0] or 1.0)[:, None]
     return _orthonormal(np.asarray(matrix @ (whitening @ rows).T), basis.shape[1])
 

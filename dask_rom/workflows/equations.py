@@ -8,15 +8,15 @@ import xarray as xr
 from dask_rom.cluster.memory import Memory, block_shape
 from dask_rom.cluster.workers import check_workers
 from dask_rom.ingestion.destination import Destination
-from dask_rom.pde.equations import Point
-from dask_rom.pde.recipe import recipe_of
-from dask_rom.pde.study import Study
+from dask_rom.parameters.points import Point
 from dask_rom.solvers.built_in import BuiltInSolver
 from dask_rom.solvers.fingerprint import fingerprint, same_function
 from dask_rom.solvers.loop import fill_store
+from dask_rom.solvers.recipe import recipe_of
 from dask_rom.store.arrays import ArraySpec
 from dask_rom.store.ownership import claim
-from dask_rom.store.snapshots import SnapshotStore
+from dask_rom.store.runs.snapshots import SnapshotStore
+from dask_rom.studies.study import Study
 
 
 def solve_equations(

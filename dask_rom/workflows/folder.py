@@ -7,9 +7,9 @@ from typing import Any
 from dask_rom.compression.checkpoint import Checkpoint, open_checkpoint
 from dask_rom.errors import StoreError, format_point
 from dask_rom.ingestion.launching import check_made_alike
-from dask_rom.model.fit import Tolerance
+from dask_rom.model.fitting.fit import Tolerance
 from dask_rom.model.model import load
-from dask_rom.pde.equations import Point
+from dask_rom.parameters.points import Point
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import (
     check_replaceable,
@@ -18,7 +18,7 @@ from dask_rom.store.ownership import (
     kind_of,
     read_root,
 )
-from dask_rom.store.snapshots import SnapshotStore
+from dask_rom.store.runs.snapshots import SnapshotStore
 
 
 @dataclass(frozen=True)

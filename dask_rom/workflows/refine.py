@@ -9,23 +9,23 @@ from typing import Any
 
 from dask_rom.cluster.workers import parallel_tasks
 from dask_rom.errors import DaskRomWarning, InputError, warn
+from dask_rom.ingestion.contents.selection import Choices, Dims
 from dask_rom.ingestion.destination import Destination
 from dask_rom.ingestion.ingest import Parameters, points_of
 from dask_rom.ingestion.launching import check_made_alike
-from dask_rom.ingestion.selection import Choices, Dims
-from dask_rom.model.fit import (
+from dask_rom.model.fitting.fit import (
     Tolerance,
     checked_tolerance,
     fit,
     model_with_warnings,
 )
+from dask_rom.model.fitting.options import Bounds, FitOptions, Transforms
 from dask_rom.model.model import Model, fitted_of
-from dask_rom.model.options import Bounds, FitOptions, Transforms
 from dask_rom.model.suggestion import largest_error_in_time, largest_estimate, suggest_points
-from dask_rom.pde.study import Study
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.store.location import Location, StorageOptions, Url
-from dask_rom.store.snapshots import SnapshotStore
+from dask_rom.store.runs.snapshots import SnapshotStore
+from dask_rom.studies.study import Study
 from dask_rom.workflows.folder import StudyFolder
 from dask_rom.workflows.run import check_choices
 from dask_rom.workflows.simulators import FunctionSimulator, Simulator, simulator_of

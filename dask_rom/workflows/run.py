@@ -10,8 +10,7 @@ import xarray as xr
 from dask_rom.compression.checkpoint import Checkpoint, open_checkpoint
 from dask_rom.errors import InputError
 from dask_rom.ingestion.destination import Destination
-from dask_rom.model.dynamics.requirements import check_runs
-from dask_rom.model.fit import (
+from dask_rom.model.fitting.fit import (
     DEFAULT_TOL,
     Tolerance,
     checked_interpolation,
@@ -19,18 +18,19 @@ from dask_rom.model.fit import (
     fit,
     model_with_warnings,
 )
+from dask_rom.model.fitting.options import FitOptions
 from dask_rom.model.model import Model
-from dask_rom.model.options import FitOptions
-from dask_rom.model.prediction import Request, predict
-from dask_rom.model.results import Frame
-from dask_rom.pde.equations import Point
+from dask_rom.model.outputs.prediction import Request, predict
+from dask_rom.model.outputs.results import Frame
+from dask_rom.parameters.design import read_design
+from dask_rom.parameters.points import Point
 from dask_rom.pde.stepper import Stepper
-from dask_rom.pde.study import CommandStudy, Study
+from dask_rom.predictors.dynamics.requirements import check_runs
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.snapshots.layout import FieldLayout, Layout
-from dask_rom.snapshots.sampling import read_sampling
 from dask_rom.store.ownership import check_same_recipe, kind_of
-from dask_rom.store.snapshots import SnapshotStore
+from dask_rom.store.runs.snapshots import SnapshotStore
+from dask_rom.studies.study import CommandStudy, Study
 from dask_rom.workflows.folder import StudyFolder
 from dask_rom.workflows.simulators import Simulator
 from dask_rom.workflows.streaming import fit_while_solving
@@ -118,9 +118,7 @@ def run_study(
             options=FitOptions("interpolation"),  # it only holds the runs, as they are
             skip_failed=skip_failed,
         )
-    return Outcome(
-        model, predict(Request(Frame(held_out), held_out.sampling.points, is_batch=True))
-    )
+    return Outcome(model, predict(Request(Frame(held_out), held_out.design.points, is_batch=True)))
 
 
 def simulate_test(
@@ -146,15 +144,15 @@ def check_choices(
 ) -> None:
     """Raise for the mistakes in a fit's choices that can be found before any run is made."""
     columns = {name: ("run", [point[name] for point in points]) for name in points[0]}
-    sampling = read_sampling(xr.Dataset(coords=columns), None)
-    checked_interpolation(interpolation, sampling)
+    design = read_design(xr.Dataset(coords=columns), None)
+    checked_interpolation(interpolation, design)
     by_field = [
         given for given in (options.transform, options.bounds) if isinstance(given, Mapping)
     ]
     names = simulator.fields or [name for given in by_field for name in given] or ["each field"]
     if options.predictor == "dynamics":
-        check_runs(sampling)
-    options.applied(Layout(xr.Dataset(), sampling, {n: FieldLayout(n, (), (), {}) for n in names}))
+        check_runs(design)
+    options.applied(Layout(xr.Dataset(), design, {n: FieldLayout(n, (), (), {}) for n in names}))
 
 
 def solver_seconds(study: Study, point: dict[str, float]) -> float | None:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import xarray as xr
 
 from dask_rom.ingestion.destination import Destination
-from dask_rom.pde.equations import Point
-from dask_rom.pde.study import Study
+from dask_rom.parameters.points import Point
 from dask_rom.store.location import Location, StorageOptions, Url
+from dask_rom.studies.study import Study
 from dask_rom.workflows.simulators import simulator_of
 
 

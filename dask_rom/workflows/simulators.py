@@ -8,17 +8,18 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError
+from dask_rom.ingestion.contents.selection import Choices
 from dask_rom.ingestion.destination import Destination
 from dask_rom.ingestion.from_command import check_command, command_recipe, ingest_command
 from dask_rom.ingestion.from_solver import ingest_solver
-from dask_rom.ingestion.selection import Choices
-from dask_rom.pde.equations import Point, check_diffusion, checked_points
-from dask_rom.pde.recipe import recipe_of
-from dask_rom.pde.study import CommandStudy, Study
-from dask_rom.pde.sweep import swept_names
+from dask_rom.parameters.points import Point
+from dask_rom.pde.equations import check_diffusion
 from dask_rom.solvers.command import Command
 from dask_rom.solvers.function import describe_function
+from dask_rom.solvers.recipe import recipe_of
 from dask_rom.store.location import Location
+from dask_rom.studies.study import CommandStudy, Study, checked_points
+from dask_rom.studies.sweep import swept_names
 from dask_rom.workflows.equations import solve_equations
 
 
@@ -51,18 +52,18 @@ def simulator_of(study: Study, *, allow_command: bool) -> Simulator:
     if not isinstance(study, Study):
         raise InputError(f"Expected a Study, not {type(study).__name__}. Use Study.load.")
     if not isinstance(study, CommandStudy):
-        return _Equations(study)
+        return _EquationSimulator(study)
     if allow_command is not True:
         raise InputError(
             f"This study runs the command {list(study.solver.command)} with your rights, in "
             f"copies of {study.solver.template!r}. If you trust both, give --allow-command "
             "(allow_command=True)."
         )
-    return _Command(study, Command.of(study))
+    return _CommandSimulator(study, Command.of(study))
 
 
 @dataclass(frozen=True)
-class _Equations:
+class _EquationSimulator:
     study: Study
 
     @property
@@ -89,7 +90,7 @@ class _Equations:
 
 
 @dataclass(frozen=True)
-class _Command:
+class _CommandSimulator:
     study: CommandStudy
     #: Read once, so that all the runs of a workflow come from one state of the template.
     command: Command

@@ -13,21 +13,21 @@ from dask_rom.compression.checkpoint import Checkpoint
 from dask_rom.compression.compressed_field import CompressedField, loaded_if_small
 from dask_rom.compression.plan import Form, Job
 from dask_rom.compression.routes import Routes, Workspace, compress_jobs
-from dask_rom.compression.tiled import tiled_job
+from dask_rom.compression.tiles.tiled_field import tiled_job
 from dask_rom.errors import warn
-from dask_rom.model.choosing import check_predictor
-from dask_rom.model.faint_signal import is_faint, tol_without_sample, tried
-from dask_rom.model.fit import DEFAULT_TOL, Tolerance, build_model, checked_interpolation
 from dask_rom.model.fitted import FittedModel
-from dask_rom.model.options import FitOptions
-from dask_rom.pde.equations import Point
-from dask_rom.pde.recipe import recipe_of
-from dask_rom.pde.study import Study
+from dask_rom.model.fitting.faint_signal import is_faint, tol_without_sample, tried
+from dask_rom.model.fitting.fit import DEFAULT_TOL, Tolerance, build_model, checked_interpolation
+from dask_rom.model.fitting.options import FitOptions
+from dask_rom.parameters.points import Point
+from dask_rom.predictors.choosing import check_predictor
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.snapshots.layout import Layout, read_layout
 from dask_rom.solvers.built_in import BuiltInSolver
 from dask_rom.solvers.loop import check_failures, solve_runs
+from dask_rom.solvers.recipe import recipe_of
 from dask_rom.solvers.sinks import CompressingSink
+from dask_rom.studies.study import Study
 from dask_rom.workflows.equations import field_specs, study_coordinates
 
 
@@ -49,9 +49,7 @@ def fit_while_solving(
     memory, workspace = Memory.of_workers(), Workspace(checkpoint, is_local=False)
     layout, length = _describe(study, points, memory)
     layout = options.applied(layout)
-    check_predictor(
-        layout, options.predictor, checked_interpolation(interpolation, layout.sampling)
-    )
+    check_predictor(layout, options.predictor, checked_interpolation(interpolation, layout.design))
     promised, recipe = DEFAULT_TOL if tol == "auto" else tol, recipe_of(study)
     ids = [
         hashlib.sha256(json.dumps([recipe, p], sort_keys=True).encode()).hexdigest() for p in points
@@ -67,14 +65,14 @@ def fit_while_solving(
         check_failures(list(failures.values()), len(points), skip_failed=skip_failed)
         sound = [run for run in pending if run not in failures]
         kept = options.applied(_describe(study, [points[run] for run in sound], memory)[0])
-        jobs = {name: replace(job, sampling=kept.sampling) for name, job in jobs.items()}
+        jobs = {name: replace(job, design=kept.design) for name, job in jobs.items()}
         run_ids = {name: [ids[run] for run in sound] for name in jobs}
 
         def merged(final_tol: float) -> FittedModel:
             fields: dict[str, CompressedField] = dict(
                 compress_jobs(jobs, {}, run_ids, workspace, final_tol)
             )
-            fixed = checked_interpolation(interpolation, kept.sampling)
+            fixed = checked_interpolation(interpolation, kept.design)
             return build_model(
                 kept, loaded_if_small(fields), fixed, "one-pass", max(final_tol, promised), options
             )
@@ -128,8 +126,8 @@ def _solve_missing(
         else job
         for name, job in jobs.items()
     }
-    saved, sampling = checkpoint.names(), next(iter(jobs.values())).sampling
+    saved, design = checkpoint.names(), next(iter(jobs.values())).design
     missing = [run for run in runs if any(files[run] not in saved for files in names.values())]
-    points = {run: sampling.point(run) for run in missing}
+    points = {run: design.point(run) for run in missing}
     sink_for = partial(CompressingSink, plans, names, checkpoint, length)
     return solve_runs(BuiltInSolver(study), points, sink_for, "Simulating and compressing")

@@ -14,9 +14,9 @@ from scipy.interpolate import LinearNDInterpolator
 
 import dask_rom
 from dask_rom import DaskRomError, DaskRomWarning
-from dask_rom.analysis.covariance import Covariance
-from dask_rom.analysis.observations import read_observations
-from dask_rom.analysis.probes import Probe
+from dask_rom.analysis.inverse.covariance import Covariance
+from dask_rom.analysis.inverse.observations import read_observations
+from dask_rom.analysis.inverse.probes import Probe
 from dask_rom.model.model import fitted_of
 from tests.support import fisher, front, plate
 

@@ -10,9 +10,11 @@ import dask_rom
 from dask_rom import DaskRomError
 from dask_rom.compression import routes
 from dask_rom.compression.plan import Form
+from dask_rom.compression.tiles import long_factor, tiling
 from dask_rom.store.drivers.bucket import Bucket
+from dask_rom.store.globs import glob
 from dask_rom.store.location import Location, concurrently
-from dask_rom.tensor import long_factor, tiling
+from dask_rom.store.zarr_store import ReadOnlyStore
 from tests.clouds.emulators import ACCOUNT, azure_options, container_sas
 from tests.clouds.servers import HANG_UP, Proxy
 from tests.support import relative_error, training_errors, waves
@@ -51,7 +53,7 @@ def test_the_whole_pipeline_gives_the_local_result(cloud, shared_client, cli):
         cli("predict", f"{out}/model.zarr", "d_uv=0.71", "--out", f"{out}/{name}", *flags)
     expected = dask_rom.load("local/model.zarr").predict({"d_uv": 0.71})
     folder = Location.of(out, cloud.options)
-    assert relative_error(xr.open_zarr((folder / "p.zarr").zarr_store()).u, expected.u) < 1e-12
+    assert relative_error(xr.open_zarr(ReadOnlyStore(folder / "p.zarr")).u, expected.u) < 1e-12
     assert relative_error(np.load((folder / "p.npz").open())["u"], expected.u) < 1e-12
 
 
@@ -72,7 +74,7 @@ def test_a_fit_in_tiles_keeps_its_checkpoint_and_model_in_a_bucket(folder, form,
         model.save(f"{folder.url}/model.zarr", overwrite=True, **options)
         loaded = dask_rom.load(f"{folder.url}/model.zarr", **options)
         assert training_errors(loaded, snapshots).max() <= 1e-5
-    assert (folder / "model.zarr/model-*/field_0.long_factor").glob()
+    assert glob(folder / "model.zarr/model-*/field_0.long_factor")
 
 
 def test_listings_have_pages_and_odd_names_survive(folder, monkeypatch):
@@ -86,15 +88,15 @@ def test_listings_have_pages_and_odd_names_survive(folder, monkeypatch):
             return list_keys(*args, **kwargs | {"page_size": 2})
 
         monkeypatch.setattr(kind, "list_keys", in_pairs)
-    assert [file.read().decode() for file in (folder / "run1/*").glob()] == names
-    assert len((folder / "**").glob()) == len(names) + 3
+    assert [file.read().decode() for file in glob(folder / "run1/*")] == names
+    assert len(glob(folder / "**")) == len(names) + 3
     before = (folder / "run1").stamps()
     (folder / "run1/a b").write(b"new")
     after = (folder / "run1").stamps()
     assert [name for name in names if before[name] != after[name]] == ["a b"]
     assert not (folder / "run").exists()
     (folder / "run1").remove(recursive=True)
-    assert [file.name for file in (folder / "*/*").glob()] == ["other"]
+    assert [file.name for file in glob(folder / "*/*")] == ["other"]
     assert (folder / "run10/other").read() == b""
 
 
@@ -130,7 +132,7 @@ def test_a_folder_that_cannot_be_listed_is_never_left_out(folder, proxy, tmp_pat
     put_runs(folder, tmp_path)
     proxy.spoil = lambda request: 503 if "a1.5" in request.target else None
     with pytest.raises(DaskRomError, match=r"a1\.5.*503.*run the same command again"):
-        (folder / "raw/*/*.npy").glob()
+        glob(folder / "raw/*/*.npy")
 
 
 def test_a_missing_bucket_is_named(cloud, model):

@@ -14,8 +14,9 @@ from hypothesis import strategies as st
 import dask_rom
 from dask_rom import DaskRomError
 from dask_rom.store.drivers.azure import resolve
+from dask_rom.store.drivers.remote_file import RemoteFile
 from dask_rom.store.location import Location
-from dask_rom.store.remote_file import RemoteFile
+from dask_rom.store.zarr_store import ReadOnlyStore
 from tests.clouds.servers import WebServer
 from tests.support import free_port, training_errors, waves
 
@@ -68,7 +69,7 @@ def test_our_stores_and_other_files_are_read(url_of, model, cli):
 
 def test_other_zarr_stores_are_read(url_of):
     for name in ("2.zarr", "3.zarr"):
-        store = pickle.loads(pickle.dumps(Location.of(url_of(name)).zarr_store()))
+        store = pickle.loads(pickle.dumps(ReadOnlyStore(Location.of(url_of(name)))))
         opened = xr.open_zarr(store, consolidated=False, chunks=None)
         assert np.array_equal(opened.u[1, 6:8], SNAPSHOTS.u[1, 6:8])
         xr.testing.assert_identical(opened, SNAPSHOTS)
@@ -97,7 +98,7 @@ def test_patterns_need_an_index_or_an_archive(site, tmp_path):
         with pytest.raises(DaskRomError, match="needs the server's index"):
             ingest(server.url("a{a}.npy"))
         with pytest.raises(DaskRomError, match="no consolidated metadata"):
-            xr.open_zarr(Location.of(server.url("bare.zarr")).zarr_store(), consolidated=False)
+            xr.open_zarr(ReadOnlyStore(Location.of(server.url("bare.zarr"))), consolidated=False)
 
 
 def test_a_member_of_a_tar_file_is_read(site):
@@ -122,7 +123,7 @@ def test_a_chunk_that_is_refused_is_named_and_never_filled_in(
 ):
     with WebServer(site, query=SIGNATURE) as server:
         server.spoil = lambda request: status if "/u/1." in request.target else None
-        opened = xr.open_zarr(Location.of(server.url("2.zarr")).zarr_store())
+        opened = xr.open_zarr(ReadOnlyStore(Location.of(server.url("2.zarr"))))
         with pytest.raises(DaskRomError, match=rf"2\.zarr/u/1\.0\.0\.0: .*{message}") as raised:
             opened.u.compute()
         assert "SECRET" not in str(raised.value)

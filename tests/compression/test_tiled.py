@@ -20,10 +20,10 @@ from dask_rom import DaskRomError, fit
 from dask_rom.cluster.memory import Memory
 from dask_rom.compression import routes
 from dask_rom.compression.plan import Form
+from dask_rom.compression.tiles import long_factor, shared_rows, tiling
+from dask_rom.compression.tiles.scratch import Scratch
 from dask_rom.model.model import fitted_of
 from dask_rom.store.arrays import StoredArray
-from dask_rom.store.scratch import Scratch
-from dask_rom.tensor import long_factor, shared_rows, tiling
 from tests.support import relative_error, small_study, training_errors, travelling_waves, waves
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning")
@@ -197,7 +197,7 @@ def test_tiles_go_with_the_last_user_of_their_model(form, never_loaded, scratch)
 
 def test_the_scratch_of_a_killed_process_is_cleared_and_a_live_ones_is_not(scratch):
     script = (
-        "import os, sys; from dask_rom.store.scratch import *;"
+        "import os, sys; from dask_rom.compression.tiles.scratch import *;"
         "kept = Scratch.create(Location(sys.argv[1]), is_local=True); os._exit(0)"
     )
     subprocess.run([sys.executable, "-c", script, scratch], check=True)

@@ -14,7 +14,7 @@ from distributed import Client
 import dask_rom
 from dask_rom.compression import routes
 from dask_rom.compression.plan import Form
-from dask_rom.tensor import tiling
+from dask_rom.compression.tiles import tiling
 from tests.cluster.processes import empty_cluster, worker
 from tests.deploy.machines import ENVIRONMENT, require
 from tests.support import SMALL_STUDY, small_study, training_errors, waves

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from dask_rom import DaskRomError, DaskRomWarning, ingest, open_snapshots
-from dask_rom.ingestion.files import find_files
+from dask_rom.ingestion.pipeline.files import find_files
 from dask_rom.store.location import Location
 from tests.ingestion.samples import U, only_field, with_value
 
@@ -84,7 +84,7 @@ def test_a_renamed_file_is_named_as_a_likely_twin():
 
 
 def test_a_pattern_matches_windows_paths(monkeypatch):
-    monkeypatch.setattr("dask_rom.ingestion.files.os", ntpath)
+    monkeypatch.setattr("dask_rom.ingestion.pipeline.files.os", ntpath)
     monkeypatch.setattr(Location, "glob", lambda _: [Location("C:/runs/Re5/t0.5.vtu")])
     [file] = find_files([Location(r"C:\runs\Re{Re}\t{time}.vtu")])
     assert file.values == {"Re": 5, "time": 0.5}

@@ -6,7 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from dask_rom.ingestion.inspection import digest
+from dask_rom.ingestion.contents.inspection import digest
 
 CELLS = np.arange(900_000, dtype="i4").reshape(-1, 3)
 

@@ -21,7 +21,7 @@ pytestmark = pytest.mark.usefixtures("workdir", "small_blocks")
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_all_runs_in_one_file_of_any_format_and_axis_order(name, monkeypatch):
-    monkeypatch.setattr("dask_rom.formats.readers.numpy_files._WINDOW_BYTES", 20_000)
+    monkeypatch.setattr("dask_rom.formats.readers.arrays.numpy_files._WINDOW_BYTES", 20_000)
     WRITERS[name](name, np.ascontiguousarray(U.transpose(2, 0, 3, 1)))
     snapshots = ingest(name, "s.zarr", dims="x,run,y,time", parameters={"a": A})
     assert np.array_equal(only_field(snapshots), U)

@@ -15,7 +15,7 @@ import dask_rom
 from dask_rom import DaskRomError, DaskRomWarning
 from dask_rom.formats.readers.choice import open_dataset
 from dask_rom.formats.readers.measurements import read_measurements
-from dask_rom.formats.readers.tables import read_table
+from dask_rom.formats.readers.text.tables import read_table
 from dask_rom.store.location import Location
 from tests.formats.readers.mesh_samples import ingested
 

@@ -19,7 +19,7 @@ from tests.formats.readers.mesh_samples import box, ingested, write_pvd
 
 @pytest.fixture(autouse=True)
 def as_if_large(workdir, monkeypatch):
-    monkeypatch.setattr("dask_rom.ingestion.meshes._SMALL_BYTES", 0)
+    monkeypatch.setattr("dask_rom.ingestion.pipeline.meshes._SMALL_BYTES", 0)
 
 
 def write_runs(count=2, steps=4):

@@ -254,13 +254,13 @@ def test_a_hole_in_the_design_is_warned_of():
 @pytest.mark.parametrize("kind", ["sobol", "lhs", "grid"])
 @pytest.mark.parametrize("dimension", [1, 2, 3, 6])
 def test_ordinary_designs_have_no_holes(kind, dimension):
-    from dask_rom.model.points import far_from_runs
-    from dask_rom.snapshots.sampling import Sampling
+    from dask_rom.parameters.coverage import far_from_runs
+    from dask_rom.parameters.design import Design
 
     for count, warp in ((8 * dimension, np.positive), (200, np.positive), (40, lambda x: 1e4**x)):
         trained = functions.design(kind, count, dimension, 0)
-        sampling = Sampling(tuple("abcdef"[:dimension]), warp(trained))
-        assert not far_from_runs(warp(functions.between(trained, 1000, 1)), sampling).any()
+        design = Design(tuple("abcdef"[:dimension]), warp(trained))
+        assert not far_from_runs(warp(functions.between(trained, 1000, 1)), design).any()
 
 
 def gauge(points):

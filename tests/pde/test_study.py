@@ -6,7 +6,7 @@ import pytest
 from dask_rom import DaskRomError, Study
 from dask_rom.pde.expressions import evaluate, parse
 from dask_rom.pde.stability import linear_stability
-from dask_rom.pde.study_file import built_in_names
+from dask_rom.studies.study_file import built_in_names
 from tests.support import ROOT, SMALL_STUDY, small_study
 
 
@@ -107,7 +107,7 @@ def test_expressions_follow_pythons_precedence_and_never_hang():
 
 def test_mutated_studies_load_or_are_refused_cleanly(tmp_path):
     rng, outcomes = random.Random(0), set()
-    source = (ROOT / "dask_rom/pde/studies/gray-scott.toml").read_text()
+    source = (ROOT / "dask_rom/studies/built_in/gray-scott.toml").read_text()
     tokens = [
         "",
         "-",

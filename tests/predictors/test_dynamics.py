@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 import dask_rom
 from dask_rom import DaskRomError, DaskRomWarning
 from dask_rom.predictors.dynamics.regression import pruned
-from dask_rom.predictors.dynamics.waves import BOUNDARIES, Axis, matrices
+from dask_rom.predictors.dynamics.spectral import BOUNDARIES, GridAxis, matrices
 from tests.support import fisher, relative_error, rod, small_study, waves
 
 #: For each boundary: the values just outside an axis, in the terms of `numpy.pad`.
@@ -37,7 +37,7 @@ def model():
 @pytest.mark.parametrize("points", [12, 13])
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_waves_have_the_derivatives_of_central_differences(boundary, points):
-    axis = Axis("x", points, 0.3, boundary, is_exact=False)
+    axis = GridAxis("x", points, 0.3, boundary, is_exact=False)
     own, amplitudes = matrices(axis, axis.waves), np.random.default_rng(0).normal(size=axis.waves)
     padded = GHOSTS[boundary](own.synthesis @ amplitudes)
     np.testing.assert_allclose(own.analysis @ padded[1:-1], amplitudes, atol=1e-12)

@@ -6,9 +6,9 @@ import numpy as np
 
 import dask_rom
 from dask_rom.model.model import fitted_of
+from dask_rom.parameters.scaling import ParameterScaling
 from dask_rom.predictors.kinds import PREDICTORS
 from dask_rom.predictors.protocol import Estimate, LeftOut, TrainingRuns
-from dask_rom.predictors.scaling import ParameterScaling
 from tests.support import relative_error, waves
 
 
@@ -20,11 +20,11 @@ class Line:
 
     @property
     def scaling(self):
-        return ParameterScaling(self.runs.sampling)
+        return ParameterScaling(self.runs.design)
 
     @property
     def left_out(self):
-        misses = self.runs.coefficients - self.coefficients(self.runs.sampling.points)
+        misses = self.runs.coefficients - self.coefficients(self.runs.design.points)
         errors = np.linalg.norm(misses, axis=1) / np.linalg.norm(self.runs.coefficients, axis=1)
         return LeftOut(self.runs.coefficients - misses, errors, 10 * errors)
 

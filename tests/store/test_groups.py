@@ -8,12 +8,12 @@ import xarray as xr
 import zarr
 
 from dask_rom import DaskRomError
+from dask_rom.compression.tiles.tile_files import TileFile
 from dask_rom.store.arrays import ArraySpec
+from dask_rom.store.bundles import read_bundle, write_bundle
 from dask_rom.store.groups import read_group, write_group
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import claim, kind_of
-from dask_rom.store.parcels import read_parcel, write_parcel
-from dask_rom.store.sheets import Sheet
 
 RNG = np.random.default_rng(0)
 
@@ -39,25 +39,25 @@ def test_zarr_and_xarray_read_what_we_write(tmp_path, values):
 
 def test_any_damage_to_a_parcel_is_noticed(tmp_path):
     arrays = {"a": RNG.random((2, 3)), "names": np.array(["x", "yz"]), "none": np.empty(0, bool)}
-    write_parcel(file := Location.of(tmp_path / "one"), arrays)
-    np.testing.assert_equal(read_parcel(file), arrays)
+    write_bundle(file := Location.of(tmp_path / "one"), arrays)
+    np.testing.assert_equal(read_bundle(file), arrays)
     content = file.read()
     (tmp_path / "other").write_bytes(content)
     with pytest.raises(DaskRomError, match="damaged"):
-        read_parcel(file.sibling("other"))
+        read_bundle(file.sibling("other"))
     for place in range(len(content)):
         file.write(content[:place], bytes([content[place] ^ 4]), content[place + 1 :])
         with pytest.raises(DaskRomError, match="damaged"):
-            read_parcel(file)
+            read_bundle(file)
 
 
 @pytest.mark.parametrize("url", ["{}/sheet", "memory://{}/sheet"])
 def test_a_sheet_gives_back_any_of_its_tiles_and_no_others(tmp_path, url):
     tiles, location = [RNG.random((3, n)) for n in (5, 2, 4)], Location.of(url.format(tmp_path))
-    (sheet := Sheet(location, 3, "<f8", "ours")).write(iter(tiles))
+    (sheet := TileFile(location, 3, "<f8", "ours")).write(iter(tiles))
     np.testing.assert_equal(sheet.read([5, 2, 4], range(1, 3)), tiles[1:])
     with pytest.raises(DaskRomError, match="damaged"):
-        Sheet(location, 3, "<f8", "theirs").read([5, 2, 4], range(1))
+        TileFile(location, 3, "<f8", "theirs").read([5, 2, 4], range(1))
     location.write(location.read()[:-1])
     with pytest.raises(DaskRomError, match="damaged"):
         sheet.read([5, 2, 4], range(2, 3))

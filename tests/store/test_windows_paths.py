@@ -4,7 +4,7 @@ import ntpath
 from pathlib import PureWindowsPath
 from types import SimpleNamespace
 
-from dask_rom.ingestion.matching import row_of_file, rows_by_file
+from dask_rom.ingestion.pipeline.matching import row_of_file, rows_by_file
 from dask_rom.store import location
 
 

@@ -144,9 +144,9 @@ def test_a_large_dask_array_is_read_once(noise):
 @pytest.mark.parametrize("limit", [{"tol": 1e-3}, {"ranks": (8, 12, 2)}])
 @pytest.mark.parametrize("resident_bytes", [0, 1e9])
 def test_a_long_mode_goes_by_tiles(client, monkeypatch, limit, resident_bytes):
-    monkeypatch.setattr("dask_rom.tensor.decompose.LARGEST_BLOCK_BYTES", 0)
-    monkeypatch.setattr("dask_rom.tensor.decompose.SMALL_BYTES", 0)
-    monkeypatch.setattr("dask_rom.tensor.long_factor._RESIDENT_BYTES", resident_bytes)
+    monkeypatch.setattr("dask_rom.compression.decompose.LARGEST_BLOCK_BYTES", 0)
+    monkeypatch.setattr("dask_rom.compression.decompose.SMALL_BYTES", 0)
+    monkeypatch.setattr("dask_rom.compression.tiles.long_factor._RESIDENT_BYTES", resident_bytes)
     array = travelling_waves(runs=2, times=150, node=9000).u.transpose("time", "node", "run").values
     tucker, oracle = sthosvd(da.from_array(array, (70, 5000, 2)), **limit), sthosvd(array, **limit)
     assert isinstance(tucker.factors[1], np.memmap) == (not resident_bytes)

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import dask_rom
-from dask_rom.store.run_records import RunWriter
+from dask_rom.store.runs.records import RunWriter
 from tests.s3_server import SECRET, S3Server
 from tests.support import free_port, relative_error, small_study, waves
 

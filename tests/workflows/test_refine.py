@@ -3,7 +3,7 @@ import pytest
 
 import dask_rom
 from dask_rom import DaskRomError, DaskRomWarning, Study, refine
-from dask_rom.model.assessment import assess
+from dask_rom.model.judging.assessment import assess
 from dask_rom.model.model import fitted_of
 
 

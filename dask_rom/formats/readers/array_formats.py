@@ -1,12 +1,12 @@
 """The readers of formats that hold arrays, and no mesh."""
 
-from dask_rom.formats.readers import foam_logs
-from dask_rom.formats.readers.hdf5 import read_hdf5
-from dask_rom.formats.readers.labelled import read_netcdf, read_zarr
-from dask_rom.formats.readers.matlab import read_matlab
-from dask_rom.formats.readers.numpy_files import read_npy, read_npz
+from dask_rom.formats.readers.arrays.hdf5 import read_hdf5
+from dask_rom.formats.readers.arrays.labelled import read_netcdf, read_zarr
+from dask_rom.formats.readers.arrays.matlab import read_matlab
+from dask_rom.formats.readers.arrays.numpy_files import read_npy, read_npz
 from dask_rom.formats.readers.reader import Reader
-from dask_rom.formats.readers.text_exports import SUFFIXES, read_text
+from dask_rom.formats.readers.text import foam_logs
+from dask_rom.formats.readers.text.exports import SUFFIXES, read_text
 from dask_rom.store.location import Location
 
 #: The comments that begin a log, and its first row, fit in this.

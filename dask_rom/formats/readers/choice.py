@@ -7,17 +7,18 @@ from functools import partial
 import xarray as xr
 
 from dask_rom.errors import DaskRomError, InputError, StoreError
-from dask_rom.formats.readers import array_formats, vtk
+from dask_rom.formats.readers import array_formats
 from dask_rom.formats.readers.array_formats import NETCDF, ZARR
+from dask_rom.formats.readers.arrays.hdf5 import files_drawn_on
+from dask_rom.formats.readers.arrays.labelled import open_labelled
 from dask_rom.formats.readers.contents import FileContents
-from dask_rom.formats.readers.hdf5 import files_drawn_on
-from dask_rom.formats.readers.labelled import open_labelled
+from dask_rom.formats.readers.meshes import vtk
 from dask_rom.formats.readers.reader import Reader
 from dask_rom.store.failures import causes
 from dask_rom.store.location import Location
-from dask_rom.store.origin import KnownField, Origin
 from dask_rom.store.ownership import kind_of
-from dask_rom.store.snapshots import SnapshotStore
+from dask_rom.store.runs.origin import KnownField, Origin
+from dask_rom.store.runs.snapshots import SnapshotStore
 
 #: Of two with the same suffix, the first that recognises a file reads it.
 READERS = (*vtk.READERS, *array_formats.READERS)

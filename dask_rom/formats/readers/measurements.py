@@ -6,8 +6,8 @@ import xarray as xr
 
 from dask_rom.errors import InputError
 from dask_rom.formats.readers.choice import open_dataset
-from dask_rom.formats.readers.delimited import NUMBER, Cells, check_decimal_marks, to_number
-from dask_rom.formats.readers.tables import read_cells
+from dask_rom.formats.readers.text.delimited import NUMBER, Cells, check_decimal_marks, to_number
+from dask_rom.formats.readers.text.tables import read_cells
 from dask_rom.store.location import Location
 
 _DATASET_SUFFIXES = (".nc", ".nc4", ".zarr")

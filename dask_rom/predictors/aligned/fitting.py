@@ -6,20 +6,20 @@ from functools import partial
 
 import numpy as np
 
+from dask_rom.parameters.design import Design
+from dask_rom.parameters.distances import distances
+from dask_rom.parameters.leave_out_groups import shared_levels
+from dask_rom.parameters.scaling import ParameterScaling
 from dask_rom.predictors.aligned import matching
 from dask_rom.predictors.aligned.clocks import Clocks, from_power, paces_of, to_power
 from dask_rom.predictors.aligned.weights import RunWeights
 from dask_rom.predictors.candidates import BreakdownError, Failure, attempt, check_finite
-from dask_rom.predictors.distances import distances
 from dask_rom.predictors.interpolation.interpolant import Interpolant
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.predictors.interpolation.tuning import fit_interpolant, relative_misses
-from dask_rom.predictors.leave_out_groups import shared_levels
-from dask_rom.predictors.scaling import ParameterScaling
 from dask_rom.predictors.trivial import relative
-from dask_rom.snapshots.sampling import Sampling
 from dask_rom.snapshots.times import Moments
-from dask_rom.tensor.thinning import spread
+from dask_rom.tensor.indexing import spread
 
 #: Phases reach from one run's length before the reference's start to three after, in half steps.
 _PHASES = -1, 3, 0.5
@@ -47,14 +47,14 @@ _NEGLIGIBLE = 1e-7
 class Motion:
     """Runs as states ``(run, time, state)`` on even steps, whose distances are the fields'."""
 
-    sampling: Sampling
+    design: Design
     scaling: ParameterScaling
     states: np.ndarray
 
     def chain(self) -> list[tuple[int, int]]:
         """Return each run with its nearest neighbour towards the central run, which is first."""
-        order = self.sampling.order()
-        nodes = self.scaling.centred(self.sampling.points[order])
+        order = self.design.order()
+        nodes = self.scaling.centred(self.design.points[order])
         gaps = distances(nodes, nodes)
         outwards = np.argsort(gaps[np.square(gaps).sum(axis=1).argmin()], kind="stable")
         inner = [
@@ -105,7 +105,7 @@ def find_clocks(motion: Motion, fixed: Interpolation) -> Clocks:
 
 def left_out_sets(motion: Motion) -> list[tuple[int, np.ndarray]]:
     """Return each run with each set that it is left out in, as for interpolation."""
-    levels = shared_levels(motion.scaling.centred(motion.sampling.points))
+    levels = shared_levels(motion.scaling.centred(motion.design.points))
     alone = [(run, np.array([run])) for run in range(len(motion.states))]
     return alone + [(run, level) for level in levels for run in level]
 
@@ -118,7 +118,7 @@ def left_out_errors(
     judged = spread(steps, _JUDGED_TIMES)
     errors = np.zeros(count)
     for run, gone in sets:
-        is_used, point = ~np.isin(np.arange(count), gone), clocks.state_weights.sampling.points[run]
+        is_used, point = ~np.isin(np.arange(count), gone), clocks.state_weights.design.points[run]
         weights, times = clocks.recipe(point, judged.astype(float), is_used)
         moments = Moments.of(np.arange(steps, dtype=float), times)
         predicted = sum(
@@ -161,12 +161,12 @@ def _tuned(
     motion: Motion, phases: np.ndarray, times: np.ndarray, periods: np.ndarray, fixed: Interpolation
 ) -> Clocks:
     """Choose the kernels for the clocks and for the states, at phases that most runs reach."""
-    sampling, end = motion.sampling, motion.states.shape[1] - 1.0
+    design, end = motion.design, motion.states.shape[1] - 1.0
     reached = ((times >= 0) & (times <= end)).sum(axis=0) * (phases != 0)  # which has no pace
     shared = np.flatnonzero(reached == reached.max())
     shared = shared[np.unique(np.linspace(0, len(shared) - 1, _TUNED_PHASES).astype(int))]
     exact = replace(fixed, ridge=fixed.ridge or _RIDGE)  # which also rules out the piecewise kinds
-    columns = zip(sampling.names, sampling.points.T, strict=True)
+    columns = zip(design.names, design.points.T, strict=True)
     wide = [name for name, column in columns if 0 < _WIDE * column.min() <= column.max()]
     choices = (
         [exact, replace(exact, log=wide)]
@@ -176,7 +176,7 @@ def _tuned(
 
     def tuned(values: np.ndarray) -> Interpolant:
         rows = values.reshape(len(values), -1)
-        fits = [fit_interpolant(sampling, rows, settings, _NEGLIGIBLE) for settings in choices]
+        fits = [fit_interpolant(design, rows, settings, _NEGLIGIBLE) for settings in choices]
         return min(
             fits,
             key=lambda fit: np.nan_to_num(relative_misses(fit.residuals, rows).mean(), nan=np.inf),
@@ -198,7 +198,7 @@ def _tuned(
         [matching.at_times(*pair) for pair in zip(motion.states, times[:, shared], strict=True)]
     )
     left, values, _ = np.linalg.svd(aligned.reshape(len(aligned), -1), full_matrices=False)
-    weights = RunWeights(sampling, settings), RunWeights(sampling, tuned(left * values).settings)
+    weights = RunWeights(design, settings), RunWeights(design, tuned(left * values).settings)
     return Clocks(phases, times, end, periods, power, *weights, np.ones_like(times)).for_field(
         motion.states
     )

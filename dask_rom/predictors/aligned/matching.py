@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dask_rom.predictors.distances import batches
+from dask_rom.parameters.distances import batches
 from dask_rom.snapshots.times import STENCIL, Moments
 
 #: Warping sees the second run at this many times per step, and lets it go up to 3 times as fast.

@@ -8,12 +8,16 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from dask_rom.errors import FormatError
+from dask_rom.parameters.scaling import ParameterScaling
 from dask_rom.predictors.aligned.clocks import Clocks
 from dask_rom.predictors.aligned.weights import RunWeights
-from dask_rom.predictors.interpolation.error_estimate import ERROR_ARRAYS, ErrorModel, Geometry
+from dask_rom.predictors.interpolation.error_estimate import (
+    ERROR_ARRAYS,
+    ErrorModel,
+    KernelGeometry,
+)
 from dask_rom.predictors.interpolation.settings import Interpolation, from_entries, to_entries
 from dask_rom.predictors.protocol import Estimate, LeftOut, TrainingRuns
-from dask_rom.predictors.scaling import ParameterScaling
 from dask_rom.schema import Shape, check_entries, check_shapes
 from dask_rom.snapshots.times import Moments
 
@@ -95,7 +99,7 @@ class AlignedPredictor:
     @cached_property
     def left_out(self) -> LeftOut:
         """How it predicts each run without that run."""
-        points = self.runs.sampling.points
+        points = self.runs.design.points
         paths = AlignedPaths(self.clocks, self.runs, points, np.arange(len(points)))
         return LeftOut(paths, self.errors.evidence.model, self.errors.evidence.trivial)
 
@@ -149,12 +153,12 @@ class AlignedPredictor:
             sizes=arrays["sizes_by_phase"],
             power=settings["power"],
             weight_limit=settings.get("weight_limit"),  # there was none before version 3
-            clock_weights=RunWeights(runs.sampling, from_entries(settings["clock_interpolation"])),
-            state_weights=RunWeights(runs.sampling, from_entries(settings["state_interpolation"])),
+            clock_weights=RunWeights(runs.design, from_entries(settings["clock_interpolation"])),
+            state_weights=RunWeights(runs.design, from_entries(settings["state_interpolation"])),
         )
         return cls(runs, clocks, ErrorModel.from_arrays(_geometry(runs, clocks), runs, arrays))
 
 
-def _geometry(runs: TrainingRuns, clocks: Clocks) -> Geometry:
+def _geometry(runs: TrainingRuns, clocks: Clocks) -> KernelGeometry:
     # Timing and the runs' ends limit the accuracy, and those errors fall at a low order.
-    return Geometry(runs.sampling, clocks.state_weights.scaling, "cubic", 0.0, None)
+    return KernelGeometry(runs.design, clocks.state_weights.scaling, "cubic", 0.0, None)

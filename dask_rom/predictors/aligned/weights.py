@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from dask_rom.predictors.distances import distances
+from dask_rom.parameters.design import Design
+from dask_rom.parameters.distances import distances
+from dask_rom.parameters.scaling import ParameterScaling
 from dask_rom.predictors.interpolation.interpolant import scaling_for
 from dask_rom.predictors.interpolation.kernels import KERNELS
 from dask_rom.predictors.interpolation.rbf import RbfSystem
 from dask_rom.predictors.interpolation.settings import Interpolation
-from dask_rom.predictors.scaling import ParameterScaling
 from dask_rom.predictors.through_runs import Bumps
-from dask_rom.snapshots.sampling import Sampling
 from dask_rom.tensor.polynomials import monomials
 
 #: Solutions are kept for this many subsets, which is more than a prediction needs.
@@ -24,14 +24,14 @@ _KEPT_SUBSETS = 64
 class RunWeights:
     """The cardinal functions of a kernel: each is 1 at its run, and 0 at the others."""
 
-    sampling: Sampling
+    design: Design
     settings: Interpolation
     _solutions: dict[bytes, tuple[str, int, np.ndarray, Bumps]] = field(default_factory=dict)
 
     @cached_property
     def scaling(self) -> ParameterScaling:
         """The coordinates in which it interpolates."""
-        return scaling_for(self.sampling, self.settings)
+        return scaling_for(self.design, self.settings)
 
     def at(self, points: np.ndarray, is_used: np.ndarray) -> np.ndarray:
         """Return weights ``(point, run)`` that interpolate the runs in use, and sum to 1."""
@@ -39,7 +39,7 @@ class RunWeights:
         if is_used.sum() == 1:
             return weights + is_used
         centred, asked = (
-            self.scaling.centred(self.sampling.points[is_used]),
+            self.scaling.centred(self.design.points[is_used]),
             self.scaling.centred(points),
         )
         kind, degree, solution, bumps = self._solved(is_used, centred)
@@ -63,7 +63,7 @@ class RunWeights:
 
     @cached_property
     def _timid(self) -> "RunWeights":
-        return RunWeights(self.sampling, replace(self.settings, kind="distance", degree=0))
+        return RunWeights(self.design, replace(self.settings, kind="distance", degree=0))
 
     def _solved(
         self, is_used: np.ndarray, centred: np.ndarray

@@ -8,7 +8,7 @@ import numpy as np
 
 from dask_rom.errors import SimulationError
 from dask_rom.snapshots.coefficients import Basis
-from dask_rom.tensor.long_factor import Key
+from dask_rom.tensor.indexing import Key
 
 #: A law is fitted several times: to everything; to the earlier times alone, which shows how well
 #: it forecasts; and then once without each group of runs.

@@ -10,9 +10,9 @@ import numpy as np
 from dask_rom.errors import FormatError
 from dask_rom.predictors.dynamics.law import EARLY, WHOLE, Clock
 from dask_rom.predictors.dynamics.local_solution import LocalSolution
+from dask_rom.predictors.dynamics.spectral import BOUNDARIES, GridAxis, amplitudes
 from dask_rom.predictors.dynamics.stepping import Scheme
 from dask_rom.predictors.dynamics.terms import Term, diffusion_terms, explicit_terms
-from dask_rom.predictors.dynamics.waves import BOUNDARIES, Axis, amplitudes
 from dask_rom.schema import Shape, check_entries, check_shapes
 
 #: The early fit is solved this much more exactly, so that it shows the solution's own error too.
@@ -30,7 +30,7 @@ class LocalLaw:
 
     kind: ClassVar[str] = "local"
 
-    axes: tuple[Axis, ...]
+    axes: tuple[GridAxis, ...]
     scheme: Scheme
     terms: tuple[Term, ...]
     #: As ``(fit, feature, field, term)``.
@@ -99,7 +99,7 @@ class LocalLaw:
         """Undo `to_arrays`."""
         check_entries(settings, "the settings of local equations", _SETTINGS)
         check_entries(arrays, "the arrays of local equations", _ARRAYS)
-        axes, fields = tuple(Axis(**axis) for axis in settings["axes"]), lengths["fields"]
+        axes, fields = tuple(GridAxis(**axis) for axis in settings["axes"]), lengths["fields"]
         terms = tuple(
             Term(**term | {"factors": tuple(term["factors"]), "inner": tuple(term["inner"])})
             for term in settings["terms"]
@@ -117,7 +117,7 @@ class LocalLaw:
         return cls(axes, scheme, terms, accuracy=settings["accuracy"], **arrays)
 
 
-def solving_bytes(axes: Sequence[Axis], fields: int) -> int:
+def solving_bytes(axes: Sequence[GridAxis], fields: int) -> int:
     """Return the most memory that fitting or solving local equations takes in one task."""
     terms = len(explicit_terms(fields, len(axes)))
     implicit_steps, snapshots = 10 * fields**2, 30 * fields

@@ -1,6 +1,6 @@
-"""Solving local equations with no more waves than the solution needs.
+"""Solving local equations with no more modes than the solution needs.
 
-Time is cut into stretches. Each takes as many waves as its first state needs, and is done again
+Time is cut into stretches. Each takes as many modes as its first state needs, and is done again
 with more if its last state needs those. So rough starts cost only a few steps on the whole grid,
 and the rest costs the same on any grid.
 """
@@ -14,17 +14,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dask_rom.predictors.dynamics.law import BlowUpError, Clock
+from dask_rom.predictors.dynamics.spectral import GridAxis, along_all, matrices
 from dask_rom.predictors.dynamics.stepping import EulerSteps, Scheme, pattern_sizes
 from dask_rom.predictors.dynamics.terms import Term
-from dask_rom.predictors.dynamics.waves import Axis, along_all, matrices
 from dask_rom.snapshots.coefficients import Basis
-from dask_rom.tensor.long_factor import Key
+from dask_rom.tensor.indexing import Key
 
 #: Stretches grow by half, up to so many snapshots. Looking at a state costs about ten steps.
 _LONGEST_STRETCH = 100
-#: The numbers of waves come from a short list, so that the steps for each are laid out seldom.
+#: The numbers of modes come from a short list, so that the steps for each are laid out seldom.
 _COUNTS = [2 * round(4 * 2 ** (third / 3)) for third in range(28)]
-#: The waves that matter may fill this share; the rest keep products from aliasing onto them.
+#: The modes that matter may fill this share; the rest keep products from aliasing onto them.
 _FILLED_SHARE = 0.8
 #: A stretch starts this much more exactly than it must end, so that few are done again.
 _HEADROOM = 3
@@ -38,9 +38,9 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class LocalSolution:
-    """A solution as the amplitudes of waves. It keeps states, from which later requests go on."""
+    """A solution as the amplitudes of modes. It keeps states, from which later requests go on."""
 
-    axes: tuple[Axis, ...]
+    axes: tuple[GridAxis, ...]
     scheme: Scheme
     terms: tuple[Term, ...]
     coefficients: np.ndarray
@@ -58,7 +58,7 @@ class LocalSolution:
     def values(self, steps: np.ndarray, space: Key, fields: slice = slice(None)) -> np.ndarray:
         """Return ``(step, field, *space)`` in the fields' own units."""
         rows = [
-            matrices(a, a.waves).synthesis[part] for a, part in zip(self.axes, space, strict=True)
+            matrices(a, a.modes).synthesis[part] for a, part in zip(self.axes, space, strict=True)
         ]
         values = np.empty((len(steps), len(self.start[fields]), *map(len, rows)))
         with self._lock, np.errstate(all="ignore"):
@@ -119,11 +119,11 @@ class LocalSolution:
                 counts = needed
             elif counts == whole:
                 raise BlowUpError(stops[-1])
-            else:  # too few waves may have been the cause
+            else:  # too few modes may have been the cause
                 counts = tuple(min(2 * n, most) for n, most in zip(counts, whole, strict=True))
 
     def _needed(self, state: np.ndarray, accuracy: float) -> tuple[int, ...]:
-        """Return for each axis how many waves hold every field to this accuracy."""
+        """Return for each axis how many modes hold every field to this accuracy."""
         squares, allowed = np.square(state), np.square(accuracy * pattern_sizes(state))
         counts = []
         for position, axis in enumerate(self.axes, 1):
@@ -131,16 +131,16 @@ class LocalSolution:
             energies = squares.sum(axis=others)
             tails = np.cumsum(energies[:, ::-1], axis=1)
             used = np.count_nonzero((tails > allowed[:, None]).any(axis=0))
-            # A symmetric state has only every so many waves, and a cube of it reaches two gaps on.
+            # A symmetric state has only every so many modes, and a cube of it reaches two gaps on.
             is_present = (energies[:, :used] * used > allowed[:, None]).any(axis=0)
             gap = np.diff(np.flatnonzero(is_present), prepend=0).max(initial=0)
-            wanted = min(max(used / _FILLED_SHARE, used + 2 * int(gap) + 2), axis.waves)
-            counts.append(min(_COUNTS[bisect.bisect_left(_COUNTS, wanted)], axis.waves))
+            wanted = min(max(used / _FILLED_SHARE, used + 2 * int(gap) + 2), axis.modes)
+            counts.append(min(_COUNTS[bisect.bisect_left(_COUNTS, wanted)], axis.modes))
         return tuple(counts)
 
 
 def _root_mean_squares(state: np.ndarray) -> np.ndarray:
-    """Return each field's size, which its waves' amplitudes give to within a small factor."""
+    """Return each field's size, which its modes' amplitudes give to within a small factor."""
     return np.linalg.norm(state.reshape(len(state), -1), axis=1)
 
 

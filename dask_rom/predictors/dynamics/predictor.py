@@ -8,18 +8,22 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from dask_rom.errors import FormatError, InputError, SimulationError, format_point
-from dask_rom.predictors.distances import nearest_runs
+from dask_rom.parameters.distances import nearest_runs
+from dask_rom.parameters.scaling import ParameterScaling
 from dask_rom.predictors.dynamics.law import EARLY, WHOLE, BlowUpError
-from dask_rom.predictors.dynamics.system import System
-from dask_rom.predictors.interpolation.error_estimate import ERROR_ARRAYS, ErrorModel, Geometry
+from dask_rom.predictors.dynamics.system import LearnedSystem
+from dask_rom.predictors.interpolation.error_estimate import (
+    ERROR_ARRAYS,
+    ErrorModel,
+    KernelGeometry,
+)
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.predictors.protocol import Estimate, LeftOut, TrainingRuns
-from dask_rom.predictors.scaling import ParameterScaling
 from dask_rom.predictors.trivial import relative
 from dask_rom.schema import Shape, check_entries, check_shapes, with_prefix, without_prefix
 from dask_rom.snapshots.coefficients import Basis, Solutions
 from dask_rom.snapshots.times import STENCIL, Moments
-from dask_rom.tensor.long_factor import Key
+from dask_rom.tensor.indexing import Key
 
 _ARRAYS: dict[str, Shape] = {
     "curve_steps": ("curve",),
@@ -38,7 +42,7 @@ _MOST_SPANS = 1000
 class FieldSolutions(Solutions):
     """One field of the solutions at some points."""
 
-    system: System
+    system: LearnedSystem
     field: int
     runs: TrainingRuns
     points: np.ndarray
@@ -108,7 +112,7 @@ class FieldSolutions(Solutions):
             solution = system.solution(point, self.fit, int(self.without[row]))
             return solution.encoded(self.field, basis, steps, space)
         except BlowUpError as error:
-            where = format_point(dict(zip(system.sampling.names, point, strict=True)))
+            where = format_point(dict(zip(system.design.names, point, strict=True)))
             time = system.clock.start + error.args[0] * system.clock.interval
             raise SimulationError(
                 f"At {where} the learned dynamics blow up by t = {time:.6g}. Ask for earlier "
@@ -123,7 +127,7 @@ class DynamicsPredictor:
     kind: ClassVar[str] = "dynamics"
 
     runs: TrainingRuns
-    system: System
+    system: LearnedSystem
     #: The field's number in the system.
     field: int
     errors: ErrorModel
@@ -150,7 +154,7 @@ class DynamicsPredictor:
     @cached_property
     def left_out(self) -> LeftOut:
         """How it predicts each run without that run."""
-        points, evidence = self.runs.sampling.points, self.errors.evidence
+        points, evidence = self.runs.design.points, self.errors.evidence
         solutions = replace(self.coefficients(points).integrated(), without=np.arange(len(points)))
         steps = np.arange(self.system.clock.last + 1)
         curves = np.array([np.interp(steps, self.curve_steps, curve) for curve in self.curves])
@@ -205,13 +209,13 @@ class DynamicsPredictor:
         runs: TrainingRuns,
         settings: Mapping[str, Any],
         arrays: Mapping[str, np.ndarray],
-        system: System | None = None,
+        system: LearnedSystem | None = None,
     ) -> Self:
         """Undo `to_arrays`. Each field but the first needs the `system` that the first has read."""
         check_entries(settings, "the predictor's settings", ("field", "system"))
         if system is None:
             shared, arrays = without_prefix("system.", arrays)
-            system = System.from_arrays(runs, settings["system"], shared)
+            system = LearnedSystem.from_arrays(runs, settings["system"], shared)
         check_entries(arrays, "the predictor's arrays", _ARRAYS)
         check_shapes(arrays, _ARRAYS, {"runs": len(runs.coefficients)})
         if settings["field"] not in range(len(system.fields)):
@@ -220,9 +224,9 @@ class DynamicsPredictor:
         return cls(runs, system, settings["field"], errors, arrays["curve_steps"], arrays["curves"])
 
 
-def _geometry(runs: TrainingRuns) -> Geometry:
+def _geometry(runs: TrainingRuns) -> KernelGeometry:
     # What a run's absence adds to the error falls at a low order with the distance.
-    return Geometry(runs.sampling, ParameterScaling(runs.sampling), "cubic", 0.0, None)
+    return KernelGeometry(runs.design, ParameterScaling(runs.design), "cubic", 0.0, None)
 
 
 def _exact(runs: TrainingRuns) -> TrainingRuns:

@@ -20,7 +20,7 @@ from dask_rom.errors import FormatError
 from dask_rom.predictors.dynamics.law import BlowUpError, Clock
 from dask_rom.schema import Shape, check_entries, check_shapes
 from dask_rom.snapshots.coefficients import Basis
-from dask_rom.tensor.long_factor import Key
+from dask_rom.tensor.indexing import Key
 
 _SETTINGS = ("degree", "implicitness", "ridge", "size")
 #: The modes say nothing of states this many times larger than the runs'. Steady growth may go on.

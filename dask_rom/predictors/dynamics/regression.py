@@ -1,6 +1,6 @@
 """Least squares that are affine in the parameters, from one R factor for each run.
 
-A run's rows X enter only as the triangle R of X = QR, since ‖Xc‖ = ‖Rc‖. If its parameters give
+A run's rows X enter only as the factor R of X = QR, since ‖Xc‖ = ‖Rc‖. If its parameters give
 the features θ = (1, μ₁, μ₂, …), its rows in the joint problem are θ ⊗ R.
 """
 
@@ -9,50 +9,50 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dask_rom.snapshots.sampling import Sampling
+from dask_rom.parameters.design import Design
 
 #: Runs are left out in at most this many groups, since each takes a regression of its own.
 _MOST_FOLDS = 8
 #: Keeps columns that are equal up to rounding from getting huge coefficients of opposite signs.
 _ROUNDING = 1e-13
-#: Triangles are stacked and factorised this many at a time, which bounds the memory.
+#: R factors are stacked and factorised this many at a time, which bounds the memory.
 _STACKED = 8
 #: Adding columns one by one is for finding short equations. A swap must gain more than rounding.
 _MOST_ADDED, _CLEARLY_LOWER = 16, 0.999
 
 
-def features_of(points: np.ndarray, sampling: Sampling) -> np.ndarray:
+def features_of(points: np.ndarray, design: Design) -> np.ndarray:
     """Return θ for each point: 1, and then each parameter that varies in the runs."""
-    return np.column_stack([np.ones(len(points)), points[:, sampling.varies]])
+    return np.column_stack([np.ones(len(points)), points[:, design.varies]])
 
 
-def folds_of(sampling: Sampling) -> np.ndarray:
+def folds_of(design: Design) -> np.ndarray:
     """Return for each run the group with which it is left out; neighbours are in different ones."""
-    folds = np.empty(len(sampling.points), int)
-    folds[sampling.order()] = np.arange(len(folds)) % _MOST_FOLDS
+    folds = np.empty(len(design.points), int)
+    folds[design.order()] = np.arange(len(folds)) % _MOST_FOLDS
     return folds
 
 
-def can_leave_out(sampling: Sampling) -> bool:
+def can_leave_out(design: Design) -> bool:
     """Return whether the other runs still tell the parameters apart, whichever group is gone."""
-    features, folds = features_of(sampling.points, sampling), folds_of(sampling)
+    features, folds = features_of(design.points, design), folds_of(design)
     varying = features[:, 1:]
     features[:, 1:] = (varying - varying.mean(axis=0)) / varying.std(axis=0)
     rests = [features[folds != fold] for fold in set(folds)]
     return all(len(rest) and np.linalg.matrix_rank(rest) == rest.shape[1] for rest in rests)
 
 
-def triangle_of(parts: Sequence[np.ndarray]) -> np.ndarray:
+def r_factor_of(parts: Sequence[np.ndarray]) -> np.ndarray:
     """Return the R factor of some blocks of rows."""
     return np.asarray(np.linalg.qr(np.vstack(parts), mode="r"))
 
 
-def joined(triangles: Sequence[np.ndarray], features: np.ndarray) -> np.ndarray:
+def joined(r_factors: Sequence[np.ndarray], features: np.ndarray) -> np.ndarray:
     """Return the joint problem's R factor, as ``(row, feature, column)``."""
-    total = np.empty((0, features.shape[1] * triangles[0].shape[1]))
-    for first in range(0, len(triangles), _STACKED):
-        pairs = zip(features[first : first + _STACKED], triangles[first:], strict=False)
-        total = triangle_of([total, *(np.kron(own, triangle) for own, triangle in pairs)])
+    total = np.empty((0, features.shape[1] * r_factors[0].shape[1]))
+    for first in range(0, len(r_factors), _STACKED):
+        pairs = zip(features[first : first + _STACKED], r_factors[first:], strict=False)
+        total = r_factor_of([total, *(np.kron(own, r) for own, r in pairs)])
     return total.reshape(len(total), features.shape[1], -1)
 
 
@@ -70,34 +70,34 @@ def pruned(columns: np.ndarray, target: np.ndarray, growths: Sequence[float]) ->
     """
     unit = np.linalg.norm(target) or 1.0
     scaled = np.column_stack([columns / _sizes(columns), target / unit])
-    triangle = triangle_of([scaled, _ROUNDING * np.eye(scaled.shape[1])])
-    limits = abs(triangle[-1, -1]) * np.array(growths)
-    found = list(_eliminated(triangle, limits.max()))
+    r = r_factor_of([scaled, _ROUNDING * np.eye(scaled.shape[1])])
+    limits = abs(r[-1, -1]) * np.array(growths)
+    found = list(_eliminated(r, limits.max()))
     enough = min(len(kept) for residual, kept in found if residual <= limits.min())
-    found += itertools.islice(_replaced(triangle), min(enough, _MOST_ADDED))
+    found += itertools.islice(_replaced(r), min(enough, _MOST_ADDED))
     return [min((k for residual, k in found if residual <= limit), key=len) for limit in limits]
 
 
-def _eliminated(triangle: np.ndarray, limit: float) -> Iterator[tuple[float, np.ndarray]]:
+def _eliminated(r: np.ndarray, limit: float) -> Iterator[tuple[float, np.ndarray]]:
     """Yield residuals with ever fewer columns. Dropping column j adds cⱼ² / (XᵀX)⁻¹ⱼⱼ."""
     from scipy.linalg import solve_triangular  # slow to import
 
-    kept = np.arange(len(triangle) - 1)
-    while (residual := abs(triangle[-1, -1])) <= limit:
+    kept = np.arange(len(r) - 1)
+    while (residual := abs(r[-1, -1])) <= limit:
         yield residual, kept
         if not kept.size:
             return
-        inverse = solve_triangular(triangle[:-1, :-1], np.eye(len(kept)))
-        weakest = np.argmin((inverse @ triangle[:-1, -1]) ** 2 / np.vecdot(inverse, inverse))
-        kept, triangle = np.delete(kept, weakest), triangle_of([np.delete(triangle, weakest, 1)])
+        inverse = solve_triangular(r[:-1, :-1], np.eye(len(kept)))
+        weakest = np.argmin((inverse @ r[:-1, -1]) ** 2 / np.vecdot(inverse, inverse))
+        kept, r = np.delete(kept, weakest), r_factor_of([np.delete(r, weakest, 1)])
 
 
-def _replaced(triangle: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
+def _replaced(r: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
     """Yield residuals with ever more columns. After each is added, any may give way to a better."""
 
     def with_best(kept: list[int]) -> tuple[float, list[int]]:
-        span = np.linalg.qr(triangle[:, kept]).Q
-        rest = triangle - span @ (span.T @ triangle)
+        span = np.linalg.qr(r[:, kept]).Q
+        rest = r - span @ (span.T @ r)
         columns, misses = rest[:, :-1] / _sizes(rest[:, :-1]), rest[:, -1]
         residuals = np.linalg.norm(misses[:, None] - columns * (misses @ columns), axis=0)
         residuals[kept] = np.inf

@@ -1,4 +1,4 @@
-"""Time steps of local equations ``∂w/∂t = N(w) + L w``, where L is the diffusion, on a few waves.
+"""Time steps of local equations ``∂w/∂t = N(w) + L w``, where L is the diffusion, on a few modes.
 
 Everything is built from one Euler step of length h, in either of two forms:
 
@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from dask_rom.predictors.dynamics.spectral import GridAxis, along_all, matrices
 from dask_rom.predictors.dynamics.terms import Term, fill, with_parts
-from dask_rom.predictors.dynamics.waves import Axis, along_all, matrices
 
 #: Extrapolation from more steps than this magnifies rounding more than it gains.
 _HIGHEST_ORDER = 6
@@ -34,7 +34,7 @@ class Scheme:
 
 
 def pattern_sizes(state: np.ndarray) -> np.ndarray:
-    """Return the size of each field apart from its first wave, which is usually its mean.
+    """Return the size of each field apart from its first mode, which is usually its mean.
 
     Accuracy is relative to this, because a faint pattern may grow.
     """
@@ -43,15 +43,15 @@ def pattern_sizes(state: np.ndarray) -> np.ndarray:
 
 
 class EulerSteps:
-    """Steps on given numbers of waves. One thread at a time may use it.
+    """Steps on given numbers of modes. One thread at a time may use it.
 
-    On few waves, calling NumPy costs more than its arithmetic. So a step is laid out once, as a
+    On few modes, calling NumPy costs more than its arithmetic. So a step is laid out once, as a
     list of calls on arrays that never change their place.
     """
 
     def __init__(
         self,
-        axes: Sequence[Axis],
+        axes: Sequence[GridAxis],
         counts: Sequence[int],
         terms: Sequence[Term],
         coefficients: np.ndarray,
@@ -77,19 +77,21 @@ class EulerSteps:
         values = np.zeros((len(rows), *(len(one.synthesis) for one in own)))
         along_all([one.synthesis for one in own], self._state, values[:fields], self._note)
         advected = {term.axis for term in rows if term.order}
-        derivatives = [m.slopes @ m.analysis if i in advected else None for i, m in enumerate(own)]
+        derivatives = [
+            m.derivatives @ m.analysis if i in advected else None for i, m in enumerate(own)
+        ]
         fill(values, rows, derivatives, self._note)
         moved = np.zeros_like(values[:fields])
         self._note(np.dot, self._sums, values.reshape(len(rows), -1), moved.reshape(fields, -1))
-        waves = along_all([one.analysis for one in own], moved, None, self._note)
-        mixed = waves if scheme.is_implicit else self._state
+        modes = along_all([one.analysis for one in own], moved, None, self._note)
+        mixed = modes if scheme.is_implicit else self._state
         products = self._note(np.multiply, self._mixing, mixed, np.zeros_like(self._mixing))
         summing = np.repeat(np.eye(fields), fields, axis=1)
         self._note(
             np.dot, summing, products.reshape(fields**2, -1), self._state.reshape(fields, -1)
         )
         if not scheme.is_implicit:
-            self._note(np.add, self._state, waves, self._state)
+            self._note(np.add, self._state, modes, self._state)
 
     def _note(self, *call: Any) -> np.ndarray:
         self._calls.append(call)
@@ -162,9 +164,9 @@ def _norms(state: np.ndarray) -> np.ndarray:
 
 
 def _inverses(scaled: np.ndarray) -> np.ndarray:
-    """Return (I − scaled)⁻¹ for each wave, by Gauss and Jordan's elimination in place.
+    """Return (I − scaled)⁻¹ for each mode, by Gauss and Jordan's elimination in place.
 
-    `numpy.linalg.inv` takes a call of LAPACK for each wave, which costs more than all the steps.
+    `numpy.linalg.inv` takes a call of LAPACK for each mode, which costs more than all the steps.
     """
     inverse = -scaled
     for i in range(len(inverse)):

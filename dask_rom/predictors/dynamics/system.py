@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from dask_rom.errors import FormatError
+from dask_rom.parameters.design import Design
 from dask_rom.predictors.dynamics.law import FIRST_FOLD, WHOLE, Clock, Law, Trajectory
 from dask_rom.predictors.dynamics.local import LocalLaw
 from dask_rom.predictors.dynamics.reduced import ReducedLaw
@@ -15,7 +16,6 @@ from dask_rom.predictors.interpolation.predictor import InterpolatingPredictor
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.predictors.protocol import TrainingRuns
 from dask_rom.schema import check_entries, check_shapes, with_prefix, without_prefix
-from dask_rom.snapshots.sampling import Sampling
 
 _LAWS: dict[str, type[Law]] = {LocalLaw.kind: LocalLaw, ReducedLaw.kind: ReducedLaw}
 _SETTINGS = ("fields", "kind", "law", "start")
@@ -24,18 +24,18 @@ _KEPT_SOLUTIONS = 4
 
 
 def interpolated_start(
-    sampling: Sampling, starts: np.ndarray, fixed: Interpolation
+    design: Design, starts: np.ndarray, fixed: Interpolation
 ) -> InterpolatingPredictor:
     """Return the predictor of the first snapshot, given each run's as coefficients."""
-    return InterpolatingPredictor.fit(_start_runs(sampling, starts), fixed)
+    return InterpolatingPredictor.fit(_start_runs(design, starts), fixed)
 
 
-def _start_runs(sampling: Sampling, starts: np.ndarray) -> TrainingRuns:
-    return TrainingRuns(sampling, starts, np.zeros(len(starts)))
+def _start_runs(design: Design, starts: np.ndarray) -> TrainingRuns:
+    return TrainingRuns(design, starts, np.zeros(len(starts)))
 
 
 @dataclass(frozen=True, eq=False)
-class System:
+class LearnedSystem:
     """Gives the solution at any parameters."""
 
     fields: tuple[str, ...]
@@ -48,9 +48,9 @@ class System:
         return vars(replace(self))  # without the solutions, which are large
 
     @property
-    def sampling(self) -> Sampling:
+    def design(self) -> Design:
         """The parameters of the training runs."""
-        return self.start.runs.sampling
+        return self.start.runs.design
 
     def solution(self, point: np.ndarray, fit: int = WHOLE, without: int = -1) -> Trajectory:
         """Return the solution of a fit at a point; or that which knows nothing of one run."""
@@ -61,8 +61,8 @@ class System:
             [start] = self.start.coefficients(point[None])
         else:
             start = np.asarray(self.start.left_out.predictions)[without]
-            fit = FIRST_FOLD + int(folds_of(self.sampling)[without])
-        [features] = features_of(point[None], self.sampling)
+            fit = FIRST_FOLD + int(folds_of(self.design)[without])
+        [features] = features_of(point[None], self.design)
         solution = self.law.solve(self.clock, fit, features, start)
         for oldest in list(self._solutions)[: 1 - _KEPT_SOLUTIONS]:
             self._solutions.pop(oldest, None)
@@ -82,19 +82,19 @@ class System:
     ) -> Self:
         """Undo `to_arrays`."""
         check_entries(settings, "the settings of the dynamics", _SETTINGS)
-        (of_law, rest), sampling = without_prefix("law.", arrays), runs.sampling
+        (of_law, rest), design = without_prefix("law.", arrays), runs.design
         of_start, rest = without_prefix("start.", rest)
         check_entries(rest, "the arrays of the dynamics", ["starts"])
-        check_shapes(rest, {"starts": (len(sampling.points), "starts")}, {})
+        check_shapes(rest, {"starts": (len(design.points), "starts")}, {})
         if settings["kind"] not in _LAWS or runs.times is None:
             raise FormatError(f"the dynamics {settings['kind']!r} of this field are unknown")
         lengths = {
-            "fits": FIRST_FOLD + folds_of(sampling).max() + 1,
-            "features": features_of(sampling.points, sampling).shape[1],
+            "fits": FIRST_FOLD + folds_of(design).max() + 1,
+            "features": features_of(design.points, design).shape[1],
             "fields": len(settings["fields"]),
             "starts": rest["starts"].shape[1],
         }
-        starts = _start_runs(sampling, rest["starts"])
+        starts = _start_runs(design, rest["starts"])
         return cls(
             tuple(settings["fields"]),
             Clock.of(runs.times),

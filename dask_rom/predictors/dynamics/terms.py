@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_rom.predictors.dynamics.waves import Apply, along, at_once
+from dask_rom.predictors.dynamics.spectral import Apply, along, at_once
 
 #: Reactions are seldom of a higher degree, and higher powers are hard to tell apart.
 _DEGREE = 3

@@ -19,15 +19,15 @@ from functools import cached_property
 
 import numpy as np
 
-from dask_rom.predictors.distances import batches, distances, left_out_distances, nearest_columns
+from dask_rom.parameters.design import Design
+from dask_rom.parameters.distances import batches, distances, left_out_distances, nearest_columns
+from dask_rom.parameters.leave_out_groups import shared_levels
+from dask_rom.parameters.scaling import ParameterScaling
 from dask_rom.predictors.interpolation.kernels import KERNELS
-from dask_rom.predictors.leave_out_groups import shared_levels
 from dask_rom.predictors.protocol import Estimate, TrainingRuns
-from dask_rom.predictors.scaling import ParameterScaling
 from dask_rom.predictors.through_runs import Bumps
 from dask_rom.predictors.trivial import better_of, relative, trivial_errors
 from dask_rom.schema import Shape
-from dask_rom.snapshots.sampling import Sampling
 from dask_rom.tensor.polynomials import monomials
 
 #: More runs hardly change the power function. With d parameters, 2d + 4 are taken if that is more.
@@ -68,10 +68,10 @@ class LeaveOneOutErrors:
 
 
 @dataclass(frozen=True, eq=False)
-class Geometry:
+class KernelGeometry:
     """Where the runs are, as a kernel sees them."""
 
-    sampling: Sampling
+    design: Design
     scaling: ParameterScaling
     kind: str
     nugget: float
@@ -81,7 +81,7 @@ class Geometry:
     @cached_property
     def centred(self) -> np.ndarray:
         """The runs' centred coordinates."""
-        return self.scaling.centred(self.sampling.points)
+        return self.scaling.centred(self.design.points)
 
     @cached_property
     def nodes(self) -> np.ndarray:
@@ -93,13 +93,13 @@ class Geometry:
 class ErrorModel:
     """Estimates errors by the module's formula."""
 
-    geometry: Geometry
+    geometry: KernelGeometry
     runs: TrainingRuns
     evidence: LeaveOneOutErrors
 
     @classmethod
     def of(
-        cls, geometry: Geometry, runs: TrainingRuns, misses: np.ndarray, misfits: np.ndarray
+        cls, geometry: KernelGeometry, runs: TrainingRuns, misses: np.ndarray, misfits: np.ndarray
     ) -> "ErrorModel":
         """Take by how much each run is missed when it is left out, and when it is not."""
         centred = geometry.centred
@@ -144,7 +144,7 @@ class ErrorModel:
 
     @classmethod
     def from_arrays(
-        cls, geometry: Geometry, runs: TrainingRuns, arrays: Mapping[str, np.ndarray]
+        cls, geometry: KernelGeometry, runs: TrainingRuns, arrays: Mapping[str, np.ndarray]
     ) -> "ErrorModel":
         """Undo `to_arrays`."""
         evidence = LeaveOneOutErrors(
@@ -243,7 +243,7 @@ def _neighbour_count(centred: np.ndarray) -> int:
 
 
 def _power(
-    geometry: Geometry, centred: np.ndarray, near: np.ndarray, noise: np.ndarray | float = 0.0
+    geometry: KernelGeometry, centred: np.ndarray, near: np.ndarray, noise: np.ndarray | float = 0.0
 ) -> np.ndarray:
     """Return the power function at each point, from its neighbours alone.
 

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_rom.predictors.distances import batches
+from dask_rom.parameters.distances import batches
 from dask_rom.predictors.interpolation.piecewise import ParameterGrid
 
 #: With four, smooth fields' errors were overestimated; eight gained nothing over six.
@@ -53,7 +53,7 @@ class GridCheck:
         return misses
 
     def _misses(self, centred: np.ndarray, predictions: np.ndarray) -> np.ndarray:
-        axes = [_Axis.of(*pair) for pair in zip(self.levels, centred.T, strict=True)]
+        axes = [_LevelWeights.of(*pair) for pair in zip(self.levels, centred.T, strict=True)]
         through = [axis.through for axis in axes]
         squares = np.square(predictions - self._combined(through)).sum(axis=1)
         for i, axis in enumerate(axes):
@@ -73,7 +73,7 @@ class GridCheck:
 
 
 @dataclass(frozen=True, eq=False)
-class _Axis:
+class _LevelWeights:
     """For each point, the weights of the levels in p(x), in dₙ and in dₙ₋₁; and Π |x − xᵢ|."""
 
     through: np.ndarray
@@ -81,7 +81,7 @@ class _Axis:
     product: np.ndarray
 
     @classmethod
-    def of(cls, levels: np.ndarray, x: np.ndarray) -> "_Axis":
+    def of(cls, levels: np.ndarray, x: np.ndarray) -> "_LevelWeights":
         near = np.argsort(np.abs(x[:, None] - levels), axis=1)[:, :_LEVELS]
         nodes, is_self = levels[near], np.eye(near.shape[1], dtype=bool)
         offsets = x[:, None] - nodes

@@ -5,27 +5,27 @@ from functools import cached_property
 
 import numpy as np
 
-from dask_rom.predictors.distances import batches, distances
+from dask_rom.parameters.design import Design
+from dask_rom.parameters.distances import batches, distances
+from dask_rom.parameters.scaling import ParameterScaling
 from dask_rom.predictors.interpolation.kernels import KERNELS
 from dask_rom.predictors.interpolation.patches import Patches
 from dask_rom.predictors.interpolation.piecewise import ParameterGrid
 from dask_rom.predictors.interpolation.settings import PIECEWISE, Interpolation
-from dask_rom.predictors.scaling import ParameterScaling
-from dask_rom.snapshots.sampling import Sampling
 from dask_rom.tensor.polynomials import monomials
 
 
-def scaling_for(sampling: Sampling, settings: Interpolation) -> ParameterScaling:
+def scaling_for(design: Design, settings: Interpolation) -> ParameterScaling:
     """Return the coordinates in which these settings interpolate."""
     log, scales = settings.log or (), settings.length_scales
-    return ParameterScaling(sampling, log, scales, normalize=settings.normalize)
+    return ParameterScaling(design, log, scales, normalize=settings.normalize)
 
 
 @dataclass(frozen=True, eq=False)
 class Interpolant:
     """Interpolates `values`, which has a row per run."""
 
-    sampling: Sampling
+    design: Design
     values: np.ndarray
     settings: Interpolation
     #: For each patch, a kernel's weights and then its tail's coefficients; else empty.
@@ -39,12 +39,12 @@ class Interpolant:
     @cached_property
     def scaling(self) -> ParameterScaling:
         """The coordinates of this interpolant."""
-        return scaling_for(self.sampling, self.settings)
+        return scaling_for(self.design, self.settings)
 
     @cached_property
     def centred(self) -> np.ndarray:
         """The runs' centred coordinates."""
-        return self.scaling.centred(self.sampling.points)
+        return self.scaling.centred(self.design.points)
 
     @cached_property
     def nodes(self) -> np.ndarray:
@@ -83,19 +83,19 @@ class Interpolant:
 
     @property
     def is_one_kernel(self) -> bool:
-        """Whether `slopes` has a formula for it."""
+        """Whether `derivatives` has a formula for it."""
         return len(self.values) > 1 and self._grid is None and len(self.patches.tree) == 1
 
-    def slopes(self, centred: np.ndarray, axis: int) -> np.ndarray:
+    def derivatives(self, centred: np.ndarray, axis: int) -> np.ndarray:
         """Return the derivative of `smooth` along one of the centred coordinates."""
         kernel, degree = KERNELS[str(self.settings.kind)], self.settings.degree or 0
         stretch, unit = self.scaling.stretch, np.eye(centred.shape[1])[axis]
-        slopes = np.empty((len(centred), self.values.shape[1]))
+        derivatives = np.empty((len(centred), self.values.shape[1]))
         for part in batches(len(centred), len(self.nodes)):
             points = centred[part]
             offsets = (points[:, axis, None] - self.centred[:, axis]) * stretch[axis] ** 2
-            of_kernels = kernel.slope(distances(points * stretch, self.nodes)) * offsets
+            of_kernels = kernel.derivative(distances(points * stretch, self.nodes)) * offsets
             # A central difference is exact for the tail, whose degree is 2 at most.
             of_tail = (monomials(points + unit, degree) - monomials(points - unit, degree)) / 2
-            slopes[part] = np.hstack([of_kernels, of_tail]) @ self.weights
-        return slopes
+            derivatives[part] = np.hstack([of_kernels, of_tail]) @ self.weights
+        return derivatives

@@ -12,7 +12,7 @@ class RadialKernel:
 
     function: Callable[[np.ndarray], np.ndarray]
     #: Its derivative over the distance, so that the gradient is this times the offset.
-    slope: Callable[[np.ndarray], np.ndarray]
+    derivative: Callable[[np.ndarray], np.ndarray]
     lowest_degree: int = -1
 
     @property
@@ -27,7 +27,7 @@ def _matern(r: np.ndarray, order: int) -> np.ndarray:
     return (1 + s + (s * s / 3 if order == 5 else 0)) * np.exp(-s)
 
 
-def _matern_slope(r: np.ndarray, order: int) -> np.ndarray:
+def _matern_derivative(r: np.ndarray, order: int) -> np.ndarray:
     s = np.sqrt(order) * r
     return -(5 / 3 * (1 + s) if order == 5 else 3) * np.exp(-s)
 
@@ -42,8 +42,8 @@ KERNELS = {
     "thin_plate": RadialKernel(lambda r: r * r * _log(r), lambda r: 2 * _log(r) + 1, 1),
     "cubic": RadialKernel(lambda r: r * r * r, lambda r: 3 * r, 1),
     "quintic": RadialKernel(lambda r: -np.square(r * r) * r, lambda r: -5 * r * r * r, 2),
-    "matern32": RadialKernel(lambda r: _matern(r, 3), lambda r: _matern_slope(r, 3)),
-    "matern52": RadialKernel(lambda r: _matern(r, 5), lambda r: _matern_slope(r, 5)),
+    "matern32": RadialKernel(lambda r: _matern(r, 3), lambda r: _matern_derivative(r, 3)),
+    "matern52": RadialKernel(lambda r: _matern(r, 5), lambda r: _matern_derivative(r, 5)),
     "inverse_multiquadric": RadialKernel(
         lambda r: 1 / np.sqrt(1 + r * r), lambda r: -((1 + r * r) ** -1.5)
     ),

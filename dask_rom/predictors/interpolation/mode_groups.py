@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dask_rom.parameters.distances import distances
 from dask_rom.predictors.candidates import check_finite
-from dask_rom.predictors.distances import distances
 from dask_rom.predictors.gaussian_process import most_likely
 from dask_rom.predictors.interpolation.interpolant import Interpolant
 from dask_rom.predictors.interpolation.kernels import KERNELS
@@ -58,7 +58,7 @@ def improved(
     floor = (_BESIDE_NOISE if compression > _NOISE else _WORTH_TRYING) * compression
     if len(values) < _RUNS_PER_PARAMETER * (count + 1) or not error > floor:
         return best, []
-    order = best.sampling.order()
+    order = best.design.order()
     trial = order[np.sort(np.random.default_rng(0).permutation(len(values))[:_MOST_RUNS])]
     logarithms = most_likely(best.centred[trial], values[trial])
     shared = _process(best, logarithms, slice(None))
@@ -94,7 +94,7 @@ def _process(like: Interpolant, logarithms: np.ndarray, columns: slice) -> Inter
     nodes = like.centred[runs] / lengths
     ridge = float(noise / np.linalg.norm(KERNELS["matern52"].function(distances(nodes, nodes))))
     settings = Interpolation("matern52", 0, scales, ridge, like.scaling.log)
-    process = solve_interpolant(like.sampling, like.values[:, columns], settings)
+    process = solve_interpolant(like.design, like.values[:, columns], settings)
     check_finite(process.weights)
     return process
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from dask_rom.predictors.distances import batches
-from dask_rom.predictors.leave_out_groups import keep_larger, shared_levels
+from dask_rom.parameters.distances import batches
+from dask_rom.parameters.leave_out_groups import keep_larger, shared_levels
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,13 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from dask_rom.parameters.scaling import ParameterScaling
 from dask_rom.predictors.candidates import Failure, attempt, check_finite
-from dask_rom.predictors.interpolation.error_estimate import ERROR_ARRAYS, ErrorModel, Geometry
+from dask_rom.predictors.interpolation.error_estimate import (
+    ERROR_ARRAYS,
+    ErrorModel,
+    KernelGeometry,
+)
 from dask_rom.predictors.interpolation.grid_check import GridCheck
 from dask_rom.predictors.interpolation.interpolant import Interpolant
 from dask_rom.predictors.interpolation.mode_groups import ModeGroup, improved
@@ -17,7 +22,6 @@ from dask_rom.predictors.interpolation.second_opinion import SecondOpinion
 from dask_rom.predictors.interpolation.settings import Interpolation, from_entries, to_entries
 from dask_rom.predictors.interpolation.tuning import fit_interpolant
 from dask_rom.predictors.protocol import Estimate, LeftOut, TrainingRuns
-from dask_rom.predictors.scaling import ParameterScaling
 from dask_rom.predictors.through_runs import Bumps
 from dask_rom.schema import Shape, check_entries, check_shapes
 
@@ -57,7 +61,7 @@ class InterpolatingPredictor:
         """Choose what `fixed` leaves open by leave-one-out error, and interpolate."""
         lost = float(runs.errors.mean())
         negligible = max(_NEGLIGIBLE_SHARE * lost, _ROUNDING)
-        searched = fit_interpolant(runs.sampling, runs.coefficients, fixed, negligible)
+        searched = fit_interpolant(runs.design, runs.coefficients, fixed, negligible)
         found = attempt(
             "a Gaussian process", lambda: improved(searched, fixed, max(lost, _ROUNDING))
         )
@@ -93,7 +97,7 @@ class InterpolatingPredictor:
         fitted, nodes = _fitted(main, self.groups, centred), centred * self.scaling.stretch
         return self.bumps.added(fitted, nodes, main.nodes, main.values)
 
-    def slopes(self, points: np.ndarray, axis: int) -> np.ndarray | None:
+    def derivatives(self, points: np.ndarray, axis: int) -> np.ndarray | None:
         """Return the coefficients' derivative along a centred coordinate, if it has a formula."""
         main, centred, stretch = (
             self.interpolant,
@@ -103,8 +107,8 @@ class InterpolatingPredictor:
         parts = [group.interpolant for group in self.groups] or [main]
         if not all(part.is_one_kernel for part in parts):
             return None
-        of_bumps = self.bumps.slopes(centred * stretch, main.nodes, axis) * stretch[axis]
-        return np.hstack([part.slopes(centred, axis) for part in parts]) + of_bumps
+        of_bumps = self.bumps.derivatives(centred * stretch, main.nodes, axis) * stretch[axis]
+        return np.hstack([part.derivatives(centred, axis) for part in parts]) + of_bumps
 
     def estimate(self, points: np.ndarray, coefficients: Any) -> Estimate:
         """Estimate the errors of the coefficients that it gave for these points."""
@@ -158,7 +162,7 @@ class InterpolatingPredictor:
 
         def interpolant(entries: Any, columns: slice) -> Interpolant:
             return Interpolant(
-                runs.sampling,
+                runs.design,
                 runs.coefficients[:, columns],
                 from_entries(entries),
                 weights=np.ascontiguousarray(arrays["kernel_weights"][:, columns]),
@@ -198,5 +202,5 @@ def _fitted(main: Interpolant, groups: list[ModeGroup], centred: np.ndarray) -> 
     return np.hstack([part.smooth(centred) for part in [g.interpolant for g in groups] or [main]])
 
 
-def _geometry(main: Interpolant, bumps: Bumps) -> Geometry:
-    return Geometry(main.sampling, main.scaling, str(main.settings.kind), main.nugget, bumps)
+def _geometry(main: Interpolant, bumps: Bumps) -> KernelGeometry:
+    return KernelGeometry(main.design, main.scaling, str(main.settings.kind), main.nugget, bumps)

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from dask_rom.predictors.distances import distances
+from dask_rom.parameters.distances import distances
+from dask_rom.parameters.leave_out_groups import keep_larger
 from dask_rom.predictors.interpolation.kernels import KERNELS
-from dask_rom.predictors.leave_out_groups import keep_larger
 from dask_rom.tensor.polynomials import monomials
 
 _EPSILON = float(np.finfo(float).eps)
@@ -59,8 +59,8 @@ class RbfSystem:
         residuals, roots = weights / diagonals[:, :, None], np.sqrt(gains)[:, :, None]
         for runs in levels:
             # The formula's block form, as least squares, which does not square the condition.
-            basis, triangle = np.linalg.qr(roots * self._vectors[runs].T)
-            together = np.linalg.solve(triangle, basis.mT @ (roots * spectrum))
+            basis, r = np.linalg.qr(roots * self._vectors[runs].T)
+            together = np.linalg.solve(r, basis.mT @ (roots * spectrum))
             residuals[:, runs] = keep_larger(residuals[:, runs], together)
         return residuals, rounding
 

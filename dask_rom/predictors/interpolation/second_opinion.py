@@ -17,10 +17,10 @@ from functools import cached_property
 
 import numpy as np
 
-from dask_rom.predictors.distances import batches
+from dask_rom.parameters.distances import batches
+from dask_rom.parameters.leave_out_groups import keep_larger, shared_levels
 from dask_rom.predictors.gaussian_process import GaussianProcess, roughly_most_likely
 from dask_rom.predictors.interpolation.interpolant import Interpolant
-from dask_rom.predictors.leave_out_groups import keep_larger, shared_levels
 
 # The formula's three numbers were chosen on `benchmarks/functions.py`. A larger value of each
 # leaves fewer estimates that are far too low, and more that are far too high.
@@ -53,7 +53,7 @@ class SecondOpinion:
         """Return the process for these runs, or None if it could add nothing."""
         if len(checked.values) > _MOST_RUNS or _flattery(checked) < _LEAST_FLATTERY:
             return None
-        order = checked.sampling.order()
+        order = checked.design.order()
         found = roughly_most_likely(checked.centred[order], checked.values[order])
         highest = np.log([*[_LONGEST] * checked.centred.shape[1], _NOISIEST])
         return None if found is None else cls(checked, np.minimum(found, highest))

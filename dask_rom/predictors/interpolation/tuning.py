@@ -7,6 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from dask_rom.errors import InputError
+from dask_rom.parameters.design import DECADE, Design
+from dask_rom.parameters.leave_out_groups import shared_levels
+from dask_rom.parameters.scaling import ParameterScaling
 from dask_rom.predictors.candidates import Failure, attempt, check_finite
 from dask_rom.predictors.interpolation.interpolant import Interpolant, scaling_for
 from dask_rom.predictors.interpolation.kernels import KERNELS
@@ -14,9 +17,6 @@ from dask_rom.predictors.interpolation.patches import MOST_RUNS_AT_ONCE, Patches
 from dask_rom.predictors.interpolation.piecewise import ParameterGrid
 from dask_rom.predictors.interpolation.rbf import RbfSystem
 from dask_rom.predictors.interpolation.settings import PIECEWISE, Interpolation, sets_kernel_options
-from dask_rom.predictors.leave_out_groups import shared_levels
-from dask_rom.predictors.scaling import ParameterScaling
-from dask_rom.snapshots.sampling import DECADE, Sampling
 
 #: Largest first, so that a tie goes to the more stable.
 _RIDGES = np.array([*10.0 ** np.arange(-2, -16, -1), 0])
@@ -57,14 +57,14 @@ MOST_RUNS = 100_000
 Trial = tuple[float, Interpolation]
 
 
-def check_settings(fixed: Interpolation, sampling: Sampling) -> None:
+def check_settings(fixed: Interpolation, design: Design) -> None:
     """Raise if the fixed choices cannot apply to these runs."""
-    if len(sampling.points) > MOST_RUNS:
+    if len(design.points) > MOST_RUNS:
         raise InputError(
-            f"There are {len(sampling.points):,} runs, and a model takes at most {MOST_RUNS:,}. "
+            f"There are {len(design.points):,} runs, and a model takes at most {MOST_RUNS:,}. "
             "Choose some of them, as with snapshots.isel(run=slice(None, None, 2))."
         )
-    centred = scaling_for(sampling, fixed).centred(sampling.points)
+    centred = scaling_for(design, fixed).centred(design.points)
     if fixed.kind in PIECEWISE and len(centred) > 1 and ParameterGrid.of(centred) is None:
         raise InputError(f"{fixed.kind!r} interpolation needs one parameter, or a full grid.")
 
@@ -75,7 +75,7 @@ def tuning_bytes(runs: int) -> int:
 
 
 def fit_interpolant(
-    sampling: Sampling, values: np.ndarray, fixed: Interpolation, negligible: float
+    design: Design, values: np.ndarray, fixed: Interpolation, negligible: float
 ) -> Interpolant:
     """Choose what `fixed` leaves open, and fit. `values` has a row per run.
 
@@ -83,14 +83,12 @@ def fit_interpolant(
     """
     if len(values) == 1:
         settings = Interpolation("linear", log=())
-        return Interpolant(sampling, values, settings, values[:0], np.full_like(values, np.nan))
-    order = sampling.order()
-    search = _Search(
-        Sampling(sampling.names, sampling.points[order]), values[order], fixed, negligible
-    )
+        return Interpolant(design, values, settings, values[:0], np.full_like(values, np.nan))
+    order = design.order()
+    search = _Search(Design(design.names, design.points[order]), values[order], fixed, negligible)
 
     def solved(settings: Interpolation) -> Interpolant:
-        interpolant = solve_interpolant(sampling, values, settings, search)
+        interpolant = solve_interpolant(design, values, settings, search)
         check_finite(interpolant.weights)
         return interpolant
 
@@ -98,7 +96,7 @@ def fit_interpolant(
     if not isinstance(found := attempt(f"the {best}", lambda: solved(best)), Failure):
         return found
     if fixed.kind is None:  # the trials saw only some of the runs
-        return fit_interpolant(sampling, values, replace(fixed, kind=_STURDIEST), negligible)
+        return fit_interpolant(design, values, replace(fixed, kind=_STURDIEST), negligible)
     raise InputError(
         f"These runs cannot be interpolated with the {best}: {found.reason}. Fix fewer choices in "
         "interpolation=, or leave out runs whose parameters nearly coincide."
@@ -106,14 +104,14 @@ def fit_interpolant(
 
 
 def solve_interpolant(
-    sampling: Sampling, values: np.ndarray, settings: Interpolation, search: "_Search | None" = None
+    design: Design, values: np.ndarray, settings: Interpolation, search: "_Search | None" = None
 ) -> Interpolant:
     """Interpolate with these settings. A `search` that saw few runs chooses the ridge anew."""
-    scaling = scaling_for(sampling, settings)
-    centred = scaling.centred(sampling.points)
+    scaling = scaling_for(design, settings)
+    centred = scaling.centred(design.points)
     if settings.kind in PIECEWISE and (grid := ParameterGrid.of(centred)):
         return Interpolant(
-            sampling, values, settings, values[:0], grid.leave_one_out(values, settings.kind)
+            design, values, settings, values[:0], grid.leave_one_out(values, settings.kind)
         )
     patches = Patches.of(centred, scaling.stretch)
     weights: list[np.ndarray] = []
@@ -131,20 +129,20 @@ def solve_interpolant(
         weights += system.solve(values[runs], ridge)
         nuggets.append(system.nugget(ridge))
     nugget = float(np.mean(nuggets))
-    return Interpolant(sampling, values, settings, np.vstack(weights), residuals, nugget, patches)
+    return Interpolant(design, values, settings, np.vstack(weights), residuals, nugget, patches)
 
 
 class _Search:
     """Tries a few widths of every kind, then improves the best kernels one scale at a time."""
 
     def __init__(
-        self, sampling: Sampling, values: np.ndarray, fixed: Interpolation, negligible: float
+        self, design: Design, values: np.ndarray, fixed: Interpolation, negligible: float
     ) -> None:
         self._negligible = negligible
-        self._sampling, self._values, self._fixed = sampling, _condensed(values), fixed
-        self._names = scaling_for(sampling, fixed).names
+        self._design, self._values, self._fixed = design, _condensed(values), fixed
+        self._names = scaling_for(design, fixed).names
         self._trial_runs = np.sort(np.random.default_rng(0).permutation(len(values))[:_TRIAL_RUNS])
-        self._two_valued = set(sampling.two_valued) - set(fixed.length_scales or ())
+        self._two_valued = set(design.two_valued) - set(fixed.length_scales or ())
         #: The trial runs' levels, by which parameters are in their logarithm.
         self._levels: dict[object, list[np.ndarray]] = {}
 
@@ -217,9 +215,9 @@ class _Search:
         return float(errors[best]), replace(settings, ridge=float(ridges[best]))
 
     def _piecewise_kinds(self) -> list[str]:
-        fixed, points = self._fixed, self._sampling.points
+        fixed, points = self._fixed, self._design.points
         if sets_kernel_options(fixed) or not ParameterGrid.of(
-            scaling_for(self._sampling, fixed).centred(points)
+            scaling_for(self._design, fixed).centred(points)
         ):
             return []
         return [kind for kind in PIECEWISE if fixed.kind in (None, kind)]
@@ -235,7 +233,7 @@ class _Search:
         if degree is None:
             degree = max(kernel.lowest_degree, 1 if len(self._values) > 2 * (dimension + 1) else 0)
         unit = (
-            math.sqrt(dimension) if start.normalize else np.ptp(self._sampling.points, axis=0).max()
+            math.sqrt(dimension) if start.normalize else np.ptp(self._design.points, axis=0).max()
         )
         is_open = kernel.has_width and set(self._names) - set(start.length_scales or ())
         for width in np.multiply(_WIDTHS, unit).tolist() if is_open else [1.0]:
@@ -246,7 +244,7 @@ class _Search:
         """Return the parameters that may be better in their logarithm: those spanning a decade."""
         if self._fixed.log is not None or not self._fixed.normalize:
             return ()
-        columns = zip(self._sampling.names, self._sampling.points.T, strict=True)
+        columns = zip(self._design.names, self._design.points.T, strict=True)
         return tuple(name for name, column in columns if 0 < DECADE * column.min() <= column.max())
 
     def _try_scales(self, best: Trial) -> Trial:
@@ -281,8 +279,8 @@ class _Search:
         return (math.inf, settings) if isinstance(found, Failure) or np.isnan(found[0]) else found
 
     def _judged(self, settings: Interpolation) -> Trial:
-        scaling, runs = scaling_for(self._sampling, settings), self._trial_runs
-        centred = scaling.centred(self._sampling.points)
+        scaling, runs = scaling_for(self._design, settings), self._trial_runs
+        centred = scaling.centred(self._design.points)
         if settings.kind in PIECEWISE and (
             grid := ParameterGrid.of(centred[runs]) or ParameterGrid.of(centred)
         ):

@@ -16,7 +16,7 @@ import zarr
 
 import dask_rom
 from dask_rom import DaskRomError, DaskRomWarning
-from dask_rom.formats.readers.tables import read_table
+from dask_rom.formats.readers.text.tables import read_table
 from dask_rom.store.location import Location
 from tests.formats.readers.mesh_samples import box, ingested, write_pvd, written_back
 from tests.formats.readers.test_meshes import FLUENT

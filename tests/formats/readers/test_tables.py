@@ -3,7 +3,7 @@ import random
 import pytest
 
 from dask_rom import DaskRomError
-from dask_rom.formats.readers.tables import parse_table
+from dask_rom.formats.readers.text.tables import parse_table
 
 CLEAN = "file,Re,alpha\nrun1.h5,100,0.001\nrun2.h5,250.5,-0.25\n"
 EXPECTED = {"Re": [100, 250.5], "alpha": [0.001, -0.25]}

@@ -7,8 +7,8 @@ import numpy as np
 
 from dask_rom.formats.cells import AXES, CELLS, COMPONENTS, CURVING, POSITION
 from dask_rom.formats.readers.meshes.blocks import Leaf, listed
-from dask_rom.formats.readers.meshes.geometry import fingerprint_of, geometry_of
-from dask_rom.formats.readers.meshes.messages import Detail, Labelled, Step, Unreadable
+from dask_rom.formats.readers.meshes.geometry import checksums_of, geometry_of
+from dask_rom.formats.readers.meshes.messages import Detail, Labelled, Step, UnreadableMeshError
 from dask_rom.formats.readers.meshes.openers.base import Reading, arrays_in
 from dask_rom.formats.readers.meshes.openers.plain import (
     as_text,
@@ -37,7 +37,7 @@ def to_step(reading: Reading, kind: str, detail: Detail) -> Step:
     leaves, notes = reading.leaves, list[str]()
     meshes, tables = [leaf.mesh for leaf in leaves], [_arrays(leaf.mesh, notes) for leaf in leaves]
     keys = [key for table in tables for key in table]
-    is_one_mesh = len(meshes) > 1 and len(set(map(fingerprint_of, meshes))) == 1
+    is_one_mesh = len(meshes) > 1 and len(set(map(checksums_of, meshes))) == 1
     if is_one_mesh and len(set(keys)) == len(keys):  # a field or two in each, as from FEniCS
         meshes, arrays = meshes[:1], {key: a for table in tables for key, a in table.items()}
     else:
@@ -59,7 +59,7 @@ def to_step(reading: Reading, kind: str, detail: Detail) -> Step:
     return Step(
         fields | off_mesh,
         geometry.coordinates,
-        geometry.fingerprint,
+        geometry.checksums,
         attrs=attrs,
         notes=tuple(notes),
         components=components,
@@ -124,7 +124,7 @@ def _arrays(mesh: Any, notes: list[str]) -> _Arrays:
             elif not array.IsNumeric():
                 notes.append(f"The field {name!r} holds text, and is left out.")
             elif array.GetNumberOfTuples() != count:
-                raise Unreadable(
+                raise UnreadableMeshError(
                     f"{name!r} has {array.GetNumberOfTuples()} values for {count} {place}s"
                 )
             elif count:
@@ -150,7 +150,7 @@ def _joined(leaves: Sequence[Leaf], tables: Sequence[_Arrays], notes: list[str])
     shared = {key for key, _ in set.intersection(*widths)}
     if lost := sorted({name for table in tables for _, name in table.keys() - shared}):
         if not shared:
-            raise Unreadable(
+            raise UnreadableMeshError(
                 f"its blocks share no field. Choose one with --block: {listed(leaves)}"
             )
         notes.append(
@@ -160,7 +160,7 @@ def _joined(leaves: Sequence[Leaf], tables: Sequence[_Arrays], notes: list[str])
     joined = {}
     for key in (key for key in tables[0] if key in shared):
         if len(orders := {table[key].components for table in tables} - {()}) > 1:
-            raise Unreadable(f"its blocks differ in the components of {key[1]!r}")
+            raise UnreadableMeshError(f"its blocks differ in the components of {key[1]!r}")
         values = np.concatenate([table[key].values for table in tables])
         joined[key] = _Array(values, next(iter(orders), ()))
     return joined

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from dask_rom.formats.readers.fortran import with_plain_exponents
 from dask_rom.formats.readers.meshes.kinds import KINDS
+from dask_rom.formats.readers.text.fortran import with_plain_exponents
 from dask_rom.store.location import Location
 
 #: A version line, a title of 256 characters at most, and "ASCII" or "BINARY".

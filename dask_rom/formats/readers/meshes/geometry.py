@@ -9,31 +9,36 @@ import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
 
 from dask_rom.formats.cells import AXES, POLYHEDRON, Cells
-from dask_rom.formats.readers.meshes.messages import Detail, Fingerprint, Labelled, Unreadable
+from dask_rom.formats.readers.meshes.messages import (
+    Detail,
+    Labelled,
+    MeshChecksums,
+    UnreadableMeshError,
+)
 
 #: Pixels and voxels, with the quadrilateral or hexahedron that each is, and its corners' order.
 _BOXES = {8: (9, [0, 1, 3, 2]), 11: (12, [0, 1, 3, 2, 4, 5, 7, 6])}
 
 
 @dataclass(frozen=True, eq=False)
-class Geometry:
+class MeshGeometry:
     """A mesh's coordinates, as far as they were asked for."""
 
     #: The dims of a field on the nodes, and of one on the cells, with their sizes.
     sizes: dict[str, dict[str, int]]
     coordinates: dict[str, Labelled]
-    fingerprint: Fingerprint
+    checksums: MeshChecksums
 
 
-def geometry_of(meshes: Sequence[Any], *, is_legacy: bool, detail: Detail) -> Geometry:
+def geometry_of(meshes: Sequence[Any], *, is_legacy: bool, detail: Detail) -> MeshGeometry:
     """Return the geometry of data sets, one after another. Shared nodes are not merged."""
-    prints = [fingerprint_of(mesh) for mesh in meshes]
-    fingerprint = Fingerprint(
+    prints = [checksums_of(mesh) for mesh in meshes]
+    checksums = MeshChecksums(
         hash(tuple(one.nodes for one in prints)), hash(tuple(one.cells for one in prints))
     )
     # Grids in legacy files have always been lists of nodes, and their stores must continue.
     if len(meshes) == 1 and not is_legacy and (axes := _axes(meshes[0])):
-        return _grid(axes, fingerprint)
+        return _grid(axes, checksums)
     sizes = {
         "node": {"node": sum(mesh.GetNumberOfPoints() for mesh in meshes)},
         "cell": {"cell": sum(mesh.GetNumberOfCells() for mesh in meshes)},
@@ -53,10 +58,10 @@ def geometry_of(meshes: Sequence[Any], *, is_legacy: bool, detail: Detail) -> Ge
             nodes = cells.nodes.reshape(-1, len(order))[:, order].ravel()
             cells = Cells(np.full_like(cells.types, number), cells.sizes, nodes)
         coordinates |= cells.coordinates()
-    return Geometry(sizes, coordinates, fingerprint)
+    return MeshGeometry(sizes, coordinates, checksums)
 
 
-def fingerprint_of(mesh: Any) -> Fingerprint:
+def checksums_of(mesh: Any) -> MeshChecksums:
     """Return checksums of a data set's own arrays, which cost far less than converting them."""
     cells = [np.array([mesh.GetNumberOfPoints(), mesh.GetNumberOfCells()])]
     lists = []
@@ -72,7 +77,7 @@ def fingerprint_of(mesh: Any) -> Fingerprint:
         if one is not None and one.GetNumberOfCells():
             cells += [_array(one.GetOffsetsArray()), _array(one.GetConnectivityArray())]
     nodes = _axes(mesh) or [_array(mesh.GetPoints().GetData())]
-    return Fingerprint(_checksum(nodes), _checksum(cells))
+    return MeshChecksums(_checksum(nodes), _checksum(cells))
 
 
 def _axes(mesh: Any) -> list[np.ndarray] | None:
@@ -86,7 +91,7 @@ def _axes(mesh: Any) -> list[np.ndarray] | None:
     return None
 
 
-def _grid(axes: Sequence[np.ndarray], fingerprint: Fingerprint) -> Geometry:
+def _grid(axes: Sequence[np.ndarray], checksums: MeshChecksums) -> MeshGeometry:
     nodes = dict(zip(AXES, axes, strict=True))
     long = [x for x in reversed(AXES) if len(nodes[x]) > 1] or ["x"]  # in VTK, x runs fastest
     centres = {
@@ -97,7 +102,9 @@ def _grid(axes: Sequence[np.ndarray], fingerprint: Fingerprint) -> Geometry:
         "node": {x: len(nodes[x]) for x in long},
         "cell": {dim: len(values) for dim, values in centres.items()},
     }
-    return Geometry(sizes, {dim: ((dim,), v) for dim, v in (nodes | centres).items()}, fingerprint)
+    return MeshGeometry(
+        sizes, {dim: ((dim,), v) for dim, v in (nodes | centres).items()}, checksums
+    )
 
 
 def _unstructured(meshes: Sequence[Any]) -> Any:
@@ -122,7 +129,7 @@ def _cells(mesh: Any) -> Cells:
     types, count = _types(mesh), mesh.GetNumberOfPoints()
     sizes, nodes = _sizes_and_items(mesh.GetCells(), count)
     if len(types) != len(sizes) or sizes.sum() != len(nodes) or sizes.min() < 0:
-        raise Unreadable("its list of cells is damaged")
+        raise UnreadableMeshError("its list of cells is damaged")
     if POLYHEDRON not in types:
         return Cells(types, sizes, nodes)
     face_sizes, face_nodes = _sizes_and_items(mesh.GetPolyhedronFaces(), count)
@@ -137,7 +144,7 @@ def _sizes_and_items(cells: Any, limit: int) -> tuple[np.ndarray, np.ndarray]:
     """Return a cell array's contents. VTK does not check that they are below `limit`."""
     items = _array(cells.GetConnectivityArray())
     if items.size and not 0 <= items.min() <= items.max() < limit:
-        raise Unreadable("its cells refer to nodes that it does not have")
+        raise UnreadableMeshError("its cells refer to nodes that it does not have")
     sizes = np.diff(_array(cells.GetOffsetsArray())).astype(np.int32)
     return sizes, items.astype(np.int32 if limit < 2**31 else np.int64, copy=False)
 

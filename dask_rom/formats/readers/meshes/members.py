@@ -10,7 +10,6 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from dask_rom.errors import InputError
-from dask_rom.formats.readers.fortran import to_float
 from dask_rom.formats.readers.meshes.kinds import (
     XML_LISTS,
     exodus_pieces,
@@ -18,6 +17,8 @@ from dask_rom.formats.readers.meshes.kinds import (
     is_time_folder,
     kind_by_name,
 )
+from dask_rom.formats.readers.text.fortran import to_float
+from dask_rom.store.globs import glob
 from dask_rom.store.location import Location
 
 SERIES_SUFFIXES = (".pvd", ".series")
@@ -148,7 +149,7 @@ def _ensight_references(location: Location) -> Iterator[str]:
             inside = pattern[pattern.rfind("/", 0, pattern.index("*")) + 1 :]
             outside = pattern.removesuffix(inside)
             depth = inside.count("/") + 1
-            for match in (root / re.sub(r"\*+", "*", inside)).glob():
+            for match in glob(root / re.sub(r"\*+", "*", inside)):
                 yield outside + "/".join(match.url.split("/")[-depth:])
         else:
             yield from fnmatch.filter(names, pattern)

@@ -11,7 +11,7 @@ Detail = Literal["fields", "nodes", "cells"]
 Labelled = tuple[tuple[str, ...], np.ndarray]
 
 
-class Unreadable(Exception):
+class UnreadableMeshError(Exception):
     """A file cannot be read, or holds no whole mesh."""
 
 
@@ -37,7 +37,7 @@ class Question:
 
 
 @dataclass(frozen=True)
-class Fingerprint:
+class MeshChecksums:
     """Checksums by which steps are seen to share a mesh, without sending it."""
 
     nodes: int
@@ -51,7 +51,7 @@ class Step:
     fields: dict[str, Labelled]
     #: As `dask_rom.formats.mesh` names them.
     coordinates: dict[str, Labelled]
-    fingerprint: Fingerprint
+    checksums: MeshChecksums
     #: The times of all the file's steps, if it tells them.
     times: tuple[float, ...] = ()
     attrs: dict[str, float | str] = field(default_factory=dict)

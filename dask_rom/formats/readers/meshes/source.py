@@ -1,10 +1,8 @@
 """A mesh source as arrays, which are read a time step at a time."""
 
 from contextlib import ExitStack
-from dataclasses import replace
 
 from dask_rom.errors import InputError
-from dask_rom.formats.readers.known_layout import KnownLayout, Unreadable
 from dask_rom.formats.readers.meshes import messages
 from dask_rom.formats.readers.meshes.copies import local_path
 from dask_rom.formats.readers.meshes.kinds import kind_by_name
@@ -17,8 +15,6 @@ from dask_rom.formats.readers.meshes.members import (
 from dask_rom.formats.readers.meshes.messages import Detail, Part, Question, Step
 from dask_rom.formats.readers.meshes.process import ask_vtk
 from dask_rom.formats.readers.meshes.stamps import stamp_in
-from dask_rom.formats.readers.meshes.steps import Steps
-from dask_rom.headings import is_clock
 from dask_rom.store.location import Location
 
 
@@ -49,7 +45,7 @@ class MeshSource:
         parts, version = self._local(group)
         try:
             return ask_vtk(Question(parts, version, self._block, inner, detail))
-        except messages.Unreadable as error:
+        except messages.UnreadableMeshError as error:
             reason = str(error).rstrip(".")
             raise InputError(f"Cannot read {self._groups[group][0].location}: {reason}.") from None
 
@@ -78,41 +74,6 @@ class MeshSource:
             version = str(hash(tuple(versions))) if self.location.is_local else parts[0].path
             self._open = (group, tuple(parts), version)
         return self._open[1:]
-
-
-def open_mesh(location: Location, stack: ExitStack, block: str | None) -> KnownLayout:
-    """Open a mesh: point data along ``node``, cell data along ``cell``, or both on a grid."""
-    source = MeshSource(location, block, stack)
-    members, first = source.members(), source.read(0, "cells")
-    steps = Steps(source, first, 0)
-    last = steps.learn(max(len(steps.times) - 1, 0))
-    contents, notes = steps.contents(), list(dict.fromkeys((*first.notes, *last.notes)))
-    arrays, off_mesh = dict(contents.arrays), first.off_mesh | last.off_mesh
-    on_mesh = [name for name in arrays if name not in off_mesh]
-    if not on_mesh:
-        raise InputError(f"{location} holds a mesh, but no field. {' '.join(notes)}".strip())
-    fields = {name: name for name in on_mesh if name in first.fields and name in last.fields}
-    for name in (name for name in contents.arrays if name not in fields):
-        part = "0" if name in first.fields else "1:"
-        remark = f"is in only one of the first and last steps; try --variable '{name}[{part}]'."
-        remark = "belongs to no node or cell." if name in off_mesh else remark
-        arrays[name] = replace(arrays[name], remark=remark)
-    for name, reason in (first.unread | last.unread).items():
-        arrays.setdefault(name, Unreadable.because(reason))
-    # A number that does not change with time is kept as an attribute.
-    settings = {name for name, value in first.attrs.items() if last.attrs.get(name) == value}
-    return KnownLayout(
-        arrays,
-        contents.labels.assign_coords(steps.component_names()),
-        members,
-        notes,
-        has_groups=False,
-        fields=fields,
-        bare=replace(contents, arrays={name: arrays[name] for name in fields}),
-        auxiliary=frozenset(
-            name for name in off_mesh if name.removesuffix("_global") in settings or is_clock(name)
-        ),
-    )
 
 
 def kind_of_mesh(location: Location) -> str:

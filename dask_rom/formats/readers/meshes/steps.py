@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,9 +12,7 @@ from dask_rom.errors import InputError
 from dask_rom.formats.cells import AS_IN_FILE, AXES, CELLS
 from dask_rom.formats.readers.contents import FileArray, FileContents, Region
 from dask_rom.formats.readers.meshes.messages import Detail, Labelled, Step
-
-if TYPE_CHECKING:
-    from dask_rom.formats.readers.meshes.source import MeshSource
+from dask_rom.formats.readers.meshes.source import MeshSource
 
 
 class Steps:
@@ -26,7 +24,7 @@ class Steps:
 
     def __init__(
         self,
-        source: "MeshSource",
+        source: MeshSource,
         step: Step,
         number: int,
         detail: Detail = "fields",
@@ -139,15 +137,15 @@ class Steps:
 
 
 def check_same_mesh(
-    source: "MeshSource", first: Step, step: Step, time: float, *, moves: bool
+    source: MeshSource, first: Step, step: Step, time: float, *, moves: bool
 ) -> None:
     """Raise if two steps of a source differ in their cells; or in their nodes, unless it moves."""
-    if step.fingerprint.cells != first.fingerprint.cells:
+    if step.checksums.cells != first.checksums.cells:
         raise InputError(
             f"The cells of {source.location} change with time: they are others at {time:g}. "
             "Resample the steps onto one mesh first."
         )
-    if step.fingerprint.nodes != first.fingerprint.nodes and not moves:
+    if step.checksums.nodes != first.checksums.nodes and not moves:
         raise InputError(
             f"The nodes of {source.location} have moved at time {time:g}. To make their positions "
             "a field, give --moving-mesh (moving_mesh=True)."

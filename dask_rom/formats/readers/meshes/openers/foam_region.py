@@ -10,7 +10,7 @@ from vtkmodules.vtkCommonDataModel import vtkPolyData
 
 from dask_rom.formats.cells import COMPONENTS
 from dask_rom.formats.readers.meshes.blocks import BlockPath
-from dask_rom.formats.readers.meshes.messages import Unreadable
+from dask_rom.formats.readers.meshes.messages import UnreadableMeshError
 from dask_rom.formats.readers.meshes.openers.base import (
     add_array,
     as_cell_array,
@@ -54,7 +54,9 @@ class _Field:
             rows = numbers_in(given, self.path).reshape(1, -1)
             rows = rows.reshape(-1, WIDTHS[self.kind]) if is_listed else rows.repeat(count, axis=0)
         if rows.shape != (count, WIDTHS[self.kind]):
-            raise Unreadable(f"{self.path} has {rows.size} numbers for {count} of {self.kind}")
+            raise UnreadableMeshError(
+                f"{self.path} has {rows.size} numbers for {count} of {self.kind}"
+            )
         if "referenceLevel" in self.entries:
             rows = rows + numbers_in(self.entries["referenceLevel"], self.path)
         return rows
@@ -159,7 +161,7 @@ class Region:
 
     def _cloud(self, files: dict[str, Path]) -> Any:
         if files and "positions" not in files:
-            raise Unreadable("its cloud has no file of positions. Run reconstructPar")
+            raise UnreadableMeshError("its cloud has no file of positions. Run reconstructPar")
         places = FoamFile(files["positions"], self.case).positions() if files else np.empty((0, 3))
         mesh = vtkPolyData()
         mesh.SetPoints(as_points(places))
@@ -183,7 +185,7 @@ class Region:
             for path in (folder / self.name / "polyMesh" / (name + end) for end in ("", ".gz")):
                 if path.is_file():
                     return path
-        raise Unreadable(
+        raise UnreadableMeshError(
             f"it lacks {Path(self.root.name, 'constant', self.name, 'polyMesh', name)}"
         )
 

@@ -19,10 +19,9 @@ import numpy as np
 from lxml import etree
 
 from dask_rom.formats.cells import COMPONENTS
-from dask_rom.formats.readers.fortran import read_numbers, to_float
 from dask_rom.formats.readers.meshes.blocks import Leaf
-from dask_rom.formats.readers.meshes.geometry import fingerprint_of
-from dask_rom.formats.readers.meshes.messages import Part, Unreadable
+from dask_rom.formats.readers.meshes.geometry import checksums_of
+from dask_rom.formats.readers.meshes.messages import Part, UnreadableMeshError
 from dask_rom.formats.readers.meshes.openers.base import (
     Reading,
     fields_on,
@@ -30,13 +29,14 @@ from dask_rom.formats.readers.meshes.openers.base import (
     notes_on_order,
 )
 from dask_rom.formats.readers.meshes.openers.plain import field_data, new_reader
+from dask_rom.formats.readers.text.fortran import read_numbers, to_float
 
 #: References that lead on further than this lead in a circle.
 _DEEPEST = 32
 
 
 @dataclass(frozen=True, eq=False)
-class _Grid:
+class _LeafGrid:
     """A grid that holds no others. Without a time, it belongs to every step."""
 
     element: Any
@@ -91,7 +91,9 @@ class XdmfFile:
         numbers = {name: v for mesh in meshes.values() for name, v in field_data(mesh).items()}
         return Reading(leaves, numbers, unread, self._notes)
 
-    def _grids_in(self, parent: Any, path: tuple[str, ...], time: float | None) -> Iterator[_Grid]:
+    def _grids_in(
+        self, parent: Any, path: tuple[str, ...], time: float | None
+    ) -> Iterator[_LeafGrid]:
         members = [self._target(member) for member in parent.findall("Grid")]
         is_series = _entry(parent, "CollectionType") == "temporal"
         times = self._times_in(parent)
@@ -99,7 +101,7 @@ class XdmfFile:
             self._notes.append("An XDMF series states no times, so its steps are counted from 0.")
             times = list(range(len(members)))
         if is_series and len(times) > 1 and len(times) != len(members):
-            raise Unreadable(f"a series lists {len(times)} times for {len(members)} grids")
+            raise UnreadableMeshError(f"a series lists {len(times)} times for {len(members)} grids")
         seen: Counter[str] = Counter()
         for number, member in enumerate(members):
             own = self._times_in(member)[:1] or times[number:] or times or [time]
@@ -108,7 +110,7 @@ class XdmfFile:
             seen[name] += 1
             inner = path if is_series else (*path, label)
             if member.find("Grid") is None:
-                yield _Grid(member, inner, own[0])
+                yield _LeafGrid(member, inner, own[0])
             else:
                 yield from self._grids_in(member, inner, own[0])
 
@@ -129,13 +131,13 @@ class XdmfFile:
             return element
         path = (element.text or "").strip() if reference.upper() == "XML" else reference
         if not (found := self._root.xpath(path)) or depth > _DEEPEST:
-            raise Unreadable(f"the reference {path!r:.100} leads nowhere")
+            raise UnreadableMeshError(f"the reference {path!r:.100} leads nowhere")
         return self._target(found[0], depth + 1)
 
     def _written_out(self, element: Any, depth: int = 0) -> Any:
         """Return a copy without references, in which each item has the type of its values."""
         if depth > _DEEPEST:
-            raise Unreadable("its references lead in a circle")
+            raise UnreadableMeshError("its references lead in a circle")
         element = self._target(element)
         if element.tag == "DataItem" and element.find("DataItem") is None:
             return _typed(element)
@@ -146,7 +148,7 @@ class XdmfFile:
             copy.set("Precision", "8")
         return copy
 
-    def _mesh_of(self, grid: _Grid, unread: dict[str, str]) -> Any:
+    def _mesh_of(self, grid: _LeafGrid, unread: dict[str, str]) -> Any:
         element, shaped = self._written_out(grid.element), set()
         keys = Counter(
             (item.get("Name"), _entry(item, "Center")) for item in element.iter("Attribute")
@@ -168,20 +170,20 @@ class XdmfFile:
         reader.Update()
         mesh = reader.GetOutputDataObject(0)
         if mesh is None or not mesh.IsA("vtkDataSet"):
-            raise Unreadable(f"VTK finds no mesh in its grid {'/'.join(grid.path)!r}")
+            raise UnreadableMeshError(f"VTK finds no mesh in its grid {'/'.join(grid.path)!r}")
         for array in fields_on(mesh):
             if array.GetName() in shaped:
                 name_components(array, COMPONENTS.get(array.GetNumberOfComponents(), ()))
         return mesh
 
 
-def _apart_from(timed: list[_Grid], meshes: dict[_Grid, Any]) -> list[_Grid]:
+def _apart_from(timed: list[_LeafGrid], meshes: dict[_LeafGrid, Any]) -> list[_LeafGrid]:
     """Return the grids that share neither mesh nor field with these, as DOLFINx's tags may not."""
     prints, fields = (
-        {fingerprint_of(meshes[g]) for g in timed},
+        {checksums_of(meshes[g]) for g in timed},
         {f for g in timed for f in g.fields},
     )
-    return [g for g in meshes if not g.fields & fields and fingerprint_of(meshes[g]) not in prints]
+    return [g for g in meshes if not g.fields & fields and checksums_of(meshes[g]) not in prints]
 
 
 class _LocalFiles(etree.Resolver):
@@ -206,7 +208,7 @@ def _document(path: Path) -> Any:
             tree = etree.fromstring(_text_of(path), parser, base_url=path.name).getroottree()
             tree.xinclude()
     except etree.LxmlError as error:
-        raise Unreadable(f"its XML is damaged ({error})") from None
+        raise UnreadableMeshError(f"its XML is damaged ({error})") from None
     return tree.getroot()
 
 
@@ -249,7 +251,7 @@ def _typed(item: Any) -> Any:
         path, name = _dataset(item)
         with h5py.File(path, "r", locking=False) as file:
             if not isinstance(found := file.get(name), h5py.Dataset):
-                raise Unreadable(f"{path} lacks {name}")
+                raise UnreadableMeshError(f"{path} lacks {name}")
             shape, size, dtype = found.shape, found.size, found.dtype
         if item.getparent().tag == "DataItem" and len(shape) == len(_shape(item)):
             copy.set("Dimensions", " ".join(map(str, shape)))  # a part is taken of it
@@ -271,5 +273,5 @@ def _typed(item: Any) -> Any:
         size, copy.text = values.size, " ".join(map(repr, whole.tolist()))
         copy.set("Precision", item.get("Precision", "8" if _is_float(item) else "4"))
     if size != count:
-        raise Unreadable(f"{name} has {size} values, where its Dimensions say {count}")
+        raise UnreadableMeshError(f"{name} has {size} values, where its Dimensions say {count}")
     return copy

@@ -1,0 +1,1 @@
+"""Calibration: the inverse problem of finding parameters from measurements."""

@@ -1,0 +1,128 @@
+"""Finding the parameters that explain some measurements."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dask_rom.analysis.distributions import Distributions, Marginals, sobol_shares
+from dask_rom.analysis.inverse.observations import read_observations
+from dask_rom.analysis.inverse.problem import Problem
+from dask_rom.analysis.inverse.result import Calibration
+from dask_rom.analysis.inverse.sampler import sample
+from dask_rom.errors import InputError, warn
+from dask_rom.model.model import Model, fitted_of
+from dask_rom.parameters.design import Design
+
+#: So many samples give a prior's width.
+_PRIOR_SAMPLES = 256
+#: Fewer steps give no autocorrelation time.
+_LEAST_STEPS = 30
+#: A prior with more of its probability outside the range was not meant to be cut there.
+_CUT_SHARE = 0.05
+
+
+def calibrate(
+    model: Model,
+    observations: Any,
+    noise: Any = None,
+    *,
+    priors: Distributions = None,
+    seed: int = 0,
+    max_steps: int = 10_000,
+) -> Calibration:
+    """Find the parameters that explain some measurements, and how sure they are.
+
+    The likelihood is Gaussian, with the noise and the model's own, correlated, error.
+
+    Parameters
+    ----------
+    model : Model
+    observations : xarray.Dataset, pandas.DataFrame or dict of columns
+        A Dataset has some of the model's fields, with coordinates that say where and when, and NaN
+        where nothing was measured. A table has a row for each measurement, with columns for the
+        coordinates, and either one for each field or the two columns ``field`` and ``value``.
+        Places and times may lie between the model's. A dim that has no coordinate counts from 0.
+        At most 1,000,000 are taken, and fewer if the memory is short.
+    noise : number, array, or a dict or Dataset of them by field
+        The measurements' standard deviation. A table may have a column ``noise`` instead.
+    priors : dict, optional
+        For any parameter a SciPy distribution, a range ``(low, high)`` or a fixed number. The
+        others are uniform. All are cut off at the training range.
+    seed : int
+        The same seed gives the same samples.
+    max_steps : int
+        The chains stop here, even if they have not converged.
+
+    Returns
+    -------
+    Calibration
+
+    Warns
+    -----
+    DaskRomWarning
+        If a parameter is not determined, there are several solutions, the best lies on the edge of
+        the range, no parameters explain the data, or the chains have not converged. Also if a
+        column or a unit of the observations cannot be used.
+
+    Examples
+    --------
+    >>> import dask_rom, numpy as np, xarray as xr
+    >>> runs = xr.Dataset(coords={"a": ("run", np.linspace(1, 2, 7)), "time": [0, 0.5, 1]})
+    >>> model = dask_rom.fit(runs.assign(u=np.exp(-runs.a * runs.time)))
+    >>> found = dask_rom.calibrate(model, {"time": [0.5, 1], "u": [0.497, 0.247]}, noise=0.005)
+    >>> round(found.best["a"], 2)
+    1.4
+    """
+    fitted, rng = fitted_of(model), np.random.default_rng(seed)
+    if not isinstance(max_steps, int | np.integer) or max_steps < _LEAST_STEPS:
+        raise InputError(
+            f"max_steps must be a whole number from {_LEAST_STEPS}, not {max_steps!r}."
+        )
+    marginals = Marginals.of(priors, fitted.design)
+    ends, shares = _allowed_ranges(marginals, fitted.design)
+    held = {
+        n: x
+        for i, (n, x) in enumerate(zip(fitted.design.names, marginals.fixed.tolist(), strict=True))
+        if i not in marginals.free
+    }
+    problem = Problem.of(fitted, read_observations(observations, noise, fitted, held))
+    for note in problem.unused_places():
+        warn(note)
+    posterior, found, walkers = problem.explored(
+        problem.posterior(marginals, ends, priors or {}, rng), rng
+    )
+    chains = sample(posterior, walkers, rng, int(max_steps), has_several=len(found) > 1)
+    result = problem.result(posterior, found, chains)
+    drawn = shares[0] + sobol_shares(_PRIOR_SAMPLES, len(marginals.free), rng) * np.ptp(
+        shares, axis=0
+    )
+    notes = [
+        *_on_cut_priors(list(result.intervals), shares),
+        *problem.findings(result, posterior, found, chains, marginals.quantiles(drawn), ends),
+    ]
+    for note in notes:
+        warn(note)
+    return replace(result, notes=notes)
+
+
+def _allowed_ranges(marginals: Marginals, design: Design) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ends that the runs and the priors allow, and the priors' probabilities there."""
+    ends, shares = [], []
+    for i, prior in marginals.free.items():
+        runs, (low, high) = design.points[:, i], prior.support()
+        ends.append([max(low, runs.min()), min(high, runs.max())])
+        shares.append(prior.cdf(np.array(ends[-1])))
+        if not shares[-1][1] > shares[-1][0]:
+            raise InputError(
+                f"The prior of {design.names[i]} has no weight where it was run, "
+                f"{runs.min():.6g} to {runs.max():.6g}."
+            )
+    return np.transpose(ends), np.transpose(shares)
+
+
+def _on_cut_priors(names: Sequence[str], shares: np.ndarray) -> Iterator[str]:
+    for name, cut in zip(names, 1 - np.ptp(shares, axis=0), strict=True):
+        if cut > _CUT_SHARE:
+            yield f"The training range cuts off {100 * cut:.0f} % of the prior of {name}."

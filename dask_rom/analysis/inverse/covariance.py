@@ -1,0 +1,96 @@
+"""How predictions and measurements may differ at the true parameters: by noise, and model error.
+
+In units of each measurement's noise, the residuals are taken as Gaussian with the covariance
+
+    Σ = I + (1 − λ) PᵀP + max(1, N / N₀) · diag(λ PᵀP + compression's variance),
+
+where the rows of P are the misses of runs that were left out, scaled to the estimated error
+(Kennedy and O'Hagan, *Journal of the Royal Statistical Society B* 63, 2001). A few dozen misses
+cannot show every way to err, so the share λ of their variance has no known pattern. Nor has
+compression's. Yet both are smooth, and do not average away over the N measurements as noise does.
+So their variance is raised until N measurements tell no more of them than N₀ would.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dask_rom.analysis.inverse.probes import Probe
+from dask_rom.errors import InputError
+
+# The first four numbers were chosen on the families of `benchmarks/trust.py` used in development.
+#: The N₀ of the module's formula.
+_TELLING_MEASUREMENTS = 4
+#: With n runs and d parameters, λ = (2.1 (d + 1) / n)²: 0.4 for ten runs of two parameters.
+_RUNS_PER_TERM = 2.1
+#: It stays within these limits.
+_DIAGONAL_SHARES = (0.05, 0.7)
+#: The estimate leans to the safe side, and so does the formula. Both would give intervals that
+#: are wider than they need be.
+_OWN_SHARE = 0.75
+#: Compression's error is known by a bound, which is taken for two standard deviations.
+_BOUND_SHARE = 0.5
+#: The square of a larger error, over the noise, is no float.
+_MOST_OVER_NOISE = 1e100
+#: Beyond so many, the faintest error modes count as unknown too, since each costs time.
+MOST_MODES = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """The module's Σ, as its error modes and the variances of what has none."""
+
+    diagonal: np.ndarray
+    modes: np.ndarray
+    #: The N / N₀ and the λ of the module's formula.
+    persistence: float = 1.0
+    share: float = 0.0
+
+    @classmethod
+    def of(cls, noise: np.ndarray, probes: Sequence[Probe], points: np.ndarray) -> "Covariance":
+        """Return Σ around these points. A run's misses of all the fields are one error mode."""
+        errors = [probe.errors(points) for probe in probes]
+        runs = sorted({run for modes, _ in errors for run in modes})
+        modes = np.array(
+            [np.concatenate([own.get(run, 0 * even) for own, even in errors]) for run in runs]
+        )
+        evens = _BOUND_SHARE * np.concatenate([even for _, even in errors]) / noise
+        if np.abs(modes / noise).max(initial=evens.max()) > _MOST_OVER_NOISE:
+            raise InputError(
+                "The noise is vanishingly small beside the model's error. Check its units."
+            )
+        persistence = max(1, len(noise) / _TELLING_MEASUREMENTS)
+        design = probes[0].model.design
+        sparsity = _RUNS_PER_TERM * (design.varies.sum() + 1) / len(design.points)
+        share = float(np.clip(sparsity**2, *_DIAGONAL_SHARES))
+        return cls(evens**2, modes[:0], persistence, share).plus(_OWN_SHARE * modes / noise)
+
+    def plus(self, modes: np.ndarray) -> "Covariance":
+        """Return the covariance with further ways to err."""
+        modes = modes[np.argsort(-(modes**2 / (1 + self.diagonal)).sum(axis=1))]
+        kept = np.sqrt(1 - self.share) * modes[:MOST_MODES]
+        rest = (modes**2).sum(axis=0) - (kept**2).sum(axis=0)
+        return replace(self, diagonal=self.diagonal + rest, modes=np.vstack([self.modes, kept]))
+
+    @property
+    def model_errors(self) -> np.ndarray:
+        """The standard deviation of the model's error in each measurement."""
+        return np.sqrt(self.diagonal + (self.modes**2).sum(axis=0))
+
+    def whitened(self, residuals: np.ndarray) -> np.ndarray:
+        """Return rows z with ‖z‖² = rᵀ Σ⁻¹ r."""
+        scales, directions, shrinking = self._factors
+        scaled = residuals / scales
+        return scaled - (scaled @ directions.T * shrinking) @ directions
+
+    def misfit(self, residuals: np.ndarray) -> float:
+        """Return the χ² of some residuals, which no raised variance may excuse."""
+        return float(np.square(replace(self, persistence=1).whitened(residuals)).sum())
+
+    @cached_property
+    def _factors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        scales = np.sqrt(1 + self.persistence * self.diagonal)
+        _, values, directions = np.linalg.svd(self.modes / scales, full_matrices=False)
+        return scales, directions, 1 - 1 / np.hypot(1, values)

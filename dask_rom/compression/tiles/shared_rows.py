@@ -1,0 +1,256 @@
+"""One long basis for the nodes of many matrices, each of which keeps its own tolerance.
+
+The nodes, each of norm 1, are stacked into L, and LLᵀ = VΛVᵀ. The basis is Λ^(-1/2)·Vᵀ·L. Its rows
+are orthogonal, so a member that is A·L loses exactly Σ λᵢ‖A·vᵢ‖² over the vectors i that are
+dropped. A stack that is too high for one task is reduced in groups first.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dask_rom.cluster.graph import TaskGraph
+from dask_rom.cluster.tree import reduce_tree
+from dask_rom.compression.tiles import row_space
+from dask_rom.compression.tiles.hapod import HapodNode, TilingPlan
+from dask_rom.compression.tiles.row_space import GramOrR, Rows
+from dask_rom.store.bundles import read_bundle, write_bundle
+from dask_rom.store.location import Location
+from dask_rom.tensor.svd import tail_sums
+
+#: Up to this height one SVD costs less than the extra writing of a tree.
+_ONE_STEP_ROWS = 1536
+#: A group has this many rows, or those of its four highest nodes, whichever is more.
+_GROUP_ROWS, _GROUP_BANDS = 400, 4
+#: Shares of a member's unspent tolerance, for a group; the second to get above a floor of noise.
+_INNER_SHARE, _NOISE_SHARE = 0.15, 0.7
+#: Balancing works within this many times the rank; after two rounds it gains little.
+_BALANCED_RANK, _BALANCING_ROUNDS = 1.3, 2
+#: A round lowers a member's weight by at most this factor, lest it overshoot.
+_LEAST_STEP = 0.5
+#: A group's members as they were, and as they become.
+_TRANSFER_COPIES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class MemberGroup:
+    """Members that are combinations of the same stored rows."""
+
+    strips: dict[int, Rows]
+    #: For each member: its rank, the relative error that it may get here, and what it has got.
+    ranks: np.ndarray
+    allowed: np.ndarray
+    spent: np.ndarray
+    #: A bundle with the members' combinations, one above the other; None for a single node.
+    file: Location | None = None
+
+    @classmethod
+    def of(cls, node: HapodNode, tol: float) -> "MemberGroup":
+        """Return the group of one node."""
+        allowed = math.sqrt(max((tol - node.slack) ** 2 - node.lost**2, 0))
+        return cls(node.strips, np.array([node.height]), np.array([allowed]), np.zeros(1))
+
+    @property
+    def height(self) -> int:
+        """The number of stored rows."""
+        return self.strips[0].height
+
+    def transfer(self) -> np.ndarray:
+        """Return the matrix that takes the stored rows to the members' rows."""
+        return np.eye(self.height) if self.file is None else read_bundle(self.file)["transfer"]
+
+
+@dataclass(frozen=True, eq=False)
+class SharedRows:
+    """An orthonormal basis in a store, and each node in it."""
+
+    strips: dict[int, Rows]
+    #: The singular values of all the nodes together; the leading ones belong to the basis.
+    values: np.ndarray
+    #: For each node, its strips' coordinates in the basis; and its relative error in all.
+    coordinates: list[np.ndarray]
+    errors: np.ndarray
+
+
+def share_rows(
+    nodes: Sequence[HapodNode],
+    share: float,
+    plan: TilingPlan,
+    folder: Location,
+    *,
+    local: bool,
+) -> SharedRows:
+    """Store in `folder` the smallest basis in which no node loses over `share` of what it may."""
+    groups = [MemberGroup.of(node, plan.tol) for node in nodes]
+    limit = row_space.most_rows(plan.memory)
+    while len(batches := _batches(groups, limit)) > 1:
+        if len(batches) == len(groups):  # not even two neighbours fit in one task
+            _require(plan, groups[0].height + groups[1].height)
+        graph = TaskGraph("Merging tiles", local=local)
+        shared = graph.constant(plan)
+        merged = [
+            _add_merge(graph, batch, _INNER_SHARE, plan, shared, plan.new_folder(), False)
+            if len(batch) > 1
+            else graph.constant(batch[0])
+            for batch in batches
+        ]
+        groups = graph.compute(merged)
+        for used in (group for batch in batches if len(batch) > 1 for group in batch):
+            if used.file:
+                used.file.parent.remove(recursive=True)
+    graph = TaskGraph("Merging tiles", local=local)
+    shared = graph.constant(plan)
+    [root] = graph.compute([_add_merge(graph, groups, share, plan, shared, folder, True)])
+    saved = read_bundle(root.file)
+    errors = [
+        node.slack + math.hypot(node.lost, spent)
+        for node, spent in zip(nodes, root.spent, strict=True)
+    ]
+    coordinates = np.split(saved["transfer"], np.cumsum(root.ranks)[:-1])
+    return SharedRows(root.strips, saved["values"], coordinates, np.array(errors))
+
+
+def _batches(groups: list[MemberGroup], limit: int) -> list[list[MemberGroup]]:
+    """Split into consecutive batches of at most `limit` rows."""
+    heights = [group.height for group in groups]
+    most = min(limit, max(_GROUP_ROWS, _GROUP_BANDS * max(heights)))
+    if sum(heights) <= min(limit, _ONE_STEP_ROWS):
+        return [groups]
+    batches: list[list[MemberGroup]] = []
+    filled = most
+    for group in groups:
+        if filled + group.height > most:
+            batches.append([])
+            filled = 0
+        batches[-1].append(group)
+        filled += group.height
+    return batches
+
+
+def _require(plan: TilingPlan, height: int) -> None:
+    plan.memory.require(row_space.task_bytes(height), "Merging the runs", "a larger tol")
+
+
+def _add_merge(
+    graph: TaskGraph,
+    groups: list[MemberGroup],
+    share: float,
+    plan: TilingPlan,
+    shared: Any,
+    folder: Location,
+    is_root: bool,
+) -> Any:
+    height = sum(group.height for group in groups)
+    _require(plan, height)
+    budgets = _budgets(groups, share)
+    is_gram = row_space.gram_suffices(height, len(budgets), budgets.min())
+    members, strips = graph.constant(groups), list(groups[0].strips)
+    grams = [graph.add(_gram, members, strip, is_gram, shared) for strip in strips]
+    [gram] = reduce_tree(grams, lambda pair: graph.add(row_space.merge_gram_or_r, pair), 2)
+    planned = graph.add(_truncate, members, gram, share, shared, folder, is_root)
+    return graph.add(
+        _merged, planned, [graph.add(_combine, members, planned, s, shared) for s in strips]
+    )
+
+
+def _budgets(groups: list[MemberGroup], share: float) -> np.ndarray:
+    unspent = np.concatenate([group.allowed - group.spent for group in groups])
+    return (share * unspent.clip(0)) ** 2
+
+
+def _gram(groups: list[MemberGroup], strip: int, is_gram: bool, plan: TilingPlan) -> GramOrR:
+    stack = [group.strips[strip] for group in groups]
+    return row_space.gram_or_r_of_strip(stack, plan.tiling, strip, is_gram)
+
+
+def _truncate(
+    groups: list[MemberGroup],
+    gram: GramOrR,
+    share: float,
+    plan: TilingPlan,
+    folder: Location,
+    is_root: bool,
+) -> tuple[MemberGroup, np.ndarray]:
+    """Return the merged group, and the combination of the stack's rows that fills its tiles."""
+    vectors, energies, noise = gram.spectrum()
+    ranks = np.concatenate([group.ranks for group in groups])
+    needed = 8 * _TRANSFER_COPIES * int(ranks.sum()) * len(energies)
+    plan.memory.require(needed, "Merging the runs", "a larger tol")
+    parts = np.split(vectors, np.cumsum([group.height for group in groups])[:-1])
+    transfer = np.vstack([g.transfer() @ part for g, part in zip(groups, parts, strict=True)])
+    values, budgets = np.sqrt(energies), _budgets(groups, share)
+    losses = _losses(transfer * values, ranks, noise)
+    rank = _rank_within(losses, budgets)
+    if is_root:
+        kept = min(len(values), math.ceil(_BALANCED_RANK * rank))
+        lengths = np.where(values > 0, values, 1.0)[:kept]
+        members = transfer[:, :kept] * values[:kept]
+        turn, lost = _balanced(members, ranks, losses[: kept + 1], budgets, is_gram=gram.is_gram)
+        transfer, combination = members @ turn, vectors[:, :kept] / lengths @ turn
+    else:
+        above_noise = _rank_within(losses, _budgets(groups, _NOISE_SHARE))
+        rank = row_space.unless_noise(rank, above_noise, len(values))
+        transfer, combination, lost = transfer[:, :rank], vectors[:, :rank], losses[rank]
+    write_bundle(folder / "members", {"transfer": transfer, "values": values})
+    files = row_space.tile_files_for(combination, folder, groups[0].strips, "<f8")
+    group = MemberGroup(
+        {strip: Rows(file) for strip, file in files.items()},
+        ranks,
+        np.concatenate([group.allowed for group in groups]),
+        np.concatenate([group.spent for group in groups]) + np.sqrt(lost),
+        folder / "members",
+    )
+    return group, combination
+
+
+def _losses(members: np.ndarray, ranks: np.ndarray, floor: np.ndarray | float) -> np.ndarray:
+    """Return what each member loses at each rank, given its rows in an orthonormal basis."""
+    return tail_sums(np.add.reduceat(members**2, np.cumsum(ranks) - ranks).T) + floor
+
+
+def _rank_within(losses: np.ndarray, budgets: np.ndarray) -> int:
+    return max(1, int(np.count_nonzero((losses[:-1] > budgets).any(axis=1))))
+
+
+def _balanced(
+    members: np.ndarray,
+    ranks: np.ndarray,
+    losses: np.ndarray,
+    budgets: np.ndarray,
+    *,
+    is_gram: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the fewest combinations of the basis that keep every budget, and the losses.
+
+    The SVD serves the members on average, so the hardest of them sets the rank. Weighting each by
+    its loss, and decomposing again, evens the losses out (as in Lawson's minimax algorithm).
+    """
+    rank, weights = _rank_within(losses, budgets), np.ones(len(ranks))
+    best, lost, floor = np.eye(members.shape[1])[:, :rank], losses[rank], losses[-1]
+    for _ in range(_BALANCING_ROUNDS if len(ranks) > 1 and budgets.all() else 0):
+        used = losses[rank] / budgets
+        weights *= np.sqrt(used / (used.max() or 1.0)).clip(_LEAST_STEP)
+        weighted = members * np.repeat(weights, ranks)[:, None]
+        turn, _, _ = GramOrR.of([weighted.T], is_gram=is_gram).spectrum()
+        losses = _losses(members @ turn, ranks, floor)
+        if (rank := _rank_within(losses, budgets)) < best.shape[1]:
+            best, lost = turn[:, :rank], losses[rank]
+    return best, lost
+
+
+def _combine(
+    groups: list[MemberGroup],
+    planned: tuple[MemberGroup, np.ndarray],
+    strip: int,
+    plan: TilingPlan,
+) -> None:
+    merged, combination = planned
+    stack, target = [group.strips[strip] for group in groups], merged.strips[strip].file
+    row_space.combine_strip(stack, combination, plan.tiling, strip, target)
+
+
+def _merged(planned: tuple[MemberGroup, np.ndarray], _written: list[None]) -> MemberGroup:
+    return planned[0]

@@ -1,0 +1,1 @@
+"""Readers of binary formats that hold arrays, and no mesh."""

@@ -1,0 +1,1 @@
+"""From inspected files to snapshots, whether the user or a study's command wrote them."""

@@ -1,0 +1,1 @@
+"""From snapshots to a model, and the tolerance that it gets."""

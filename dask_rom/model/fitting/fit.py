@@ -1,0 +1,240 @@
+"""From snapshots to a model."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from dask_rom.cluster.memory import Memory
+from dask_rom.compression import paper
+from dask_rom.compression.checkpoint import open_checkpoint
+from dask_rom.compression.compressed_field import CompressedField
+from dask_rom.compression.decompose import check_tolerance
+from dask_rom.compression.routes import compress_source
+from dask_rom.errors import InputError, unknown, warn
+from dask_rom.model.fitted import FittedModel, Method
+from dask_rom.model.fitting.auto_tol import choose_tol, tighter_tol
+from dask_rom.model.fitting.faint_signal import is_faint, tol_from_sample, tried
+from dask_rom.model.fitting.options import Bounds, FitOptions, Transforms
+from dask_rom.model.model import Model
+from dask_rom.model.summary import sign_warning, trivial_warning
+from dask_rom.parameters.design import Design
+from dask_rom.predictors.candidates import Failure, attempt
+from dask_rom.predictors.choosing import check_predictor, choose_predictors
+from dask_rom.predictors.dynamics.training import with_dynamics
+from dask_rom.predictors.field_model import FieldModel, training_runs
+from dask_rom.predictors.interpolation.settings import Interpolation
+from dask_rom.predictors.interpolation.tuning import check_settings, tuning_bytes
+from dask_rom.snapshots.layout import Layout, Weights, read_layout, with_run_dim
+from dask_rom.snapshots.source import Source
+from dask_rom.store.location import Location, StorageOptions, Url
+
+DEFAULT_TOL = 1e-4
+METHODS = ("one-pass", "paper")
+
+Tolerance = float | Literal["auto"]
+
+
+def fit(
+    snapshots: xr.Dataset,
+    *,
+    tol: Tolerance | None = None,
+    method: Literal["one-pass", "paper"] = "one-pass",
+    parameters: Sequence[str] | None = None,
+    weights: Weights = None,
+    interpolation: Interpolation | str | None = None,
+    predictor: Literal["auto", "interpolation", "aligned", "dynamics"] = "auto",
+    transform: Transforms = None,
+    bounds: Bounds = None,
+    checkpoint: Url | Location | None = None,
+    storage_options: StorageOptions = None,
+) -> Model:
+    """Compress snapshots, and interpolate them over their parameters.
+
+    Dask-backed snapshots are processed block by block on the current scheduler or cluster. Others
+    are processed in this process, where they already are.
+
+    Parameters
+    ----------
+    snapshots : xarray.Dataset
+        Fields with dims ``(run, time, *space)`` in any order. ``time`` is optional.
+    tol : float or "auto", optional
+        Guarantees ``norm(run - model) <= tol * norm(run)`` for each field of each training run.
+        By default 1e-4. It is an upper limit: a field whose runs differ only faintly, on a large
+        background, is read again and compressed more tightly. "auto" looks at a sample of the
+        runs, and takes the loosest tolerance that hardly changes the errors between them;
+        ``model.tol`` says which.
+        With "dynamics" the guarantee holds too, since a training point gives its compressed run.
+        Elsewhere, local equations are solved to a hundredth of `tol`, and may do far better than
+        it; reduced operators learn from the compressed runs, and cannot. There "auto" is 1e-4.
+    method : {"one-pass", "paper"}
+        "one-pass" compresses each block as it is read. "paper" is the algorithm of Karasözen,
+        Uzunca and Mülayim with their thresholds and their Gaussian; it takes no `tol`.
+    parameters : sequence of str, optional
+        By default, the numeric coordinates along ``run``. They may also be dims of their own.
+    weights : str or xarray.DataArray, optional
+        Positive cell sizes that define the norm, for each field that has their dims.
+    interpolation : Interpolation or str, optional
+        Choices to fix, or just the kind. The rest is chosen by leave-one-out error.
+    predictor : {"auto", "interpolation", "aligned", "dynamics"}
+        "aligned" interpolates the runs at equal phases of what moves in them, and not at equal
+        times. "auto" takes that for a field where it clearly wins by leave-one-out, unless
+        `interpolation` fixes something. "dynamics" learns equations of motion for the fields with
+        time, and integrates them to predict, also past the last snapshot. If they do not predict
+        left-out runs as well as "auto" does, the model is that of "auto", and a warning says why.
+    transform : {"log", "sqrt", "asinh"}, or a dict of them by field, optional
+        For fields that span decades. `tol` then holds for the transformed field, while errors are
+        still reported in the field's own units.
+    bounds : (low, high), or a dict of them by field, optional
+        Predictions are kept within these; None stands for no limit.
+    checkpoint : str or path, optional
+        A folder or URL for compressed runs. They then wait there instead of in the workers'
+        memory, and a later fit does not read those runs again. Tiles of a long basis wait there
+        too; without it, they wait in dask's temporary directory.
+    storage_options : mapping, optional
+        Passed to fsspec for `checkpoint`.
+
+    Returns
+    -------
+    Model
+        A long basis of over 200 MB stays where its tiles waited, until the model is dropped.
+        `Model.save` makes a lasting copy.
+
+    Warns
+    -----
+    DaskRomWarning
+        If the model is no better than a trivial predictor, predicts negative values where the
+        runs have none, or lacks the dynamics that were asked for.
+
+    Examples
+    --------
+    >>> import dask_rom, numpy as np, xarray as xr
+    >>> runs = xr.Dataset(coords={"a": ("run", np.linspace(1, 2, 7)), "time": [0, 0.5, 1]})
+    >>> model = dask_rom.fit(runs.assign(u=np.exp(-runs.a * runs.time)))
+    >>> model.parameters, model.fields, model.tol
+    (('a',), ('u',), 0.0001)
+    """
+    tol = checked_tolerance(tol, method)
+    if method == "paper" and checkpoint is not None:
+        raise InputError(
+            "method='paper' reads the snapshots several times, and takes no checkpoint."
+        )
+    if method == "paper" and predictor == "dynamics":
+        raise InputError("method='paper' interpolates, so it takes no predictor='dynamics'.")
+    parameters = [parameters] if isinstance(parameters, str) else parameters
+    snapshots = with_run_dim(snapshots, parameters)
+    options = FitOptions(predictor, transform, bounds)
+    layout = options.applied(read_layout(snapshots, parameters, weights))
+    if interpolation is None and method == "paper":
+        interpolation = paper_interpolation(layout)
+    fixed = checked_interpolation(interpolation, layout.design)
+    check_predictor(layout, predictor, fixed)
+    source = Source.of(snapshots, layout.fields.values())
+    location = None if checkpoint is None else Location.of(checkpoint, storage_options)
+
+    def fitted(tol: float, *, looks_for_faint: bool = True) -> tuple[FittedModel, float]:
+        """Return the model that guarantees `tol`, and the tightest tolerance that a field got."""
+        fields, tols = _compressed(layout, source, tol, location), [tol]
+        for name in [name for name in fields if looks_for_faint and is_faint(fields[name], tol)]:
+            tighter = tol_from_sample(fields[name], tol, layout, source, snapshots[name].dtype)
+            alone = replace(layout, fields={name: layout.fields[name]})
+            compress = partial(_compressed, alone, source, tighter, location)
+            if tighter < tol and (again := tried(tighter, compress)):
+                fields |= again
+                tols.append(tighter)
+        return build_model(layout, fields, fixed, method, tol, options), min(tols)
+
+    if tol is None:
+        fields = paper.compress_source(layout, source)
+        return model_with_warnings(build_model(layout, fields, fixed, method, None, options))
+    if predictor == "dynamics":
+        model, tightest = fitted(DEFAULT_TOL if tol == "auto" else tol)
+        return model_with_warnings(with_dynamics(model, source, fixed, tightest))
+    if tol != "auto" or not (chosen := choose_tol(layout, source, fixed)):
+        return model_with_warnings(fitted(DEFAULT_TOL if tol == "auto" else tol)[0])
+    model, _ = fitted(chosen, looks_for_faint=False)  # that tolerance follows the errors already
+    while tighter := tighter_tol(model):
+        found = attempt(f"tol={tighter:g}", partial(fitted, tighter, looks_for_faint=False))
+        if isinstance(found, Failure):
+            break
+        model, _ = found
+    return model_with_warnings(model)
+
+
+def _compressed(
+    layout: Layout, source: Source, tol: float, checkpoint: Location | None
+) -> dict[str, CompressedField]:
+    if checkpoint is None:
+        return compress_source(layout, source, tol, None)
+    with open_checkpoint(checkpoint, is_local=source.is_local) as saved:
+        return compress_source(layout, source, tol, saved)
+
+
+def checked_tolerance(tol: Tolerance | None, method: str) -> Tolerance | None:
+    """Return the tolerance that a method will keep: None for the paper's."""
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    if method != "paper":
+        if isinstance(tol, str) and tol != "auto":
+            raise InputError(f"tol must be a number or 'auto', not {tol!r}.")
+        return DEFAULT_TOL if tol is None else tol if tol == "auto" else check_tolerance(tol)
+    if tol is not None:
+        raise InputError("method='paper' uses the paper's thresholds, and cannot promise a tol.")
+    return None
+
+
+def checked_interpolation(
+    interpolation: Interpolation | str | None, design: Design
+) -> Interpolation:
+    """Return the fixed choices of interpolation, having checked that they suit the runs."""
+    fixed = (
+        interpolation if isinstance(interpolation, Interpolation) else Interpolation(interpolation)
+    )
+    if fixed.log:
+        fixed = replace(fixed, log=tuple(design.by_own_names(dict.fromkeys(fixed.log))))
+    if fixed.length_scales:
+        fixed = replace(fixed, length_scales=design.by_own_names(fixed.length_scales))
+    check_settings(fixed, design)
+    needed = tuning_bytes(len(design.points))
+    Memory.of_client().require(needed, f"Interpolating {len(design.points):,} runs", "fewer runs")
+    return fixed
+
+
+def paper_interpolation(layout: Layout) -> Interpolation:
+    """Return the Gaussian exp(-ω² / 2ρ), with ρ the parameters' range over the number of runs.
+
+    The paper adds no polynomial. But a logarithm needs a constant, or its units would decide.
+    """
+    design = layout.design
+    degree = 0 if any(field.is_logarithmic for field in layout.fields.values()) else -1
+    rho = float(np.linalg.norm(np.ptp(design.points, axis=0))) / len(design.points)
+    lengths = dict.fromkeys(design.names, math.sqrt(2 * rho) or 1.0)
+    return Interpolation("gaussian", degree, length_scales=lengths, ridge=0, normalize=False)
+
+
+def build_model(
+    layout: Layout,
+    compressed: Mapping[str, CompressedField],
+    fixed: Interpolation,
+    method: Method,
+    tol: float | None,
+    options: FitOptions = FitOptions(),  # noqa: B008 (it is frozen)
+) -> FittedModel:
+    """Give each compressed field its predictor."""
+    predictors = choose_predictors(layout, compressed, options.predictor, fixed)
+    fields = {
+        name: FieldModel.of(compressed[name], training_runs(compressed[name], layout), predictor)
+        for name, predictor in predictors.items()
+    }
+    return FittedModel(layout, fields, method, tol)
+
+
+def model_with_warnings(model: FittedModel) -> Model:
+    """Warn if a model is not worth having or is unphysical, and return it as users hold it."""
+    for message in filter(None, [model.fallback, trivial_warning(model), sign_warning(model)]):
+        warn(message)
+    return Model(model)

@@ -1,0 +1,1 @@
+"""A model's errors, by leave-one-out or against other runs."""

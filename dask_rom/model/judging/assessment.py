@@ -1,0 +1,56 @@
+"""Judging a model: against true runs, or by predicting each of its runs from the others."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from dask_rom.model import summary
+from dask_rom.model.fitted import FittedModel
+from dask_rom.model.judging import validation
+from dask_rom.parameters.design import Design, read_design
+from dask_rom.snapshots.layout import with_run_dim
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """A validation's result, with what the report shows beyond it."""
+
+    errors: xr.Dataset
+    design: Design
+    curves: dict[str, np.ndarray]
+    #: The true runs; None for leave-one-out.
+    snapshots: xr.Dataset | None
+    #: Which of the runs the model did not see.
+    is_unseen: np.ndarray
+    warning: str | None
+
+
+def assess(model: FittedModel, snapshots: xr.Dataset | None) -> Assessment:
+    """Measure a model's errors."""
+    if snapshots is None:
+        design, is_unseen = model.design, np.ones(model.run_count, bool)
+        errors = {name: validation.leave_one_out(field) for name, field in model.fields.items()}
+    else:
+        from dask_rom.model.judging.comparison import compare  # needs dask, as predicting does not
+
+        snapshots = with_run_dim(snapshots, model.design.names)
+        design = read_design(snapshots, model.design.names)
+        errors = compare(model, snapshots, design)
+        trained = set(map(tuple, model.design.points))
+        is_unseen = np.array([tuple(point) not in trained for point in design.points])
+    labelled = validation.as_dataset(errors, model, design)
+    trivial = np.flatnonzero(validation.trivial_runs(labelled, model) & is_unseen)
+    warning = summary.trivial_warning(model) if snapshots is None else None
+    if snapshots is not None and 2 * trivial.size >= max(1, is_unseen.sum()):
+        those = labelled.isel(run=trivial).mean("run").max("field")
+        ours = float(those["error"])
+        theirs = min(float(those[name]) for name in ("nearest_run_error", "mean_run_error"))
+        warning = (
+            f"On {trivial.size} of {is_unseen.sum()} unseen runs, the first being "
+            f"{design.label(trivial[0])}, the model is {summary.TRIVIAL}: "
+            f"its mean error there is {ours:.2g}, and theirs {theirs:.2g}."
+            + summary.dynamics_hint(model)
+        )
+    curves = {name: field[validation.CURVES] for name, field in errors.items()}
+    return Assessment(labelled, design, curves, snapshots, is_unseen, warning)

@@ -1,0 +1,1 @@
+"""What a model gives at a point: fields, their derivatives and their uncertainty."""

@@ -1,0 +1,240 @@
+"""Predictions as lazy Datasets, with their estimated errors and their warnings."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_rom.errors import format_point, warn
+from dask_rom.model import summary
+from dask_rom.model.fitted import FittedModel
+from dask_rom.model.outputs.between_snapshots import errors_in_time, is_interpolated
+from dask_rom.model.outputs.lazy import lazy_variable, plain_variable
+from dask_rom.model.outputs.results import Frame
+from dask_rom.parameters.coverage import extrapolation, far_from_runs, outside, read_points
+from dask_rom.parameters.design import ESTIMATE_PREFIX, Design
+from dask_rom.parameters.distances import nearest_runs
+from dask_rom.parameters.points import Points
+from dask_rom.predictors.dynamics.forecast import overall_forecast_errors, passes_end
+from dask_rom.predictors.field_model import Evaluation, FieldModel
+from dask_rom.snapshots.times import Moments
+from dask_rom.tensor.indexing import Key, lengths_of
+
+#: An estimate takes a small solve. So many points get one at once, to be warned of.
+_JUDGED_POINTS = 32
+#: Judging a forecast takes two integrations, so fewer points get that.
+_JUDGED_FORECASTS = 4
+#: A forecast with a larger estimated error shows little more than the kind of behaviour.
+_DOUBTFUL_FORECAST = 0.1
+#: An aligned prediction that gets this much further from the runs' mean than they do is wild.
+_WILD_REACH = 1.5
+#: Points are taken so many at a time, or fewer if their values are more than the second (32 MB).
+_BATCH_POINTS, _BATCH_VALUES = 4096, 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """One field at rows of parameters. Nothing is computed for a row until it is asked for."""
+
+    model: FieldModel
+    rows: np.ndarray
+    moments: Moments | None
+
+    @property
+    def is_few(self) -> bool:
+        """Whether every row is judged."""
+        return len(self.rows) <= _JUDGED_POINTS
+
+    @cached_property
+    def judged_rows(self) -> np.ndarray:
+        """All of a few rows; of many, those where the model is likely to be worst."""
+        if self.is_few:
+            return np.arange(len(self.rows))
+        predictor = self.model.predictor
+        asked, trained = (
+            predictor.scaling.centred(points) * predictor.scaling.stretch
+            for points in (self.rows, self.model.design.points)
+        )
+        runs, gaps = nearest_runs(asked, trained)
+        widest = np.zeros(len(trained))
+        np.maximum.at(widest, runs, gaps)
+        remote = np.flatnonzero(gaps == widest[runs])  # for each run, its furthest point
+        remote = remote[np.unique(runs[remote], return_index=True)[1]]
+        errors, trivial = predictor.left_out.errors, predictor.left_out.trivial_errors
+        with np.errstate(all="ignore"):
+            doubts = [np.ones(len(errors)), errors, errors**2 / trivial]
+            scores = np.nan_to_num(gaps[remote] * np.array(doubts)[:, runs[remote]])
+        return np.unique(remote[np.argsort(-scores)[:, : _JUDGED_POINTS // len(doubts)]])
+
+    @cached_property
+    def judged(self) -> Evaluation:
+        """The evaluation of `judged_rows`."""
+        return self.model.evaluate(self.rows[self.judged_rows])
+
+    @property
+    def is_forecast(self) -> bool:
+        """Whether some time lies past the last snapshot."""
+        return passes_end(self.model, self.moments)
+
+    @cached_property
+    def has_saved_times(self) -> bool:
+        """Whether every time is that of a snapshot."""
+        return self.moments is None or not is_interpolated(self.model, self.moments.times)
+
+    def parts(self, rows: Any, width: int = 1) -> Iterator[np.ndarray]:
+        """Yield the numbers of these rows, in parts that are small at `width` values a row."""
+        numbers = np.arange(*rows.indices(len(self.rows))) if isinstance(rows, slice) else rows
+        step = max(1, min(_BATCH_POINTS, _BATCH_VALUES // width))
+        return (numbers[first : first + step] for first in range(0, len(numbers), step))
+
+    def lengths(self, times: Any, space: Key) -> list[int]:
+        """Return the shape of one row's values at these times and cells."""
+        return lengths_of([times, *space], self.model.field.tensor_shape)
+
+    def gathered(
+        self, function: Callable[[np.ndarray], np.ndarray], rows: Any, times: Any, space: Key
+    ) -> np.ndarray:
+        """Return a function of the rows' numbers, which gives values at these times and cells."""
+        parts = list(self.parts(rows, math.prod(self.lengths(times, space))))
+        if len(parts) == 1:
+            return function(parts[0])
+        result, first = None, 0
+        for part in parts:
+            values = function(part)
+            if result is None:
+                result = np.empty((sum(map(len, parts)), *values.shape[1:]))
+            result[first : first + len(part)], first = values, first + len(part)
+        return np.asarray(result)
+
+    def values(self, rows: Any, times: Any, space: Key) -> np.ndarray:
+        """Return part of the field."""
+
+        def values_of(numbers: np.ndarray) -> np.ndarray:
+            coefficients = (
+                self.judged.coefficients[numbers]
+                if self.is_few
+                else self.model.predictor.coefficients(self.rows[numbers])
+            )
+            return self.model.compressed.values(coefficients, [times, *space])
+
+        return self.gathered(values_of, rows, times, space)
+
+    def errors(self, rows: Any = slice(None)) -> np.ndarray:
+        """Return the estimated relative errors, with what the times that are wanted add to them."""
+        if self.moments is not None and self.is_forecast:
+            errors = overall_forecast_errors(self.model, self.rows[rows], self.moments.times)
+            errors = self.model.error_gain * errors
+        elif self.is_few:
+            errors = self.judged.errors[rows]
+        else:
+            parts = [self.model.evaluate(self.rows[part]).errors for part in self.parts(rows)]
+            errors = np.concatenate(parts)
+        if self.moments is None or self.has_saved_times:
+            return errors
+        return np.hypot(errors, errors_in_time(self.model, self.rows[rows], self.moments.times))
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The points and times at which something is wanted."""
+
+    frame: Frame
+    rows: np.ndarray
+    #: Whether the result has a ``run`` dim.
+    is_batch: bool
+
+    @classmethod
+    def with_warnings(cls, model: FittedModel, points: Points, times: Any) -> "Request":
+        """Read a user's points and times, and warn of those where the model is doubtful."""
+        rows, is_batch = read_points(points, model.design)
+        request = cls(Frame.of(model, times), rows, is_batch)
+        if message := extrapolation(rows, model.design):
+            warn(message)
+        for message in request.doubts():
+            warn(message)
+        return request
+
+    @cached_property
+    def batches(self) -> dict[str, Batch]:
+        """Each field at these points."""
+        fields = self.frame.model.fields.items()
+        return {name: Batch(one, self.rows, self.frame.moments_of(name)) for name, one in fields}
+
+    @property
+    def run_dim(self) -> dict[str, int | None]:
+        """The points, as a leading dim for `Frame.variable`."""
+        return {"run": len(self.rows) if self.is_batch else None}
+
+    def doubts(self) -> Iterator[str]:
+        """Yield the warnings that the points deserve, apart from lying outside the range."""
+        model = self.frame.model
+        if names := [name for name, at in model.design.untested(self.rows).items() if at.any()]:
+            yield summary.untested(names)
+        is_inside = np.asarray(~outside(self.rows, model.design).any(axis=1))
+        if (far := np.flatnonzero(is_inside & far_from_runs(self.rows, model.design))).size:
+            others = f", like {far.size - 1:,} more of the {len(self.rows):,} points," * (
+                far.size > 1
+            )
+            yield (
+                f"{self._named(far[0])}{others} is within the training range but far from every "
+                "run, so the error there may be far above its estimate. Add runs there."
+            )
+        for name, batch in self.batches.items():
+            if (reaches := batch.judged.reaches * is_inside[batch.judged_rows]).max() > _WILD_REACH:
+                yield (
+                    f"At {self._named(batch.judged_rows[reaches.argmax()])} the aligned prediction "
+                    f"of {name} strays {reaches.max():.2g} times as far from the runs' mean as any "
+                    'run does. Add a run there, or fit with predictor="interpolation".'
+                )
+        if trivial := {n: one for n, one in self.batches.items() if one.judged.is_trivial.any()}:
+            first = next(iter(trivial.values()))
+            found, row = first.judged, int(first.judged.is_trivial.argmax())
+            yield (
+                f"Near {self._named(first.judged_rows[row])} the model of {' and '.join(trivial)} "
+                f"is {summary.TRIVIAL}; its error there or on the runs nearby is "
+                f"{found.compared_errors[row]:.1e}, and theirs {found.trivial_errors[row]:.1e}. "
+                f"More runs are needed there.{summary.dynamics_hint(model)}"
+            )
+        for name, batch in self.batches.items():
+            if batch.is_forecast:
+                rows = batch.judged_rows[np.argsort(-batch.judged.errors)[:_JUDGED_FORECASTS]]
+                if (errors := batch.errors(rows)).max() > _DOUBTFUL_FORECAST:
+                    yield (
+                        f"At {self._named(rows[errors.argmax()])} the forecast of {name} is not to "
+                        f"be trusted: its estimated error is {errors.max():.1e}. Ask for earlier "
+                        "times, or fit longer runs."
+                    )
+                    return
+
+    def dataset(self, variables: Mapping[str, xr.Variable]) -> xr.Dataset:
+        """Return these variables with the model's coordinates, the points and their errors."""
+        model, sizes = self.frame.model, {"run": len(self.rows)} if self.is_batch else {}
+        labels = {}
+        for name, column in zip(model.design.names, self.rows.T, strict=True):
+            values = column.reshape(tuple(sizes.values())).copy()
+            attrs = model.layout.coordinates.variables[name].attrs
+            labels[name] = plain_variable(tuple(sizes), values, attrs)
+        for name, batch in self.batches.items():
+            if batch.is_few and batch.has_saved_times:  # then the warnings have needed them
+                errors = batch.errors().reshape(tuple(sizes.values())).copy()
+                labels[ESTIMATE_PREFIX + name] = plain_variable(tuple(sizes), errors, {})
+            else:
+                labels[ESTIMATE_PREFIX + name] = lazy_variable(sizes, batch.errors, {})
+        return self.frame.dataset(variables, labels)
+
+    def _named(self, row: int) -> str:
+        return format_point(Design(self.frame.model.design.names, self.rows).point(row))
+
+
+def predict(request: Request) -> xr.Dataset:
+    """Return the fields that were asked for."""
+    return request.dataset(
+        {
+            name: request.frame.variable(name, one.values, request.run_dim, one.model.field.attrs)
+            for name, one in request.batches.items()
+        }
+    )

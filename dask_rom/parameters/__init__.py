@@ -1,0 +1,1 @@
+"""What tells runs apart: the parameter space, and the design of the runs in it."""

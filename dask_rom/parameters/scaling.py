@@ -1,0 +1,56 @@
+"""The coordinates in which parameter points are compared."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from dask_rom.errors import InputError
+from dask_rom.parameters.design import Design
+
+
+class ParameterScaling:
+    """Maps each parameter, or its logarithm, so that the runs span −½ to ½.
+
+    A parameter that never varies has no coordinate.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        log: Collection[str] = (),
+        length_scales: Mapping[str, float] | None = None,
+        *,
+        normalize: bool = True,
+    ) -> None:
+        self.varies = design.varies
+        self.names = [name for name, v in zip(design.names, self.varies, strict=True) if v]
+        self.log = tuple(log)
+        self._is_log = np.array([name in log for name in self.names], bool)
+        warped = self._warp(design.points)
+        self._low, self._span = warped.min(axis=0), np.ptp(warped, axis=0)
+        lengths = np.array([(length_scales or {}).get(name, 1.0) for name in self.names])
+        #: Takes centred coordinates to those in which a kernel measures distance.
+        self.stretch = (1.0 if normalize else self._span) / lengths
+
+    def centred(self, points: np.ndarray) -> np.ndarray:
+        """Return the coordinates of points."""
+        return (self._warp(points) - self._low) / self._span - 0.5
+
+    def parameters(self, centred: np.ndarray) -> np.ndarray:
+        """Return the varying parameters at centred coordinates."""
+        warped = (centred + 0.5) * self._span + self._low
+        warped[:, self._is_log] = np.exp(warped[:, self._is_log])
+        return warped
+
+    def rates(self, points: np.ndarray) -> np.ndarray:
+        """Return how fast each coordinate changes with its parameter, at these points."""
+        return 1 / (self._span * np.where(self._is_log, points[:, self.varies], 1))
+
+    def _warp(self, points: np.ndarray) -> np.ndarray:
+        varying = points[:, self.varies]
+        if self._is_log.any():
+            if (is_invalid := self._is_log & (varying <= 0).any(axis=0)).any():
+                name = self.names[is_invalid.argmax()]
+                raise InputError(f"{name} is interpolated in its logarithm, so must be positive.")
+            varying[:, self._is_log] = np.log(varying[:, self._is_log])
+        return varying

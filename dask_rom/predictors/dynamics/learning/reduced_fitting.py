@@ -1,0 +1,98 @@
+"""Fitting reduced operators of one form with each of many ridges, and judging them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_rom.predictors.dynamics.law import EARLY_SHARE, FIRST_FOLD
+from dask_rom.predictors.dynamics.reduced import explicit, stepped, terms_of
+from dask_rom.predictors.dynamics.regression import joined, r_factor_of
+
+#: Ranks that grow by about half. A quadratic operator has the cube of its rank in entries.
+_RANKS = {1: (2, 4, 6, 9, 14, 20, 30, 45, 64), 2: (2, 4, 6, 9, 14, 20)}
+#: Explicit, Crank-Nicolson and implicit steps.
+_IMPLICITNESS = (0.0, 0.5, 1.0)
+#: As shares of the largest singular value; from nearly none to nearly everything, strongest first.
+RIDGES = np.logspace(-2, -10, 9)
+#: A regression with more unknowns for each mode takes over a second, for each group left out.
+_MOST_COLUMNS = 700
+
+
+@dataclass(frozen=True)
+class OperatorShape:
+    """The shape of the operators."""
+
+    rank: int
+    degree: int
+    implicitness: float
+
+
+def forms(most_rank: int, features: int) -> Iterator[OperatorShape]:
+    """Yield the forms that are worth trying, the simplest first."""
+    for degree, ranks in _RANKS.items():
+        for rank in sorted({min(rank, most_rank) for rank in ranks}):
+            if terms_of(np.zeros(rank), degree).size * features <= _MOST_COLUMNS:
+                yield from (OperatorShape(rank, degree, share) for share in _IMPLICITNESS)
+
+
+@dataclass(frozen=True, eq=False)
+class Amplitudes:
+    """The runs as amplitudes ``(run, time, mode)``, strongest first, less their mean."""
+
+    states: np.ndarray
+    features: np.ndarray
+    folds: np.ndarray
+    #: The runs whose trajectories are compared.
+    tried: np.ndarray
+
+    def operators(self, form: OperatorShape, ridges: np.ndarray) -> np.ndarray:
+        """Return the operators as ``(ridge, fit, feature, term, mode)``."""
+        states = self.states[..., : form.rank]
+        early = round(EARLY_SHARE * states.shape[1])
+        r_factors = [_r_factor(run, form) for run in states]
+        everyone = np.arange(len(states))
+        fits = [(r_factors, everyone), ([_r_factor(run[:early], form) for run in states], everyone)]
+        fits += [(r_factors, everyone[self.folds != f]) for f in range(self.folds.max() + 1)]
+        # The ridge must not depend on the parameters' units or origins.
+        centre, spread = self.features.mean(axis=0), np.ptp(self.features, axis=0)
+        scaling = np.diag(1 / np.where(spread > 0, spread, 1))
+        scaling[0, 1:] = -centre[1:] / spread[1:]
+        joints = [
+            joined([own[run] for run in runs], self.features[runs] @ scaling) for own, runs in fits
+        ]
+        solved = np.stack([_ridge_solutions(joint, form.rank, ridges) for joint in joints], axis=1)
+        return np.einsum("fg,...gtm->...ftm", scaling, solved)
+
+    def left_out_errors(self, form: OperatorShape) -> np.ndarray:
+        """Return for each of `RIDGES` the typical error of whole runs that were left out."""
+        runs = self.tried
+        fitted = self.operators(form, RIDGES)[:, FIRST_FOLD + self.folds[runs]]
+        operators = explicit(
+            np.einsum("rf,krftm->krtm", self.features[runs], fitted), form.implicitness
+        )
+        truth, beyond = self.states[runs, :, : form.rank], self.states[runs, :, form.rank :]
+        state = np.tile(truth[:, 0], (len(RIDGES), 1, 1))
+        misses = np.tile(np.square(beyond).sum(axis=(1, 2)), (len(RIDGES), 1))
+        with np.errstate(all="ignore"):
+            for step in range(1, truth.shape[1]):
+                state = stepped(state, operators, form.degree, form.implicitness)
+                misses += np.square(state - truth[:, step]).sum(axis=-1)
+            return np.nan_to_num(
+                np.sqrt(misses / truth.shape[1]).mean(axis=1), nan=np.inf, posinf=np.inf
+            )
+
+
+def _r_factor(states: np.ndarray, form: OperatorShape) -> np.ndarray:
+    changes = np.diff(states, axis=0)
+    terms = terms_of(states[:-1] + form.implicitness * changes, form.degree)
+    return r_factor_of([np.hstack([terms, changes])])
+
+
+def _ridge_solutions(joint: np.ndarray, rank: int, ridges: np.ndarray) -> np.ndarray:
+    """Minimise ‖Xo − δ‖² + (ridge · σ₁)² ‖o‖² for each ridge, from one SVD of X."""
+    terms, changes = joint[:, :, :-rank], joint[:, 0, -rank:]
+    left, values, right = np.linalg.svd(terms.reshape(len(terms), -1), full_matrices=False)
+    gains = values / (values**2 + (ridges[:, None] * values[0]) ** 2)
+    solutions = right.T @ (gains[:, :, None] * (left.T @ changes))
+    return solutions.reshape(len(ridges), *terms.shape[1:], rank)

@@ -1,0 +1,144 @@
+"""Learning the dynamics, and keeping them only if they predict whole runs that they never saw."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from dask_rom.compression.states import RunStates
+from dask_rom.model.fitted import FittedModel
+from dask_rom.predictors.candidates import Failure, attempt
+from dask_rom.predictors.dynamics.learning import local_search, reduced_search
+from dask_rom.predictors.dynamics.learning.local_fitting import WINDOW, unresolved_share
+from dask_rom.predictors.dynamics.learning.trials import Candidate
+from dask_rom.predictors.field_model import FieldModel
+from dask_rom.predictors.interpolation.settings import Interpolation
+from dask_rom.snapshots.source import Source
+
+#: An error within this many times `tol` is as good as any, so it loses to no other predictor.
+_TIE_FACTOR = 3
+#: Snapshots whose sixth differences are above this share of their first ones resolve nothing: a
+#: cycle then has fewer than eight of them.
+_UNRESOLVED = 0.3
+#: Compression leaves this share of a constant as a variation.
+_ROUNDING = 1e-10
+#: Local terms are products of up to three values, in the fields' own units.
+_LARGEST_CUBED = 1e100
+#: Enough points between the runs for a median.
+_SURVEYED_RUNS = 64
+
+
+def with_dynamics(
+    model: FittedModel, source: Source, fixed: Interpolation, tol: float
+) -> FittedModel:
+    """Give the fields with time their dynamics; or, if the model is better without, say why."""
+    layout, rivals = model.layout, model.fields
+    compressed = {name: one.compressed for name, one in rivals.items() if _changes(one)}
+    if not compressed:
+        return replace(
+            model, fallback="No field changes with time, so there are no dynamics to learn."
+        )
+    sizes = [np.abs(rivals[name].extremes).max() for name in compressed]
+    if all(size == 0 or 1 / _LARGEST_CUBED < size < _LARGEST_CUBED for size in sizes):
+        grid = local_search.regular_grid(layout, compressed, source)
+    else:
+        grid = "the cubes of such large or small values are no floats; use other units"
+    if isinstance(grid, str):
+        found: Candidate | str = f"local terms were not tried, since {grid}"
+    else:
+        found = _tried(
+            "local terms", lambda: local_search.search(layout, compressed, source, grid, fixed, tol)
+        )
+    notes, candidates = ([found], []) if isinstance(found, str) else ([], [found])
+    states = []
+    # Reduced operators work on the compressed runs, so they cannot get far below tol.
+    if not any(one.left_out.score < tol for one in candidates):
+        if all(one.factors for one in compressed.values()):
+            states = [RunStates.of(one) for one in compressed.values()]
+            found = _tried(
+                "reduced operators",
+                lambda: reduced_search.search(
+                    layout, compressed, states, fixed, local=source.is_local
+                ),
+            )
+            if isinstance(found, str):
+                notes.append(found)
+            else:
+                candidates.append(found)
+        else:
+            notes.append(
+                "reduced operators were not tried, since a field does not compress in time"
+            )
+    for candidate in sorted(candidates, key=lambda one: one.left_out.score):
+        verdict = _judged(candidate, rivals, tol)
+        if not isinstance(verdict, str):
+            return replace(model, fields=rivals | verdict)
+        notes.append(verdict)
+    return replace(
+        model,
+        fallback=f'The dynamics could not be learned, so the model is that of predictor="auto": '
+        f"{'; '.join(notes)}. {_likely_cause(states)}",
+    )
+
+
+def _tried(kind: str, search: Callable[[], Candidate | str]) -> Candidate | str:
+    found = attempt(kind, search)
+    return f"{kind} could not be fitted ({found.reason})" if isinstance(found, Failure) else found
+
+
+def _changes(model: FieldModel) -> bool:
+    """Return whether a field has time, and is more than one constant in each run."""
+    if model.field.is_steady:
+        return False
+    low, high = model.extremes
+    is_uneven = (high - low > _ROUNDING * np.maximum(abs(low), abs(high))).any()
+    return bool(is_uneven) or max(model.compressed.core.shape[1:]) > 1  # a sample may miss a spot
+
+
+def _judged(
+    candidate: Candidate, rivals: Mapping[str, FieldModel], tol: float
+) -> dict[str, FieldModel] | str:
+    """Return the fields' models with these dynamics; or why they are not to be used."""
+    system, fields = candidate.system, {}
+    kind = "local terms" if system.law.kind == "local" else "reduced operators"
+    if candidate.blown_up.size:
+        return f"{kind} blow up on {system.design.label(candidate.blown_up[0])}"
+    for number, name in enumerate(system.fields):
+        rival = rivals[name]
+        ours = FieldModel(rival.compressed, rival.runs, candidate.predictor(number, rival.runs))
+        # Leaving a run out harms interpolation most, so the errors between the runs count too.
+        between = rival.between_runs(_SURVEYED_RUNS)
+        for where, (new, old) in {
+            "on runs left out": [_left_out_error(one) for one in (ours, rival)],
+            "between the runs": [
+                np.median(one.typical_errors(between).typical_error) for one in (ours, rival)
+            ],
+        }.items():
+            if not new <= max(old, _TIE_FACTOR * tol):
+                return f"{kind} miss {name} by {new:.1e} {where}, and interpolation by {old:.1e}"
+        if ours.is_trivial:
+            return f"{kind} predict {name} no better than the nearest run or the mean of the runs"
+        fields[name] = ours
+    return {
+        name: FieldModel.of(one.compressed, one.runs, one.predictor) for name, one in fields.items()
+    }
+
+
+def _left_out_error(model: FieldModel) -> float:
+    errors = model.predictor.left_out.errors
+    return float(np.mean(errors, where=np.linalg.norm(model.runs.coefficients, axis=1) > 0))
+
+
+def _likely_cause(runs: list[RunStates]) -> str:
+    # The first window is left aside, since a rough start is unresolved in any run.
+    windows = [sliding_window_view(one.states[:, WINDOW:], WINDOW, axis=1) for one in runs]
+    shares = [unresolved_share(np.moveaxis(one, -1, 0)) for one in windows]
+    coarse = (
+        "The snapshots do not change smoothly from one to the next, so they may be too far apart, "
+        "noisy or out of order. "
+    )
+    return coarse * (max(shares, default=1) > _UNRESOLVED) + (
+        "A variable of the state may be missing from the fields, a forcing may change with time, "
+        "or the equations may not be polynomials of the fields and affine in the parameters."
+    )

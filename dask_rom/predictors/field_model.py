@@ -1,0 +1,270 @@
+"""One field of a model: its compressed runs, joined with their predictor."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dask_rom.compression.compressed_field import CompressedField
+from dask_rom.compression.energies import miss_energies
+from dask_rom.parameters.design import Design
+from dask_rom.parameters.distances import distances
+from dask_rom.predictors.aligned.path_check import PathCheck
+from dask_rom.predictors.own_units import DecodedRuns
+from dask_rom.predictors.protocol import Estimate, Predictor, TrainingRuns
+from dask_rom.predictors.trivial import TRIVIAL_SHARE
+from dask_rom.snapshots.coefficients import Coefficients, Solutions
+from dask_rom.snapshots.layout import FieldLayout, Layout
+from dask_rom.tensor.indexing import sample_key, spread
+
+#: Errors below this many times the tolerance are compression noise, and no predictor removes them.
+NOISE_FACTOR = 10
+#: An error below this share of the runs' spread is never called trivial; nor is mere rounding.
+_SPREAD_SHARE, _ROUNDING = 0.25, 1e-12
+#: With fewer runs, leaving one out says nothing of the gaps between them.
+_FEWEST_TELLING_RUNS = 3
+#: With fewer, half the runs are at the ends, where leaving them out means extrapolating.
+_FEWEST_INNER_MAJORITY = 5
+#: Compression adds to an error e in squares, so tol ≤ 0.32 e keeps the growth under 5 %. A third of
+#: that allows for an estimate of e that is three times too high.
+_USEFUL_SHARE = 0.1
+#: Data is seldom more exact than this, beside the differences between its runs.
+_TIGHTEST_SHARE = 1e-8
+#: Nor can float64 be compressed much more tightly than this.
+_TIGHTEST_TOL = 1e-12
+#: Beyond this, training runs look wrong.
+_LOOSEST_TOL = 0.1
+#: Enough for a median.
+_SURVEYED_RUNS = 256
+#: Of all the runs together (8 MB).
+_SAMPLED_VALUES = 2**20
+#: A larger error of a logarithm would overflow, and says no more.
+_LARGEST_LOG_ERROR = 100
+#: The misses of aligned runs are summed over so many times.
+_SUMMED_TIMES = 48
+
+
+def training_runs(compressed: CompressedField, layout: Layout) -> TrainingRuns:
+    """Return what a predictor learns from."""
+    times = layout.times_of(compressed.field.name)
+    return TrainingRuns(layout.design, compressed.coefficients, compressed.errors, times)
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """A field at some points."""
+
+    coefficients: Coefficients
+    errors: np.ndarray
+    #: Whether the error matters there, and a trivial predictor would do as well.
+    is_trivial: np.ndarray
+    #: The errors by which that was judged: the model's, and that predictor's.
+    compared_errors: np.ndarray
+    trivial_errors: np.ndarray
+    #: How far an aligned prediction gets from the runs' mean state, over how far they do; else 0.
+    reaches: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class FieldModel:
+    """All that predicts one field."""
+
+    compressed: CompressedField
+    runs: TrainingRuns
+    predictor: Predictor
+    #: Errors in the field's own units, over those of its encoded numbers.
+    error_gain: float = 1.0
+
+    @classmethod
+    def of(
+        cls, compressed: CompressedField, runs: TrainingRuns, predictor: Predictor
+    ) -> "FieldModel":
+        """Join the parts, and find how decoding changes the errors."""
+        model = cls(compressed, runs, predictor)
+        if compressed.field.transform is None or len(runs.coefficients) == 1:
+            return model
+        gains = DecodedRuns(compressed).gains(predictor.left_out.predictions)
+        gains = gains[np.isfinite(gains) & (gains > 0)]
+        return replace(model, error_gain=float(np.median(gains))) if gains.size else model
+
+    @property
+    def field(self) -> FieldLayout:
+        """The field's name, dims and shape."""
+        return self.compressed.field
+
+    @property
+    def design(self) -> Design:
+        """The parameters of the training runs."""
+        return self.runs.design
+
+    @cached_property
+    def is_integrated(self) -> bool:
+        """Whether its predictions are `Solutions`."""
+        return isinstance(self.predictor.coefficients(self.design.points[:1]), Solutions)
+
+    @cached_property
+    def is_mixture(self) -> bool:
+        """Whether its predictions are rows of coefficients, which are fast to make and to use."""
+        return isinstance(self.predictor.coefficients(self.design.points[:1]), np.ndarray)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether its values are linear in such coefficients."""
+        return self.is_mixture and self.compressed.encoding.keeps_distances
+
+    def estimate(self, points: np.ndarray, coefficients: Coefficients) -> Estimate:
+        """Estimate the errors of the encoded numbers. Every error bar is made from this."""
+        return self._checked(points, coefficients)[0]
+
+    def typical_errors(self, points: np.ndarray) -> Estimate:
+        """Return the predictor's own estimate, which is quicker, and enough for a fit's choices."""
+        return self.predictor.estimate(points, self.predictor.coefficients(points))
+
+    def in_own_units(self, errors: np.ndarray, coefficients: Coefficients) -> np.ndarray:
+        """Turn relative errors of the encoded numbers into those of the predicted values."""
+        errors = self.error_gain * errors
+        if self.field.transform != "log":
+            return errors
+        if isinstance(coefficients, np.ndarray):  # it is a logarithm's absolute error that counts
+            usual = np.median(np.linalg.norm(self.runs.coefficients, axis=1))
+            errors *= np.linalg.norm(coefficients, axis=1) / usual if usual else 1
+        # As for each value, two deviations must hold what they held before the exponential.
+        return np.expm1(2 * errors.clip(max=_LARGEST_LOG_ERROR)) / 2
+
+    def evaluate(self, points: np.ndarray) -> Evaluation:
+        """Predict the coefficients at some points, and judge them."""
+        coefficients = self.predictor.coefficients(points)
+        estimate, reaches = self._checked(points, coefficients)
+        doubt = np.maximum(estimate.typical_error, estimate.left_out if self.is_trivial else 0)
+        is_matched = (estimate.compared >= TRIVIAL_SHARE * estimate.trivial) & (
+            estimate.trivial > 0
+        )
+        return Evaluation(
+            coefficients,
+            errors=self.in_own_units(estimate.error, coefficients),
+            is_trivial=is_matched & (doubt > self._harmless_error),
+            compared_errors=self.error_gain * estimate.compared,
+            trivial_errors=self.error_gain * estimate.trivial,
+            reaches=reaches,
+        )
+
+    def _checked(
+        self, points: np.ndarray, coefficients: Coefficients
+    ) -> tuple[Estimate, np.ndarray]:
+        estimate = self.predictor.estimate(points, coefficients)
+        if isinstance(coefficients, np.ndarray | Solutions):
+            return estimate, np.zeros(len(points))
+        doubts, reaches = self._path_check(coefficients)
+        return replace(estimate, own_error=np.hypot(estimate.own_error, doubts)), reaches
+
+    @cached_property
+    def _path_check(self) -> PathCheck:
+        return PathCheck(self.compressed)
+
+    def between_runs(self, most: int) -> np.ndarray:
+        """Return the points halfway between some runs and their nearest neighbours."""
+        design, scaling = self.design, self.predictor.scaling
+        centred = scaling.centred(design.points[design.order()])
+        some = centred[:: math.ceil(len(centred) / most)]
+        nearest = [np.argpartition(distances(run[None], centred)[0], 1)[1] for run in some]
+        between = np.tile(design.points[0], (len(some), 1))
+        between[:, scaling.varies] = scaling.parameters((some + centred[nearest]) / 2)
+        return between
+
+    @cached_property
+    def extremes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest value of each run, in a sample of them."""
+        runs = self.compressed.coefficients
+        key = sample_key(self.field.tensor_shape, _SAMPLED_VALUES // len(runs))
+        values = self.compressed.values(runs, key).reshape(len(runs), -1)
+        return np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+
+    @cached_property
+    def decoded_left_out(self) -> dict[str, np.ndarray]:
+        """The errors of each run when it is left out, on a sample of its decoded values."""
+        return DecodedRuns(self.compressed).errors(self.predictor.left_out.predictions)
+
+    @cached_property
+    def is_trivial(self) -> bool:
+        """Whether, on the whole, the nearest run or the mean of the runs does about as well."""
+        left_out = self.predictor.left_out
+        finite = np.isfinite(left_out.errors)
+        if finite.sum() < _FEWEST_TELLING_RUNS:
+            return False
+        model, trivial = left_out.errors[finite], left_out.trivial_errors[finite]
+        is_matched = model.mean() >= TRIVIAL_SHARE * trivial.mean()
+        return bool(is_matched and np.median(model) > self._harmless_error)
+
+    @property
+    def tightest_tol(self) -> float:
+        """The tolerance below which there is nothing to gain."""
+        return max(_TIGHTEST_SHARE * self.compressed.spread, _TIGHTEST_TOL)
+
+    @cached_property
+    def useful_tol(self) -> float | None:
+        """The loosest tolerance that would hardly change the errors between the runs, if known."""
+        if len(self.design.points) < _FEWEST_TELLING_RUNS or self.design.two_valued:
+            return None
+        errors = self.typical_errors(self.between_runs(_SURVEYED_RUNS)).typical
+        left_out = self.predictor.left_out.errors
+        pooled = np.min if len(left_out) < _FEWEST_INNER_MAJORITY else np.median
+        typical = min(np.median(errors), pooled(left_out))
+        if not np.isfinite(typical):
+            return None
+        useful = float(np.clip(_USEFUL_SHARE * typical, self.tightest_tol, _LOOSEST_TOL))
+        # A round number, so that adding a few runs seldom outdates the checkpoint.
+        digit, exponent = f"{useful:e}"[0], f"{useful:e}".partition("e")[2]
+        return float(f"{max(step for step in '1235' if step <= digit)}e{exponent}")
+
+    @property
+    def negligible_error(self) -> float:
+        """What compression alone may cause; but not much of what the runs differ by."""
+        lost = float(self.compressed.errors.mean())
+        noise = min(NOISE_FACTOR * lost, max(lost, _SPREAD_SHARE * self.compressed.spread))
+        return max(noise, _ROUNDING)
+
+    @cached_property
+    def left_out_misses(self) -> np.ndarray:
+        """The norm of each run minus its prediction from the others, unless it is integrated."""
+        guessed, true = self.predictor.left_out.predictions, self.runs.coefficients
+        assert not isinstance(guessed, Solutions)
+        if isinstance(guessed, np.ndarray):
+            return np.nan_to_num(np.linalg.norm(guessed - true, axis=1))
+        count = self.field.tensor_shape[0]
+        energies = miss_energies(self.compressed, guessed, true, spread(count, _SUMMED_TIMES))
+        return np.sqrt(count * energies.mean(axis=1))
+
+    @property
+    def left_out_errors(self) -> np.ndarray:
+        """Each run's relative error when predicted from the others, compression included."""
+        if self.predictor.left_out.curves is not None:
+            return self.error_gain * self.predictor.left_out.errors
+        if self.compressed.encoding.keeps_distances or len(self.design.points) == 1:
+            return np.hypot(self.predictor.left_out.errors, self.compressed.errors)
+        return np.hypot(self.decoded_left_out["error"], self.error_gain * self.compressed.errors)
+
+    @property
+    def compression_factor(self) -> float:
+        """The paper's ratio: a run with its full factors, over a run's core with the bases."""
+        modes = [(n, rank) for dims, n, rank in self.compressed.modes if dims]
+        size = math.prod(self.field.shape)
+        full = size + sum(n * min(n, size // n) for n in self.field.shape)  # a mesh's is not square
+        return full / (math.prod(rank for _, rank in modes) + sum(n * rank for n, rank in modes))
+
+    @property
+    def memory_saved(self) -> float:
+        """The share of the training snapshots' size, as float64, that the model does without."""
+        runs = len(self.design.points)
+        return 1 - self.compressed.nbytes / (8 * runs * math.prod(self.field.shape))
+
+    @property
+    def ranks(self) -> dict[str, int]:
+        """The rank of each of the field's dims; dims that share a basis each have its rank."""
+        return {dim: rank for dims, _, rank in self.compressed.modes for dim in dims}
+
+    @cached_property
+    def _harmless_error(self) -> float:
+        # Leaving a run out doubles the gap that the model must bridge, so a good model of few
+        # runs can lose to the nearest run there. It must also miss much of what varies.
+        return max(self.negligible_error, _SPREAD_SHARE * self.compressed.spread)

@@ -1,0 +1,1 @@
+"""Studies: what makes the runs, and the parameter points to make them at."""

@@ -1,0 +1,95 @@
+"""From a study's ``[sweep]`` or ``[test]`` table to its parameter points."""
+
+import itertools
+import math
+import warnings
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
+
+from dask_rom.errors import InputError
+from dask_rom.study_table import Number, StudyTable
+
+#: More is a slip, whose list of points alone would fill the memory.
+MAX_RUNS = 1_000_000
+#: Keys of a sweep that are not parameters.
+SETTINGS = ("count", "seed")
+
+
+class Range(StudyTable):
+    """An interval that is sampled by a Sobol sequence, evenly in the logarithm if `log`."""
+
+    min: Number
+    max: Number
+    log: bool = False
+
+    @model_validator(mode="after")
+    def _is_an_interval(self) -> Self:
+        if self.min >= self.max or (self.log and self.min <= 0):
+            raise InputError("A range needs min < max, and with log = true also 0 < min.")
+        return self
+
+    def at(self, fractions: np.ndarray) -> np.ndarray:
+        """Return the values at these fractions of the way."""
+        if self.log:
+            return self.min * (self.max / self.min) ** fractions
+        return self.min + (self.max - self.min) * fractions
+
+
+_VALUES = TypeAdapter(Annotated[list[Number], Field(min_length=1)])
+
+
+def _entry(value: Any) -> Any:
+    if isinstance(value, dict):
+        if misplaced := sorted(value.keys() & SETTINGS):
+            key = misplaced[0]
+            raise InputError(f"{key} is for all the ranges, so it goes on a line of its own.")
+        return Range(**value).model_dump()
+    if isinstance(value, int) and not isinstance(value, bool):
+        return value
+    listed = [value] if np.isscalar(value) else value
+    values = _VALUES.validate_python(listed.tolist() if isinstance(listed, np.ndarray) else listed)
+    if len(set(values)) < len(values):
+        repeated = next(a for a, b in itertools.pairwise(sorted(values)) if a == b)
+        raise InputError(f"The value {repeated:g} is listed twice.")
+    return values
+
+
+Sweep = dict[str, Annotated[Any, BeforeValidator(_entry)]]
+
+
+def swept_names(sweep: Sweep) -> list[str]:
+    """Return the parameters that a sweep varies."""
+    return [name for name in sweep if name not in SETTINGS]
+
+
+def sweep_points(sweep: Sweep, default_seed: int) -> list[dict[str, float]]:
+    """Return the product of the lists, each combination joined with every sample of the ranges."""
+    names = swept_names(sweep)
+    ranges = {name: Range(**sweep[name]) for name in names if isinstance(sweep[name], dict)}
+    lists = {name: np.atleast_1d(sweep[name]).tolist() for name in names if name not in ranges}
+    count, seed = sweep.get("count", 0), sweep.get("seed", default_seed)
+    if not all(isinstance(setting, int) and setting >= 0 for setting in (count, seed)):
+        raise InputError("count and seed must be whole numbers, and not negative.")
+    if bool(ranges) != bool(count):
+        raise InputError("Ranges { min = ..., max = ... } and a count of samples go together.")
+    if (total := max(count, 1) * math.prod(map(len, lists.values()))) > MAX_RUNS:
+        raise InputError(f"There are {total} runs; the limit is {MAX_RUNS}.")
+    samples = _sobol_samples(ranges, count, seed) if ranges else [{}]
+    points = (
+        dict(zip(lists, values, strict=True)) | sample
+        for values in itertools.product(*lists.values())
+        for sample in samples
+    )
+    return [{name: float(point[name]) for name in names} for point in points] if names else []
+
+
+def _sobol_samples(ranges: dict[str, Range], count: int, seed: int) -> list[dict[str, float]]:
+    from scipy.stats import qmc  # slow to import, and seldom needed
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The balance properties")
+        fractions = qmc.Sobol(len(ranges), rng=seed).random(count)
+    columns = [span.at(column) for span, column in zip(ranges.values(), fractions.T, strict=True)]
+    return [dict(zip(ranges, row, strict=True)) for row in zip(*columns, strict=True)]
