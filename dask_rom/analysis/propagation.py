@@ -10,23 +10,22 @@ import numpy as np
 import scipy.stats
 import xarray as xr
 
-from dask_rom.analysis.distributions import (
+from dask_rom.analysis.limits import MOST_SAMPLES, check_count, check_memory
+from dask_rom.analysis.monte_carlo import (
     CONFIDENCE,
     PARTS,
-    Marginals,
     margin_of_mean,
     sample_count,
-    sobol_shares,
     warn_if_outside,
 )
-from dask_rom.analysis.limits import MOST_SAMPLES, check_count, check_memory
 from dask_rom.errors import InputError, warn
 from dask_rom.model.model import Model, fitted_of
 from dask_rom.model.outputs.prediction import Batch, Request
 from dask_rom.model.outputs.results import Frame, in_parts
-from dask_rom.parameters.coverage import read_points
 from dask_rom.parameters.design import Design
+from dask_rom.parameters.distributions import Marginals, sobol_shares
 from dask_rom.predictors.field_model import FieldModel
+from dask_rom.predictors.protocol import Cost
 from dask_rom.tensor.indexing import Key
 
 #: The samples of one part of a field hold at most so many values (128 MB).
@@ -107,7 +106,11 @@ def propagate(
     if any(np.ndim(inputs[name]) and not isinstance(inputs[name], tuple) for name in inputs):
         given = _given_points(inputs, fitted.design)
         if samples is None:
-            counts |= {name: len(given) for name, one in fitted.fields.items() if one.is_mixture}
+            counts |= {
+                name: len(given)
+                for name, one in fitted.fields.items()
+                if one.predictor.cost is Cost.ROW
+            }
         points = _thinned(given, counts, rng, was_asked=samples is not None)
     else:
         drawn = _drawn_points(inputs, fitted.design, max(counts.values()), rng)
@@ -197,7 +200,7 @@ def _given_points(inputs: Any, design: Design) -> np.ndarray:
         raise InputError("Give either distributions or samples, not some of each.")
     columns = {name: np.asarray(inputs[name]) for name in inputs}
     check_count(max(column.size for column in columns.values()), MOST_SAMPLES, "samples")
-    rows, _ = read_points({n: c.ravel() if c.ndim else c for n, c in columns.items()}, design)
+    rows, _ = design.space.encode({n: c.ravel() if c.ndim else c for n, c in columns.items()})
     if pairs := [
         name for name in inputs if isinstance(inputs[name], list) and columns[name].shape == (2,)
     ]:
@@ -211,8 +214,8 @@ def _given_points(inputs: Any, design: Design) -> np.ndarray:
 def _drawn_points(
     inputs: Mapping[str, Any], design: Design, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    inputs = design.by_own_names(inputs)
-    varying = [name for name, v in zip(design.names, design.varies, strict=True) if v]
+    inputs = design.space.by_own_names(inputs)
+    varying = design.varying
     if missing := [name for name in varying if name not in inputs]:
         raise InputError(
             f"Nothing is given for {', '.join(missing)}. Give each a distribution, a range "

@@ -20,21 +20,14 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.analysis import progress
-from dask_rom.analysis.distributions import (
-    PARTS,
-    Distributions,
-    Marginals,
-    margin_of_mean,
-    sample_count,
-    sobol_shares,
-    warn_if_outside,
-)
 from dask_rom.analysis.limits import check_memory
+from dask_rom.analysis.monte_carlo import PARTS, margin_of_mean, sample_count, warn_if_outside
 from dask_rom.analysis.value_sample import ValueSample, drawn
 from dask_rom.errors import InputError, warn
 from dask_rom.model.model import Model, fitted_of
 from dask_rom.model.outputs.prediction import Request
 from dask_rom.model.outputs.results import Frame, in_parts
+from dask_rom.parameters.distributions import Distributions, Marginals, sobol_shares
 from dask_rom.predictors.field_model import FieldModel
 from dask_rom.predictors.trivial import relative
 from dask_rom.tensor.indexing import Key, sample_key, spread
@@ -333,11 +326,7 @@ class _Indices:
     ) -> Function:
         """Return what gives ``(point, step, number)``, whose squares sum to about the field's."""
         compressed, predictor = self.model.compressed, self.model.predictor
-        if (
-            compressed.encoding.keeps_distances
-            and compressed.factors
-            and not self.model.is_integrated
-        ):
+        if self.model.has_states:
 
             def states(points: np.ndarray) -> np.ndarray:
                 paths: Any = predictor.coefficients(points)

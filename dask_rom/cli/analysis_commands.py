@@ -6,6 +6,7 @@ from typer import Argument, Option
 
 from dask_rom.cli import options as opt
 from dask_rom.cli import output
+from dask_rom.cli.flags import StorageFlags
 from dask_rom.errors import InputError, check_known
 
 if TYPE_CHECKING:
@@ -41,23 +42,24 @@ def calibrate(
     ] = None,
     seed: Seed = 0,
     max_steps: Annotated[int, Option(metavar="N", help="The most steps of the chains.")] = 10_000,
-    storage_option: opt.StorageOption = None,
     overwrite: opt.Overwrite = False,
-    as_json: opt.AsJson = False,
-) -> None:
+    *,
+    storage: StorageFlags,
+) -> list[output.Result]:
     """Find the parameters that explain some measurements."""
     import dask_rom
     from dask_rom.cli.analysis_output import describe_calibration, progress_shown
     from dask_rom.formats.readers.measurements import read_measurements
     from dask_rom.report.panels import png
-    from dask_rom.store.location import Location
 
-    storage = opt.nested_options(storage_option)
     names = {"picture": "calibration.png", "samples": "samples.csv", "fit": "fit.csv"}
     files = _vacant(out, names, storage, overwrite)
     deviations = opt.for_fields(noise, "--noise", lambda text: opt.number("--noise", text))
-    priors, loaded = _distributions(prior, "--prior"), dask_rom.load(model, storage_options=storage)
-    measured = read_measurements(Location.of(observations, storage))
+    priors, loaded = (
+        _distributions(prior, "--prior"),
+        dask_rom.load(model, storage_options=storage.options),
+    )
+    measured = read_measurements(storage.at(observations))
     with progress_shown():
         found = dask_rom.calibrate(
             loaded, measured, deviations, priors=priors, seed=seed, max_steps=max_steps
@@ -66,9 +68,7 @@ def calibrate(
         files["picture"].write(png(dask_rom.plot_calibration(found)))
         files["samples"].write(found.samples.to_dataframe().to_csv(index=False).encode())
         files["fit"].write(found.fit.to_csv(index=False).encode())
-    output.show(
-        describe_calibration(found), *[output.files(**files)] * bool(files), as_json=as_json
-    )
+    return [describe_calibration(found), *[output.files(**files)] * bool(files)]
 
 
 def sensitivity(
@@ -83,28 +83,26 @@ def sensitivity(
     ] = False,
     samples: Annotated[int | None, Option(metavar="N", help="More narrow the margins.")] = None,
     seed: Seed = 0,
-    storage_option: opt.StorageOption = None,
     overwrite: opt.Overwrite = False,
-    as_json: opt.AsJson = False,
-) -> None:
+    *,
+    storage: StorageFlags,
+) -> list[output.Result]:
     """Say which parameters matter, by their Sobol indices."""
     import dask_rom
     from dask_rom.analysis.sensitivity import MEASURES
     from dask_rom.cli.analysis_output import describe_sensitivity, progress_shown
     from dask_rom.formats.writers.datasets import write_dataset
     from dask_rom.report.panels import png
-    from dask_rom.store.location import Location
     from dask_rom.store.ownership import check_replaceable
 
-    storage = opt.nested_options(storage_option)
     files = _vacant(out, {"picture": "sensitivity.png"}, storage, overwrite)
     if maps:
         if not out:
             raise InputError("--maps needs a folder to write them to: give --out DIR.")
-        files["maps"] = Location.of(out, storage) / "maps.zarr"
+        files["maps"] = storage.at(out) / "maps.zarr"
         check_replaceable(files["maps"], "prediction", overwrite=overwrite)
     distributions = _distributions(vary, "--vary")
-    loaded = dask_rom.load(model, storage_options=storage)
+    loaded = dask_rom.load(model, storage_options=storage.options)
     with progress_shown():
         found = dask_rom.sensitivity(loaded, distributions, maps=maps, samples=samples, seed=seed)
         if maps:
@@ -115,18 +113,14 @@ def sensitivity(
             )
     if files:
         files["picture"].write(png(dask_rom.plot_sensitivity(found)))
-    output.show(
-        describe_sensitivity(found), *[output.files(**files)] * bool(files), as_json=as_json
-    )
+    return [describe_sensitivity(found), *[output.files(**files)] * bool(files)]
 
 
 def _vacant(
-    out: str | None, names: dict[str, str], storage: dict[str, Any], overwrite: bool
+    out: str | None, names: dict[str, str], storage: StorageFlags, overwrite: bool
 ) -> dict[str, "Location"]:
     """Return the files to write in a folder, having checked that they may be."""
-    from dask_rom.store.location import Location
-
-    files = {use: Location.of(out, storage) / name for use, name in names.items()} if out else {}
+    files = {use: storage.at(out) / name for use, name in names.items()} if out else {}
     for file in files.values():
         file.check_vacant(overwrite=overwrite)
     return files

@@ -12,7 +12,7 @@ from dask_rom.model.model import Model, fitted_of
 from dask_rom.model.outputs.prediction import Request, predict
 from dask_rom.model.outputs.uncertainty import uncertainty
 from dask_rom.parameters.design import ESTIMATE_PREFIX
-from dask_rom.parameters.points import Points
+from dask_rom.parameters.space import Points
 from dask_rom.snapshots.times import ONCE_COUNTED, like_saved
 
 #: A time within a step over this of a saved one is that one, typed with fewer digits.
@@ -73,7 +73,7 @@ def describe_times(prediction: xr.Dataset) -> Result:
 def _times(model: Model, texts: list[str]) -> tuple[list[int] | None, np.ndarray | None]:
     """Return the saved snapshots that these times are; or, if one lies between, the times."""
     layout, saved = fitted_of(model).layout, fitted_of(model).saved_times
-    times = np.unique([_time(saved, text, fitted_of(model).has_dynamics) for text in texts])
+    times = np.unique([_time(saved, text, fitted_of(model).can_forecast) for text in texts])
     is_marked = (
         "time" in layout.coordinates
         and ONCE_COUNTED.items() <= layout.coordinates["time"].attrs.items()

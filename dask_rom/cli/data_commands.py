@@ -6,6 +6,7 @@ from typer import Argument, Option
 
 from dask_rom.cli import options as opt
 from dask_rom.cli import output
+from dask_rom.cli.flags import ClusterFlags, StorageFlags
 from dask_rom.errors import InputError
 
 
@@ -68,31 +69,26 @@ def ingest(
         str | None, Option(metavar="NAME", help="The block to read, of files with several meshes.")
     ] = None,
     skip_failed: opt.SkipFailed = False,
-    workers: opt.Workers = None,
-    memory_limit: opt.MemoryLimit = None,
-    scheduler: opt.Scheduler = None,
-    storage_option: opt.StorageOption = None,
     overwrite: opt.Overwrite = False,
-    as_json: opt.AsJson = False,
-) -> None:
+    *,
+    storage: StorageFlags,
+    cluster: ClusterFlags,
+) -> list[output.Result]:
     """Stream another solver's files into a snapshot store."""
     import dask_rom
-    from dask_rom.cli.cluster import cluster
     from dask_rom.ingestion.pipeline.files import undo_shell_order
-    from dask_rom.store.location import Location
 
     *sources, store = paths
     if not sources:
         raise InputError("Give the files to ingest, and then the store to write.")
     sources = undo_shell_order(sources)
-    storage = opt.nested_options(storage_option)
     choices: dict[str, Any] = {
         "variables": _variables(variable or []),
         "dims": dict(item.rpartition("=")[::2] for item in dims or ()),
         "coords": opt.pairs(coord, "--coord"),
         "each_file": each_file,
     }
-    with cluster(workers, memory_limit, scheduler):
+    with cluster.started():
         snapshots = dask_rom.ingest(
             sources,
             store,
@@ -104,14 +100,10 @@ def ingest(
             block=block,
             skip_failed=skip_failed,
             overwrite=overwrite,
-            storage_options=storage,
+            storage_options=storage.options,
             **choices,
         )
-    output.show(
-        output.describe_snapshots(snapshots),
-        output.files(snapshots=Location.of(store)),
-        as_json=as_json,
-    )
+    return [output.describe_snapshots(snapshots), output.files(snapshots=storage.at(store))]
 
 
 def _variables(items: list[str]) -> list[str] | dict[str, str]:
@@ -128,10 +120,10 @@ def info(
     suggest: Annotated[
         int, Option(min=0, metavar="N", help="For a model, also name N points to simulate next.")
     ] = 0,
-    storage_option: opt.StorageOption = None,
-    as_json: opt.AsJson = False,
-) -> None:
+    *,
+    storage: StorageFlags,
+) -> list[output.Result]:
     """Describe a study, a store, a model or a data file."""
     from dask_rom.cli.describing import describe
 
-    output.show(*describe(source, opt.nested_options(storage_option), suggest), as_json=as_json)
+    return describe(source, storage.options, suggest)

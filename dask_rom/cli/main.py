@@ -12,6 +12,8 @@ import typer
 
 from dask_rom._version import __version__
 from dask_rom.cli import analysis_commands, data_commands, model_commands, study_commands
+from dask_rom.cli.flags import as_command
+from dask_rom.cli.verbosity import Verbosity, logging_to_stderr
 from dask_rom.errors import DaskRomError, DaskRomWarning
 
 app = typer.Typer(
@@ -33,7 +35,7 @@ for command in (
     model_commands.report,
     data_commands.info,
 ):
-    app.command()(command)
+    app.command()(as_command(command))
 
 
 def _print_version(wanted: bool) -> None:
@@ -44,14 +46,17 @@ def _print_version(wanted: bool) -> None:
 
 @app.callback()
 def _overview(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, help="Show the version.")
     ] = False,
+    verbose: Verbosity = 0,
 ) -> None:
     """Reduced-order models from simulations larger than memory.
 
     Try: dask-rom run demo --out demo
     """
+    context.with_resource(logging_to_stderr(verbose))
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from dask_rom.cli import options as opt
 from dask_rom.cli import output
+from dask_rom.cli.flags import ClusterFlags, FitFlags, StorageFlags
 from dask_rom.errors import InputError, warn
 
 if TYPE_CHECKING:
@@ -22,7 +23,6 @@ def fit(
         str, Argument(metavar="STORE", help="A snapshot store, or a Zarr or NetCDF Dataset.")
     ],
     model: opt.ModelUrl,
-    tol: opt.Tol = None,
     method: opt.Method = "one-pass",
     parameters: Annotated[
         str | None, Option(metavar="A,B", help="By default, the numeric coordinates along run.")
@@ -30,10 +30,6 @@ def fit(
     weights: Annotated[
         str | None, Option(metavar="NAME", help="A variable of cell sizes, which define the norm.")
     ] = None,
-    interpolation: opt.InterpolationOption = None,
-    predictor: opt.PredictorName = "auto",
-    transform: opt.TransformOption = None,
-    bounds: opt.BoundsOption = None,
     no_checkpoint: Annotated[
         bool,
         Option(
@@ -41,47 +37,38 @@ def fit(
         ),
     ] = False,
     skip_failed: opt.SkipFailed = False,
-    workers: opt.Workers = None,
-    memory_limit: opt.MemoryLimit = None,
-    scheduler: opt.Scheduler = None,
-    storage_option: opt.StorageOption = None,
     overwrite: opt.Overwrite = False,
-    as_json: opt.AsJson = False,
-) -> None:
+    *,
+    storage: StorageFlags,
+    cluster: ClusterFlags,
+    choices: FitFlags,
+) -> list[output.Result]:
     """Compress snapshots into a model; run it again to resume."""
     import dask_rom
-    from dask_rom.cli.cluster import cluster
     from dask_rom.formats.readers.choice import open_dataset
     from dask_rom.model.fitting.fit import checked_tolerance
-    from dask_rom.store.location import Location
     from dask_rom.store.ownership import check_replaceable
 
-    storage = opt.nested_options(storage_option)
-    target, fixed = Location.of(model, storage), opt.interpolation_settings(interpolation)
-    options = opt.fit_options(predictor, transform, bounds)
-    can_resume = checked_tolerance(tol, method) is not None and not no_checkpoint
+    target, (fixed, options) = storage.at(model), choices.parsed()
+    can_resume = checked_tolerance(choices.tol, method) is not None and not no_checkpoint
     checkpoint = (
         target.sibling(f"{target.name.removesuffix('.zarr')}.checkpoint") if can_resume else None
     )
-    snapshots = open_dataset(Location.of(store, storage), skip_failed=skip_failed)
+    snapshots = open_dataset(storage.at(store), skip_failed=skip_failed)
     check_replaceable(target, "model", overwrite=overwrite)
-    with snapshots, cluster(workers, memory_limit, scheduler):
+    with snapshots, cluster.started():
         fitted = dask_rom.fit(
             snapshots,
-            tol=tol,
+            tol=choices.tol,
             method=method,  # type: ignore[arg-type]
             parameters=opt.names(parameters),
             weights=weights,
             interpolation=fixed,
             checkpoint=checkpoint,
-            **options,
+            **vars(options),
         )
         fitted.save(target, overwrite=overwrite)
-    output.show(
-        output.describe_model(fitted),
-        output.files(model=target, checkpoint=checkpoint),
-        as_json=as_json,
-    )
+    return [output.describe_model(fitted), output.files(model=target, checkpoint=checkpoint)]
 
 
 def predict(
@@ -113,24 +100,20 @@ def predict(
     uncertainty: Annotated[
         bool, Option("--uncertainty", help="Also write each field's standard deviation, FIELD_std.")
     ] = False,
-    workers: opt.Workers = None,
-    memory_limit: opt.MemoryLimit = None,
-    scheduler: opt.Scheduler = None,
-    storage_option: opt.StorageOption = None,
     overwrite: opt.Overwrite = False,
-    as_json: opt.AsJson = False,
-) -> None:
+    *,
+    storage: StorageFlags,
+    cluster: ClusterFlags,
+) -> list[output.Result]:
     """Predict the fields at one parameter point, or a table of them."""
     from dask_rom.cli.choosing import choose, describe_prediction, describe_times
     from dask_rom.formats.writers.datasets import write_dataset
     from dask_rom.model.model import load
-    from dask_rom.snapshots.units import check_same_units, units_of
-    from dask_rom.store.location import Location
+    from dask_rom.store.units import check_same_units, units_of
 
     if uncertainty and not out:
         raise InputError("--uncertainty gives a value for each cell, so it needs --out FILE.")
-    storage = opt.nested_options(storage_option)
-    loaded = load(model, storage_options=storage)
+    loaded = load(model, storage_options=storage.options)
     point: dict[str, Any] = {
         name: opt.number(name, text) for name, text in opt.pairs(values, "parameter value").items()
     }
@@ -138,7 +121,7 @@ def predict(
         from dask_rom.formats.readers.text.tables import read_table
 
         names = [name for name in loaded.parameters if name not in point]
-        table = read_table(Location.of(points, storage), names)
+        table = read_table(storage.at(points), names)
         if not table.has_header:
             columns = ", ".join(names)
             warn(f"The table has no header, so all {len(table)} rows are taken as {columns}.")
@@ -150,40 +133,35 @@ def predict(
     if time:
         results.append(describe_times(fields))
     if out:
-        target = Location.of(out, storage)
+        target = storage.at(out)
         is_large = sum(array.nbytes for array in fields.data_vars.values()) > _LARGE_OUTPUT_BYTES
         with ExitStack() as stack:
             # Only a Zarr store can be written by several processes.
-            if target.suffix == ".zarr" and (is_large or workers or scheduler):
-                from dask_rom.cli.cluster import cluster
-
-                stack.enter_context(cluster(workers, memory_limit, scheduler))
+            if target.suffix == ".zarr" and (is_large or cluster.workers or cluster.scheduler):
+                stack.enter_context(cluster.started())
             written = write_dataset(fields, target, overwrite=overwrite)
         results.append(output.files(prediction=written))
-    output.show(*results, as_json=as_json)
+    return results
 
 
 def validate(
     model: opt.ModelUrl,
     store: opt.Truth = None,
     skip_failed: opt.SkipFailed = False,
-    workers: opt.Workers = None,
-    memory_limit: opt.MemoryLimit = None,
-    scheduler: opt.Scheduler = None,
-    storage_option: opt.StorageOption = None,
-    as_json: opt.AsJson = False,
-) -> None:
+    *,
+    storage: StorageFlags,
+    cluster: ClusterFlags,
+) -> list[output.Result]:
     """Measure a model's errors, per run and field."""
     from dask_rom.model.judging.assessment import assess
     from dask_rom.model.model import fitted_of, load
 
-    storage = opt.nested_options(storage_option)
-    loaded = load(model, storage_options=storage)
-    with _truth(store, storage, skip_failed, (workers, memory_limit, scheduler)) as snapshots:
+    loaded = load(model, storage_options=storage.options)
+    with _truth(store, storage, skip_failed, cluster) as snapshots:
         assessment = assess(fitted_of(loaded), snapshots)
     if assessment.warning:
         warn(assessment.warning)
-    output.show(output.describe_errors(assessment), as_json=as_json)
+    return [output.describe_errors(assessment)]
 
 
 def report(
@@ -191,39 +169,30 @@ def report(
     out: Annotated[str, Option(metavar="FILE", help="The HTML page to write.")],
     store: opt.Truth = None,
     skip_failed: opt.SkipFailed = False,
-    workers: opt.Workers = None,
-    memory_limit: opt.MemoryLimit = None,
-    scheduler: opt.Scheduler = None,
-    storage_option: opt.StorageOption = None,
     overwrite: opt.Overwrite = False,
-    as_json: opt.AsJson = False,
-) -> None:
+    *,
+    storage: StorageFlags,
+    cluster: ClusterFlags,
+) -> list[output.Result]:
     """Write a self-contained HTML page about a model."""
     import dask_rom
-    from dask_rom.store.location import Location
 
-    storage = opt.nested_options(storage_option)
-    loaded, page = dask_rom.load(model, storage_options=storage), Location.of(out, storage)
-    with _truth(store, storage, skip_failed, (workers, memory_limit, scheduler)) as snapshots:
+    loaded, page = dask_rom.load(model, storage_options=storage.options), storage.at(out)
+    with _truth(store, storage, skip_failed, cluster) as snapshots:
         dask_rom.write_report(loaded, page, snapshots, overwrite=overwrite)
-    output.show(output.files(report=page), as_json=as_json)
+    return [output.files(report=page)]
 
 
 @contextmanager
 def _truth(
-    store: str | None,
-    storage: dict[str, Any],
-    skip_failed: bool,
-    where: tuple[int | None, str | None, str | None],
+    store: str | None, storage: StorageFlags, skip_failed: bool, cluster: ClusterFlags
 ) -> Iterator["xr.Dataset | None"]:
     """Yield the true runs, with a cluster to read them on; or None, which needs no cluster."""
     if store is None:
         yield None
         return
-    from dask_rom.cli.cluster import cluster
     from dask_rom.formats.readers.choice import open_dataset
-    from dask_rom.store.location import Location
 
-    snapshots = open_dataset(Location.of(store, storage), skip_failed=skip_failed)
-    with snapshots, cluster(*where):
+    snapshots = open_dataset(storage.at(store), skip_failed=skip_failed)
+    with snapshots, cluster.started():
         yield snapshots

@@ -26,80 +26,9 @@ Truth = Annotated[
 ]
 Folder = Annotated[str, Option("--out", metavar="DIR", help="The folder or URL for the results.")]
 
-Workers = Annotated[
-    int | None,
-    Option(
-        "--workers",
-        min=0,
-        metavar="N",
-        help="Local worker processes; by default one per core. 0 starts no cluster.",
-    ),
-]
-MemoryLimit = Annotated[
-    str | None, Option("--memory-limit", metavar="SIZE", help="For each local worker, such as 1GB.")
-]
-Scheduler = Annotated[
-    str | None,
-    Option(
-        "--scheduler", metavar="ADDRESS|FILE", help="Join this cluster instead of starting one."
-    ),
-]
-StorageOption = Annotated[
-    list[str] | None,
-    Option(
-        "--storage-option",
-        metavar="KEY=VALUE",
-        help="For fsspec, such as endpoint_url=URL. Repeatable.",
-    ),
-]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what exists.")]
 SkipFailed = Annotated[bool, Option("--skip-failed", help="Go on without the runs that failed.")]
-AsJson = Annotated[bool, Option("--json", help="Print the result as JSON.")]
-Tol = Annotated[
-    Any,
-    Option(
-        "--tol",
-        metavar="T|auto",
-        parser=lambda text: text if text == "auto" else float(text),
-        help="Relative error guaranteed for each training run; by default 1e-4. With auto, the "
-        "loosest that hardly changes the predictions.",
-    ),
-]
 Method = Annotated[str, Option("--method", metavar="one-pass|paper", help="How to compress.")]
-PredictorName = Annotated[
-    str,
-    Option(
-        "--predictor",
-        metavar="auto|interpolation|aligned|dynamics",
-        help="aligned follows fronts, waves and wakes; auto takes it where it clearly wins. "
-        "dynamics learns the equations of motion, and predicts past the last snapshot.",
-    ),
-]
-TransformOption = Annotated[
-    list[str] | None,
-    Option(
-        "--transform",
-        metavar="[FIELD=]log|sqrt|asinh",
-        help="For fields that span decades. Repeatable.",
-    ),
-]
-BoundsOption = Annotated[
-    list[str] | None,
-    Option(
-        "--bounds",
-        metavar="[FIELD=]LOW:HIGH",
-        help="Limits for predictions, such as h=0: for no negative h. Repeatable.",
-    ),
-]
-InterpolationOption = Annotated[
-    list[str] | None,
-    Option(
-        "--interpolation",
-        metavar="KIND|KEY=VALUE",
-        help="Fix a choice: a kind such as pchip or thin_plate; or degree, ridge, log, normalize "
-        "or length_scales.NAME, as in ridge=0. Repeatable.",
-    ),
-]
 
 
 def pairs(items: list[str] | None, option: str) -> dict[str, str]:
@@ -144,22 +73,12 @@ def interpolation_settings(items: list[str] | None) -> "Interpolation | None":
     return Interpolation(**settings)
 
 
-def fit_options(
-    predictor: str, transform: list[str] | None, bounds: list[str] | None
-) -> dict[str, Any]:
-    """Parse the options that become the arguments of `fit` of these names."""
-
-    def limits(text: str) -> tuple[float | None, ...]:
-        with suppress(ValueError):
-            low, high = text.split(":")
-            return tuple(float(limit) if limit.strip() else None for limit in (low, high))
-        raise InputError(f"--bounds must be LOW:HIGH, such as 0:1 or 0: and not {text!r}.")
-
-    return {
-        "predictor": predictor,
-        "transform": for_fields(transform, "--transform", str),
-        "bounds": for_fields(bounds, "--bounds", limits),
-    }
+def limits(text: str) -> tuple[float | None, ...]:
+    """Parse the value of ``--bounds``."""
+    with suppress(ValueError):
+        low, high = text.split(":")
+        return tuple(float(limit) if limit.strip() else None for limit in (low, high))
+    raise InputError(f"--bounds must be LOW:HIGH, such as 0:1 or 0: and not {text!r}.")
 
 
 def for_fields(items: list[str] | None, option: str, parse: Callable[[str], Any]) -> Any:

@@ -56,17 +56,15 @@ def describe_snapshots(snapshots: "xr.Dataset") -> Result:
     from dask_rom.parameters.design import read_design
 
     design = read_design(snapshots, None)
-    columns = dict(zip(design.names, design.points.T, strict=True))
+    columns = design.space.decode(design.points)
     fields = {str(name): dict(array.sizes) for name, array in snapshots.data_vars.items()}
-    rows = [("runs", f"{len(design.points)}, {format_bytes(snapshots.nbytes)} uncompressed")]
-    rows += [
-        (name, f"{values.min():.6g} to {values.max():.6g}") for name, values in columns.items()
-    ]
+    rows = [("runs", f"{design.count}, {format_bytes(snapshots.nbytes)} uncompressed")]
+    rows += design.space.spans().items()
     rows += [
         (name, ", ".join(f"{d} {n}" for d, n in sizes.items())) for name, sizes in fields.items()
     ]
     data = {
-        "runs": len(design.points),
+        "runs": design.count,
         "bytes": snapshots.nbytes,
         "parameters": {name: values.tolist() for name, values in columns.items()},
         "fields": fields,
@@ -113,7 +111,7 @@ def describe_errors(assessment: "Assessment") -> Result:
             for name, array in errors.items()
             if array.ndim == 2
         }
-        for run in range(len(design.points))
+        for run in range(design.count)
         for i, field in enumerate(fields)
     ]
     shown = (

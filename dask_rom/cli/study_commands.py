@@ -7,6 +7,7 @@ from typer import Option
 
 from dask_rom.cli import options as opt
 from dask_rom.cli import output
+from dask_rom.cli.flags import ClusterFlags, FitFlags, StorageFlags
 from dask_rom.errors import warn
 
 if TYPE_CHECKING:
@@ -24,41 +25,32 @@ AllowCommand = Annotated[
 def run(
     source: opt.StudyName,
     out: opt.Folder,
-    tol: opt.Tol = None,
     method: opt.Method = "one-pass",
-    interpolation: opt.InterpolationOption = None,
-    predictor: opt.PredictorName = "auto",
-    transform: opt.TransformOption = None,
-    bounds: opt.BoundsOption = None,
     no_snapshots: Annotated[
         bool,
         Option("--no-snapshots", help="Compress blocks as they are solved; store no raw field."),
     ] = False,
     skip_failed: opt.SkipFailed = False,
     allow_command: AllowCommand = False,
-    workers: opt.Workers = None,
-    memory_limit: opt.MemoryLimit = None,
-    scheduler: opt.Scheduler = None,
-    storage_option: opt.StorageOption = None,
     overwrite: opt.Overwrite = False,
-    as_json: opt.AsJson = False,
-) -> None:
+    *,
+    storage: StorageFlags,
+    cluster: ClusterFlags,
+    choices: FitFlags,
+) -> list[output.Result]:
     """Simulate, fit, validate and report; run it again to resume."""
-    from dask_rom.cli.cluster import cluster
-    from dask_rom.model.fitting.options import FitOptions
     from dask_rom.workflows.run import run_study
     from dask_rom.workflows.simulators import simulator_of
 
-    study, folder = _open(source, out, storage_option, overwrite)
+    study, folder = _open(source, out, storage, overwrite)
     simulator = simulator_of(study, allow_command=allow_command)
-    fixed = opt.interpolation_settings(interpolation)
-    options = FitOptions(**opt.fit_options(predictor, transform, bounds))
-    with cluster(workers, memory_limit, scheduler):
+    fixed, options = choices.parsed()
+    with cluster.started():
         outcome = run_study(
             study,
             simulator,
             folder,
-            tol=tol,
+            tol=choices.tol,
             method=method,
             interpolation=fixed,
             options=options,
@@ -67,7 +59,7 @@ def run(
             skip_failed=skip_failed,
         )
         results = _conclude(study, folder, outcome.model, outcome.test)
-    output.show(*results, as_json=as_json)
+    return results
 
 
 def simulate(
@@ -76,25 +68,21 @@ def simulate(
     test: Annotated[bool, Option("--test", help="Solve the [test] points, not the sweep.")] = False,
     skip_failed: opt.SkipFailed = False,
     allow_command: AllowCommand = False,
-    workers: opt.Workers = None,
-    memory_limit: opt.MemoryLimit = None,
-    scheduler: opt.Scheduler = None,
-    storage_option: opt.StorageOption = None,
     overwrite: opt.Overwrite = False,
-    as_json: opt.AsJson = False,
-) -> None:
+    *,
+    storage: StorageFlags,
+    cluster: ClusterFlags,
+) -> list[output.Result]:
     """Solve a study into a snapshot store; run it again to resume."""
     import dask_rom
-    from dask_rom.cli.cluster import cluster
     from dask_rom.errors import InputError
-    from dask_rom.store.location import Location
 
     study = dask_rom.Study.load(source)
-    location = Location.of(store, opt.nested_options(storage_option))
+    location = storage.at(store)
     if test and not study.test:
         raise InputError(f"{source} has no [test] table.")
     points = study.test_points if test else None
-    with cluster(workers, memory_limit, scheduler):
+    with cluster.started():
         snapshots = dask_rom.simulate(
             study,
             location,
@@ -103,9 +91,7 @@ def simulate(
             skip_failed=skip_failed,
             allow_command=allow_command,
         )
-    output.show(
-        output.describe_snapshots(snapshots), output.files(snapshots=location), as_json=as_json
-    )
+    return [output.describe_snapshots(snapshots), output.files(snapshots=location)]
 
 
 def refine(
@@ -118,40 +104,31 @@ def refine(
     batch: Annotated[
         int | None, Option(metavar="N", help="Runs per round; by default one per worker.")
     ] = None,
-    tol: opt.Tol = None,
-    interpolation: opt.InterpolationOption = None,
-    predictor: opt.PredictorName = "auto",
-    transform: opt.TransformOption = None,
-    bounds: opt.BoundsOption = None,
     allow_command: AllowCommand = False,
-    workers: opt.Workers = None,
-    memory_limit: opt.MemoryLimit = None,
-    scheduler: opt.Scheduler = None,
-    storage_option: opt.StorageOption = None,
     overwrite: opt.Overwrite = False,
-    as_json: opt.AsJson = False,
-) -> None:
+    *,
+    storage: StorageFlags,
+    cluster: ClusterFlags,
+    choices: FitFlags,
+) -> list[output.Result]:
     """Add runs where the model needs them; run it again to resume."""
-    from dask_rom.cli.cluster import cluster
-    from dask_rom.model.fitting.options import FitOptions
     from dask_rom.model.model import fitted_of
     from dask_rom.model.suggestion import largest_estimate
     from dask_rom.workflows.refine import refine_runs
     from dask_rom.workflows.run import simulate_test
     from dask_rom.workflows.simulators import simulator_of
 
-    study, folder = _open(source, out, storage_option, overwrite)
+    study, folder = _open(source, out, storage, overwrite)
     simulator = simulator_of(study, allow_command=allow_command)
-    fixed = opt.interpolation_settings(interpolation)
-    options = FitOptions(**opt.fit_options(predictor, transform, bounds))
-    with cluster(workers, memory_limit, scheduler):
+    fixed, options = choices.parsed()
+    with cluster.started():
         model = refine_runs(
             simulator,
             study.points,
             folder,
             max_runs=max_runs,
             target_error=target_error,
-            tol=tol,
+            tol=choices.tol,
             interpolation=fixed,
             options=options,
             batch=batch,
@@ -163,18 +140,17 @@ def refine(
     reason = "the target is met" if error <= (target_error or 0) else "no more runs may be added"
     largest = f"{error:.1e}" if math.isfinite(error) else "unknown"
     ending = f"Stopped because {reason}. The largest estimated error in the range is {largest}."
-    output.show(*results, ({"largest_estimated_error": error}, [ending]), as_json=as_json)
+    return [*results, ({"largest_estimated_error": error}, [ending])]
 
 
 def _open(
-    source: str, out: str, storage_option: list[str] | None, overwrite: bool
+    source: str, out: str, storage: StorageFlags, overwrite: bool
 ) -> tuple["Study", "StudyFolder"]:
-    from dask_rom.store.location import Location
     from dask_rom.studies.study import Study
     from dask_rom.workflows.folder import StudyFolder
 
     study = Study.load(source)
-    folder = StudyFolder(Location.of(out, opt.nested_options(storage_option)))
+    folder = StudyFolder(storage.at(out))
     for file in (folder.report, folder.picture):
         file.check_vacant(overwrite=overwrite or folder.is_begun)
     return study, folder

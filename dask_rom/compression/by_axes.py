@@ -112,7 +112,7 @@ def _level_one(
     client and the scheduler, which are serial, then have nothing to do per block.
     """
     if blocks is None:
-        yield from (((run,), None) for run in range(len(job.design.points)))
+        yield from (((run,), None) for run in range(job.design.count))
         return
     read = graph.constant(blocks.reader)
     if blocks.reader and blocks.grid[0] == np.prod(blocks.grid) > _GATHERED_CORES:
@@ -197,6 +197,6 @@ def _add_bases(graph: TaskGraph, runs: list[TaskRef], job: Job, settings: TaskRe
         until=fan_in,
     )
     everything = graph.add(shared_bases.unite_runs, top, shared_bases.BASES_SHARE, settings)
-    cores = min(len(job.design.points), _GATHERED_CORES)
+    cores = min(job.design.count, _GATHERED_CORES)
     client = Memory.of_client().about(job.field.name)
     return graph.add(shared_bases.check_gatherable, everything, cores, client)

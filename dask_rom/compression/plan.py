@@ -92,7 +92,7 @@ class Job:
         core_bytes = 8 * time_rank * cells
         is_rough = math.prod(lengths) > TILE_CELLS and cells > _ROUGH_SHARE * math.prod(lengths)
         is_noise = piece.core.size > max(_ROUGH_SHARE * math.prod(covered), TILE_CELLS)
-        is_large = core_bytes * len(self.design.points) > SMALL_BYTES
+        is_large = core_bytes * self.design.count > SMALL_BYTES
         if is_large and (is_rough or is_noise):
             self.give_up()
         if core_bytes * _CORES_PER_TASK > self.memory.per_task:

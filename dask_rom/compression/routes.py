@@ -62,7 +62,7 @@ class Routes:
         run_ids: Mapping[str, list[str]],
     ) -> None:
         """Take each field's chunks along ``(time, *space)`` in a form, and its runs' names."""
-        self._workspace, runs = workspace, len(layout.design.points)
+        self._workspace, runs = workspace, layout.design.count
         saved = workspace.checkpoint.names() if workspace.checkpoint else set()
         self._jobs: dict[str, list[Job]] = {}
         self._last_resort: dict[str, Job] = {}

@@ -43,7 +43,7 @@ def sample_field(
 ) -> np.ndarray:
     """Return about `values` values of each of these runs, weighted, as ``(run, time, cell)``."""
     blocks = source.blocks[field.name]
-    blocks = blocks.with_more_runs(source.memory) if len(runs) == len(design.points) else blocks
+    blocks = blocks.with_more_runs(source.memory) if len(runs) == design.count else blocks
     count = min(_BLOCKS, math.prod(blocks.grid[1:]))
     middles = (np.arange(count)[:, None] + 0.5) / count * blocks.grid[1:]
     places = list(dict.fromkeys(map(tuple, middles.astype(int).tolist())))
@@ -68,7 +68,7 @@ def check_compressible(source: Source, job: Job) -> None:
     Two bases must fit one task to be merged. So a basis from half that many runs is tried on other
     runs; what it misses cannot be kept.
     """
-    height, runs = most_rows(job.memory), len(job.design.points)
+    height, runs = most_rows(job.memory), job.design.count
     if min(runs, math.prod(job.field.shape)) <= height:
         return
     count = max(1, min(height // 2, _MOST_BASIS_RUNS))

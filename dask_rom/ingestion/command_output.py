@@ -10,34 +10,30 @@ import numpy as np
 
 from dask_rom.errors import InputError
 from dask_rom.formats.mesh import AXES
-from dask_rom.formats.readers.choice import open_file
-from dask_rom.formats.readers.contents import FileArray
 from dask_rom.formats.readers.meshes.sequels import unread_sequels
 from dask_rom.ingestion.contents.context import Context
 from dask_rom.ingestion.contents.inspection import (
     Wanted,
-    add_coordinate,
     digest,
     inspect_file,
-    read_labels,
 )
-from dask_rom.ingestion.contents.selection import Choices, select_fields
+from dask_rom.ingestion.contents.selection import Choices
 from dask_rom.ingestion.continuing import ROUNDED_TO_STORE, was_once_rounded
 from dask_rom.ingestion.pipeline.assembly import ROUNDING, Entry, Run, arrange_runs, check_same_grid
 from dask_rom.ingestion.pipeline.files import find_files
 from dask_rom.ingestion.pipeline.outline import (
-    field_layout,
+    add_given,
+    describe_runs,
     listed_in,
-    parts_of,
     split_coordinates,
-    unsteady_variables,
     with_times,
 )
+from dask_rom.ingestion.pipeline.reading import Extraction, SnapshotReader
 from dask_rom.ingestion.pipeline.times import same_times
 from dask_rom.snapshots.layout import FieldLayout
-from dask_rom.snapshots.units import check_same_units
 from dask_rom.solvers.external import Outline, Snapshot, Target
 from dask_rom.store.location import Location
+from dask_rom.store.units import check_same_units
 from dask_rom.studies.solver_table import SolverTable
 
 #: A time that was stored in single precision, or printed with six digits, is this far off.
@@ -57,9 +53,9 @@ class CommandOutput:
             Choices.of(table.variables, table.dims, table.moving_mesh, table.block),
             context=Context(coords=selectors, attributes=table.attributes),
         )
-        request = Wanted(self._choices, in_file, table.attributes)
+        wanted = Wanted(self._choices, in_file, table.attributes)
         entries = [
-            Entry(source.location, file, inspect_file(file.location, request))
+            Entry(source.location, file, inspect_file(file.location, wanted))
             for source in find_files([Location.of(folder / name) for name in table.output])
             for file in listed_in(source)
         ]
@@ -74,7 +70,7 @@ class CommandOutput:
             self.notes.append(
                 "The output repeats times, as a restart does. The later part is taken."
             )
-        self.outline = self._describe(entries, request)
+        self.outline = self._describe(entries, wanted)
         if not self.has_time:  # such as u[-1] of many times
             self._run.segments = [replace(self._run.segments[0], steps=1)]
         self._check_complete()
@@ -130,33 +126,31 @@ class CommandOutput:
 
     def snapshots(self, target: Target | None = None) -> Iterator[Snapshot]:
         """Yield the run's snapshots one by one: at the target's times, or else all of them."""
+        extraction = Extraction(self._choices, self._origins, target.times if target else None)
+        cells = {f.name: [slice(0, n) for n in f.tensor_shape[1:]] for f in self.outline.fields}
         with ExitStack() as stack:
-            steps = self._steps(stack)
-            if target is None or target.times is None or self._has_times_of(target):
-                yield from steps
-            else:
-                yield from _resampled(steps, np.asarray(self._run.times), target.times)
+            reader = SnapshotReader(extraction, stack)
+            steady = {
+                f.name: reader.block(self._run, f.name, slice(0, 1), cells.pop(f.name))[0]
+                for f in self.outline.fields
+                if f.is_steady
+            }
+            yield from (steady | one for one in reader.snapshots(self._run, cells, slice(None)))
 
-    def _describe(self, entries: Sequence[Entry], request: Wanted) -> Outline:
-        location, run = entries[0].file.location, self._run
-        unsteady = unsteady_variables(entries[0], run)
-        with open_file(location, self._choices.block) as contents:
-            arrays = select_fields(contents, self._choices, location)
-            labels = read_labels(contents, arrays, request, location)
-        fields = []
-        for variable, array in arrays.items():
-            steps, space = run.steps if variable in unsteady else None, self._found.space[variable]
-            fields += [
-                field_layout(name, steps, space, array.attrs) for name in _parts(variable, array)
-            ]
-        labels = labels.drop_dims("run", errors="ignore")
-        labels = with_times(labels, run.times if unsteady else None)
-        if "time" not in labels.dims:  # a steady run's own time is not true of the other runs
+    def _describe(self, entries: Sequence[Entry], wanted: Wanted) -> Outline:
+        run = self._run
+        labels, self._origins, notes = describe_runs(entries, run, run.times, wanted)
+        self.notes += notes
+        fields = [origin.layout for origin in self._origins.values()]
+        has_time = not all(field.is_steady for field in fields)
+        # What lies along the time of one run, or a steady run's own time, is not true of others.
+        labels = with_times(
+            labels.drop_dims("run", errors="ignore"), run.times if has_time else None
+        )
+        if "time" not in labels.dims:
             labels = labels.drop_vars("time", errors="ignore")
-        sizes = {dim: n for f in fields for dim, n in zip(f.dims, f.shape, strict=True)}
-        for name, values in self._given.items():
-            add_coordinate(labels, name, values, sizes, {})
-        if unsteady and "time" in self._given:
+        add_given(labels, self._given, fields)
+        if has_time and "time" in self._given:
             run.times = labels["time"].values
         is_single = all(e.found.is_single_precision for e in entries) and not self._table.resample
         return Outline(labels, fields, "float32" if is_single else "float64")
@@ -172,12 +166,9 @@ class CommandOutput:
         if times[-1] < end - _TIME_PRECISION * abs(end):
             raise InputError(f"It is cut short: it ends at {times[-1]:g}, and not at {end:g}.")
 
-    def _has_times_of(self, target: Target) -> bool:
-        return same_times(self._run, target.times, target.snapshots)
-
     def _check_times(self, target: Target) -> None:
         ours, theirs = self._run.times, target.times
-        if self._has_times_of(target):
+        if same_times(self._run, theirs, target.snapshots):
             return
         if self._table.resample and ours is not None and theirs is not None and len(ours) > 1:
             slack = ROUNDING * np.diff(ours).min()
@@ -197,25 +188,6 @@ class CommandOutput:
             f"{_span(target.snapshots, theirs)} from the first run to finish. If that one was "
             f"cut short or overshot, set solver.end_time and give --overwrite.{remedy}"
         )
-
-    def _steps(self, stack: ExitStack) -> Iterator[Snapshot]:
-        wanted = {field.name for field in self.outline.fields}
-        unsteady = {field.name for field in self.outline.fields if not field.is_steady}
-        for segment in self._run.segments:
-            stack.close()
-            contents = stack.enter_context(open_file(segment.location, self._choices.block))
-            arrays = select_fields(contents, self._choices, segment.location)
-            for step in range(segment.steps):
-                snapshot: dict[str, np.ndarray] = {}
-                for variable, array in arrays.items():
-                    if wanted.issuperset(names := _parts(variable, array)):
-                        values = _read_step(array, step, list(self._found.space[variable]))
-                        parts = (values.real, values.imag) if len(names) > 1 else (values,)
-                        snapshot |= dict(zip(names, parts, strict=True))
-                if snapshot.keys() != wanted:
-                    raise InputError(f"{segment.location} mixes up real and complex fields.")
-                yield snapshot
-                wanted = unsteady
 
 
 def at_times(outline: Outline, times: np.ndarray) -> Outline:
@@ -240,36 +212,6 @@ def _only_run(entries: Sequence[Entry]) -> Run:
             "solver.output, name one series, or use {time} as the only placeholder."
         )
     return runs[0]
-
-
-def _parts(variable: str, array: FileArray) -> list[str]:
-    return list(parts_of(variable, array.dtype.kind == "c"))
-
-
-def _read_step(array: FileArray, step: int, space: list[str]) -> np.ndarray:
-    dims = array.dims or ()
-    region = [
-        slice(step, step + 1) if dim == "time" else slice(0, n)
-        for dim, n in zip(dims, array.shape, strict=True)
-    ]
-    values = np.asarray(array.read(tuple(region)))
-    if np.iscomplexobj(values) and array.dtype.kind != "c":
-        raise InputError("A field that is declared real has complex values. Save two real ones.")
-    axes = [dims.index(dim) for dim in space]
-    return np.moveaxis(values, axes, range(len(axes))).reshape([array.shape[i] for i in axes])
-
-
-def _resampled(
-    steps: Iterator[Snapshot], ours: np.ndarray, times: np.ndarray
-) -> Iterator[Snapshot]:
-    """Interpolate linearly, holding two snapshots at a time."""
-    before, after, right = next(steps), next(steps), 1
-    steady = {name: values for name, values in before.items() if name not in after}
-    for time in times:
-        while ours[right] < time and right < len(ours) - 1:
-            before, after, right = after, next(steps), right + 1
-        share = np.float64((time - ours[right - 1]) / (ours[right] - ours[right - 1]))
-        yield steady | {name: (1 - share) * before[name] + share * after[name] for name in after}
 
 
 def _space_of(fields: Sequence[FieldLayout]) -> dict[str, Any]:

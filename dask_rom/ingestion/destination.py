@@ -14,12 +14,12 @@ from dask_rom.ingestion.contents.inspection import digest
 from dask_rom.parameters.design import read_design
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.snapshots.source import SNAPSHOTS_PER_BLOCK
-from dask_rom.snapshots.units import units_of
 from dask_rom.store.arrays import ArraySpec
 from dask_rom.store.location import Location
 from dask_rom.store.names import check_name
 from dask_rom.store.ownership import claim
 from dask_rom.store.runs.snapshots import SnapshotStore
+from dask_rom.store.units import units_of
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from dask_rom.ingestion.contents.selection import Choices
 from dask_rom.ingestion.destination import Destination
 from dask_rom.ingestion.launching import launch_runs
 from dask_rom.ingestion.written import check_written
-from dask_rom.parameters.points import Point
+from dask_rom.parameters.space import Point
 from dask_rom.solvers.cancellation import CancellationToken
 from dask_rom.solvers.command import Command, RunFolder
 from dask_rom.solvers.external import Outline, Target, in_blocks

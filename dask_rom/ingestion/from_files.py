@@ -5,7 +5,6 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from dask_rom.cluster.graph import TaskGraph
@@ -14,24 +13,21 @@ from dask_rom.cluster.tree import split_evenly
 from dask_rom.cluster.workers import check_workers
 from dask_rom.errors import InputError, warn
 from dask_rom.formats.cells import POSITION
-from dask_rom.formats.readers.choice import is_mesh, open_file
+from dask_rom.formats.readers.choice import is_mesh
 from dask_rom.formats.readers.meshes.sequels import unread_sequels
 from dask_rom.formats.readers.text.tables import Table
-from dask_rom.headings import is_clock
 from dask_rom.ingestion.contents.inspection import (
     Inspection,
     Wanted,
-    add_coordinate,
     inspect_file,
-    read_labels,
 )
-from dask_rom.ingestion.contents.selection import Choices, select_fields
+from dask_rom.ingestion.contents.selection import Choices
 from dask_rom.ingestion.continuing import (
     in_stored_cell_order,
     in_stored_precision,
     was_once_rounded,
 )
-from dask_rom.ingestion.copying import SKIP_HINT, Plan, Target, copy_runs
+from dask_rom.ingestion.copying import SKIP_HINT, copy_runs
 from dask_rom.ingestion.destination import Destination
 from dask_rom.ingestion.pipeline.assembly import (
     EachFile,
@@ -43,13 +39,12 @@ from dask_rom.ingestion.pipeline.assembly import (
 from dask_rom.ingestion.pipeline.files import NamedFile, find_files
 from dask_rom.ingestion.pipeline.meshes import FirstMesh, mark_unstarted
 from dask_rom.ingestion.pipeline.outline import (
-    field_layout,
+    add_given,
+    describe_runs,
     listed_in,
-    parts_of,
     split_coordinates,
-    unsteady_variables,
-    with_times,
 )
+from dask_rom.ingestion.pipeline.reading import Extraction
 from dask_rom.ingestion.pipeline.times import common_times, mark_short_runs
 from dask_rom.snapshots.times import ONCE_COUNTED
 from dask_rom.store.location import Location
@@ -74,10 +69,10 @@ def ingest_files(
 ) -> xr.Dataset:
     """Copy the files' runs into the destination, and return them."""
     in_file, given = split_coordinates(coords, lambda url: Location.of(url, sources[0].options))
-    request = Wanted(choices, in_file, attributes)
+    wanted = Wanted(choices, in_file, attributes)
     files = _list_files(sources, skip_failed)
-    mesh = _try_first_files(files, request, skip_failed)
-    entries = _inspect_all(files, request, skip_failed, mesh)
+    mesh = _try_first_files(files, wanted, skip_failed)
+    entries = _inspect_all(files, wanted, skip_failed, mesh)
     entries = mark_unstarted(entries) if mesh and skip_failed else entries
     check_same_grid([entry for entry in entries if not entry.found.problem])
     runs = _sound_runs(arrange_runs(entries, table, each_file), resample, skip_failed)
@@ -86,45 +81,35 @@ def ingest_files(
     notes = [note for entry in entries for note in entry.found.notes]
     for note in dict.fromkeys([*notes, *unread_sequels([file.location for _, file in files])]):
         warn(note)
-    labels, variables = _describe_first(entries[0].file.location, request)
-    mesh = _held_to(mesh, entries, request, skip_failed)
+    mesh = _held_to(mesh, entries, wanted, skip_failed)
+    times, memory = common_times(runs, resample=resample), Memory.of_workers()
+    moving = [POSITION] if mesh and mesh.has_steps and choices.moving_mesh else []
+    labels, origins, notes = describe_runs(
+        entries, runs[0], times, wanted, unsteady=moving, memory=memory
+    )
+    for note in notes:
+        warn(note)
     may_continue = mesh and not destination.overwrite
     begun = SnapshotStore.open_if_begun(destination.location) if may_continue else None
     if mesh and begun:
         labels, cell_order = in_stored_cell_order(labels, begun)
         mesh = replace(mesh, cell_order=cell_order)
-    _drop_unshared(labels, variables, entries, runs[0].parameters)
-    times, found = common_times(runs, resample=resample), entries[0].found
-    steps = runs[0].steps if times is None else len(times)
-    unsteady = unsteady_variables(entries[0], runs[0])
-    if mesh and mesh.has_steps and choices.moving_mesh:
-        unsteady = {*unsteady, POSITION}
-
-    targets = _targets(variables, found.space, dict.fromkeys(unsteady, steps))
-    fields = [target.layout for target in targets.values()]
-    if runs[0].segments[0].steps != steps or "time" not in labels.dims:
-        labels = with_times(labels, times if unsteady else None)
-    if unsteady and times is None:  # the first file's own time is not that of all the steps
-        labels = labels.drop_vars("time", errors="ignore")
     if "time" in labels.indexes and _was_counted(entries[0]):
         labels["time"].attrs |= ONCE_COUNTED
-    sizes = {dim: n for field in fields for dim, n in zip(field.dims, field.shape, strict=True)}
-    for name, values in given.items():
-        add_coordinate(labels, name, values, sizes, {})
-
+    points, fields = [run.parameters for run in runs], [one.layout for one in origins.values()]
+    add_given(labels, given, fields)
     is_single = all(entry.found.is_single_precision for entry in entries) and not resample
     if mesh and begun and was_once_rounded(mesh.location):
         labels, is_single = in_stored_precision(labels, begun, is_single=is_single)
-    recipe = {
-        "variables": choices.variables,
-        "axes": [choices.default_dims, choices.dims],
-    }
-    points = [run.parameters for run in runs]
-    dtype = "float32" if is_single else "float64"
-    held = mesh.steps_at_once(Memory.of_workers(), steps, len(runs)) if mesh else None
-    plan = Plan(choices, targets, times, skip_failed, mesh, held or 1)
+    recipe = {"variables": choices.variables, "axes": [choices.default_dims, choices.dims]}
+    dtype, steps = (
+        "float32" if is_single else "float64",
+        runs[0].steps if times is None else len(times),
+    )
+    held = mesh.steps_at_once(memory, steps, len(runs)) if mesh else None
+    plan = Extraction(choices, origins, times, mesh, held or 1)
     with destination.open(labels, points, fields, dtype, recipe, steps=held) as (store, places):
-        copy_runs(store, dict(zip(places, runs, strict=True)), plan)
+        copy_runs(store, dict(zip(places, runs, strict=True)), plan, skip_failed=skip_failed)
     return store.dataset(places, skip_failed=skip_failed)
 
 
@@ -136,7 +121,7 @@ def _was_counted(first: Entry) -> bool:
 
 
 def _try_first_files(
-    files: list[tuple[Location, NamedFile]], request: Wanted, skip_failed: bool
+    files: list[tuple[Location, NamedFile]], wanted: Wanted, skip_failed: bool
 ) -> FirstMesh | None:
     """Raise for a mistake in the options, before the cluster opens every file and fails in each.
 
@@ -145,18 +130,18 @@ def _try_first_files(
     problems = []
     for _, file in files[:_TRIED_FILES]:
         try:
-            found = inspect_file(file.location, request)
+            found = inspect_file(file.location, wanted)
         except InputError as error:
             problems.append(error)
             continue
-        return FirstMesh.of(file.location, request, found) if is_mesh(file.location) else None
+        return FirstMesh.of(file.location, wanted, found) if is_mesh(file.location) else None
     if not skip_failed:
         raise problems[0]
     return None
 
 
 def _held_to(
-    mesh: FirstMesh | None, entries: Sequence[Entry], request: Wanted, skip_failed: bool
+    mesh: FirstMesh | None, entries: Sequence[Entry], wanted: Wanted, skip_failed: bool
 ) -> FirstMesh | None:
     """Return the mesh that all files must be like, if they are all meshes."""
     first, last = entries[0].file.location, entries[-1].file.location
@@ -164,50 +149,11 @@ def _held_to(
     if not all(map(is_mesh, by_suffix.values())):
         return None
     if mesh is None or mesh.location != first:
-        mesh = FirstMesh.of(first, request, entries[0].found)
+        mesh = FirstMesh.of(first, wanted, entries[0].found)
     if mesh.can_stand_for(len(entries)) and not skip_failed:
         with ExitStack() as stack:  # a mesh that moves, or differs by run, shows in the last file
             mesh.open_fields(last, stack, 0, 1)
     return mesh
-
-
-def _drop_unshared(
-    labels: xr.Dataset,
-    variables: Mapping[str, tuple[dict, bool]],
-    entries: Sequence[Entry],
-    parameters: Mapping[str, float],
-) -> None:
-    """Remove the first file's attributes and scalars that are not true of every run."""
-    numbers = []
-    attrs = {"": labels.attrs} | {name: own for name, (own, _) in variables.items()}
-    attrs |= {str(name): item.attrs for name, item in labels.variables.items()}
-    for (owner, name), first in entries[0].found.metadata.items():
-        differs = any(entry.found.metadata.get((owner, name)) != first for entry in entries)
-        if name in parameters or (differs and name not in ("", "units")):
-            is_number = isinstance(attrs[owner].pop(name, None), int | float | np.number)
-            numbers += [name] * (is_number and not owner and name not in parameters)
-        elif differs and not name and owner not in ("time", *parameters):
-            del labels[owner]
-    lost = [name for name in numbers if not is_clock(name) and name not in variables]
-    if lost and entries[0].found.is_mesh:  # where results such as a drag are kept so
-        warn(
-            f"The numbers {', '.join(lost)} may differ between the files, and are left out. Take "
-            "them as parameters with --attribute, or as fields with --variable."
-        )
-
-
-def _targets(
-    variables: Mapping[str, tuple[dict, bool]],
-    space: Mapping[str, dict[str, int]],
-    steps: Mapping[str, int],
-) -> dict[str, Target]:
-    """Return the store's fields: one per real variable, and two per complex one."""
-    targets = {}
-    for variable, (attrs, is_complex) in variables.items():
-        for name, part in parts_of(variable, is_complex).items():
-            layout = field_layout(name, steps.get(variable), space[variable], attrs)
-            targets[name] = Target(layout, variable, part)
-    return targets
 
 
 def _list_files(sources: Sequence[Location], skip_failed: bool) -> list[tuple[Location, NamedFile]]:
@@ -224,35 +170,16 @@ def _list_files(sources: Sequence[Location], skip_failed: bool) -> list[tuple[Lo
     return files
 
 
-def _describe_first(
-    location: Location, request: Wanted
-) -> tuple[xr.Dataset, dict[str, tuple[dict, bool]]]:
-    """Return the first file's labels, and each variable's attributes and whether it is complex."""
-    with open_file(location, request.choices.block) as contents:
-        fields = select_fields(contents, request.choices, location)
-        resident = sum(array.resident_bytes for array in fields.values())
-        remedy = "a format that can be read in parts, such as HDF5, .npy or MATLAB 7.3"
-        Memory.of_workers().require(3 * resident, f"Reading {location}", remedy)
-        variables = {
-            name: (
-                dict(array.attrs),
-                np.iscomplexobj(array.read((slice(0, 1),) * len(array.shape))),
-            )
-            for name, array in fields.items()
-        }
-        return read_labels(contents, fields, request, location), variables
-
-
 def _inspect_all(
     files: list[tuple[Location, NamedFile]],
-    request: Wanted,
+    wanted: Wanted,
     skip_failed: bool,
     mesh: FirstMesh | None,
 ) -> list[Entry]:
     check_workers(Origin(files[0][0]).check_visible)
     graph = TaskGraph("Inspecting")
     inspect = graph.constant(
-        _Inspector(request, mesh, bool(mesh and mesh.can_stand_for(len(files))))
+        _Inspector(wanted, mesh, bool(mesh and mesh.can_stand_for(len(files))))
     )
     batches = split_evenly([(source, file.location) for source, file in files], _FILES_PER_TASK)
     results = graph.compute([graph.add(_Inspector.inspect, inspect, tuple(b)) for b in batches])
@@ -272,7 +199,7 @@ def _inspect_all(
 
 @dataclass(frozen=True, eq=False)
 class _Inspector:
-    request: Wanted
+    wanted: Wanted
     mesh: FirstMesh | None
     presumes: bool
 
@@ -286,7 +213,7 @@ class _Inspector:
                 elif self.mesh and self.presumes:
                     found.append(self.mesh.presume(location, is_listed=source != location))
                 else:
-                    found.append(inspect_file(location, self.request))
+                    found.append(inspect_file(location, self.wanted))
             except InputError as error:
                 found.append(str(error))
         return found

@@ -14,7 +14,7 @@ from dask_rom.ingestion.contents.context import Begun, Context
 from dask_rom.ingestion.contents.selection import Choices, Dims
 from dask_rom.ingestion.destination import Destination
 from dask_rom.ingestion.from_files import ingest_files
-from dask_rom.ingestion.from_solver import ingest_solver
+from dask_rom.ingestion.from_function import ingest_solver
 from dask_rom.ingestion.pipeline.assembly import EachFile
 from dask_rom.ingestion.pipeline.matching import files_beside
 from dask_rom.store.location import Location, StorageOptions, Url

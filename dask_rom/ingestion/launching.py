@@ -10,8 +10,8 @@ import xarray as xr
 from dask_rom.cluster.memory import Memory
 from dask_rom.cluster.workers import check_workers
 from dask_rom.ingestion.destination import Destination
-from dask_rom.parameters.design import read_design
-from dask_rom.parameters.points import Point
+from dask_rom.parameters.design import design_of
+from dask_rom.parameters.space import Point
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.snapshots.source import SNAPSHOTS_PER_BLOCK
 from dask_rom.solvers.external import ExternalSolver, Launcher, Outline, Target
@@ -46,7 +46,7 @@ def launch_runs(
     columns = {name: ("run", [point[name] for point in points]) for name in names}
     for name in names:
         check_name(name)
-    read_design(xr.Dataset(coords=columns), names).check_distinct()
+    design_of(points).check_distinct()
     with ExitStack() as stack:
         claimed = stack.enter_context(ExitStack())
         check_workers(claimed.enter_context(claim(location, "snapshots")).check_visible)

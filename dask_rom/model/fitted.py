@@ -11,6 +11,7 @@ from dask_rom.errors import InputError
 from dask_rom.parameters.design import Design
 from dask_rom.predictors.dynamics.requirements import could_learn
 from dask_rom.predictors.field_model import FieldModel
+from dask_rom.predictors.protocol import Cost
 from dask_rom.snapshots.layout import Layout
 from dask_rom.snapshots.times import time_values
 
@@ -37,17 +38,22 @@ class FittedModel:
     @property
     def run_count(self) -> int:
         """The number of training runs."""
-        return len(self.design.points)
+        return self.design.count
 
     @property
-    def has_dynamics(self) -> bool:
-        """Whether the fields with time are integrated, and so go on past the last snapshot."""
-        return any(field.is_integrated for field in self.fields.values())
+    def cost(self) -> Cost:
+        """That of the slowest field."""
+        return max(field.predictor.cost for field in self.fields.values())
+
+    @property
+    def can_forecast(self) -> bool:
+        """Whether the fields with time go on past the last snapshot."""
+        return self.cost is Cost.INTEGRATION
 
     @cached_property
     def might_gain_by_dynamics(self) -> bool:
         """Whether its dynamics have not been tried, and nothing speaks against trying."""
-        return not (self.has_dynamics or self.fallback) and could_learn(self.layout)
+        return not (self.can_forecast or self.fallback) and could_learn(self.layout)
 
     @property
     def saved_times(self) -> np.ndarray:

@@ -14,10 +14,7 @@ from dask_rom.model.outputs.gradient import gradient
 from dask_rom.model.outputs.prediction import Request, predict
 from dask_rom.model.outputs.uncertainty import uncertainty
 from dask_rom.model.suggestion import suggest_points
-from dask_rom.parameters.points import Points
-from dask_rom.predictors.aligned.predictor import AlignedPredictor
-from dask_rom.predictors.dynamics.predictor import DynamicsPredictor
-from dask_rom.predictors.interpolation.predictor import InterpolatingPredictor
+from dask_rom.parameters.space import Points
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.store.location import Location, StorageOptions, Url
 
@@ -67,12 +64,8 @@ class Model:
     @property
     def interpolation(self) -> dict[str, Interpolation]:
         """For each field, the interpolation that was chosen; with dynamics, that of the start."""
-        predictors = {name: field.predictor for name, field in self._fitted.fields.items()}
-        return {
-            name: deepcopy(predictor.settings)
-            for name, predictor in predictors.items()
-            if isinstance(predictor, InterpolatingPredictor | AlignedPredictor | DynamicsPredictor)
-        }
+        chosen = {name: field.predictor.settings for name, field in self._fitted.fields.items()}
+        return {name: deepcopy(settings) for name, settings in chosen.items() if settings}
 
     @property
     def predictors(self) -> dict[str, str]:

@@ -6,6 +6,7 @@ the root, in one atomic write, so an interrupted save leaves the earlier model i
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from pkgutil import resolve_name
 from typing import Any
 from uuid import uuid4
 
@@ -21,11 +22,11 @@ from dask_rom.model import model_format
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.model_format import PREDICTOR
 from dask_rom.parameters.design import Design
+from dask_rom.parameters.space import ParameterSpace
 from dask_rom.predictors.field_model import FieldModel, training_runs
-from dask_rom.predictors.kinds import read_predictor
+from dask_rom.predictors.registry import PREDICTORS
 from dask_rom.schema import with_prefix, without_prefix
 from dask_rom.snapshots.layout import FieldLayout, Layout
-from dask_rom.snapshots.units import units_of
 from dask_rom.store.arrays import ArraySpec, StoredArray, read_arrays
 from dask_rom.store.documents import read_json
 from dask_rom.store.groups import read_group, write_group
@@ -84,13 +85,7 @@ def read_model(location: Location) -> FittedModel:
     try:
         description = document["attributes"]["dask_rom_model"]
         model_format.check_model(description)
-        names = tuple(description["parameters"])
-        columns = [coordinates[name].values for name in names]
-        design = Design(
-            names,
-            np.transpose(columns) if names else np.empty((1, 0)),
-            units_of({name: coordinates[name] for name in names}),
-        )
+        design = Design.of(ParameterSpace.of(coordinates, description["parameters"]), 1)
         fields = _read_fields(
             description["fields"], stored, Layout(coordinates, design, {}), version
         )
@@ -164,7 +159,7 @@ def _field(
     description: dict[str, Any], stored: Arrays, labels: Layout, earlier: Iterable[FieldModel]
 ) -> FieldModel:
     learned, arrays = without_prefix(PREDICTOR, stored)
-    model_format.check_field(description, arrays, len(labels.design.points))
+    model_format.check_field(description, arrays, labels.design.count)
     field = FieldLayout(
         description["name"],
         tuple(description["dims"]),
@@ -186,7 +181,10 @@ def _field(
     )
     kind, settings = description["predictor"]["kind"], description["predictor"]["settings"]
     runs = training_runs(compressed, replace(labels, fields={field.name: field}))
-    predictor = read_predictor(kind, runs, settings, learned, (one.predictor for one in earlier))
+    if kind not in PREDICTORS:
+        raise FormatError(f"the predictor {kind!r} is unknown")
+    alike = next((one.predictor for one in earlier if one.predictor.kind == kind), None)
+    predictor = resolve_name(PREDICTORS[kind].predictor).from_arrays(runs, settings, learned, alike)
     return FieldModel(compressed, runs, predictor, description["error_gain"])
 
 

@@ -31,6 +31,7 @@ from dask_rom.parameters.scaling import ParameterScaling
 from dask_rom.predictors.candidates import attempt
 from dask_rom.predictors.field_model import FieldModel
 from dask_rom.predictors.gaussian_process import GaussianProcess, roughly_most_likely
+from dask_rom.predictors.protocol import Cost
 from dask_rom.predictors.trivial import relative
 from dask_rom.tensor.indexing import spread
 
@@ -78,11 +79,11 @@ def suggest_points(
             f"At most {_MOST_POINTS:,} points are suggested at once, not {count:,}. For more, a "
             "space-filling design does as well: scipy.stats.qmc, or a count in a study's [sweep]."
         )
-    names, survey = model.design.names, _Survey.of(model, count)
-    avoided = np.reshape([[point[name] for name in names] for point in avoid], (-1, len(names)))
+    space, survey = model.design.space, _Survey.of(model, count)
+    avoided = space.encode(avoid)[0] if avoid else survey.points[:0]
     place = survey.along_line if len(survey.scaling.names) == 1 else survey.in_box
-    picked = place(count, survey.scaling.centred(avoided.astype(float)))
-    return [dict(zip(names, row, strict=True)) for row in survey.points[picked].tolist()]
+    picked = place(count, survey.scaling.centred(avoided))
+    return list(map(space.point, survey.points[picked]))
 
 
 def largest_error_in_time(model: FittedModel) -> float:
@@ -98,7 +99,7 @@ def largest_estimate(model: FittedModel) -> float:
     points, largest = _Survey.of(model, _SURVEYED // _CANDIDATES_PER_POINT).points, 0.0
     for field in model.fields.values():
         likely = np.argsort(-field.typical_errors(points).error)
-        some = points if field.is_mixture else points[likely[:_SLOWLY_SURVEYED]]
+        some = points if field.predictor.cost is Cost.ROW else points[likely[:_SLOWLY_SURVEYED]]
         largest = max(largest, np.nan_to_num(field.evaluate(some).errors, nan=1, posinf=1).max())
     return float(largest)
 
@@ -125,10 +126,8 @@ class _Survey:
             )
         runs = scaling.centred(design.points[design.order()])
         centred = _candidates(runs, _CANDIDATES_PER_POINT * count)
-        points = np.tile(design.points[0], (len(centred), 1))
-        points[:, scaling.varies] = scaling.parameters(centred)
         # Without the last digits' rounding, so that 0.65 is suggested, and not 0.6500000000000001.
-        points = np.array([[float(f"{x:.14g}") for x in row] for row in points])
+        points = np.array([[float(f"{x:.14g}") for x in row] for row in scaling.points(centred)])
         points = points.clip(design.points.min(axis=0), design.points.max(axis=0))
         return cls(model, worst, scaling, runs, points, centred)
 

@@ -11,6 +11,7 @@ from dask_rom.errors import format_bytes
 from dask_rom.model.fitted import FittedModel
 from dask_rom.predictors.field_model import FieldModel
 from dask_rom.predictors.own_units import negative_share
+from dask_rom.predictors.protocol import Cost
 from dask_rom.snapshots.coefficients import Solutions
 from dask_rom.tensor.indexing import spread
 
@@ -56,7 +57,9 @@ def sign_warning(model: FittedModel) -> str | None:
     """Say so if fields that are never negative in the runs are so between them."""
     shares = {}
     for name, field in model.fields.items():
-        is_plain = field.compressed.encoding.keeps_distances and not field.is_integrated
+        is_plain = (
+            field.compressed.encoding.keeps_distances and field.predictor.cost < Cost.INTEGRATION
+        )
         if model.run_count > 1 and is_plain:
             between = field.predictor.coefficients(field.between_runs(_SIGN_POINTS))
             shares[name] = negative_share(field.compressed, between)
@@ -80,14 +83,14 @@ def influences(field: FieldModel) -> dict[str, float]:
     here, there = (points[rng.integers(len(points), size=_INFLUENCE_POINTS)] for _ in range(2))
     base, changes = field.predictor.coefficients(here), {}
     times = spread(field.field.tensor_shape[0], _INFLUENCE_TIMES)
-    for i in np.flatnonzero(np.ptp(points, axis=0)):
+    for i in np.flatnonzero(field.design.varies):
         moved = field.predictor.coefficients(np.where(np.arange(here.shape[1]) == i, there, here))
         if isinstance(base, np.ndarray) and isinstance(moved, np.ndarray):
             energies = np.square(base - moved)
         else:
             assert not isinstance(base, Solutions) and not isinstance(moved, Solutions)
             energies = miss_energies(field.compressed, base, moved, times)
-        changes[field.design.names[i]] = float(energies.sum())
+        changes[field.design.space.columns[i]] = float(energies.sum())
     return {name: change / (sum(changes.values()) or 1) for name, change in changes.items()}
 
 
@@ -143,7 +146,7 @@ def without_zero_runs(errors: np.ndarray) -> np.ndarray:
 
 def sizes(model: FittedModel) -> tuple[int, int]:
     """Return the bytes of the model, and of its training snapshots as float64."""
-    fields, runs = model.fields.values(), len(model.layout.design.points)
+    fields, runs = model.fields.values(), model.layout.design.count
     raw = sum(8 * runs * math.prod(one.field.shape) for one in fields)
     return sum(one.compressed.nbytes for one in fields), raw
 
@@ -151,12 +154,11 @@ def sizes(model: FittedModel) -> tuple[int, int]:
 def facts(model: FittedModel) -> list[tuple[str, str]]:
     """Return a model's description as labelled lines."""
     design = model.layout.design
-    columns = zip(design.names, design.points.T, strict=True)
-    ranges = [f"{name} {column.min():.6g} to {column.max():.6g}" for name, column in columns]
+    ranges = [f"{name} {span}" for name, span in design.space.spans().items()]
     size, raw = sizes(model)
     lines = [
         ("method", model.method + (f", tol {model.tol:g}" if model.tol else "")),
-        ("runs", "; ".join([str(len(design.points)), *ranges])),
+        ("runs", "; ".join([str(design.count), *ranges])),
         ("size", f"{format_bytes(size)}, from {format_bytes(raw)} of snapshots as float64"),
     ]
     for name, field in model.fields.items():
@@ -171,7 +173,7 @@ def facts(model: FittedModel) -> list[tuple[str, str]]:
         ]
         if any(encoded):
             lines.append(("", "; ".join(text for text in encoded if text)))
-        if np.count_nonzero(np.ptp(design.points, axis=0)) > 1 and not field.is_integrated:
+        if len(design.varying) > 1 and field.predictor.cost < Cost.INTEGRATION:
             lines.append(("", _what_matters(field)))
         if len(errors) > 1:
             lines += [("", line) for line in field.predictor.describe().splitlines()]

@@ -1,16 +1,11 @@
-"""The parameter points that users ask for."""
+"""Where a design says nothing: outside its range, in its holes, or off its plane."""
 
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
-from dask_rom.errors import InputError, format_point
 from dask_rom.parameters.design import Design
 from dask_rom.parameters.distances import batches
-from dask_rom.parameters.points import Points
 
 #: A value that is this share of the range outside it may just have been printed with few digits.
 _RANGE_SLACK = 1e-6
@@ -20,43 +15,6 @@ _RARE = 0.01
 _SPACING_NEIGHBOUR = 2
 #: The middle of a gap is half a spacing from a run; a hole is three times as deep.
 _SPACINGS = 1.5
-
-
-def read_points(points: Points, design: Design) -> tuple[np.ndarray, bool]:
-    """Return points as rows, and whether they are a batch. A constant parameter may be omitted."""
-    if not hasattr(points, "keys"):
-        listed = list(points) if isinstance(points, Iterable) else []
-        if not listed or not all(isinstance(point, Mapping) for point in listed):
-            example = design.point(0)
-            raise InputError(f"Give the parameters as a dict like {example}, or a list of them.")
-        if listed[0] and all(point.keys() == listed[0].keys() for point in listed):  # all at once
-            with suppress(ValueError):
-                columns_of = {name: [point[name] for point in listed] for name in listed[0]}
-                return read_points(columns_of, design)[0], True
-        return np.vstack([read_points(point, design)[0] for point in listed]), True
-    given: dict[str, Any] = design.by_own_names(dict(points))  # type: ignore[arg-type]
-    columns = []
-    for name, trained in zip(design.names, design.points.T, strict=True):
-        if name not in given and np.ptp(trained) > 0:
-            raise InputError(f"No value for {name}. The parameters are {', '.join(design.names)}.")
-        column = np.asarray(given.get(name, trained[0]))
-        if (
-            column.dtype.kind not in "fiu"
-            or column.ndim > 1
-            or not column.size
-            or not np.isfinite(column).all()
-        ):
-            raise InputError(
-                f"{name} must be a finite number or a list of them, not {given[name]!r:.60}."
-            )
-        columns.append(column)
-    lengths = {len(column) for column in columns if column.ndim}
-    if len(lengths) > 1:
-        raise InputError(f"The lists of values must be equally long, not {sorted(lengths)}.")
-    rows = np.empty((max(lengths, default=1), len(columns)))
-    for i, column in enumerate(columns):
-        rows[:, i] = column
-    return rows, bool(lengths)
 
 
 def outside(rows: np.ndarray, design: Design) -> np.ndarray:
@@ -74,7 +32,7 @@ def far_from_runs(rows: np.ndarray, design: Design) -> np.ndarray:
     explain, unless the runs beside it are as far apart, as in a coarse or graded design.
     """
     is_far, count = np.zeros(len(rows), bool), design.evenly_spread_runs
-    if len(design.points) <= _SPACING_NEIGHBOUR:
+    if design.count <= _SPACING_NEIGHBOUR:
         return is_far
     runs, asked = design.shares(design.points), design.shares(rows).clip(0, 1)
     for part in batches(len(rows), len(runs)):
@@ -101,7 +59,7 @@ def extrapolation(rows: np.ndarray, design: Design) -> str | None:
     if (is_outside := outside(rows, design)).any():
         row, i = np.argwhere(is_outside)[0]
         return (
-            f"{design.names[i]}={rows[row, i]:.10g} is outside the training range "
+            f"{design.space.columns[i]}={rows[row, i]:.10g} is outside the training range "
             f"{low[i]:.10g} to {high[i]:.10g}; the prediction there is an extrapolation."
         )
     varies = high > low
@@ -115,6 +73,6 @@ def extrapolation(rows: np.ndarray, design: Design) -> str | None:
     off_plane = np.abs(asked @ axes[:, spreads < _RANGE_SLACK**2 * spreads[-1]]) > 10 * _RANGE_SLACK
     if off_plane.any():
         row = off_plane.any(axis=1).argmax()
-        point = format_point(dict(zip(design.names, rows[row], strict=True)))
+        point = design.space.label(rows[row])
         return f"The training runs lie on a line or plane, and {point} is off it: an extrapolation."
     return None

@@ -1,19 +1,17 @@
-"""The parameters at which the runs were made."""
+"""The design of experiments: the points at which the runs were made."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 import xarray as xr
 
 from dask_rom.cluster.workers import check_workers
-from dask_rom.errors import InputError, format_point, unknown
-from dask_rom.headings import other_spelling
-from dask_rom.snapshots.units import units_of
-
-T = TypeVar("T")
+from dask_rom.errors import InputError, format_point
+from dask_rom.parameters.kinds import Number
+from dask_rom.parameters.space import ParameterSpace, Point
 
 #: Predictions carry each field's estimated error in a coordinate with this prefix.
 ESTIMATE_PREFIX = "estimated_error_"
@@ -26,47 +24,69 @@ DECADE = 9.99
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The parameters' names, and their values in each run."""
+    """Runs in a parameter space, as a row of `points` each."""
 
-    names: tuple[str, ...]
+    space: ParameterSpace
     points: np.ndarray
-    #: Of those parameters that have one.
-    units: Mapping[str, str] = field(default_factory=dict)
 
-    def by_own_names(self, given: Mapping[str, T]) -> dict[str, T]:
-        """Return what is given for parameters, with ``T (K)`` taken for ``T``, or the reverse."""
-        own = {name: name if name in self.names else self._called(name) for name in given}
-        if len(set(own.values())) < len(own):
-            raise InputError(f"A parameter is given twice among {', '.join(given)}.")
-        return {own[name]: value for name, value in given.items()}
+    @classmethod
+    def of(cls, space: ParameterSpace, count: int) -> "Design":
+        """Return the training runs of a space, of which there are `count`."""
+        values = {one.name: one.values for one in space.parameters}
+        return cls(space, space.encode(values)[0] if values else np.empty((count, 0)))
 
-    def _called(self, name: str) -> str:
-        units = {own: self.units.get(own, "") for own in self.names}
-        if (own := other_spelling(name, units)) is None:
-            raise unknown("parameter", name, self.names)
-        return own
+    def of_others(self, snapshots: xr.Dataset) -> "Design":
+        """Return other runs as points of the same space."""
+        theirs = read_design(snapshots, self.names)
+        values = {one.name: one.values for one in theirs.space.parameters}
+        return Design(self.space, self.space.encode(values)[0]) if values else theirs
+
+    @property
+    def count(self) -> int:
+        """The number of runs."""
+        return len(self.points)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters' names."""
+        return self.space.names
+
+    @cached_property
+    def columns(self) -> dict[str, np.ndarray]:
+        """Each column of the points, by its name."""
+        return dict(zip(self.space.columns, self.points.T, strict=True))
 
     def point(self, run: int) -> dict[str, float]:
         """Return one run's parameters."""
-        return dict(zip(self.names, self.points[run].tolist(), strict=True))
+        return self.space.point(self.points[run])
 
     def listed(self) -> list[dict[str, float]]:
         """Return every run's parameters."""
-        return [self.point(run) for run in range(len(self.points))]
+        values = {name: one.tolist() for name, one in self.space.decode(self.points).items()}
+        return [{name: values[name][run] for name in values} for run in range(self.count)]
 
     def label(self, run: int) -> str:
         """Name a run, for a message."""
-        return f"run {run} ({format_point(self.point(run))})" if self.names else f"run {run}"
+        return f"run {run} ({self.space.label(self.points[run])})" if self.names else f"run {run}"
 
     def order(self) -> np.ndarray:
         """Return the runs sorted by their parameters: an order that the source's cannot affect."""
-        by_name = np.argsort(self.names)[::-1]
-        return np.lexsort(self.points.T[by_name]) if self.names else np.arange(len(self.points))
+        by_name = np.argsort(self.space.columns)[::-1]
+        return np.lexsort(self.points.T[by_name]) if self.names else np.arange(self.count)
 
     @cached_property
     def varies(self) -> np.ndarray:
-        """Which of the parameters differ between the runs."""
+        """Which of the columns differ between the runs."""
         return np.ptp(self.points, axis=0) > 0
+
+    @cached_property
+    def varying(self) -> list[str]:
+        """The names of those columns."""
+        return list(itertools.compress(self.space.columns, self.varies))
+
+    def spanning(self, ratio: float) -> tuple[str, ...]:
+        """Return the positive columns whose largest value is this many times their smallest."""
+        return tuple(name for name, c in self.columns.items() if 0 < ratio * c.min() <= c.max())
 
     @cached_property
     def is_logarithmic(self) -> np.ndarray:
@@ -89,28 +109,21 @@ class Design:
     def evenly_spread_runs(self) -> int:
         """How many runs the design is worth in every direction: a grid's coarsest axis decides."""
         levels = [len(np.unique(column)) for column in self.points.T[self.varies]]
-        return min(len(self.points), min(levels, default=1) ** len(levels))
+        return min(self.count, min(levels, default=1) ** len(levels))
 
     @cached_property
     def two_valued(self) -> list[str]:
         """The parameters that were run at the two ends of their range alone."""
-        columns = zip(self.names, self.points.T, strict=True)
-        return [
-            name for name, values in columns if np.ptp(values) and not _inside(values, values).any()
-        ]
+        return [n for n in self.varying if not _inside(self.columns[n], self.columns[n]).any()]
 
     def untested(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         """Return, for each two-valued parameter, which of these points lie between its values."""
-        columns = zip(self.names, rows.T, self.points.T, strict=True)
-        return {
-            name: _inside(asked, trained)
-            for name, asked, trained in columns
-            if name in self.two_valued
-        }
+        asked = dict(zip(self.space.columns, rows.T, strict=True))
+        return {name: _inside(asked[name], self.columns[name]) for name in self.two_valued}
 
     def check_distinct(self) -> None:
         """Raise if two runs have the same parameters."""
-        if not self.names and len(self.points) > 1:
+        if not self.names and self.count > 1:
             raise InputError("The runs have no parameters: add numeric coordinates along 'run'.")
         order = self.order()
         if (is_repeated := (np.diff(self.points[order], axis=0) == 0).all(axis=1)).any():
@@ -131,22 +144,21 @@ def read_design(snapshots: xr.Dataset, parameters: Sequence[str] | None) -> Desi
             if item.dims == ("run",) and item.dtype.kind in "fiu"
             if name != "run" and not str(name).startswith(ESTIMATE_PREFIX)
         ]
-    if len(set(parameters)) < len(parameters):
-        raise InputError(f"A parameter is named twice in {list(parameters)}.")
     if snapshots.sizes["run"] == 0:
         raise InputError("The snapshots hold no run.")
-    points = np.empty((snapshots.sizes["run"], len(parameters)))
-    for column, name in zip(points.T, parameters, strict=True):
-        if snapshots[name].dtype.kind not in "fiu":
-            raise InputError(
-                f"The parameter {name!r} is {snapshots[name].dtype}, not real numbers."
-            )
-        column[...] = snapshots[name].values
-    design = Design(tuple(parameters), points, units_of({n: snapshots[n] for n in parameters}))
-    if not (is_finite := np.isfinite(points).all(axis=1)).all():
+    space = ParameterSpace.of(snapshots, parameters)
+    numbers = {one.name: one.values for one in space.parameters if isinstance(one, Number)}
+    if not (is_finite := np.isfinite(list(numbers.values())).all(axis=0)).all():
         run = int(is_finite.argmin())
-        raise InputError(f"The parameters of {design.label(run)} are not all finite.")
-    return design
+        point = format_point({name: values[run] for name, values in numbers.items()})
+        raise InputError(f"The parameters of run {run} ({point}) are not all finite.")
+    return Design.of(space, snapshots.sizes["run"])
+
+
+def design_of(points: Sequence[Point]) -> Design:
+    """Return the design of runs that are still to be made."""
+    columns = {name: ("run", [point[name] for point in points]) for name in points[0]}
+    return read_design(xr.Dataset(coords=columns), list(columns))
 
 
 def _is_logarithmic(levels: np.ndarray) -> bool:

@@ -1,4 +1,4 @@
-"""The coordinates in which parameter points are compared."""
+"""The metric of a parameter space: coordinates in which distance is Euclidean."""
 
 from collections.abc import Collection, Mapping
 
@@ -23,7 +23,7 @@ class ParameterScaling:
         normalize: bool = True,
     ) -> None:
         self.varies = design.varies
-        self.names = [name for name, v in zip(design.names, self.varies, strict=True) if v]
+        self.names, self._design = design.varying, design
         self.log = tuple(log)
         self._is_log = np.array([name in log for name in self.names], bool)
         warped = self._warp(design.points)
@@ -36,11 +36,13 @@ class ParameterScaling:
         """Return the coordinates of points."""
         return (self._warp(points) - self._low) / self._span - 0.5
 
-    def parameters(self, centred: np.ndarray) -> np.ndarray:
-        """Return the varying parameters at centred coordinates."""
+    def points(self, centred: np.ndarray) -> np.ndarray:
+        """Return the rows of the points that lie nearest to centred coordinates."""
         warped = (centred + 0.5) * self._span + self._low
         warped[:, self._is_log] = np.exp(warped[:, self._is_log])
-        return warped
+        rows, space = np.tile(self._design.points[0], (len(centred), 1)), self._design.space
+        rows[:, self.varies] = warped
+        return space.encode(space.decode(rows))[0]
 
     def rates(self, points: np.ndarray) -> np.ndarray:
         """Return how fast each coordinate changes with its parameter, at these points."""

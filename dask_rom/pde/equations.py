@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from dask_rom.errors import InputError, format_point
-from dask_rom.parameters.points import Point
+from dask_rom.parameters.space import Point
 from dask_rom.pde.expressions import evaluate, parse
 from dask_rom.pde.tables import Grid, Initial, System, Time
 

@@ -12,7 +12,7 @@ from dask_rom.parameters.design import Design
 from dask_rom.parameters.distances import distances
 from dask_rom.predictors.aligned.path_check import PathCheck
 from dask_rom.predictors.own_units import DecodedRuns
-from dask_rom.predictors.protocol import Estimate, Predictor, TrainingRuns
+from dask_rom.predictors.protocol import Cost, Estimate, Predictor, TrainingRuns
 from dask_rom.predictors.trivial import TRIVIAL_SHARE
 from dask_rom.snapshots.coefficients import Coefficients, Solutions
 from dask_rom.snapshots.layout import FieldLayout, Layout
@@ -76,17 +76,13 @@ class FieldModel:
     #: Errors in the field's own units, over those of its encoded numbers.
     error_gain: float = 1.0
 
-    @classmethod
-    def of(
-        cls, compressed: CompressedField, runs: TrainingRuns, predictor: Predictor
-    ) -> "FieldModel":
-        """Join the parts, and find how decoding changes the errors."""
-        model = cls(compressed, runs, predictor)
-        if compressed.field.transform is None or len(runs.coefficients) == 1:
-            return model
-        gains = DecodedRuns(compressed).gains(predictor.left_out.predictions)
+    def with_error_gain(self) -> "FieldModel":
+        """Return the model, having found how decoding changes its errors."""
+        if self.field.transform is None or self.design.count == 1:
+            return self
+        gains = DecodedRuns(self.compressed).gains(self.predictor.left_out.predictions)
         gains = gains[np.isfinite(gains) & (gains > 0)]
-        return replace(model, error_gain=float(np.median(gains))) if gains.size else model
+        return replace(self, error_gain=float(np.median(gains))) if gains.size else self
 
     @property
     def field(self) -> FieldLayout:
@@ -98,20 +94,16 @@ class FieldModel:
         """The parameters of the training runs."""
         return self.runs.design
 
-    @cached_property
-    def is_integrated(self) -> bool:
-        """Whether its predictions are `Solutions`."""
-        return isinstance(self.predictor.coefficients(self.design.points[:1]), Solutions)
-
-    @cached_property
-    def is_mixture(self) -> bool:
-        """Whether its predictions are rows of coefficients, which are fast to make and to use."""
-        return isinstance(self.predictor.coefficients(self.design.points[:1]), np.ndarray)
+    @property
+    def has_states(self) -> bool:
+        """Whether a predicted snapshot is a short vector, with the field's own distances."""
+        is_plain = self.compressed.factors and self.compressed.encoding.keeps_distances
+        return bool(is_plain) and self.predictor.cost < Cost.INTEGRATION
 
     @property
     def is_linear(self) -> bool:
-        """Whether its values are linear in such coefficients."""
-        return self.is_mixture and self.compressed.encoding.keeps_distances
+        """Whether its values are linear in a row of coefficients."""
+        return self.predictor.cost is Cost.ROW and self.compressed.encoding.keeps_distances
 
     def estimate(self, points: np.ndarray, coefficients: Coefficients) -> Estimate:
         """Estimate the errors of the encoded numbers. Every error bar is made from this."""
@@ -168,9 +160,7 @@ class FieldModel:
         centred = scaling.centred(design.points[design.order()])
         some = centred[:: math.ceil(len(centred) / most)]
         nearest = [np.argpartition(distances(run[None], centred)[0], 1)[1] for run in some]
-        between = np.tile(design.points[0], (len(some), 1))
-        between[:, scaling.varies] = scaling.parameters((some + centred[nearest]) / 2)
-        return between
+        return scaling.points((some + centred[nearest]) / 2)
 
     @cached_property
     def extremes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -204,7 +194,7 @@ class FieldModel:
     @cached_property
     def useful_tol(self) -> float | None:
         """The loosest tolerance that would hardly change the errors between the runs, if known."""
-        if len(self.design.points) < _FEWEST_TELLING_RUNS or self.design.two_valued:
+        if self.design.count < _FEWEST_TELLING_RUNS or self.design.two_valued:
             return None
         errors = self.typical_errors(self.between_runs(_SURVEYED_RUNS)).typical
         left_out = self.predictor.left_out.errors
@@ -240,7 +230,7 @@ class FieldModel:
         """Each run's relative error when predicted from the others, compression included."""
         if self.predictor.left_out.curves is not None:
             return self.error_gain * self.predictor.left_out.errors
-        if self.compressed.encoding.keeps_distances or len(self.design.points) == 1:
+        if self.compressed.encoding.keeps_distances or self.design.count == 1:
             return np.hypot(self.predictor.left_out.errors, self.compressed.errors)
         return np.hypot(self.decoded_left_out["error"], self.error_gain * self.compressed.errors)
 
@@ -255,7 +245,7 @@ class FieldModel:
     @property
     def memory_saved(self) -> float:
         """The share of the training snapshots' size, as float64, that the model does without."""
-        runs = len(self.design.points)
+        runs = self.design.count
         return 1 - self.compressed.nbytes / (8 * runs * math.prod(self.field.shape))
 
     @property

@@ -2,13 +2,26 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
 import numpy as np
 
 from dask_rom.parameters.design import Design
 from dask_rom.parameters.scaling import ParameterScaling
+from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.snapshots.coefficients import Coefficients
+
+
+class Cost(IntEnum):
+    """The form of a predictor's `Coefficients`, which decides how many points one can afford."""
+
+    #: An array with a row for each point: microseconds.
+    ROW = 0
+    #: `Paths`, which mix the runs anew at each time: about a millisecond.
+    PATH = 1
+    #: `Solutions`, which are integrated in time, and so can also forecast: up to seconds.
+    INTEGRATION = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +79,11 @@ class Predictor(Protocol):
 
     #: Its name in model files.
     kind: ClassVar[str]
+    cost: ClassVar[Cost]
+
+    @property
+    def settings(self) -> Interpolation | None:
+        """How it interpolates, if it does."""
 
     @property
     def scaling(self) -> ParameterScaling:
@@ -89,9 +107,13 @@ class Predictor(Protocol):
 
     @classmethod
     def from_arrays(
-        cls, runs: TrainingRuns, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+        cls,
+        runs: TrainingRuns,
+        settings: Mapping[str, Any],
+        arrays: Mapping[str, np.ndarray],
+        earlier: Any = None,
     ) -> Self:
-        """Undo `to_arrays`; raise `FormatError` for anything missing or unknown."""
+        """Undo `to_arrays`, or raise `FormatError`. It may share with an `earlier` field's."""
 
 
 @runtime_checkable

@@ -5,12 +5,12 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from dask_rom.errors import InputError, format_point, unknown
+from dask_rom.errors import InputError, unknown
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.judging.assessment import Assessment, assess
 from dask_rom.model.judging.same_grid import on_same_grid
 from dask_rom.model.model import Model, fitted_of
-from dask_rom.parameters.design import Design, read_design
+from dask_rom.parameters.design import Design
 from dask_rom.report.frames import Scene
 from dask_rom.report.panels import as_plain_text, panels_for
 from dask_rom.report.views import PlotAxis, label
@@ -63,8 +63,8 @@ def plot_comparison(
     if snapshots is not None:
         snapshots = with_run_dim(snapshots, fitted.design.names)
         snapshots = on_same_grid([scene.field_model.field], fitted.layout, snapshots)
-        design = read_design(snapshots, fitted.design.names)
-    runs, times = len(design.points), len(scene.time.positions)
+        design = fitted.design.of_others(snapshots)
+    runs, times = design.count, len(scene.time.positions)
     if not (-runs <= run < runs and -times <= step < times):
         raise InputError(
             f"There are {runs} runs of {times} snapshots; run={run}, step={step} is not one."
@@ -76,7 +76,9 @@ def plot_comparison(
         if scene.is_series or times == 1
         else f"{scene.time.label} = {scene.time.positions[step]:.6g}"
     )
-    title = ", ".join(filter(None, [format_point(design.point(run)), moment, scene.view.caption]))
+    title = ", ".join(
+        filter(None, [design.space.label(design.points[run]), moment, scene.view.caption])
+    )
     quantity = label(name, scene.field_model.field.attrs)
     prediction = (
         "prediction" if snapshots is not None or runs == 1 else "prediction from the other runs"
@@ -220,13 +222,11 @@ def error_over_time(model: FittedModel, assessment: Assessment) -> Figure | None
 def error_over_parameters(model: FittedModel, assessment: Assessment | None) -> Figure:
     """Draw the errors of the worst field, in a panel per parameter."""
     design, field_models = model.design, model.fields.values()
-    varying = [
-        name for name, column in zip(design.names, design.points.T, strict=True) if np.ptp(column)
-    ]
+    varying = design.varying
     left_out = np.max([one.left_out_errors for one in field_models], axis=0).clip(_FLOOR)
     figure, panels = panels_for(varying)
     for name, axes in panels:
-        i = design.names.index(name)
+        i = design.space.columns.index(name)
         line = _line_through(design, i, is_log := name in model.log_parameters)
         estimates = np.max([one.evaluate(line).errors for one in field_models], axis=0).clip(_FLOOR)
         where = "estimated" if len(varying) == 1 else "estimated, others at their median"

@@ -88,9 +88,7 @@ class Scene:
         field, predictor = self.field_model.field, self.field_model.predictor
         if snapshots is None:
             own = self.field_model.compressed.coefficients[run : run + 1]
-            left_out = (
-                predictor.left_out.predictions[run : run + 1] if len(design.points) > 1 else own
-            )
+            left_out = predictor.left_out.predictions[run : run + 1] if design.count > 1 else own
             return self.expand(own, steps)[0], self.expand(left_out, steps)[0]
         array = snapshots[field.name].variable.isel(run=run)
         picked = array.isel(self.view.indices | ({} if field.is_steady else {"time": steps}))

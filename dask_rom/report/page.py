@@ -16,6 +16,7 @@ from dask_rom.model import summary
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.judging.assessment import Assessment, assess
 from dask_rom.model.model import Model, fitted_of
+from dask_rom.predictors.protocol import Cost
 from dask_rom.report import figures
 from dask_rom.report.analysis_figures import plot_sensitivity
 from dask_rom.report.panels import png
@@ -24,8 +25,8 @@ from dask_rom.report.viewer_data import not_shown, viewer_data
 from dask_rom.store.location import Location, StorageOptions, Url
 
 _ASSETS = files("dask_rom.report") / "assets"
-#: Enough for bars, and few enough for a few seconds: by how slow the predictions are.
-_FAST_SAMPLES, _ALIGNED_SAMPLES, _SOLVED_SAMPLES = 1024, 256, 32
+#: Samples for the Sobol indices, by the cost of a prediction, so that the page takes seconds.
+_SAMPLES = {Cost.ROW: 1024, Cost.PATH: 256, Cost.INTEGRATION: 32}
 
 
 def write_report(
@@ -114,12 +115,8 @@ def write_picture(model: FittedModel, assessment: Assessment | None, location: L
 def _sensitivity(model: FittedModel) -> Figure | None:
     if model.design.varies.sum() < 2:
         return None
-    is_fast = all(field.is_mixture for field in model.fields.values())
-    samples = (
-        _FAST_SAMPLES if is_fast else _SOLVED_SAMPLES if model.has_dynamics else _ALIGNED_SAMPLES
-    )
     with warnings.catch_warnings(action="ignore", category=DaskRomWarning):  # the verdict has them
-        return plot_sensitivity(sensitivity(Model(model), samples=samples))
+        return plot_sensitivity(sensitivity(Model(model), samples=_SAMPLES[model.cost]))
 
 
 def _palettes() -> dict[str, list[list[int]]]:

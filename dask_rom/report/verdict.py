@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from dask_rom.errors import format_bytes, format_point
+from dask_rom.errors import format_bytes
 from dask_rom.model import summary
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.judging.assessment import Assessment, assess
@@ -71,16 +71,12 @@ def _accuracy(model: FittedModel, assessment: Assessment | None) -> str:
 
 def _weak_spots(model: FittedModel) -> str:
     design = model.design
-    if len(design.points) == 1:
+    if design.count == 1:
         return "Anywhere but at its one run."
-    columns = list(zip(design.names, design.points.T, strict=True))
-    ranges = "; ".join(
-        f"{name} from {column.min():.4g} to {column.max():.4g}" for name, column in columns
-    )
-    [point] = suggest_points(model, 1)
-    row = np.array([list(point.values())])
+    ranges = "; ".join(f"{name} from {span}" for name, span in design.space.spans(4).items())
+    row, _ = design.space.encode(suggest_points(model, 1))
     error = max(one.evaluate(row).errors[0] for one in model.fields.values())
-    rounded = format_point({name: float(f"{value:.4g}") for name, value in point.items()})
+    rounded = design.space.label(row[0], 4)
     untested = f" {summary.untested(design.two_valued)}" if design.two_valued else ""
     return (
         f"Outside the training range: {ranges}. Inside it, the next run would help most at "

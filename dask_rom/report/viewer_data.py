@@ -11,6 +11,7 @@ from dask_rom.errors import format_point
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.judging.assessment import Assessment
 from dask_rom.parameters.design import Design
+from dask_rom.predictors.protocol import Cost
 from dask_rom.report.frames import Scene
 from dask_rom.report.views import PlotAxis, label
 from dask_rom.tensor.indexing import spread
@@ -42,8 +43,7 @@ def viewer_data(model: FittedModel, assessment: Assessment | None) -> list[dict[
 def not_shown(model: FittedModel, assessment: Assessment | None) -> list[str]:
     """Return the fields and the varying parameters that the pictures have no room for."""
     fields = list(assessment.curves if assessment else model.fields)
-    varying = list(itertools.compress(model.design.names, model.design.varies))
-    return [*fields[_MOST_FIELDS:], *varying[_MOST_SLIDERS:]]
+    return [*fields[_MOST_FIELDS:], *model.design.varying[_MOST_SLIDERS:]]
 
 
 def _field_data(
@@ -53,7 +53,7 @@ def _field_data(
     design, snapshots = (
         (assessment.design, assessment.snapshots) if assessment else (model.design, None)
     )
-    runs = design.order()[spread(len(design.points), _MOST_RUNS)]
+    runs = design.order()[spread(design.count, _MOST_RUNS)]
     modes = min(len(points), _MOST_MODES)
     times = field_model.field.tensor_shape[0]
     frames = min(times, _MOST_STEPS) * (3 * len(runs) + modes)
@@ -82,7 +82,7 @@ def _field_data(
     if model.run_count > 1:
         # Beside the true runs if there are any, so that it can be held against their misses.
         places = field_model.between_runs(_MOST_RUNS) if snapshots is None else design.points[runs]
-        between = Design(design.names, np.unique(places, axis=0) if snapshots is None else places)
+        between = Design(design.space, np.unique(places, axis=0) if snapshots is None else places)
         doubted = [
             {"label": _label(between, run), "frames": frames_of(scene.deviations(point, steps))}
             for run, point in enumerate(between.points)
@@ -111,13 +111,13 @@ def _label(design: Design, run: int) -> str:
 def _slider_grid(model: FittedModel) -> tuple[list[dict[str, Any]], np.ndarray]:
     """Return a slider per parameter, and the points that their positions combine into."""
     design = model.design
-    varying = np.flatnonzero(np.ptp(design.points, axis=0))[:_MOST_SLIDERS]
-    most = _MOST_SOLVED_POINTS if model.has_dynamics else _MOST_POINTS
+    varying = np.flatnonzero(design.varies)[:_MOST_SLIDERS]
+    most = _MOST_SOLVED_POINTS if model.cost is Cost.INTEGRATION else _MOST_POINTS
     count = int(np.clip(most ** (1 / max(1, len(varying))), 2, _MOST_POSITIONS))
     logged = model.log_parameters
     sliders = []
     for i in varying:
-        name, column = design.names[i], design.points[:, i]
+        name, column = design.space.columns[i], design.points[:, i]
         values = (np.geomspace if name in logged else np.linspace)(
             column.min(), column.max(), count
         )

@@ -13,9 +13,9 @@ from dask_rom.errors import InputError, unknown, warn
 from dask_rom.headings import other_spelling, split_heading
 from dask_rom.parameters.design import ESTIMATE_PREFIX, Design, read_design
 from dask_rom.snapshots.times import as_numbers, dim_like_time, time_values
-from dask_rom.snapshots.units import units_of
 from dask_rom.store.groups import plain_attributes
 from dask_rom.store.names import check_name
+from dask_rom.store.units import units_of
 
 Weights = str | xr.DataArray | None
 
@@ -140,8 +140,8 @@ def read_layout(
     fixed = fixed.drop_vars(estimates)
     coordinates = fixed.set_coords(list(fixed.data_vars)).compute().drop_encoding().copy(deep=True)
     coordinates.attrs = plain_attributes(snapshots.attrs)
-    for name, column in zip(design.names, design.points.T, strict=True):
-        coordinates.coords[name] = ("run", column.copy(), deepcopy(snapshots[name].attrs))
+    for name, column in design.space.decode(design.points).items():
+        coordinates.coords[name] = ("run", column, deepcopy(snapshots[name].attrs))
     for name in (*coordinates.variables, *fields):
         check_name(name)
     return Layout(coordinates, design, fields)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_rom.cluster.memory import Memory
-from dask_rom.parameters.points import Point
+from dask_rom.parameters.space import Point
 from dask_rom.pde.stepper import Stepper
 from dask_rom.solvers.protocol import Block, Lengths, Progress
 from dask_rom.studies.study import Study

@@ -17,7 +17,7 @@ from pathlib import Path
 import dask
 
 from dask_rom.errors import InputError, ResourceError, SimulationError, format_point, unknown
-from dask_rom.parameters.points import Point
+from dask_rom.parameters.space import Point
 from dask_rom.solvers.cancellation import CHECK_SECONDS, CancellationToken
 from dask_rom.solvers.resources import environment_for, holding_cores
 from dask_rom.solvers.template import Template, as_text, fill, names_in

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError
-from dask_rom.parameters.points import Point
+from dask_rom.parameters.space import Point
 
 #: Gives the names of the axes of a bare array, by the name of its field.
 DimsOf = Callable[[str], Sequence[str]]

@@ -15,7 +15,7 @@ import xarray as xr
 from dask_rom.cluster.graph import TaskGraph
 from dask_rom.cluster.workers import parallel_tasks
 from dask_rom.errors import SimulationError, warn
-from dask_rom.parameters.points import Point
+from dask_rom.parameters.space import Point
 from dask_rom.solvers.client_call import ClientCall, tasks_can_call_back
 from dask_rom.solvers.external import ExternalSolver, Launcher, Outline, Target
 from dask_rom.solvers.protocol import Note, Progress, ResumableSink, Sink, Solver

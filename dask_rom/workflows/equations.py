@@ -8,7 +8,7 @@ import xarray as xr
 from dask_rom.cluster.memory import Memory, block_shape
 from dask_rom.cluster.workers import check_workers
 from dask_rom.ingestion.destination import Destination
-from dask_rom.parameters.points import Point
+from dask_rom.parameters.space import Point
 from dask_rom.solvers.built_in import BuiltInSolver
 from dask_rom.solvers.fingerprint import fingerprint, same_function
 from dask_rom.solvers.loop import fill_store

@@ -22,11 +22,11 @@ from dask_rom.model.fitting.options import FitOptions
 from dask_rom.model.model import Model
 from dask_rom.model.outputs.prediction import Request, predict
 from dask_rom.model.outputs.results import Frame
-from dask_rom.parameters.design import read_design
-from dask_rom.parameters.points import Point
+from dask_rom.parameters.design import design_of
+from dask_rom.parameters.space import Point
 from dask_rom.pde.stepper import Stepper
-from dask_rom.predictors.dynamics.requirements import check_runs
 from dask_rom.predictors.interpolation.settings import Interpolation
+from dask_rom.predictors.training import check_predictor
 from dask_rom.snapshots.layout import FieldLayout, Layout
 from dask_rom.store.ownership import check_same_recipe, kind_of
 from dask_rom.store.runs.snapshots import SnapshotStore
@@ -66,10 +66,10 @@ def run_study(
             "and a command's runs are never repeated. Leave the flag out; once the model is "
             "made, snapshots.zarr may be deleted."
         )
-    if options.predictor == "dynamics" and (method == "paper" or not keep_snapshots):
+    if options.reads_snapshots and (method == "paper" or not keep_snapshots):
         raise InputError(
-            "--predictor dynamics learns from the stored snapshots, so it goes with neither "
-            "--no-snapshots nor --method paper."
+            f"--predictor {options.predictor} learns from the stored snapshots, so it goes with "
+            "neither --no-snapshots nor --method paper."
         )
     simulator.check(folder.location)
     recipe = simulator.recipe()
@@ -143,15 +143,12 @@ def check_choices(
     options: FitOptions,
 ) -> None:
     """Raise for the mistakes in a fit's choices that can be found before any run is made."""
-    columns = {name: ("run", [point[name] for point in points]) for name in points[0]}
-    design = read_design(xr.Dataset(coords=columns), None)
-    checked_interpolation(interpolation, design)
+    design = design_of(points)
+    check_predictor(options.predictor, design, None, checked_interpolation(interpolation, design))
     by_field = [
         given for given in (options.transform, options.bounds) if isinstance(given, Mapping)
     ]
     names = simulator.fields or [name for given in by_field for name in given] or ["each field"]
-    if options.predictor == "dynamics":
-        check_runs(design)
     options.applied(Layout(xr.Dataset(), design, {n: FieldLayout(n, (), (), {}) for n in names}))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import xarray as xr
 
 from dask_rom.ingestion.destination import Destination
-from dask_rom.parameters.points import Point
+from dask_rom.parameters.space import Point
 from dask_rom.store.location import Location, StorageOptions, Url
 from dask_rom.studies.study import Study
 from dask_rom.workflows.simulators import simulator_of

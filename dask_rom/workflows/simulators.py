@@ -11,8 +11,8 @@ from dask_rom.errors import InputError
 from dask_rom.ingestion.contents.selection import Choices
 from dask_rom.ingestion.destination import Destination
 from dask_rom.ingestion.from_command import check_command, command_recipe, ingest_command
-from dask_rom.ingestion.from_solver import ingest_solver
-from dask_rom.parameters.points import Point
+from dask_rom.ingestion.from_function import ingest_solver
+from dask_rom.parameters.space import Point
 from dask_rom.pde.equations import check_diffusion
 from dask_rom.solvers.command import Command
 from dask_rom.solvers.function import describe_function

@@ -19,9 +19,9 @@ from dask_rom.model.fitted import FittedModel
 from dask_rom.model.fitting.faint_signal import is_faint, tol_without_sample, tried
 from dask_rom.model.fitting.fit import DEFAULT_TOL, Tolerance, build_model, checked_interpolation
 from dask_rom.model.fitting.options import FitOptions
-from dask_rom.parameters.points import Point
-from dask_rom.predictors.choosing import check_predictor
+from dask_rom.parameters.space import Point
 from dask_rom.predictors.interpolation.settings import Interpolation
+from dask_rom.predictors.training import CompressedRuns, check_predictor
 from dask_rom.snapshots.layout import Layout, read_layout
 from dask_rom.solvers.built_in import BuiltInSolver
 from dask_rom.solvers.loop import check_failures, solve_runs
@@ -49,7 +49,8 @@ def fit_while_solving(
     memory, workspace = Memory.of_workers(), Workspace(checkpoint, is_local=False)
     layout, length = _describe(study, points, memory)
     layout = options.applied(layout)
-    check_predictor(layout, options.predictor, checked_interpolation(interpolation, layout.design))
+    fixed = checked_interpolation(interpolation, layout.design)
+    check_predictor(options.predictor, layout.design, layout, fixed)
     promised, recipe = DEFAULT_TOL if tol == "auto" else tol, recipe_of(study)
     ids = [
         hashlib.sha256(json.dumps([recipe, p], sort_keys=True).encode()).hexdigest() for p in points
@@ -73,9 +74,8 @@ def fit_while_solving(
                 compress_jobs(jobs, {}, run_ids, workspace, final_tol)
             )
             fixed = checked_interpolation(interpolation, kept.design)
-            return build_model(
-                kept, loaded_if_small(fields), fixed, "one-pass", max(final_tol, promised), options
-            )
+            runs = CompressedRuns(kept, loaded_if_small(fields))
+            return build_model(runs, options.predictor, fixed, "one-pass", max(final_tol, promised))
 
         models.append(merged(kept_tol))
         if tol == "auto" and (useful := models[-1].useful_tol or 0) > kept_tol:

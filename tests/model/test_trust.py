@@ -13,6 +13,7 @@ from benchmarks import functions
 from dask_rom import DaskRomError, DaskRomWarning, fit
 from dask_rom.errors import ResourceError
 from dask_rom.model.model import fitted_of
+from dask_rom.parameters.design import design_of
 from tests.support import fisher, front, relative_error, waves
 
 quietly = pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning")
@@ -49,11 +50,11 @@ def test_runs_that_share_only_their_first_phase_get_a_model(predictor):
 @pytest.mark.parametrize(
     "step",
     [
-        "model.choosing.fitting.is_promising",
+        "predictors.aligned.fitting.is_promising",
         "predictors.aligned.fitting._tuned",
         "predictors.interpolation.predictor.improved",
         "predictors.interpolation.second_opinion.roughly_most_likely",
-        "model.auto_tol._tol_for",
+        "model.fitting.auto_tol._tol_for",
     ],
 )
 def test_a_candidate_that_breaks_loses_and_only_a_fault_of_ours_is_reported(step, monkeypatch):
@@ -95,7 +96,9 @@ def test_a_kernel_that_is_not_finite_loses(monkeypatch):
 
 def test_dynamics_that_break_fall_back_and_say_why(monkeypatch):
     for search in ("local_search", "reduced_search"):
-        monkeypatch.setattr(f"dask_rom.model.dynamics.{search}.search", raising(MemoryError()))
+        monkeypatch.setattr(
+            f"dask_rom.predictors.dynamics.learning.{search}.search", raising(MemoryError())
+        )
     with pytest.warns(DaskRomWarning, match=r"local terms could not be fitted \(the memory ran"):
         assert fit(fisher([2, 3, 4, 5]), predictor="dynamics").predictors["u"] != "dynamics"
 
@@ -255,11 +258,10 @@ def test_a_hole_in_the_design_is_warned_of():
 @pytest.mark.parametrize("dimension", [1, 2, 3, 6])
 def test_ordinary_designs_have_no_holes(kind, dimension):
     from dask_rom.parameters.coverage import far_from_runs
-    from dask_rom.parameters.design import Design
 
     for count, warp in ((8 * dimension, np.positive), (200, np.positive), (40, lambda x: 1e4**x)):
         trained = functions.design(kind, count, dimension, 0)
-        design = Design(tuple("abcdef"[:dimension]), warp(trained))
+        design = design_of([dict(zip("abcdef", row, strict=False)) for row in warp(trained)])
         assert not far_from_runs(warp(functions.between(trained, 1000, 1)), design).any()
 
 

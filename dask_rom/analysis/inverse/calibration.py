@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from dask_rom.analysis.distributions import Distributions, Marginals, sobol_shares
 from dask_rom.analysis.inverse.observations import read_observations
 from dask_rom.analysis.inverse.problem import Problem
 from dask_rom.analysis.inverse.result import Calibration
@@ -14,6 +13,7 @@ from dask_rom.analysis.inverse.sampler import sample
 from dask_rom.errors import InputError, warn
 from dask_rom.model.model import Model, fitted_of
 from dask_rom.parameters.design import Design
+from dask_rom.parameters.distributions import Distributions, Marginals, sobol_shares
 
 #: So many samples give a prior's width.
 _PRIOR_SAMPLES = 256

@@ -63,7 +63,7 @@ class Covariance:
             )
         persistence = max(1, len(noise) / _TELLING_MEASUREMENTS)
         design = probes[0].model.design
-        sparsity = _RUNS_PER_TERM * (design.varies.sum() + 1) / len(design.points)
+        sparsity = _RUNS_PER_TERM * (design.varies.sum() + 1) / design.count
         share = float(np.clip(sparsity**2, *_DIAGONAL_SHARES))
         return cls(evens**2, modes[:0], persistence, share).plus(_OWN_SHARE * modes / noise)
 

@@ -13,7 +13,7 @@ from dask_rom.errors import InputError, check_known, warn
 from dask_rom.headings import Heading, split_headings
 from dask_rom.model.fitted import FittedModel
 from dask_rom.parameters.design import ESTIMATE_PREFIX
-from dask_rom.snapshots.units import check_same_units, units_of
+from dask_rom.store.units import check_same_units, units_of
 
 #: A table's own columns.
 FIELD, VALUE, NOISE = "field", "value", "noise"
@@ -84,7 +84,7 @@ def _from_dataset(
     _check_one_run(observations.coords, model)
     # A Dataset that names every parameter is a run or a prediction, which merely has its label.
     design, units, found = model.design, units_of(observations.variables), []
-    if not set(np.array(design.names)[design.varies]) <= set(observations.coords):
+    if not set(design.varying) <= set(observations.coords):
         _warn_of_parameters(observations.coords, model, held)
     for name in map(str, observations.data_vars):
         array, own = _with_places(observations[name], model), _noise_of(noise, name)

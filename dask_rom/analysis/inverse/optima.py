@@ -7,9 +7,9 @@ import numpy as np
 import scipy.optimize
 
 from dask_rom.analysis import progress
-from dask_rom.analysis.distributions import sobol_shares
 from dask_rom.analysis.inverse.posterior import Posterior
 from dask_rom.parameters.distances import batches, distances, nearest_columns
+from dask_rom.parameters.distributions import sobol_shares
 
 #: Starts are picked among so many points, and there are at most so many.
 _SURVEYED, _MOST_STARTS = 512, 12

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dask_rom.analysis.distributions import Marginals, is_logarithmic
 from dask_rom.analysis.inverse.covariance import Covariance
+from dask_rom.parameters.distributions import Marginals, is_logarithmic
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,6 +19,7 @@ from dask_rom.model.outputs.results import Frame
 from dask_rom.model.outputs.uncertainty import ErrorShares
 from dask_rom.predictors.dynamics.forecast import forecast_errors
 from dask_rom.predictors.field_model import FieldModel
+from dask_rom.predictors.protocol import Cost
 from dask_rom.snapshots.coefficients import Coefficients
 from dask_rom.snapshots.times import Moments
 from dask_rom.tensor.indexing import Key
@@ -86,7 +87,7 @@ class Probe:
         An error mode is the miss of a run that was left out, by run. Their outer products sum to
         the covariance.
         """
-        if self.model.is_integrated:
+        if self.model.predictor.cost is Cost.INTEGRATION:
             modes, deviations = self._errors_of_solutions(points)
         else:
             modes, deviations = self._errors_of_mixtures(points)

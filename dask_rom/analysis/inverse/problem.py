@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_rom.analysis.distributions import Marginals, is_logarithmic, sobol_shares
 from dask_rom.analysis.inverse import findings
 from dask_rom.analysis.inverse.covariance import MOST_MODES, Covariance
 from dask_rom.analysis.inverse.observations import Measurements
@@ -27,6 +26,8 @@ from dask_rom.model.outputs.results import Frame
 from dask_rom.parameters.coverage import extrapolation
 from dask_rom.parameters.design import Design
 from dask_rom.parameters.distances import distances
+from dask_rom.parameters.distributions import Marginals, is_logarithmic, sobol_shares
+from dask_rom.predictors.protocol import Cost
 
 #: The intervals run between these quantiles.
 _INTERVAL = (0.05, 0.95)
@@ -108,13 +109,10 @@ class Problem:
     ) -> tuple[Posterior, list[list[Optimum]], np.ndarray]:
         """Return the posterior with the error where it lies, its solutions, and walkers there."""
         misses = np.empty((0, len(posterior.measured)))
-        is_fast, own = all(probe.model.is_mixture for probe in self.probes), posterior.covariance
-        is_integrated = any(probe.model.is_integrated for probe in self.probes)
+        cost, own = max(probe.model.predictor.cost for probe in self.probes), posterior.covariance
         for boxes in range(1, _MOST_BOXES + 1):
-            if not is_fast:
-                posterior, misses = with_surrogate(
-                    posterior, self.predict, rng, is_integrated=is_integrated
-                )
+            if cost > Cost.ROW:
+                posterior, misses = with_surrogate(posterior, self.predict, rng, cost)
             posterior = replace(posterior, covariance=own.plus(misses))
             optima = best_fits(posterior, surveyed_starts(posterior, rng))
             walkers = explore(posterior, walkers_at(solutions(posterior, optima), rng), rng)
@@ -134,7 +132,8 @@ class Problem:
     ) -> Calibration:
         """Return the result, as yet without its notes."""
         names, trained = self.model.design.names, self.model.layout.coordinates
-        bests = Design(names, posterior.points(np.array([group[0].units for group in found])))
+        space = self.model.design.space
+        bests = Design(space, posterior.points(np.array([group[0].units for group in found])))
         points = posterior.points(chains.units.reshape(-1, posterior.dimension))
         samples = xr.Dataset(
             {
@@ -143,7 +142,7 @@ class Problem:
                     column.reshape(chains.units.shape[:2]),
                     deepcopy(trained[name].attrs),
                 )
-                for name, column in zip(names, points.T, strict=True)
+                for name, column in space.decode(points).items()
             },
             attrs={"effective_samples": round(chains.effective)},
         )

@@ -11,8 +11,9 @@ import numpy as np
 from scipy.interpolate import RBFInterpolator
 
 from dask_rom.analysis import progress
-from dask_rom.analysis.distributions import sobol_shares
 from dask_rom.analysis.inverse.posterior import Posterior
+from dask_rom.parameters.distributions import sobol_shares
+from dask_rom.predictors.protocol import Cost
 
 #: It is first made from so many predictions for each free parameter.
 _POINTS_PER_PARAMETER = 32
@@ -34,15 +35,14 @@ def with_surrogate(
     posterior: Posterior,
     predict: Callable[[np.ndarray], np.ndarray],
     rng: np.random.Generator,
-    *,
-    is_integrated: bool,
+    cost: Cost,
 ) -> tuple[Posterior, np.ndarray]:
     """Return the posterior with a surrogate for `predict` in its box, and its error modes.
 
     Its points are doubled until it follows the values; else it would lead to the wrong solution.
     """
     dimension, free = posterior.dimension, list(posterior.marginals.free)
-    most = _MOST_INTEGRATIONS if is_integrated else _MOST_POINTS
+    most = _MOST_INTEGRATIONS if cost is Cost.INTEGRATION else _MOST_POINTS
     count = min(1 << (_POINTS_PER_PARAMETER * dimension - 1).bit_length(), _MOST_INTEGRATIONS)
     spread = sobol_shares(most, dimension, rng)
     spread = (spread - spread[:count].min(axis=0)) / np.ptp(spread[:count], axis=0)

@@ -17,8 +17,8 @@ from dask_rom.formats.readers.known_layout import last_part
 from dask_rom.ingestion.contents.labels import Labels, labels_of
 from dask_rom.ingestion.contents.remarks import remarks_on, was_counted
 from dask_rom.ingestion.contents.selection import Choices, Selection, select, selection_of
-from dask_rom.snapshots.units import units_of
 from dask_rom.store.location import Location
+from dask_rom.store.units import units_of
 
 #: No more numbers of a file are compared, to suggest them as parameters.
 _MOST_LISTED = 20
@@ -72,21 +72,21 @@ class Inspection:
     was_counted: bool = False
 
 
-def inspect_file(location: Location, request: Wanted) -> Inspection:
+def inspect_file(location: Location, wanted: Wanted) -> Inspection:
     """Describe a file."""
     version = location.version()  # first, so that a change during the reading is noticed later
-    with open_file(location, request.choices.block) as contents:
+    with open_file(location, wanted.choices.block) as contents:
         versions = [version, *(member.version() for member in contents.members)]
-        selection = selection_of(contents, request.choices, location)
+        selection = selection_of(contents, wanted.choices, location)
         fields, sizes = selection.fields, dim_sizes(selection.fields, location)
-        found = _labels(selection, request, location)
+        found = _labels(selection, wanted, location)
         labels, unstored = found.dataset, dict(found.unstored)
         unstored_times = digest(unstored.pop("time")) if "time" in unstored else ""
         fixed = {
             str(name): digest(item.values)
             for name, item in labels.variables.items()
             if item.dims and not {"run", "time"} & set(item.dims)
-            if not (request.choices.moving_mesh and name in AXES)
+            if not (wanted.choices.moving_mesh and name in AXES)
         } | {name: digest(values) for name, values in unstored.items()}
         for name, item in labels.variables.items():
             if "run" in item.dims and item.ndim > 1:
@@ -105,18 +105,18 @@ def inspect_file(location: Location, request: Wanted) -> Inspection:
             units=units_of({**labels.variables, **fields}),
             metadata=_metadata(labels, fields),
             parameters=_parameters(
-                selection.contents, labels, request.attributes, sizes.get("run", 1), location
+                selection.contents, labels, wanted.attributes, sizes.get("run", 1), location
             ),
             is_single_precision=all(
                 array.dtype.kind == "f" and array.dtype.itemsize <= 4 for array in fields.values()
             ),
             version=" ".join(versions) if all(versions) else "",
-            notes=(*contents.notes, *found.notes, *_notes(selection, found, request)),
+            notes=(*contents.notes, *found.notes, *_notes(selection, found, wanted)),
             unstored_times=unstored_times,
             run_numbers=labels["run"].values if "run" in labels.xindexes else None,
             numbers=_numbers(contents),
             is_mesh=is_mesh(location),
-            was_counted=was_counted(selection, found, request.choices),
+            was_counted=was_counted(selection, found, wanted.choices),
             dims=max((array.dims or () for array in fields.values()), key=len),
         )
 
@@ -145,27 +145,27 @@ def dim_sizes(fields: Mapping[str, FileArray], file: object) -> dict[str, int]:
 
 
 def read_labels(
-    contents: FileContents, fields: Mapping[str, FileArray], request: Wanted, file: object
+    contents: FileContents, fields: Mapping[str, FileArray], wanted: Wanted, file: object
 ) -> xr.Dataset:
     """Return the file's coordinates under the user's names for the dims, and those asked for."""
-    selection = selection_of(contents, request.choices, file)
-    return _labels(replace(selection, fields=dict(fields)), request, file).dataset
+    selection = selection_of(contents, wanted.choices, file)
+    return _labels(replace(selection, fields=dict(fields)), wanted, file).dataset
 
 
-def _labels(selection: Selection, request: Wanted, file: object) -> Labels:
-    sizes, context = dim_sizes(selection.fields, file), request.choices.context
-    given = {name.partition("@")[0]: selector for name, selector in request.coords.items()}
+def _labels(selection: Selection, wanted: Wanted, file: object) -> Labels:
+    sizes, context = dim_sizes(selection.fields, file), wanted.choices.context
+    given = {name.partition("@")[0]: selector for name, selector in wanted.coords.items()}
     labels = labels_of(selection, sizes, replace(context, coords={**context.coords, **given}), file)
-    for name, selector in request.coords.items():
+    for name, selector in wanted.coords.items():
         array = select(selection.contents, selector, file)
         add_coordinate(labels.dataset, name, array.load(), sizes, array.attrs)
     return labels
 
 
-def _notes(selection: Selection, labels: Labels, request: Wanted) -> list[str]:
-    taken = {selector.partition("[")[0] for selector in request.coords.values()}
-    taken |= {_parameter_name(selection.contents, name) for name in request.attributes}
-    return remarks_on(selection, labels, request.choices, taken)
+def _notes(selection: Selection, labels: Labels, wanted: Wanted) -> list[str]:
+    taken = {selector.partition("[")[0] for selector in wanted.coords.values()}
+    taken |= {_parameter_name(selection.contents, name) for name in wanted.attributes}
+    return remarks_on(selection, labels, wanted.choices, taken)
 
 
 def _numbers(contents: FileContents) -> dict[str, float]:

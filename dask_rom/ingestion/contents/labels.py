@@ -15,7 +15,7 @@ from dask_rom.formats.readers.known_layout import KnownLayout, last_part
 from dask_rom.ingestion.contents.axes import arrays_called, without_numbers
 from dask_rom.ingestion.contents.context import Context
 from dask_rom.ingestion.contents.selection import DimOrigin, Selection
-from dask_rom.snapshots.units import check_same_units, units_of
+from dask_rom.store.units import check_same_units, units_of
 
 
 @dataclass(eq=False)

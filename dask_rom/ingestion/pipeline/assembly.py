@@ -18,8 +18,8 @@ from dask_rom.headings import is_clock
 from dask_rom.ingestion.contents.inspection import Inspection
 from dask_rom.ingestion.pipeline.files import NamedFile
 from dask_rom.ingestion.pipeline.matching import FilesBeside, file_beside, row_of_file, rows_by_file
-from dask_rom.snapshots.units import check_same_units
 from dask_rom.store.location import Location
+from dask_rom.store.units import check_same_units
 
 EachFile = Literal["run", "time"] | None
 

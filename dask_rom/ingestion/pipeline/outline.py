@@ -1,16 +1,20 @@
 """The fields, times and coordinates that a run's files give a store, whoever wrote the files."""
 
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from dask_rom.cluster.memory import Memory
 from dask_rom.errors import InputError
 from dask_rom.formats.readers.choice import SUFFIXES, open_file
 from dask_rom.formats.readers.meshes.vtk import SERIES_SUFFIXES, read_series
-from dask_rom.ingestion.contents.selection import select
+from dask_rom.headings import is_clock
+from dask_rom.ingestion.contents.inspection import Wanted, add_coordinate, read_labels
+from dask_rom.ingestion.contents.selection import select, select_fields
 from dask_rom.ingestion.pipeline.assembly import Entry, Run
 from dask_rom.ingestion.pipeline.files import NamedFile
 from dask_rom.snapshots.layout import FieldLayout
@@ -31,6 +35,15 @@ _IN_ANOTHER_FILE = re.compile(
 )
 
 
+@dataclass(frozen=True)
+class FieldOrigin:
+    """A field of the store, and the selected variable that it is, or is one complex part of."""
+
+    layout: FieldLayout
+    variable: str
+    part: str | None
+
+
 def listed_in(file: NamedFile) -> list[NamedFile]:
     """Return the files that a series lists, each with its time; or else the file itself."""
     steps = read_series(file.location) if file.location.suffix in SERIES_SUFFIXES else None
@@ -46,25 +59,51 @@ def split_coordinates(
     return in_file, {name: value for name, value in given.items() if name not in in_file}
 
 
-def unsteady_variables(first: Entry, run: Run) -> Collection[str]:
-    """Return the variables that have a time axis: all of them, if each file is a step."""
-    is_series = len(run.segments) > 1 or "time" in first.file.values
-    return first.found.unsteady or (first.found.space.keys() if is_series else set())
+def describe_runs(
+    entries: Sequence[Entry],
+    run: Run,
+    times: np.ndarray | None,
+    wanted: Wanted,
+    *,
+    unsteady: Collection[str] = (),
+    memory: Memory | None = None,
+) -> tuple[xr.Dataset, dict[str, FieldOrigin], list[str]]:
+    """Return the coordinates and fields of runs like this one at these times, and what is left out.
+
+    The variables named `unsteady` get a time axis, whatever the first file says.
+    """
+    first, steps = entries[0], run.steps if times is None else len(times)
+    with open_file(location := first.file.location, wanted.choices.block) as contents:
+        arrays = select_fields(contents, wanted.choices, location)
+        if memory:
+            resident = sum(array.resident_bytes for array in arrays.values())
+            remedy = "a format that can be read in parts, such as HDF5, .npy or MATLAB 7.3"
+            memory.require(3 * resident, f"Reading {location}", remedy)
+        corners = {name: a.read((slice(0, 1),) * len(a.shape)) for name, a in arrays.items()}
+        labels = read_labels(contents, arrays, wanted, location)
+    attrs = {name: dict(array.attrs) for name, array in arrays.items()}
+    notes = _drop_unshared(labels, attrs, entries, run.parameters)
+    is_series = len(run.segments) > 1 or "time" in first.file.values  # each file is a step
+    unsteady = {*unsteady, *(first.found.unsteady or (arrays if is_series else ()))}
+    fields = {}
+    for variable, corner in corners.items():
+        sizes = ({"time": steps} if variable in unsteady else {}) | first.found.space[variable]
+        for part in ("real", "imag") if np.iscomplexobj(corner) else (None,):
+            name = f"{variable}_{part}" if part else variable
+            layout = FieldLayout(name, tuple(sizes), tuple(sizes.values()), dict(attrs[variable]))
+            fields[name] = FieldOrigin(layout, variable, part)
+    if run.segments[0].steps != steps or "time" not in labels.dims:
+        labels = with_times(labels, times if unsteady else None)
+    if unsteady and times is None:  # the first file's own time is not that of all the steps
+        labels = labels.drop_vars("time", errors="ignore")
+    return labels, fields, notes
 
 
-def parts_of(variable: str, is_complex: bool) -> dict[str, str | None]:
-    """Return the fields that a variable becomes, with the part of it that each holds."""
-    if is_complex:
-        return {f"{variable}_{part}": part for part in ("real", "imag")}
-    return {variable: None}
-
-
-def field_layout(
-    name: str, steps: int | None, space: Mapping[str, int], attrs: Mapping[str, Any]
-) -> FieldLayout:
-    """Return the layout of a field, which is steady if it has no `steps`."""
-    sizes = {**({} if steps is None else {"time": steps}), **space}
-    return FieldLayout(name, tuple(sizes), tuple(sizes.values()), dict(attrs))
+def add_given(labels: xr.Dataset, given: Mapping[str, Any], fields: Iterable[FieldLayout]) -> None:
+    """Add the coordinates whose values the user gives, on the dims of these fields."""
+    sizes = {dim: n for field in fields for dim, n in zip(field.dims, field.shape, strict=True)}
+    for name, values in given.items():
+        add_coordinate(labels, name, values, sizes, {})
 
 
 def with_times(labels: xr.Dataset, times: np.ndarray | None) -> xr.Dataset:
@@ -87,3 +126,29 @@ def _from_another_file(value: Any, locate: Callable[[str], Location]) -> Any:
             example = f"{without_credentials(match['file'])}:NAME"
             raise InputError(f"Choose a variable, as in {example}. {contents.listing()}")
         return select(contents, selector, location).load()
+
+
+def _drop_unshared(
+    labels: xr.Dataset,
+    variables: Mapping[str, dict],
+    entries: Sequence[Entry],
+    parameters: Mapping[str, float],
+) -> list[str]:
+    """Remove the first file's attributes and scalars that others lack, and name what is lost."""
+    numbers = []
+    attrs = {"": labels.attrs} | dict(variables)
+    attrs |= {str(name): item.attrs for name, item in labels.variables.items()}
+    for (owner, name), first in entries[0].found.metadata.items():
+        differs = any(entry.found.metadata.get((owner, name)) != first for entry in entries)
+        if name in parameters or (differs and name not in ("", "units")):
+            is_number = isinstance(attrs[owner].pop(name, None), int | float | np.number)
+            numbers += [name] * (is_number and not owner and name not in parameters)
+        elif differs and not name and owner not in ("time", *parameters):
+            del labels[owner]
+    lost = [name for name in numbers if not is_clock(name) and name not in variables]
+    if not (lost and entries[0].found.is_mesh):  # where results such as a drag are kept so
+        return []
+    return [
+        f"The numbers {', '.join(lost)} may differ between the files, and are left out. Take "
+        "them as parameters with --attribute, or as fields with --variable."
+    ]

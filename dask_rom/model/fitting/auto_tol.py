@@ -43,7 +43,7 @@ _FEWEST_VALUES = 16
 
 def choose_tol(layout: Layout, source: Source, fixed: Interpolation) -> float | None:
     """Return the tolerance for all the fields, or None if the runs do not tell."""
-    if len(layout.design.points) < 3 or layout.design.two_valued:
+    if layout.design.count < 3 or layout.design.two_valued:
         return None
     fields = layout.fields.values()
     tol = attempt("a tolerance", lambda: min(_tol_for(f, layout, source, fixed) for f in fields))
@@ -62,7 +62,7 @@ def tighter_tol(model: FittedModel) -> float | None:
 
 def sample_of_runs(field: FieldLayout, layout: Layout, source: Source) -> np.ndarray:
     """Return the same few encoded values of every run, as ``(run, time, cell)``."""
-    runs = len(layout.design.points)
+    runs = layout.design.count
     values = int(np.clip(_SAMPLE_VALUES // runs, *_VALUES_PER_RUN))
     return sample_field(source, field, layout.design, range(runs), values)
 

@@ -1,7 +1,7 @@
 """From snapshots to a model."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Literal
@@ -24,11 +24,9 @@ from dask_rom.model.model import Model
 from dask_rom.model.summary import sign_warning, trivial_warning
 from dask_rom.parameters.design import Design
 from dask_rom.predictors.candidates import Failure, attempt
-from dask_rom.predictors.choosing import check_predictor, choose_predictors
-from dask_rom.predictors.dynamics.training import with_dynamics
-from dask_rom.predictors.field_model import FieldModel, training_runs
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.predictors.interpolation.tuning import check_settings, tuning_bytes
+from dask_rom.predictors.training import CompressedRuns, check_predictor, train
 from dask_rom.snapshots.layout import Layout, Weights, read_layout, with_run_dim
 from dask_rom.snapshots.source import Source
 from dask_rom.store.location import Location, StorageOptions, Url
@@ -47,7 +45,7 @@ def fit(
     parameters: Sequence[str] | None = None,
     weights: Weights = None,
     interpolation: Interpolation | str | None = None,
-    predictor: Literal["auto", "interpolation", "aligned", "dynamics"] = "auto",
+    predictor: str = "auto",
     transform: Transforms = None,
     bounds: Bounds = None,
     checkpoint: Url | Location | None = None,
@@ -123,21 +121,21 @@ def fit(
         raise InputError(
             "method='paper' reads the snapshots several times, and takes no checkpoint."
         )
-    if method == "paper" and predictor == "dynamics":
-        raise InputError("method='paper' interpolates, so it takes no predictor='dynamics'.")
+    options = FitOptions(predictor, transform, bounds)
+    if method == "paper" and options.reads_snapshots:
+        raise InputError(f"method='paper' interpolates, so it takes no predictor={predictor!r}.")
     parameters = [parameters] if isinstance(parameters, str) else parameters
     snapshots = with_run_dim(snapshots, parameters)
-    options = FitOptions(predictor, transform, bounds)
     layout = options.applied(read_layout(snapshots, parameters, weights))
     if interpolation is None and method == "paper":
         interpolation = paper_interpolation(layout)
     fixed = checked_interpolation(interpolation, layout.design)
-    check_predictor(layout, predictor, fixed)
+    check_predictor(predictor, layout.design, layout, fixed)
     source = Source.of(snapshots, layout.fields.values())
     location = None if checkpoint is None else Location.of(checkpoint, storage_options)
 
-    def fitted(tol: float, *, looks_for_faint: bool = True) -> tuple[FittedModel, float]:
-        """Return the model that guarantees `tol`, and the tightest tolerance that a field got."""
+    def fitted(tol: float, *, looks_for_faint: bool = True) -> FittedModel:
+        """Return the model that guarantees `tol`."""
         fields, tols = _compressed(layout, source, tol, location), [tol]
         for name in [name for name in fields if looks_for_faint and is_faint(fields[name], tol)]:
             tighter = tol_from_sample(fields[name], tol, layout, source, snapshots[name].dtype)
@@ -146,22 +144,24 @@ def fit(
             if tighter < tol and (again := tried(tighter, compress)):
                 fields |= again
                 tols.append(tighter)
-        return build_model(layout, fields, fixed, method, tol, options), min(tols)
+        runs = CompressedRuns(layout, fields, source, min(tols))
+        return build_model(runs, predictor, fixed, method, tol)
 
     if tol is None:
-        fields = paper.compress_source(layout, source)
-        return model_with_warnings(build_model(layout, fields, fixed, method, None, options))
-    if predictor == "dynamics":
-        model, tightest = fitted(DEFAULT_TOL if tol == "auto" else tol)
-        return model_with_warnings(with_dynamics(model, source, fixed, tightest))
-    if tol != "auto" or not (chosen := choose_tol(layout, source, fixed)):
-        return model_with_warnings(fitted(DEFAULT_TOL if tol == "auto" else tol)[0])
-    model, _ = fitted(chosen, looks_for_faint=False)  # that tolerance follows the errors already
+        runs = CompressedRuns(layout, paper.compress_source(layout, source))
+        return model_with_warnings(build_model(runs, predictor, fixed, method, None))
+    if (
+        tol != "auto"
+        or options.reads_snapshots
+        or not (chosen := choose_tol(layout, source, fixed))
+    ):
+        return model_with_warnings(fitted(DEFAULT_TOL if tol == "auto" else tol))
+    model = fitted(chosen, looks_for_faint=False)  # that tolerance follows the errors already
     while tighter := tighter_tol(model):
         found = attempt(f"tol={tighter:g}", partial(fitted, tighter, looks_for_faint=False))
         if isinstance(found, Failure):
             break
-        model, _ = found
+        model = found
     return model_with_warnings(model)
 
 
@@ -195,12 +195,12 @@ def checked_interpolation(
         interpolation if isinstance(interpolation, Interpolation) else Interpolation(interpolation)
     )
     if fixed.log:
-        fixed = replace(fixed, log=tuple(design.by_own_names(dict.fromkeys(fixed.log))))
+        fixed = replace(fixed, log=tuple(design.space.by_own_names(dict.fromkeys(fixed.log))))
     if fixed.length_scales:
-        fixed = replace(fixed, length_scales=design.by_own_names(fixed.length_scales))
+        fixed = replace(fixed, length_scales=design.space.by_own_names(fixed.length_scales))
     check_settings(fixed, design)
-    needed = tuning_bytes(len(design.points))
-    Memory.of_client().require(needed, f"Interpolating {len(design.points):,} runs", "fewer runs")
+    needed = tuning_bytes(design.count)
+    Memory.of_client().require(needed, f"Interpolating {design.count:,} runs", "fewer runs")
     return fixed
 
 
@@ -211,26 +211,17 @@ def paper_interpolation(layout: Layout) -> Interpolation:
     """
     design = layout.design
     degree = 0 if any(field.is_logarithmic for field in layout.fields.values()) else -1
-    rho = float(np.linalg.norm(np.ptp(design.points, axis=0))) / len(design.points)
-    lengths = dict.fromkeys(design.names, math.sqrt(2 * rho) or 1.0)
+    rho = float(np.linalg.norm(np.ptp(design.points, axis=0))) / design.count
+    lengths = dict.fromkeys(design.columns, math.sqrt(2 * rho) or 1.0)
     return Interpolation("gaussian", degree, length_scales=lengths, ridge=0, normalize=False)
 
 
 def build_model(
-    layout: Layout,
-    compressed: Mapping[str, CompressedField],
-    fixed: Interpolation,
-    method: Method,
-    tol: float | None,
-    options: FitOptions = FitOptions(),  # noqa: B008 (it is frozen)
+    runs: CompressedRuns, predictor: str, fixed: Interpolation, method: Method, tol: float | None
 ) -> FittedModel:
     """Give each compressed field its predictor."""
-    predictors = choose_predictors(layout, compressed, options.predictor, fixed)
-    fields = {
-        name: FieldModel.of(compressed[name], training_runs(compressed[name], layout), predictor)
-        for name, predictor in predictors.items()
-    }
-    return FittedModel(layout, fields, method, tol)
+    fields, fallback = train(runs, predictor, fixed)
+    return FittedModel(runs.layout, fields, method, tol, fallback)
 
 
 def model_with_warnings(model: FittedModel) -> Model:

@@ -8,9 +8,8 @@ from typing import Any
 
 from dask_rom.compression.encoding import TRANSFORMS
 from dask_rom.errors import InputError, check_known
+from dask_rom.predictors.registry import PREDICTORS
 from dask_rom.snapshots.layout import Layout
-
-PREDICTORS = ("auto", "interpolation", "aligned", "dynamics")
 
 #: For every field, or by field.
 Transforms = str | Mapping[str, str | None] | None
@@ -26,7 +25,12 @@ class FitOptions:
     bounds: Bounds = None
 
     def __post_init__(self) -> None:
-        check_known("predictor", [self.predictor], PREDICTORS)
+        check_known("predictor", [self.predictor], ("auto", *PREDICTORS))
+
+    @property
+    def reads_snapshots(self) -> bool:
+        """Whether the predictor learns from the snapshots themselves."""
+        return self.predictor != "auto" and PREDICTORS[self.predictor].reads_snapshots
 
     def applied(self, layout: Layout) -> Layout:
         """Return the layout with each field's transform and bounds, having checked them."""

@@ -8,7 +8,7 @@ import xarray as xr
 from dask_rom.model import summary
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.judging import validation
-from dask_rom.parameters.design import Design, read_design
+from dask_rom.parameters.design import Design
 from dask_rom.snapshots.layout import with_run_dim
 
 
@@ -35,7 +35,7 @@ def assess(model: FittedModel, snapshots: xr.Dataset | None) -> Assessment:
         from dask_rom.model.judging.comparison import compare  # needs dask, as predicting does not
 
         snapshots = with_run_dim(snapshots, model.design.names)
-        design = read_design(snapshots, model.design.names)
+        design = model.design.of_others(snapshots)
         errors = compare(model, snapshots, design)
         trained = set(map(tuple, model.design.points))
         is_unseen = np.array([tuple(point) not in trained for point in design.points])

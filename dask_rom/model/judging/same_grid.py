@@ -9,7 +9,7 @@ from dask_rom.errors import InputError, unknown
 from dask_rom.formats.cells import POSITION, Cells
 from dask_rom.formats.mesh import cells_of, node_positions
 from dask_rom.snapshots.layout import FieldLayout, Layout
-from dask_rom.snapshots.units import check_same_units, units_of
+from dask_rom.store.units import check_same_units, units_of
 
 #: Coordinates that agree to this share of their range may be the same ones, saved as float32.
 _COORDINATE_SLACK = 1e-6

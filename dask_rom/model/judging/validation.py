@@ -84,24 +84,16 @@ def _decoded_leave_one_out(field: FieldModel) -> Errors:
     }
 
 
-def as_dataset(
-    errors: Mapping[str, Errors],
-    model: FittedModel,
-    design: Design,
-) -> xr.Dataset:
+def as_dataset(errors: Mapping[str, Errors], model: FittedModel, design: Design) -> xr.Dataset:
     """Label each field's errors, and add its compression."""
     result = xr.Dataset(coords={"field": list(errors)})
-    for name, column in zip(design.names, design.points.T, strict=True):
+    for name, column in design.space.decode(design.points).items():
         # A parameter may be called "error", or "field".
         label = f"{name}_parameter" if name in (*MEANINGS, "field") else name
-        result.coords[label] = (
-            "run",
-            column.copy(),
-            deepcopy(model.layout.coordinates[name].attrs),
-        )
+        result.coords[label] = ("run", column, deepcopy(model.layout.coordinates[name].attrs))
     tables = [one | {"time_averaged_error": _time_average(one)} for one in errors.values()]
     for measure in (measure for measure in MEANINGS if any(measure in table for table in tables)):
-        columns = [table.get(measure, np.full(len(design.points), np.nan)) for table in tables]
+        columns = [table.get(measure, np.full(design.count, np.nan)) for table in tables]
         result[measure] = (("run", "field"), np.transpose(columns))
     for measure in ("compression_factor", "memory_saved"):
         result[measure] = ("field", [getattr(model.fields[name], measure) for name in errors])

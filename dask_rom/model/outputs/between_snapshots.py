@@ -62,18 +62,14 @@ def errors_in_time(model: FieldModel, points: np.ndarray, times: np.ndarray) -> 
     compressed, saved = model.compressed, np.asarray(model.runs.times)
     times, cells = times[spread(len(times), _TIMES)], sample_key(model.field.shape[1:], _CELLS)
 
-    has_states = (
-        compressed.factors and compressed.encoding.keeps_distances and not model.is_integrated
-    )
-
     def error(predicted: Any) -> float:
         at = (
             partial(compressed.states, predicted)
-            if has_states
+            if model.has_states
             else partial(compressed.expand, predicted, space=cells)
         )
         misses, values = misses_in_time(model, times, at), at(Moments.past_end(saved, times))
-        if not has_states:
+        if not model.has_states:
             misses = compressed.encoding.decode_deviations(np.abs(misses), values.copy, cells)
             values = compressed.encoding.decode(values, cells)
             misses, values = (

@@ -9,7 +9,7 @@ import xarray as xr
 from dask_rom.errors import warn
 from dask_rom.model.outputs.prediction import Batch, Request
 from dask_rom.predictors.field_model import FieldModel
-from dask_rom.predictors.protocol import Differentiable
+from dask_rom.predictors.protocol import Cost, Differentiable
 from dask_rom.snapshots.coefficients import Coefficients, Solutions
 from dask_rom.tensor.indexing import Key
 
@@ -21,13 +21,13 @@ _STEP_OF_COEFFICIENTS, _STEP_OF_FIELDS = 1e-7, 1e-5
 def gradient(request: Request) -> xr.Dataset:
     """Return the derivatives of the fields that were asked for."""
     design = request.frame.model.design
-    if fixed := [n for n, v in zip(design.names, design.varies, strict=True) if not v]:
+    if fixed := [name for name in design.columns if name not in design.varying]:
         warn(f"No run varies {' or '.join(fixed)}, so the model's derivative by it is 0.")
-    leading, variables = request.run_dim | {"parameter": len(design.names)}, {}
+    leading, variables = request.run_dim | {"parameter": len(design.columns)}, {}
     for name, batch in request.batches.items():
         attrs = {"long_name": f"derivative of {name} by each parameter"}
         variables[name] = request.frame.variable(name, _Derivatives(batch), leading, attrs)
-    return request.dataset(variables).assign_coords(parameter=list(design.names))
+    return request.dataset(variables).assign_coords(parameter=list(design.columns))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,7 @@ def _encoded_derivative(
     )
     if derivatives is not None:
         return expand(derivatives * rates[:, None], times, space)
-    step = (_STEP_OF_COEFFICIENTS if model.is_mixture else _STEP_OF_FIELDS) / rates
+    step = (_STEP_OF_COEFFICIENTS if model.predictor.cost is Cost.ROW else _STEP_OF_FIELDS) / rates
     above, below = points.copy(), points.copy()
     above[:, parameter] += step
     below[:, parameter] -= step

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_rom.errors import format_point, warn
+from dask_rom.errors import warn
 from dask_rom.model import summary
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.outputs.between_snapshots import errors_in_time, is_interpolated
 from dask_rom.model.outputs.lazy import lazy_variable, plain_variable
 from dask_rom.model.outputs.results import Frame
-from dask_rom.parameters.coverage import extrapolation, far_from_runs, outside, read_points
-from dask_rom.parameters.design import ESTIMATE_PREFIX, Design
+from dask_rom.parameters.coverage import extrapolation, far_from_runs, outside
+from dask_rom.parameters.design import ESTIMATE_PREFIX
 from dask_rom.parameters.distances import nearest_runs
-from dask_rom.parameters.points import Points
+from dask_rom.parameters.space import Points
 from dask_rom.predictors.dynamics.forecast import overall_forecast_errors, passes_end
 from dask_rom.predictors.field_model import Evaluation, FieldModel
 from dask_rom.snapshots.times import Moments
@@ -150,7 +150,7 @@ class Request:
     @classmethod
     def with_warnings(cls, model: FittedModel, points: Points, times: Any) -> "Request":
         """Read a user's points and times, and warn of those where the model is doubtful."""
-        rows, is_batch = read_points(points, model.design)
+        rows, is_batch = model.design.space.encode(points)
         request = cls(Frame.of(model, times), rows, is_batch)
         if message := extrapolation(rows, model.design):
             warn(message)
@@ -214,8 +214,8 @@ class Request:
         """Return these variables with the model's coordinates, the points and their errors."""
         model, sizes = self.frame.model, {"run": len(self.rows)} if self.is_batch else {}
         labels = {}
-        for name, column in zip(model.design.names, self.rows.T, strict=True):
-            values = column.reshape(tuple(sizes.values())).copy()
+        for name, column in model.design.space.decode(self.rows).items():
+            values = column.reshape(tuple(sizes.values()))
             attrs = model.layout.coordinates.variables[name].attrs
             labels[name] = plain_variable(tuple(sizes), values, attrs)
         for name, batch in self.batches.items():
@@ -227,7 +227,7 @@ class Request:
         return self.frame.dataset(variables, labels)
 
     def _named(self, row: int) -> str:
-        return format_point(Design(self.frame.model.design.names, self.rows).point(row))
+        return self.frame.model.design.space.label(self.rows[row])
 
 
 def predict(request: Request) -> xr.Dataset:

@@ -33,7 +33,7 @@ class Frame:
         """Return the frame at a user's times, if there are any."""
         if times is None:
             return cls(model)
-        return cls(model, *read_times(times, model.saved_times, may_pass_end=model.has_dynamics))
+        return cls(model, *read_times(times, model.saved_times, may_pass_end=model.can_forecast))
 
     def moments_of(self, name: str) -> Moments | None:
         """Return the moments at which a field is wanted, unless those are its saved times."""

@@ -27,6 +27,7 @@ from dask_rom.model.outputs.prediction import Batch, Request
 from dask_rom.parameters.distances import distances, nearest_columns
 from dask_rom.predictors.dynamics.forecast import forecast_errors, twin_gaps
 from dask_rom.predictors.field_model import FieldModel
+from dask_rom.predictors.protocol import Cost
 from dask_rom.predictors.trivial import relative
 from dask_rom.snapshots.coefficients import Coefficients, Solutions
 from dask_rom.snapshots.times import Moments
@@ -142,7 +143,7 @@ class Deviations:
             else:
                 misses = expand(guessed, times, space) - expand(true, times, space)
             variances += np.tensordot(shares.factors[:, group], np.square(misses, out=misses), 1)
-        if not model.is_mixture:
+        if model.predictor.cost > Cost.ROW:
             steps, *cells = sample_key(model.field.shape, _SAMPLED_VALUES)
             sampled = self._rates(predicted, steps, cells).reshape(len(points), -1)
             norms = np.square(sampled).mean(axis=1) * math.prod(model.field.shape)

@@ -166,8 +166,7 @@ def _tuned(
     shared = np.flatnonzero(reached == reached.max())
     shared = shared[np.unique(np.linspace(0, len(shared) - 1, _TUNED_PHASES).astype(int))]
     exact = replace(fixed, ridge=fixed.ridge or _RIDGE)  # which also rules out the piecewise kinds
-    columns = zip(design.names, design.points.T, strict=True)
-    wide = [name for name, column in columns if 0 < _WIDE * column.min() <= column.max()]
+    wide = design.spanning(_WIDE)
     choices = (
         [exact, replace(exact, log=wide)]
         if wide and exact.log is None and exact.normalize

@@ -17,7 +17,7 @@ from dask_rom.predictors.interpolation.error_estimate import (
     KernelGeometry,
 )
 from dask_rom.predictors.interpolation.settings import Interpolation, from_entries, to_entries
-from dask_rom.predictors.protocol import Estimate, LeftOut, TrainingRuns
+from dask_rom.predictors.protocol import Cost, Estimate, LeftOut, TrainingRuns
 from dask_rom.schema import Shape, check_entries, check_shapes
 from dask_rom.snapshots.times import Moments
 
@@ -75,6 +75,7 @@ class AlignedPredictor:
     """Interpolates the runs at equal phases, and not at equal times."""
 
     kind: ClassVar[str] = "aligned"
+    cost: ClassVar[Cost] = Cost.PATH
 
     runs: TrainingRuns
     clocks: Clocks
@@ -137,7 +138,11 @@ class AlignedPredictor:
 
     @classmethod
     def from_arrays(
-        cls, runs: TrainingRuns, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+        cls,
+        runs: TrainingRuns,
+        settings: Mapping[str, Any],
+        arrays: Mapping[str, np.ndarray],
+        earlier: Any = None,
     ) -> Self:
         """Undo `to_arrays`."""
         check_entries(settings, "the predictor's settings", _SETTINGS, ("weight_limit",))

@@ -23,6 +23,7 @@ import numpy as np
 from dask_rom.errors import SimulationError
 from dask_rom.predictors.dynamics.law import EARLY_SHARE
 from dask_rom.predictors.field_model import FieldModel
+from dask_rom.predictors.protocol import Cost
 from dask_rom.predictors.trivial import relative
 from dask_rom.snapshots.coefficients import Solutions
 from dask_rom.snapshots.times import Moments
@@ -40,7 +41,9 @@ _UNRELATED = 1.0
 
 def passes_end(model: FieldModel, moments: Moments | None) -> bool:
     """Return whether some of the moments lie past the last snapshot."""
-    if moments is None or not model.is_integrated:  # beside dynamics, any other field is constant
+    if (
+        moments is None or model.predictor.cost < Cost.INTEGRATION
+    ):  # beside dynamics, any other field is constant
         return False
     return bool(moments.times.max() > np.asarray(model.runs.times).max())
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from dask_rom.errors import FormatError, InputError, SimulationError, format_point
+from dask_rom.errors import FormatError, InputError, SimulationError
 from dask_rom.parameters.distances import nearest_runs
 from dask_rom.parameters.scaling import ParameterScaling
 from dask_rom.predictors.dynamics.law import EARLY, WHOLE, BlowUpError
@@ -18,7 +18,7 @@ from dask_rom.predictors.interpolation.error_estimate import (
     KernelGeometry,
 )
 from dask_rom.predictors.interpolation.settings import Interpolation
-from dask_rom.predictors.protocol import Estimate, LeftOut, TrainingRuns
+from dask_rom.predictors.protocol import Cost, Estimate, LeftOut, TrainingRuns
 from dask_rom.predictors.trivial import relative
 from dask_rom.schema import Shape, check_entries, check_shapes, with_prefix, without_prefix
 from dask_rom.snapshots.coefficients import Basis, Solutions
@@ -112,7 +112,7 @@ class FieldSolutions(Solutions):
             solution = system.solution(point, self.fit, int(self.without[row]))
             return solution.encoded(self.field, basis, steps, space)
         except BlowUpError as error:
-            where = format_point(dict(zip(system.design.names, point, strict=True)))
+            where = system.design.space.label(point)
             time = system.clock.start + error.args[0] * system.clock.interval
             raise SimulationError(
                 f"At {where} the learned dynamics blow up by t = {time:.6g}. Ask for earlier "
@@ -125,6 +125,7 @@ class DynamicsPredictor:
     """Integrates equations that all the fields with time share."""
 
     kind: ClassVar[str] = "dynamics"
+    cost: ClassVar[Cost] = Cost.INTEGRATION
 
     runs: TrainingRuns
     system: LearnedSystem
@@ -209,11 +210,13 @@ class DynamicsPredictor:
         runs: TrainingRuns,
         settings: Mapping[str, Any],
         arrays: Mapping[str, np.ndarray],
-        system: LearnedSystem | None = None,
+        earlier: Any = None,
     ) -> Self:
-        """Undo `to_arrays`. Each field but the first needs the `system` that the first has read."""
+        """Undo `to_arrays`. Each field but the first takes the system from an `earlier` one."""
         check_entries(settings, "the predictor's settings", ("field", "system"))
-        if system is None:
+        if earlier:
+            system = earlier.system
+        else:
             shared, arrays = without_prefix("system.", arrays)
             system = LearnedSystem.from_arrays(runs, settings["system"], shared)
         check_entries(arrays, "the predictor's arrays", _ARRAYS)

@@ -28,7 +28,7 @@ def features_of(points: np.ndarray, design: Design) -> np.ndarray:
 
 def folds_of(design: Design) -> np.ndarray:
     """Return for each run the group with which it is left out; neighbours are in different ones."""
-    folds = np.empty(len(design.points), int)
+    folds = np.empty(design.count, int)
     folds[design.order()] = np.arange(len(folds)) % _MOST_FOLDS
     return folds
 

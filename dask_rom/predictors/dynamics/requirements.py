@@ -14,7 +14,7 @@ _FEWEST_RUNS = 3
 
 def check_runs(design: Design) -> None:
     """Raise unless there are runs enough to leave some out."""
-    if len(design.points) < _FEWEST_RUNS or not can_leave_out(design):
+    if design.count < _FEWEST_RUNS or not can_leave_out(design):
         count = max(_FEWEST_RUNS, features_of(design.points, design).shape[1] + 1)
         raise InputError(
             f"Learned dynamics are tested on runs that are left out. That needs {count} runs or "

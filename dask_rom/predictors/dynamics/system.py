@@ -85,7 +85,7 @@ class LearnedSystem:
         (of_law, rest), design = without_prefix("law.", arrays), runs.design
         of_start, rest = without_prefix("start.", rest)
         check_entries(rest, "the arrays of the dynamics", ["starts"])
-        check_shapes(rest, {"starts": (len(design.points), "starts")}, {})
+        check_shapes(rest, {"starts": (design.count, "starts")}, {})
         if settings["kind"] not in _LAWS or runs.times is None:
             raise FormatError(f"the dynamics {settings['kind']!r} of this field are unknown")
         lengths = {

@@ -1,20 +1,26 @@
 """Learning the dynamics, and keeping them only if they predict whole runs that they never saw."""
 
+import logging
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dask_rom.compression.states import RunStates
-from dask_rom.model.fitted import FittedModel
+from dask_rom.logs import stage
+from dask_rom.parameters.design import Design
 from dask_rom.predictors.candidates import Failure, attempt
 from dask_rom.predictors.dynamics.learning import local_search, reduced_search
 from dask_rom.predictors.dynamics.learning.local_fitting import WINDOW, unresolved_share
 from dask_rom.predictors.dynamics.learning.trials import Candidate
+from dask_rom.predictors.dynamics.requirements import check_layout, check_runs
 from dask_rom.predictors.field_model import FieldModel
 from dask_rom.predictors.interpolation.settings import Interpolation
-from dask_rom.snapshots.source import Source
+from dask_rom.predictors.protocol import Predictor
+from dask_rom.predictors.training import CompressedRuns, TrainingOptions
+from dask_rom.snapshots.layout import Layout
+
+logger = logging.getLogger(__name__)
 
 #: An error within this many times `tol` is as good as any, so it loses to no other predictor.
 _TIE_FACTOR = 3
@@ -29,16 +35,21 @@ _LARGEST_CUBED = 1e100
 _SURVEYED_RUNS = 64
 
 
-def with_dynamics(
-    model: FittedModel, source: Source, fixed: Interpolation, tol: float
-) -> FittedModel:
+def check(design: Design, layout: Layout | None, fixed: Interpolation) -> None:
+    """Raise if it is plain, without the values, that no dynamics can be learned."""
+    if layout:
+        check_layout(layout)
+    check_runs(design)
+
+
+def fit(runs: CompressedRuns, options: TrainingOptions) -> dict[str, Predictor] | str:
     """Give the fields with time their dynamics; or, if the model is better without, say why."""
-    layout, rivals = model.layout, model.fields
+    layout, source, tol = runs.layout, runs.source, runs.tol
+    rivals, fixed = options.rivals, options.fixed
+    assert source is not None
     compressed = {name: one.compressed for name, one in rivals.items() if _changes(one)}
     if not compressed:
-        return replace(
-            model, fallback="No field changes with time, so there are no dynamics to learn."
-        )
+        return "No field changes with time, so there are no dynamics to learn."
     sizes = [np.abs(rivals[name].extremes).max() for name in compressed]
     if all(size == 0 or 1 / _LARGEST_CUBED < size < _LARGEST_CUBED for size in sizes):
         grid = local_search.regular_grid(layout, compressed, source)
@@ -73,17 +84,19 @@ def with_dynamics(
     for candidate in sorted(candidates, key=lambda one: one.left_out.score):
         verdict = _judged(candidate, rivals, tol)
         if not isinstance(verdict, str):
-            return replace(model, fields=rivals | verdict)
+            for note in notes:
+                logger.info("Among the dynamics, %s", note)
+            return verdict
         notes.append(verdict)
-    return replace(
-        model,
-        fallback=f'The dynamics could not be learned, so the model is that of predictor="auto": '
-        f"{'; '.join(notes)}. {_likely_cause(states)}",
+    return (
+        'The dynamics could not be learned, so the model is that of predictor="auto": '
+        f"{'; '.join(notes)}. {_likely_cause(states)}"
     )
 
 
 def _tried(kind: str, search: Callable[[], Candidate | str]) -> Candidate | str:
-    found = attempt(kind, search)
+    with stage(logger, f"Searching for {kind}"):
+        found = attempt(kind, search)
     return f"{kind} could not be fitted ({found.reason})" if isinstance(found, Failure) else found
 
 
@@ -98,9 +111,10 @@ def _changes(model: FieldModel) -> bool:
 
 def _judged(
     candidate: Candidate, rivals: Mapping[str, FieldModel], tol: float
-) -> dict[str, FieldModel] | str:
-    """Return the fields' models with these dynamics; or why they are not to be used."""
-    system, fields = candidate.system, {}
+) -> dict[str, Predictor] | str:
+    """Return the fields' predictors with these dynamics; or why they are not to be used."""
+    system = candidate.system
+    fields: dict[str, Predictor] = {}
     kind = "local terms" if system.law.kind == "local" else "reduced operators"
     if candidate.blown_up.size:
         return f"{kind} blow up on {system.design.label(candidate.blown_up[0])}"
@@ -119,10 +133,8 @@ def _judged(
                 return f"{kind} miss {name} by {new:.1e} {where}, and interpolation by {old:.1e}"
         if ours.is_trivial:
             return f"{kind} predict {name} no better than the nearest run or the mean of the runs"
-        fields[name] = ours
-    return {
-        name: FieldModel.of(one.compressed, one.runs, one.predictor) for name, one in fields.items()
-    }
+        fields[name] = ours.predictor
+    return fields
 
 
 def _left_out_error(model: FieldModel) -> float:

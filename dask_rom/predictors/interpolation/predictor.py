@@ -21,7 +21,7 @@ from dask_rom.predictors.interpolation.patches import Patches
 from dask_rom.predictors.interpolation.second_opinion import SecondOpinion
 from dask_rom.predictors.interpolation.settings import Interpolation, from_entries, to_entries
 from dask_rom.predictors.interpolation.tuning import fit_interpolant
-from dask_rom.predictors.protocol import Estimate, LeftOut, TrainingRuns
+from dask_rom.predictors.protocol import Cost, Estimate, LeftOut, TrainingRuns
 from dask_rom.predictors.through_runs import Bumps
 from dask_rom.schema import Shape, check_entries, check_shapes
 
@@ -46,6 +46,7 @@ class InterpolatingPredictor:
     """Interpolates the runs' coefficients over the parameters."""
 
     kind: ClassVar[str] = "interpolation"
+    cost: ClassVar[Cost] = Cost.ROW
 
     runs: TrainingRuns
     interpolant: Interpolant
@@ -152,7 +153,11 @@ class InterpolatingPredictor:
 
     @classmethod
     def from_arrays(
-        cls, runs: TrainingRuns, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+        cls,
+        runs: TrainingRuns,
+        settings: Mapping[str, Any],
+        arrays: Mapping[str, np.ndarray],
+        earlier: Any = None,
     ) -> Self:
         """Undo `to_arrays`."""
         check_entries(settings, "the predictor's settings", _SETTINGS, ("second_opinion",))

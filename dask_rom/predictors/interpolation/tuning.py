@@ -59,9 +59,9 @@ Trial = tuple[float, Interpolation]
 
 def check_settings(fixed: Interpolation, design: Design) -> None:
     """Raise if the fixed choices cannot apply to these runs."""
-    if len(design.points) > MOST_RUNS:
+    if design.count > MOST_RUNS:
         raise InputError(
-            f"There are {len(design.points):,} runs, and a model takes at most {MOST_RUNS:,}. "
+            f"There are {design.count:,} runs, and a model takes at most {MOST_RUNS:,}. "
             "Choose some of them, as with snapshots.isel(run=slice(None, None, 2))."
         )
     centred = scaling_for(design, fixed).centred(design.points)
@@ -85,7 +85,7 @@ def fit_interpolant(
         settings = Interpolation("linear", log=())
         return Interpolant(design, values, settings, values[:0], np.full_like(values, np.nan))
     order = design.order()
-    search = _Search(Design(design.names, design.points[order]), values[order], fixed, negligible)
+    search = _Search(Design(design.space, design.points[order]), values[order], fixed, negligible)
 
     def solved(settings: Interpolation) -> Interpolant:
         interpolant = solve_interpolant(design, values, settings, search)
@@ -244,8 +244,7 @@ class _Search:
         """Return the parameters that may be better in their logarithm: those spanning a decade."""
         if self._fixed.log is not None or not self._fixed.normalize:
             return ()
-        columns = zip(self._design.names, self._design.points.T, strict=True)
-        return tuple(name for name, column in columns if 0 < DECADE * column.min() <= column.max())
+        return self._design.spanning(DECADE)
 
     def _try_scales(self, best: Trial) -> Trial:
         free = [name for name in self._names if name not in (self._fixed.length_scales or ())]

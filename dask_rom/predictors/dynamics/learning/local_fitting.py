@@ -155,15 +155,15 @@ class Evidence:
     def _problem(self, joint: np.ndarray, scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
         """Return the columns of each feature's terms, and each field's rate."""
         fraction = 1 / scheme.steps if scheme.steps else 0
-        rate = _rate_weights(fraction)
-        when = np.concatenate([[1], fraction * rate * scheme.is_implicit])
+        weights = _rate_weights(fraction)
+        when = np.concatenate([[1], fraction * weights * scheme.is_implicit])
         ends = np.cumsum(
-            [len(explicit_terms(self.fields, len(self.axes))), rate.size * self.fields]
+            [len(explicit_terms(self.fields, len(self.axes))), weights.size * self.fields]
         )
         explicit, changes, curved = np.split(joint, ends, axis=2)
         diffusion = when @ curved.reshape(*joint.shape[:2], len(self.axes), WINDOW, self.fields)
         columns = np.concatenate([explicit, diffusion.reshape(*joint.shape[:2], -1)], axis=2)
-        rates = rate @ changes[:, 0].reshape(len(joint), -1, self.fields) / self.interval
+        rates = weights @ changes[:, 0].reshape(len(joint), -1, self.fields) / self.interval
         return columns.reshape(len(joint), -1), rates
 
 

@@ -89,7 +89,7 @@ class Candidate:
     @classmethod
     def of(cls, system: LearnedSystem, truth: Truth, *, local: bool) -> "Candidate":
         """Try a system on all its runs."""
-        runs = range(len(system.design.points))
+        runs = range(system.design.count)
         [left_out] = try_out([system], truth, runs, left_out=True, local=local)
         if not np.isfinite(left_out.score):
             return cls(system, left_out, left_out)

@@ -15,7 +15,7 @@ from dask_rom.ingestion.contents.inspection import add_coordinate, digest
 from dask_rom.ingestion.contents.selection import Choices
 from dask_rom.ingestion.destination import Destination
 from dask_rom.ingestion.launching import launch_runs
-from dask_rom.parameters.points import Point
+from dask_rom.parameters.space import Point
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.solvers.external import Outline, Snapshot, Target, in_blocks
 from dask_rom.solvers.fingerprint import fingerprint, same_function

@@ -1,4 +1,4 @@
-"""What users say of each parameter: a SciPy distribution, a range, or a fixed value."""
+"""Sampling a parameter space: by a SciPy distribution, a range or a fixed value for each."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,22 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.stats
 
-from dask_rom.analysis.limits import MOST_SAMPLES, check_count
-from dask_rom.errors import InputError, warn
-from dask_rom.parameters.coverage import extrapolation, outside
+from dask_rom.errors import InputError
 from dask_rom.parameters.design import Design
-from dask_rom.predictors.field_model import FieldModel
 
 Distributions = Mapping[str, Any] | None
-
-#: How many points a field is evaluated at by default: a prediction takes microseconds for rows of
-#: coefficients, a millisecond if it is decoded or aligned, and far longer if it is integrated.
-_LINEAR_SAMPLES, _DECODED_SAMPLES, _ALIGNED_SAMPLES, _INTEGRATED_SAMPLES = 8192, 4096, 512, 128
-#: A margin comes from the scatter of so many parts of the samples. Eight give it to about a
-#: quarter, and each is still long enough to be even.
-PARTS = 8
-#: A margin is half the width of an interval of this confidence.
-CONFIDENCE = 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +30,9 @@ class Marginals:
             raise InputError(
                 f"Give a dict with a distribution for each parameter, not {given!r:.60}."
             )
-        given = design.by_own_names(given or {})
+        given = design.space.by_own_names(given or {})
         fixed, free = design.points[0].copy(), {}
-        for i, (name, runs) in enumerate(zip(design.names, design.points.T, strict=True)):
+        for i, (name, runs) in enumerate(design.columns.items()):
             choice = given.get(name, (runs.min(), runs.max()) if design.varies[i] else runs[0])
             if isinstance(choice, Real) and np.isfinite(float(choice)):
                 fixed[i] = choice
@@ -98,39 +86,3 @@ def sobol_shares(count: int, dimension: int, rng: np.random.Generator) -> np.nda
     """Return at least `count` evenly spread points strictly inside the unit cube."""
     sobol = scipy.stats.qmc.Sobol(dimension, rng=rng)
     return sobol.random_base2((count - 1).bit_length()) + 0.5 ** (sobol.bits + 1)
-
-
-def margin_of_mean(parts: np.ndarray) -> np.ndarray:
-    """Return the margin of the mean along the first axis, by Student's t."""
-    count, scatter = len(parts), np.hypot.reduce(parts - parts.mean(axis=0), axis=0)
-    return (
-        scipy.stats.t.ppf((1 + CONFIDENCE) / 2, count - 1) * scatter / np.sqrt(count * (count - 1))
-    )
-
-
-def sample_count(wanted: int | None, field: FieldModel, least: int) -> int:
-    """Return the number of samples that a user wants, or one that suits the field's cost."""
-    if wanted is None:
-        if field.is_mixture:
-            return _LINEAR_SAMPLES if field.is_linear else _DECODED_SAMPLES
-        return _INTEGRATED_SAMPLES if field.is_integrated else _ALIGNED_SAMPLES
-    if not isinstance(wanted, int | np.integer) or wanted < least:
-        raise InputError(f"samples must be a whole number of at least {least}, not {wanted!r}.")
-    check_count(int(wanted), MOST_SAMPLES, "samples")
-    return int(wanted)
-
-
-def warn_if_outside(points: np.ndarray, design: Design) -> None:
-    """Say how many of some samples lie where the runs say nothing."""
-    is_outside = outside(points, design)
-    if is_outside.any():
-        i = is_outside.sum(axis=0).argmax()
-        runs = design.points[:, i]
-        warn(
-            f"{100 * is_outside.any(axis=1).mean():.3g} % of the samples lie outside the training "
-            f"range, where the model extrapolates: {design.names[i]} reaches from "
-            f"{points[:, i].min():.4g} to {points[:, i].max():.4g}, and was run from "
-            f"{runs.min():.4g} to {runs.max():.4g}."
-        )
-    elif message := extrapolation(points, design):
-        warn(message)

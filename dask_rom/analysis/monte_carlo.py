@@ -1,0 +1,55 @@
+"""What the Monte Carlo analyses share: the number of samples, and the margin of their mean."""
+
+import numpy as np
+import scipy.stats
+
+from dask_rom.analysis.limits import MOST_SAMPLES, check_count
+from dask_rom.errors import InputError, warn
+from dask_rom.parameters.coverage import extrapolation, outside
+from dask_rom.parameters.design import Design
+from dask_rom.predictors.field_model import FieldModel
+from dask_rom.predictors.protocol import Cost
+
+#: The default number of samples, by the cost of a prediction, so that an analysis takes seconds.
+_SAMPLES = {Cost.ROW: 4096, Cost.PATH: 512, Cost.INTEGRATION: 128}
+#: Where the values are linear in a row of coefficients, no field is decoded, so more are cheap.
+_LINEAR_SAMPLES = 8192
+#: A margin comes from the scatter of so many parts of the samples. Eight give it to about a
+#: quarter, and each is still long enough to be even.
+PARTS = 8
+#: A margin is half the width of an interval of this confidence.
+CONFIDENCE = 0.95
+
+
+def margin_of_mean(parts: np.ndarray) -> np.ndarray:
+    """Return the margin of the mean along the first axis, by Student's t."""
+    count, scatter = len(parts), np.hypot.reduce(parts - parts.mean(axis=0), axis=0)
+    return (
+        scipy.stats.t.ppf((1 + CONFIDENCE) / 2, count - 1) * scatter / np.sqrt(count * (count - 1))
+    )
+
+
+def sample_count(wanted: int | None, field: FieldModel, least: int) -> int:
+    """Return the number of samples that a user wants, or one that suits the field's cost."""
+    if wanted is None:
+        return _LINEAR_SAMPLES if field.is_linear else _SAMPLES[field.predictor.cost]
+    if not isinstance(wanted, int | np.integer) or wanted < least:
+        raise InputError(f"samples must be a whole number of at least {least}, not {wanted!r}.")
+    check_count(int(wanted), MOST_SAMPLES, "samples")
+    return int(wanted)
+
+
+def warn_if_outside(points: np.ndarray, design: Design) -> None:
+    """Say how many of some samples lie where the runs say nothing."""
+    is_outside = outside(points, design)
+    if is_outside.any():
+        i = is_outside.sum(axis=0).argmax()
+        runs = design.points[:, i]
+        warn(
+            f"{100 * is_outside.any(axis=1).mean():.3g} % of the samples lie outside the training "
+            f"range, where the model extrapolates: {design.names[i]} reaches from "
+            f"{points[:, i].min():.4g} to {points[:, i].max():.4g}, and was run from "
+            f"{runs.min():.4g} to {runs.max():.4g}."
+        )
+    elif message := extrapolation(points, design):
+        warn(message)

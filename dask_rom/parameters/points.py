@@ -1,9 +1,0 @@
-"""A parameter point as users write it."""
-
-from collections.abc import Iterable, Mapping
-from typing import Any
-
-#: A value for each parameter.
-Point = Mapping[str, float]
-#: One point, a list of values for each parameter, or a list of points.
-Points = Mapping[str, Any] | Iterable[Point]

@@ -1,0 +1,120 @@
+"""The parameter space: between points as users write them, and the rows that predictors see."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from dask_rom.errors import InputError, unknown
+from dask_rom.headings import other_spelling
+from dask_rom.parameters.kinds import KINDS, Parameter
+from dask_rom.store.units import units_of
+
+T = TypeVar("T")
+#: A value for each parameter.
+Point = Mapping[str, float]
+#: One point, a list of values for each parameter, or a list of points.
+Points = Mapping[str, Any] | Iterable[Point]
+
+
+@dataclass(frozen=True, eq=False)
+class ParameterSpace:
+    """The parameters of some training runs. A point's *row* is all their columns, side by side."""
+
+    parameters: tuple[Parameter, ...]
+    #: Of those parameters that have one.
+    units: Mapping[str, str]
+
+    @classmethod
+    def of(cls, runs: xr.Dataset, names: Sequence[str]) -> "ParameterSpace":
+        """Return the space that these variables of the runs span."""
+        if len(set(names)) < len(names):
+            raise InputError(f"A parameter is named twice in {list(names)}.")
+        parameters = []
+        for name in names:
+            values = (
+                runs[name] if runs[name].dims else runs[name].expand_dims(run=runs.sizes["run"])
+            )
+            if not (parameter := next(filter(None, (kind(name, values) for kind in KINDS)), None)):
+                raise InputError(f"The parameter {name!r} is {values.dtype}, not real numbers.")
+            parameters.append(parameter)
+        return cls(tuple(parameters), units_of({name: runs[name] for name in names}))
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The parameters' names."""
+        return tuple(one.name for one in self.parameters)
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        """The names of a row's columns."""
+        return tuple(column for one in self.parameters for column in one.columns)
+
+    def by_own_names(self, given: Mapping[str, T]) -> dict[str, T]:
+        """Return what is given for parameters, with ``T (K)`` taken for ``T``, or the reverse."""
+        own = {name: name if name in self.names else self._called(name) for name in given}
+        if len(set(own.values())) < len(own):
+            raise InputError(f"A parameter is given twice among {', '.join(given)}.")
+        return {own[name]: value for name, value in given.items()}
+
+    def encode(self, points: Points) -> tuple[np.ndarray, bool]:
+        """Return points as rows, and whether they are a batch. A constant may be omitted."""
+        if not hasattr(points, "keys"):
+            return self._encode_list(list(points) if isinstance(points, Iterable) else []), True
+        given: dict[str, Any] = self.by_own_names(dict(points))  # type: ignore[arg-type]
+        parts = []
+        for one in self.parameters:
+            if one.name not in given and (one.values != one.values[0]).any():
+                raise InputError(
+                    f"No value for {one.name}. The parameters are {', '.join(self.names)}."
+                )
+            parts.append(one.encode(given.get(one.name, one.values[0])))
+        lengths = {len(part) for part in parts if part.ndim > 1}
+        if len(lengths) > 1:
+            raise InputError(f"The lists of values must be equally long, not {sorted(lengths)}.")
+        rows = np.empty((max(lengths, default=1), len(self.columns)))
+        for columns, part in zip(self._slices, parts, strict=True):
+            rows[:, columns] = part
+        return rows, bool(lengths)
+
+    def decode(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """Return each parameter's values in these rows."""
+        pairs = zip(self.parameters, self._slices, strict=True)
+        return {one.name: one.decode(rows[:, columns]) for one, columns in pairs}
+
+    def point(self, row: np.ndarray) -> dict[str, Any]:
+        """Return one row as users write it."""
+        return {name: values.tolist()[0] for name, values in self.decode(row[None]).items()}
+
+    def label(self, row: np.ndarray, digits: int = 10) -> str:
+        """Write a row as messages show it: ``a=1, b=0.5``."""
+        pairs = zip(self.parameters, self.point(row).values(), strict=True)
+        return ", ".join(f"{one.name}={one.label(value, digits)}" for one, value in pairs)
+
+    def spans(self, digits: int = 6) -> dict[str, str]:
+        """Say for each parameter which values the training runs have."""
+        return {one.name: one.span(digits) for one in self.parameters}
+
+    @cached_property
+    def _slices(self) -> list[slice]:
+        edges = np.cumsum([0, *(len(one.columns) for one in self.parameters)]).tolist()
+        return list(map(slice, edges, edges[1:]))
+
+    def _called(self, name: str) -> str:
+        units = {own: self.units.get(own, "") for own in self.names}
+        if (own := other_spelling(name, units)) is None:
+            raise unknown("parameter", name, self.names)
+        return own
+
+    def _encode_list(self, points: list[Any]) -> np.ndarray:
+        if not points or not all(isinstance(point, Mapping) for point in points):
+            example = {one.name: one.values.tolist()[0] for one in self.parameters}
+            raise InputError(f"Give the parameters as a dict like {example}, or a list of them.")
+        if points[0] and all(point.keys() == points[0].keys() for point in points):  # all at once
+            with suppress(ValueError):
+                return self.encode({name: [p[name] for p in points] for name in points[0]})[0]
+        return np.vstack([self.encode(point)[0] for point in points])
