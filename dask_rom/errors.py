@@ -1,5 +1,6 @@
 """Errors and warnings, and the phrases they share."""
 
+import contextlib
 import difflib
 import importlib
 import warnings
@@ -76,10 +77,10 @@ class DaskRomWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `DaskRomWarning` that points at the first caller outside this package."""
-    package = str(Path(__file__).parent)
+    inside = (str(Path(__file__).parent), contextlib.__file__)  # which wraps some of our functions
     frame: FrameType | None = _getframe()
     level = 1
-    while frame and frame.f_code.co_filename.startswith(package):
+    while frame and frame.f_code.co_filename.startswith(inside):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, DaskRomWarning, stacklevel=level)
 

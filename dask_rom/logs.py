@@ -5,6 +5,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+# Without a handler, Python itself would print warnings, and the library prints nothing.
+logging.getLogger("dask_rom").addHandler(logging.NullHandler())
+
 
 @contextmanager
 def stage(logger: logging.Logger, label: str) -> Iterator[None]:

@@ -3,10 +3,14 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
+
 from dask_rom.errors import FormatError
 
 #: The length of each axis: a number, or a name for lengths that must agree.
 Shape = tuple[str | int, ...]
+Entries = Mapping[str, Any]
+NamedArrays = Mapping[str, np.ndarray]
 
 
 def check_entries(

@@ -54,7 +54,7 @@ def blocks(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )
-def test_the_code_and_commands_run(page, cli):
+def test_the_code_and_commands_run(page, cli, workdir):
     write_sample_files()
     names = {}
     for language, text in blocks(page):
@@ -63,12 +63,37 @@ def test_the_code_and_commands_run(page, cli):
         elif language == "toml":
             Path(text.split()[1]).write_text(text)
         else:
-            for words in map(shlex.split, re.findall(r"^\$ (.*)", text, re.MULTILINE)):
-                if words[0] == "python":
-                    subprocess.run([sys.executable, ROOT / words[1], *words[2:]], check=True)
+            for command, shown in re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", text, re.MULTILINE):
+                program, *words = shlex.split(command)
+                if program == "python":
+                    script = [sys.executable, ROOT / words[0], *words[1:]]
+                    printed = subprocess.check_output(script, text=True)
                 else:
-                    assert words[0] == "dask-rom"
-                    assert cli(*words[1:]).out
+                    assert program == "dask-rom"
+                    assert (printed := cli(*words).out)
+                assert not lines_not_printed(shown, printed.replace(f"{workdir}/", "")), printed
+
+
+def lines_not_printed(shown, printed):
+    """Return the lines of a page that no printed line matches, in words and in numbers to 5 %."""
+
+    def parts(line):
+        number = r"\d+\.?\d*(?:e[-+]\d+)?"
+        return re.sub(number, "0", line).split(), [float(x) for x in re.findall(number, line)]
+
+    found = [parts(line) for line in printed.splitlines()]
+    return [
+        line
+        for line in shown.splitlines()
+        for words, numbers in [parts(line)]
+        if line.strip("… ")
+        if not any(w == words and np.allclose(n, numbers, rtol=0.05, atol=0) for w, n in found)
+    ]
+
+
+def test_a_wrong_number_or_word_on_a_page_is_noticed():
+    shown = "error 1.00e-03 in 14 runs\n…\nerror 2.00e-03 in 14 runs\nmiss 1.00e-03 in 14 runs"
+    assert lines_not_printed(shown, "error  1.02e-03 in 14 runs") == shown.splitlines()[2:]
 
 
 def public_objects():
@@ -87,7 +112,7 @@ def test_each_public_object_has_an_example_that_runs(name, workdir):
 
 @pytest.mark.parametrize(
     "page",
-    [*PAGES, ROOT / "deploy/README.md", ROOT / "benchmarks/README.md"],
+    [*PAGES, ROOT / "deploy/README.md", ROOT / "benchmarks/README.md", ROOT / "CONTRIBUTING.md"],
     ids=lambda page: page.name,
 )
 def test_links_lead_somewhere(page):

@@ -5,11 +5,11 @@ import sys
 from dask_rom.cluster.memory import Memory
 from dask_rom.errors import InputError, ResourceError, format_bytes
 
-#: So many take minutes even with the fastest model, and leave margins far below its own error.
+#: This many take minutes even with the fastest model, and leave margins far below its own error.
 MOST_SAMPLES = 2**24
 #: Every step of the chains predicts them all, so this many take an hour or more.
 MOST_MEASUREMENTS = 10**6
-#: Any machine has room for so many values (128 MB), and asking for its limit is a slow import.
+#: Any machine has room for this many values (128 MB), and asking for its limit is a slow import.
 _ALWAYS_FITTING = 2**24
 
 
@@ -20,7 +20,7 @@ def check_count(count: int, most: int, what: str) -> None:
 
 
 def check_memory(values: float, purpose: str, remedy: str) -> None:
-    """Raise unless this process can hold so many more numbers."""
+    """Raise unless this process can hold this many more numbers."""
     if values > _ALWAYS_FITTING and 8 * values > (room := _room()):
         raise ResourceError(
             f"{purpose} needs about {format_bytes(8 * values)} of memory, and this process has "

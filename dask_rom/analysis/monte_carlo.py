@@ -14,8 +14,7 @@ from dask_rom.predictors.protocol import Cost
 _SAMPLES = {Cost.ROW: 4096, Cost.PATH: 512, Cost.INTEGRATION: 128}
 #: Where the values are linear in a row of coefficients, no field is decoded, so more are cheap.
 _LINEAR_SAMPLES = 8192
-#: A margin comes from the scatter of so many parts of the samples. Eight give it to about a
-#: quarter, and each is still long enough to be even.
+#: The samples are split into this many parts, whose scatter gives a margin to about a quarter.
 PARTS = 8
 #: A margin is half the width of an interval of this confidence.
 CONFIDENCE = 0.95

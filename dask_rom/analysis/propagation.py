@@ -1,5 +1,6 @@
 """The spread of the fields that uncertain parameters cause."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,6 +20,7 @@ from dask_rom.analysis.monte_carlo import (
     warn_if_outside,
 )
 from dask_rom.errors import InputError, warn
+from dask_rom.logs import stage
 from dask_rom.model.model import Model, fitted_of
 from dask_rom.model.outputs.prediction import Batch, Request
 from dask_rom.model.outputs.results import Frame, in_parts
@@ -28,18 +30,21 @@ from dask_rom.predictors.field_model import FieldModel
 from dask_rom.predictors.protocol import Cost
 from dask_rom.tensor.indexing import Key
 
-#: The samples of one part of a field hold at most so many values (128 MB).
+logger = logging.getLogger(__name__)
+
+#: The samples of one part of a field hold at most this many values (128 MB).
 _PART_VALUES = 2**24
 _MOMENTS = ("mean", "std")
 _MARGIN = "_margin"
-#: With so many samples expected beyond a quantile, the chance that there is none is under 2.5 %.
+#: A quantile needs this many samples expected beyond it, or there might be none (2.5 %).
 _BEYOND = 4
 #: A far quantile may raise the default number of samples by this factor: seconds, and not hours.
 _MOST_RAISE = 8
-#: So many copies of the points are held while they are drawn and checked.
+#: This many copies of the points are held while they are drawn and checked.
 _COPIES = 6
 
 
+@stage(logger, "Propagating")
 def propagate(
     model: Model,
     inputs: Any,
@@ -121,7 +126,7 @@ def propagate(
     warn_if_outside(most, fitted.design)
     for message in Request(frame, most, is_batch=True).doubts():
         warn(message)
-    # The samples of a chain are alike, so they are worth fewer.
+    # Successive samples of a Markov chain are correlated, so they count as fewer.
     worth = getattr(inputs, "attrs", {}).get("effective_samples", np.inf)
     return _dataset(frame, points, levels, worth)
 

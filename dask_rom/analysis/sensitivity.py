@@ -10,6 +10,7 @@ others, *Electronic Journal of Statistics* 8, 2014), which is their sum over the
 samples are several independently scrambled Sobol sequences, whose scatter gives the margins.
 """
 
+import logging
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -24,6 +25,7 @@ from dask_rom.analysis.limits import check_memory
 from dask_rom.analysis.monte_carlo import PARTS, margin_of_mean, sample_count, warn_if_outside
 from dask_rom.analysis.value_sample import ValueSample, drawn
 from dask_rom.errors import InputError, warn
+from dask_rom.logs import stage
 from dask_rom.model.model import Model, fitted_of
 from dask_rom.model.outputs.prediction import Request
 from dask_rom.model.outputs.results import Frame, in_parts
@@ -33,6 +35,8 @@ from dask_rom.predictors.trivial import relative
 from dask_rom.tensor.indexing import Key, sample_key, spread
 from dask_rom.tensor.scaling import shift
 
+logger = logging.getLogger(__name__)
+
 MEASURES = {
     "first_order": "share of the variance that the parameter causes alone",
     "total": "share of the variance that the parameter has a part in",
@@ -40,13 +44,15 @@ MEASURES = {
     "total_margin": "half the width of the 95 % confidence interval of total",
 }
 _MODEL_ERROR = "the model's estimated error, as a share of the field's standard deviation"
-#: A field that is not linear in coefficients is looked at in so many values, at so many times.
-_SAMPLED_VALUES, _SAMPLED_TIMES = 2048, 16
-#: The samples of a part of a map hold at most so many values (32 MB).
+#: A field that is not linear in its coefficients is sampled at this many values.
+_SAMPLED_VALUES = 2048
+#: Those values are spread over this many times.
+_SAMPLED_TIMES = 16
+#: The samples of a part of a map hold at most this many values (32 MB).
 _PART_VALUES = 2**22
-#: So many copies of the points, and of one sequence's values, are held at once.
+#: This many copies of the points, and of one sequence's values, are held at once.
 _COPIES = 6
-#: The model's error is taken at so many of the samples.
+#: The model's error is taken at this many of the samples.
 _JUDGED_POINTS = 64
 #: With an error of this share of the field's deviation, an index may be wrong by about 0.1.
 _POOR = 0.25
@@ -59,6 +65,7 @@ Function = Callable[[np.ndarray], np.ndarray]
 Product = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
+@stage(logger, "The sensitivity analysis")
 def sensitivity(
     model: Model,
     distributions: Distributions = None,

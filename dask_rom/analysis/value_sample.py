@@ -14,8 +14,10 @@ import numpy as np
 from dask_rom.predictors.field_model import FieldModel
 from dask_rom.tensor.indexing import sample_key, spread
 
-#: The runs' differences are looked at in so many runs, and at so many times.
-_RUNS, _TIMES = 12, 8
+#: The variance of each cell is estimated from this many runs; it only guides the sampling.
+_RUNS = 12
+#: And from this many snapshots of each.
+_TIMES = 8
 #: This share of the places is spread evenly, in case those runs and times mislead.
 _EVEN_SHARE = 0.2
 

@@ -11,7 +11,8 @@ from contextlib import contextmanager
 import dask
 
 _SETTING = "distributed.nanny.pre-spawn-environ"
-_MMAP, _TRIM = "MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"
+_MMAP = "MALLOC_MMAP_THRESHOLD_"
+_TRIM = "MALLOC_TRIM_THRESHOLD_"
 _DASKS_OWN = {_MMAP: None, _TRIM: 65536}
 #: Arrays under this share of a worker's limit come from the heap, where their pages are used again.
 _HEAP_ARRAY_SHARE = 1 / 128

@@ -12,10 +12,10 @@ from dask_rom.model.model import Model, fitted_of
 from dask_rom.model.outputs.prediction import Request, predict
 from dask_rom.model.outputs.uncertainty import uncertainty
 from dask_rom.parameters.design import ESTIMATE_PREFIX
-from dask_rom.parameters.space import Points
+from dask_rom.parameters.points import Points
 from dask_rom.snapshots.times import ONCE_COUNTED, like_saved
 
-#: A time within a step over this of a saved one is that one, typed with fewer digits.
+#: A typed time is taken as a saved one if it is within a step divided by this.
 _SAME_TIME = 1000
 
 

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 
 from dask.system import CPU_COUNT
@@ -15,6 +16,9 @@ from dask_rom.cli.progress import progress_bars
 from dask_rom.cluster.waiting import ask_for_a_worker, describe_limit, wait_limit
 from dask_rom.cluster.workers import check_cluster
 from dask_rom.errors import InputError, ResourceError
+from dask_rom.logs import stage
+
+logger = logging.getLogger(__name__)
 
 #: A scheduler that is up answers at once, so a wrong address should not cost a long wait.
 _CONNECT_SECONDS = 10
@@ -41,9 +45,11 @@ def cluster(workers: int | None, memory_limit: str | None, scheduler: str | None
             with status(f"Waiting for a worker, {describe_limit(limit)}"):
                 check_cluster(client)
         elif workers != 0:
-            with status("Starting workers"):
+            with status("Starting workers"), stage(logger, "Starting workers"):
                 local = stack.enter_context(_start(workers, memory_limit))
-                stack.enter_context(Client(local))
+                client = stack.enter_context(Client(local))
+        if workers != 0 and logger.isEnabledFor(logging.INFO):
+            _log_cluster(client, stack)
         try:
             yield
         except KeyboardInterrupt:
@@ -73,10 +79,20 @@ def _start(workers: int | None, memory_limit: str | None) -> Iterator[LocalClust
             preload=["dask_rom.cli.worker_setup"],
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
-            silence_logs=logging.CRITICAL,  # a task's error is reported once, by us
+            # Unless more is asked for, a task's error is reported once, by us.
+            silence_logs=logging.WARNING if logger.isEnabledFor(logging.INFO) else logging.CRITICAL,
         ) as local,
     ):
         yield local
+
+
+def _log_cluster(client: Client, stack: ExitStack) -> None:
+    """Say what the cluster is, and have its workers send their retries to our log."""
+    logger.info("The cluster has %d threads", sum(client.nthreads().values()))
+    if find_spec("bokeh"):
+        logger.info("Its dashboard is at %s", client.dashboard_link)
+    client.forward_logging("dask_rom")
+    stack.callback(client.unforward_logging, "dask_rom")
 
 
 def _join(scheduler: str) -> Client:

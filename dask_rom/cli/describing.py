@@ -21,7 +21,7 @@ from dask_rom.store.runs.snapshots import SnapshotStore
 from dask_rom.studies.study import CommandStudy, Study
 from dask_rom.workflows.folder import StudyFolder
 
-#: A longer list is not read, and each point takes a search for its steady state.
+#: The most points whose stability is listed. Each takes a search for its steady state.
 _MOST_POINTS = 200
 
 

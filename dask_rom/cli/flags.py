@@ -95,8 +95,8 @@ class FitFlags:
         Option(
             "--interpolation",
             metavar="KIND|KEY=VALUE",
-            help="Fix a choice: a kind such as pchip or thin_plate; or degree, ridge, log, normalize "
-            "or length_scales.NAME, as in ridge=0. Repeatable.",
+            help="Fix a choice: a kind such as pchip or thin_plate; or degree, ridge, log, "
+            "normalize or length_scales.NAME, as in ridge=0. Repeatable.",
         ),
     ] = None
     predictor: Annotated[

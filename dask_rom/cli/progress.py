@@ -15,7 +15,7 @@ from rich.progress import Progress, TaskID, TimeElapsedColumn
 
 from dask_rom.cluster.graph import watched_by
 
-#: A feed ends within one of its intervals after its graph; this allows for a busy scheduler.
+#: The longest wait for the scheduler's last count of a finished graph, if it is busy.
 _LAST_COUNT_SECONDS = 5
 
 

@@ -2,12 +2,14 @@
 
 import logging
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Annotated
 
 from typer import Option
 
+_STARTED = time.time()
 Verbosity = Annotated[
     int,
     Option(
@@ -25,7 +27,7 @@ class _Stderr(logging.Handler):
     """Looks up stderr for each line, since a progress bar replaces it while it is drawn."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        print(f"{record.relativeCreated / 1000:7.2f} s  {self.format(record)}", file=sys.stderr)
+        print(f"{record.created - _STARTED:7.2f} s  {self.format(record)}", file=sys.stderr)
 
 
 @contextmanager

@@ -4,6 +4,7 @@
 per task, which costs more than many of our tasks do.
 """
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
@@ -23,6 +24,9 @@ from dask_rom._version import __version__
 from dask_rom.cluster.supervision import Supervisor
 from dask_rom.cluster.workers import call_if_version, current_client
 from dask_rom.errors import ResourceError
+from dask_rom.logs import stage
+
+logger = logging.getLogger(__name__)
 
 #: `TaskGraph.add`, or `call_now` where the same steps run inside one task.
 Adder = Callable[..., Any]
@@ -124,10 +128,11 @@ class TaskGraph:
         notes = {"priority": lambda key: priorities.get(key, 0)} if priorities else None
         layer = MaterializedLayer(self._tasks, annotations=notes)
         root = Delayed(key, HighLevelGraph({"all": layer}, {"all": set()}), layer="all")
-        if self._client is None:
+        with stage(logger, f"{self._label} ({len(self._tasks):,} tasks)"):
+            if self._client:
+                return self._compute_on(self._client, root)
             with threadpool_limits(1):  # dask's threads already fill the cores
                 return dask.compute(root, scheduler=self._scheduler)[0]
-        return self._compute_on(self._client, root)
 
     def _compute_on(self, client: Client, root: Delayed) -> list[Any]:
         supervisor, watcher = Supervisor(client), _watcher.get()

@@ -1,4 +1,4 @@
-"""The task graph that gives each axis of a field its own basis, reading each block once."""
+"""The task graph that gives each axis of a field its own POD basis, reading each block once."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -24,8 +24,12 @@ from dask_rom.tensor.subspaces import unite
 _GATHERED_CORES = 64
 #: A merge holds all its cores at once, several times over.
 _CORES_PER_MERGE = 8
-#: Beyond this length a mode's factors are large, and fewer are merged at a time.
-_LONG_MODE, _FAN_IN, _LONG_FAN_IN = 2**15, 16, 4
+#: A mode longer than this has large factors.
+_LONG_MODE = 2**15
+#: The number of runs' bases that one task merges.
+_FAN_IN = 16
+#: The same where a mode is long, so that the task still fits in memory.
+_LONG_FAN_IN = 4
 #: With this many blocks of a field per thread, tasks of several blocks still share out evenly.
 _MANY_BLOCKS = 96
 #: Small runs share a task, up to this many: enough for the work to outweigh its scheduling.
@@ -158,7 +162,7 @@ def _add_level_two(
     checkpoint: Checkpoint | None,
 ) -> list[TaskRef]:
     """Add the tasks that give a field's shared bases, followed by those that give its cores."""
-    # Neighbours in parameter space have much in common, and their order is not the source's.
+    # The runs are merged in the order of their parameters, since neighbours have much in common.
     place = np.argsort(job.design.order())
     groups = sorted(groups, key=lambda group: place[list(group.runs)].min())
     everything = _add_bases(graph, [group.compressed for group in groups], job, settings)

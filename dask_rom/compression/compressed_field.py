@@ -24,7 +24,7 @@ from dask_rom.tensor.tucker import multiply
 _CLEARLY_LOWER = 0.8
 #: A part of this many values, and a few copies of it, stay in the cache.
 _PART_VALUES = 2**20
-#: So many values of a run tell its order of magnitude.
+#: This many values of a run tell its order of magnitude.
 _SAMPLED_VALUES = 2**12
 
 

@@ -76,10 +76,10 @@ class Job:
         prefix = f"{settings.hexdigest()} {self.form.name} "
         return [hashlib.sha256((prefix + run_id).encode()).hexdigest()[:32] for run_id in run_ids]
 
-    def give_up(self) -> None:
+    def give_up(self, reason: str) -> None:
         """Leave this form for the next, if there is one."""
         if self.may_give_up:
-            raise unlogged(TooLargeError("The field needs a longer basis.", self.field.name))
+            raise unlogged(TooLargeError(f"It needs a longer basis: {reason}.", self.field.name))
 
     def check_low_rank(self, piece: CompressedTensor) -> None:
         """Give up if part of a run shows that a basis per axis will leave a large core."""
@@ -94,9 +94,9 @@ class Job:
         is_noise = piece.core.size > max(_ROUGH_SHARE * math.prod(covered), TILE_CELLS)
         is_large = core_bytes * self.design.count > SMALL_BYTES
         if is_large and (is_rough or is_noise):
-            self.give_up()
+            self.give_up("its ranks are a large share of its cells")
         if core_bytes * _CORES_PER_TASK > self.memory.per_task:
-            self.give_up()
+            self.give_up("its cores would not fit in a task")
 
 
 def forms_for(field: FieldLayout, runs: int) -> list[Form]:

@@ -1,5 +1,6 @@
 """Compressing each field in the first form that fits the memory."""
 
+import logging
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -19,6 +20,13 @@ from dask_rom.errors import ResourceError, TooLargeError
 from dask_rom.snapshots.layout import FieldLayout, Layout
 from dask_rom.snapshots.source import Blocks, Chunks, Source
 
+logger = logging.getLogger(__name__)
+
+_FORMS = {
+    Form.AXES: "a basis for each axis",
+    Form.SPACE: "one basis for all of space, in tiles",
+    Form.RUN: "one basis for whole runs, in tiles",
+}
 _NO_SHARED_FOLDER = (
     "It could be compressed in tiles instead, but that needs a folder or URL that every worker can "
     "reach: give a checkpoint (checkpoint=), or set dask's temporary-directory."
@@ -81,12 +89,19 @@ class Routes:
             ]
             self._jobs[name] = jobs[max(begun, default=0) :]
             self._last_resort[name] = job(Form.AXES, False)
+            if begun:
+                logger.info("%s: going on from the compressed runs in the checkpoint", name)
+            elif jobs[0].form is not Form.AXES:
+                logger.info("%s: an axis is too long for its basis to be held in memory", name)
 
     def follow(self, attempt: Callable[[dict[str, Job]], None]) -> None:
         """Call `attempt` with each field's job, moving a field on whenever it proves too large."""
         with self._workspace.in_use():
             while True:
                 jobs = {name: self._current(name) for name in self._jobs}
+                for name, job in jobs.items():
+                    tol, form = job.tol / SPENDABLE, _FORMS[job.form]
+                    logger.info("%s: compressing to tol=%g, with %s", name, tol, form)
                 try:
                     return attempt(jobs)
                 except TooLargeError as error:
@@ -96,6 +111,7 @@ class Routes:
                         raise ResourceError(f"{error} {_NO_SHARED_FOLDER}") from None
                     if len(self._jobs[error.subject]) == 1:
                         raise
+                    logger.info("%s: changing form. %s", error.subject, error)
                     del self._jobs[error.subject][0]
 
     def _current(self, name: str) -> Job:

@@ -18,15 +18,19 @@ from dask_rom.snapshots.source import Source
 from dask_rom.tensor.indexing import spread
 from dask_rom.tensor.scaling import rescale
 
-#: A run is looked at in this many blocks, spread over its times and its space.
+#: A run is sampled in this many blocks, spread over its times and its space.
 _BLOCKS = 4
-#: And at so many times in each, which leaves most of the values for space.
+#: Each block is sampled at this many times, which leaves most of the values for space.
 _SNAPSHOTS = 16
-#: The test of many runs: a basis from some, tried on others, at four values per basis vector.
-_MOST_BASIS_RUNS, _TRIED_RUNS, _VALUES_PER_RUN = 2048, 128, 4
+#: To test whether many runs compress, a POD basis is built from at most this many.
+_MOST_BASIS_RUNS = 2048
+#: The basis is then tried on this many other runs.
+_TRIED_RUNS = 128
+#: Each run is sampled at this many values per basis vector, so that the test can fail.
+_VALUES_PER_RUN = 4
 #: Steps before the last may spend 70 % of the tolerance on noise; this leaves a margin.
 _NOISE_SHARE = 0.6
-#: The advice stays clear of the limit, part of which is kept for rounding.
+#: The tolerance that a refusal advises is this much above the least that would do.
 _MARGIN = 1.1
 
 

@@ -1,4 +1,4 @@
-"""Level II of the one-pass method: bases shared by the runs, and the runs' cores in them."""
+"""Level II of the one-pass method: POD bases shared by the runs, and the runs' cores in them."""
 
 import math
 from dataclasses import dataclass, replace

@@ -8,7 +8,7 @@ from dask_rom.compression.compressed_field import CompressedField
 from dask_rom.tensor.matrices import energy_of
 from dask_rom.tensor.svd import Limit, truncated_svd
 
-#: So many values of a field are kept (80 MB).
+#: This many values of a field are kept (80 MB).
 _MOST_VALUES = 10**7
 
 

@@ -1,6 +1,7 @@
 """Copying runs from their files into a store, a few chunks per task."""
 
 import itertools
+import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
@@ -18,12 +19,14 @@ from dask_rom.snapshots import masks
 from dask_rom.store.runs.records import Checksums, Provenance, RunWriter
 from dask_rom.store.runs.snapshots import SnapshotStore
 
+logger = logging.getLogger(__name__)
+
 #: Small runs share a task, up to this many, so that a file is not opened for each.
 _CHUNKS_PER_TASK = 64
 #: A mesh is read with its fields, so that this much of them is already worth a task.
 _MESH_BYTES_PER_TASK = 2**21
 
-#: So many runs are looked at for the mask, since the first may be one that blew up.
+#: This many runs are sampled for the mask, since the first may be one that blew up.
 _MASK_CANDIDATES = 3
 SKIP_HINT = "To go on without such runs, give --skip-failed (skip_failed=True)."
 
@@ -54,6 +57,9 @@ def copy_runs(
 ) -> None:
     """Copy the runs that the store lacks, each to its place, having checked those that it has."""
     done = sorted(store.status().done & runs.keys())
+    logger.info("%d of %d runs are still to be copied", len(runs) - len(done), len(runs))
+    for name, array in store.fields.items():
+        logger.info("%s: stored as %s, in chunks of %s", name, array.spec.dtype, array.spec.chunks)
     _check_unchanged(store, {place: runs[place] for place in done}, plan)
     graph = TaskGraph("Ingesting")
     shared = graph.constant(plan)

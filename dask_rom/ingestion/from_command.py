@@ -16,7 +16,7 @@ from dask_rom.ingestion.contents.selection import Choices
 from dask_rom.ingestion.destination import Destination
 from dask_rom.ingestion.launching import launch_runs
 from dask_rom.ingestion.written import check_written
-from dask_rom.parameters.space import Point
+from dask_rom.parameters.points import Point
 from dask_rom.solvers.cancellation import CancellationToken
 from dask_rom.solvers.command import Command, RunFolder
 from dask_rom.solvers.external import Outline, Target, in_blocks
@@ -58,7 +58,7 @@ def ingest_command(
     points: Sequence[Point],
     destination: Destination,
     *,
-    times: np.ndarray | None,
+    times: np.ndarray | None = None,
     skip_failed: bool,
 ) -> xr.Dataset:
     """Run the command at each point that the destination lacks, and return the runs.
@@ -144,7 +144,7 @@ class _CommandRun:
 
     def blocks(self, target: Target, lengths: Lengths) -> Iterator[Block | Note]:
         is_longer = self.launcher.is_tentative and self.output.goes_beyond(target)
-        # One run against one: the longer wins, as in `ingest`. Two that agree are never given up.
+        # If the first two runs differ, the longer wins, as in `ingest`. Two that agree stand.
         if is_longer and len(SnapshotStore.open(self.launcher.store).status().done) <= 1:
             raise unlogged(_FirstRunWasShortError(self.output.steps))
         with _as_failure(self.folder):

@@ -51,8 +51,10 @@ from dask_rom.store.location import Location
 from dask_rom.store.runs.origin import Origin
 from dask_rom.store.runs.snapshots import SnapshotStore, describe_failures
 
-#: Files are quick to inspect, so they share a task. If the first two fail, the options are wrong.
-_FILES_PER_TASK, _TRIED_FILES = 16, 2
+#: Files are quick to inspect, so this many share a task.
+_FILES_PER_TASK = 16
+#: If this many files fail from the start, the options are wrong, and not the files.
+_TRIED_FILES = 2
 
 
 def ingest_files(

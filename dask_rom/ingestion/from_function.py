@@ -15,11 +15,11 @@ from dask_rom.ingestion.contents.inspection import add_coordinate, digest
 from dask_rom.ingestion.contents.selection import Choices
 from dask_rom.ingestion.destination import Destination
 from dask_rom.ingestion.launching import launch_runs
-from dask_rom.parameters.space import Point
+from dask_rom.parameters.points import Point
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.solvers.external import Outline, Snapshot, Target, in_blocks
-from dask_rom.solvers.fingerprint import fingerprint, same_function
-from dask_rom.solvers.function import as_dataset, call_solver, describe_function
+from dask_rom.solvers.fingerprint import fingerprint, same_function, signature
+from dask_rom.solvers.function import as_dataset, call_solver
 from dask_rom.solvers.protocol import Block, Lengths, Note
 from dask_rom.store.ownership import check_same_recipe
 from dask_rom.store.runs.snapshots import SnapshotStore
@@ -37,7 +37,7 @@ def ingest_solver(
     skip_failed: bool,
 ) -> xr.Dataset:
     """Run the solver at each point that the destination lacks, and return the runs."""
-    before, recipe = fingerprint(solver), {"solver": describe_function(solver)}
+    before, recipe = fingerprint(solver), {"solver": signature(solver)}
 
     @contextmanager
     def guard(store: SnapshotStore) -> Iterator[None]:

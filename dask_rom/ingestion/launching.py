@@ -11,7 +11,7 @@ from dask_rom.cluster.memory import Memory
 from dask_rom.cluster.workers import check_workers
 from dask_rom.ingestion.destination import Destination
 from dask_rom.parameters.design import design_of
-from dask_rom.parameters.space import Point
+from dask_rom.parameters.points import Point
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.snapshots.source import SNAPSHOTS_PER_BLOCK
 from dask_rom.solvers.external import ExternalSolver, Launcher, Outline, Target

@@ -1,4 +1,4 @@
-"""The reduced model, as users hold it."""
+"""The reduced-order model, or surrogate, as users hold it."""
 
 from copy import deepcopy
 from typing import Any
@@ -14,7 +14,7 @@ from dask_rom.model.outputs.gradient import gradient
 from dask_rom.model.outputs.prediction import Request, predict
 from dask_rom.model.outputs.uncertainty import uncertainty
 from dask_rom.model.suggestion import suggest_points
-from dask_rom.parameters.space import Points
+from dask_rom.parameters.points import Points
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.store.location import Location, StorageOptions, Url
 

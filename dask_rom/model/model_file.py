@@ -4,6 +4,7 @@ The root names a subgroup that holds the model. Saving fills a new subgroup and 
 the root, in one atomic write, so an interrupted save leaves the earlier model in place.
 """
 
+import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pkgutil import resolve_name
@@ -18,6 +19,7 @@ from dask_rom.compression.encoding import Encoding
 from dask_rom.compression.tiles.long_factor import LongFactor
 from dask_rom.compression.tiles.tiling import Tiling
 from dask_rom.errors import DamageError, FormatError, StoreError
+from dask_rom.logs import stage
 from dask_rom.model import model_format
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.model_format import PREDICTOR
@@ -41,9 +43,12 @@ from dask_rom.store.ownership import (
 )
 from dask_rom.tensor.indexing import Index
 
+logger = logging.getLogger(__name__)
+
 Arrays = dict[str, Any]
 
 
+@stage(logger, "Saving the model")
 def write_model(model: FittedModel, location: Location, *, overwrite: bool) -> None:
     """Save a model, replacing an earlier one only if `overwrite`."""
     arrays: Arrays = {}
@@ -70,6 +75,7 @@ def write_model(model: FittedModel, location: Location, *, overwrite: bool) -> N
             (location / name).remove(recursive=True)
 
 
+@stage(logger, "Loading the model")
 def read_model(location: Location) -> FittedModel:
     """Load a model, checking every chunk that is read."""
     root = read_root(location, "model")["attributes"]

@@ -37,11 +37,13 @@ from dask_rom.tensor.indexing import spread
 
 #: Each pick looks at every candidate, so the time grows with the square of the picks.
 _MOST_POINTS = 10_000
-#: The sum is taken over so many candidates, as each pick takes time in their square.
+#: The sum is taken over this many candidates, as each pick takes time in their square.
 _SUMMED = 1024
-#: The largest estimate is looked for at so many, or at the second where each takes milliseconds.
-_SURVEYED, _SLOWLY_SURVEYED = 2048, 256
-#: For each point that is asked for, so that the last picks still have a choice.
+#: The largest estimated error is searched for among this many points.
+_SURVEYED = 2048
+#: Where a prediction takes milliseconds, only the likeliest this many are evaluated.
+_SLOWLY_SURVEYED = 256
+#: The candidates for each point that is asked for, so that the last picks still have a choice.
 _CANDIDATES_PER_POINT = 4
 #: Candidates are drawn in a box this much wider, and clipped: so faces and corners count.
 _OVERSHOOT = 1.1
@@ -49,16 +51,16 @@ _OVERSHOOT = 1.1
 _LENGTHS = (0.7, 3.0)
 #: A nugget that keeps C positive definite through all the picks.
 _NOISE = 1e-6
-#: The process takes time in the cube of the runs. Beyond so many, the weights speak for the rest.
+#: The Gaussian process takes time in the cube of the runs, so it is given at most this many.
 _MOST_RUNS = 1000
-#: The error of interpolating in time is looked at in so many runs.
+#: The error of interpolating in time is sampled in this many runs.
 _RUNS_IN_TIME = 16
-#: A third round of exchanges moves hardly a pick.
+#: Rounds of Fedorov's exchange. A third would move hardly any pick.
 _EXCHANGES = 2
-#: The exchanges of so many picks take a few seconds.
+#: The exchanges of this many picks take a few seconds.
 _MOST_EXCHANGED = 64
-#: Fewer runs on a line say little of where the errors are, and may leave a wide gap for good. So
-#: their estimates are flattened, by a power below 1.
+#: With one parameter and fewer runs, the estimates are too rough to follow, and might leave a wide
+#: gap for good. So they are flattened, by the power (runs / this) ** _FLATTENING.
 _TELLING_RUNS = 11
 #: That power is then 0.4 for eight runs. More leaves gaps in smooth functions; less neglects kinks.
 _FLATTENING = 3

@@ -17,10 +17,14 @@ from dask_rom.tensor.indexing import spread
 
 #: A tolerance this many times looser makes a model that is clearly smaller.
 _WORTH_A_HINT = 10
-#: No smooth dependence on the parameters leaves such a gap, beyond the other runs' whole range.
+#: A run has blown up if it is this many decades larger than the others, beyond their own range.
 _BLOW_UP_DECADES = 3
-#: Enough points to notice negative values, and to rank the parameters; and times, for paths.
-_SIGN_POINTS, _INFLUENCE_POINTS, _INFLUENCE_TIMES = 16, 64, 8
+#: Enough points between the runs to notice negative values.
+_SIGN_POINTS = 16
+#: Enough pairs of points to rank the parameters.
+_INFLUENCE_POINTS = 64
+#: Aligned predictions are compared at this many times for that ranking.
+_INFLUENCE_TIMES = 8
 #: A smaller share would be printed as 0 or 1 %, which so few points cannot tell apart.
 _FAINT_INFLUENCE = 0.01
 #: Runs with a smaller spread differ by rounding alone.

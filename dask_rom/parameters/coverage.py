@@ -9,11 +9,11 @@ from dask_rom.parameters.distances import batches
 
 #: A value that is this share of the range outside it may just have been printed with few digits.
 _RANGE_SLACK = 1e-6
-#: A hole that random runs leave less often than this is no chance.
+#: A gap in the design is a hole if random runs would leave it less often than this.
 _RARE = 0.01
 #: A run's spacing is the distance to its second neighbour, since the first may be its twin.
 _SPACING_NEIGHBOUR = 2
-#: The middle of a gap is half a spacing from a run; a hole is three times as deep.
+#: A hole is also this many spacings from any run: three times as far as the middle of a gap.
 _SPACINGS = 1.5
 
 

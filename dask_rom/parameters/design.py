@@ -11,13 +11,15 @@ import xarray as xr
 from dask_rom.cluster.workers import check_workers
 from dask_rom.errors import InputError, format_point
 from dask_rom.parameters.kinds import Number
-from dask_rom.parameters.space import ParameterSpace, Point
+from dask_rom.parameters.points import Point
+from dask_rom.parameters.space import ParameterSpace
 
 #: Predictions carry each field's estimated error in a coordinate with this prefix.
 ESTIMATE_PREFIX = "estimated_error_"
-#: A value within this share of the range from an end counts as that end. On a logarithmic scale
-#: that would be far from a small lower end, so there it is at most the second share of that end.
-_END_SHARE, _LOW_END_SHARE = 0.01, 0.1
+#: A value within this share of the range from an end counts as that end.
+_END_SHARE = 0.01
+#: But at most this share above a positive lower end, which may be far off in its logarithm.
+_LOW_END_SHARE = 0.1
 #: A range this wide may suit a logarithm: a decade, less the rounding of its ends.
 DECADE = 9.99
 

@@ -6,7 +6,7 @@ import numpy as np
 
 #: This many values stay in the cache.
 _BATCH_VALUES = 2**17
-#: One point seldom needs so many differences.
+#: From this many differences on, SciPy's speed repays its import. One point seldom needs them.
 _WORTH_SCIPY = 2**15
 
 

@@ -12,7 +12,7 @@ import numpy as np
 _CONTRAST = 10
 #: A level with more of the runs leaves too few to predict them from.
 _LARGEST_SHARE = 0.5
-#: A grid has at most 1/2. Well above that, the runs are scattered and agree only by chance.
+#: With more distinct values per run, the design is scattered. A grid has at most 1/2.
 _MOST_LEVELS_PER_RUN = 2 / 3
 
 

@@ -12,13 +12,10 @@ import xarray as xr
 from dask_rom.errors import InputError, unknown
 from dask_rom.headings import other_spelling
 from dask_rom.parameters.kinds import KINDS, Parameter
+from dask_rom.parameters.points import Points
 from dask_rom.store.units import units_of
 
 T = TypeVar("T")
-#: A value for each parameter.
-Point = Mapping[str, float]
-#: One point, a list of values for each parameter, or a list of points.
-Points = Mapping[str, Any] | Iterable[Point]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,12 +1,12 @@
 """A study's equations at a parameter point."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
 from dask_rom.errors import InputError, format_point
-from dask_rom.parameters.space import Point
+from dask_rom.parameters.points import Point
 from dask_rom.pde.expressions import evaluate, parse
 from dask_rom.pde.tables import Grid, Initial, System, Time
 
@@ -52,7 +52,7 @@ def initial_state(study: Equations, point: Point) -> np.ndarray:
     return state
 
 
-def check_diffusion(study: Equations, points: list[dict[str, float]]) -> None:
+def check_diffusion(study: Equations, points: Sequence[Point]) -> None:
     """Raise unless short waves decay at each point, as a well-posed problem requires."""
     matrices = diffusion(study, {key: np.array([p[key] for p in points]) for key in points[0]})
     is_finite = np.isfinite(matrices).all(axis=(1, 2))

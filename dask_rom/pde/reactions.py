@@ -1,9 +1,7 @@
 """The explicit half of a time step, ``w + step * F(w, t)``, from expressions or a callable."""
 
-import hashlib
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -52,8 +50,10 @@ def argument_names(function: Callable[..., Any], known: Sequence[str]) -> list[s
     return list(dict.fromkeys([*named, *known])) if takes_all else named
 
 
-def fingerprint(function: Callable[..., Any], species: Sequence[str], names: Sequence[str]) -> str:
-    """Describe a reaction function by its source and its behaviour, to notice when it changes."""
+def behaviour(
+    function: Callable[..., Any], species: Sequence[str], names: Sequence[str]
+) -> list[str]:
+    """Return what a reaction function gives for some fixed inputs, to notice when it changes."""
     rng = np.random.default_rng(0)
     constants = {name: rng.uniform(0.5, 1.5) for name in sorted(names)}
     state = rng.uniform(0.1, 3, (len(species), 16))
@@ -63,10 +63,7 @@ def fingerprint(function: Callable[..., Any], species: Sequence[str], names: Seq
             explicit_step(function, species, constants, 1.0)(state, 0.7, result)
         except (ArithmeticError, IndexError, TypeError, ValueError):
             result[...] = 0  # it needs the real grid; only its source can speak for it
-    evidence = [f"{value:.9e}" for value in result.flat]
-    with suppress(OSError, TypeError):
-        evidence.append(inspect.getsource(function))
-    return f"Python function {hashlib.sha256(' '.join(evidence).encode()).hexdigest()[:16]}"
+    return [f"{value:.9e}" for value in result.flat]
 
 
 def _per_species(rates: Any, species: Sequence[str]) -> Sequence[Any]:

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from scipy.optimize import root
 
-from dask_rom.parameters.space import Point
+from dask_rom.parameters.points import Point
 from dask_rom.pde import equations
 from dask_rom.pde.equations import Equations
 from dask_rom.pde.reactions import explicit_step

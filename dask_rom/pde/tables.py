@@ -17,7 +17,7 @@ from dask_rom.pde.spectral import Boundary, laplacian_eigenvalues, spacing
 from dask_rom.study_table import Count, Number, StudyTable, lower_case
 
 AXES = ("x", "y", "z")
-#: More is a slip of the step, whose list of times alone would take a gigabyte.
+#: More snapshots are a mistyped step; their list of times alone would take a gigabyte.
 MAX_SNAPSHOTS = 10**8
 
 

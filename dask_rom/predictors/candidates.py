@@ -1,5 +1,6 @@
 """The one guard around whatever a fit only tries: a candidate that fails merely loses."""
 
+import logging
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +9,8 @@ from typing import TypeVar
 import numpy as np
 
 from dask_rom.errors import DaskRomError, ResourceError
+
+logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -32,7 +35,9 @@ def attempt(candidate: str, build: Callable[[], T]) -> T | Failure:
     try:
         return build()
     except (np.linalg.LinAlgError, BreakdownError, MemoryError, ResourceError) as error:
-        return Failure(str(error) or "the memory ran out")
+        failure = Failure(str(error) or "the memory ran out")
+        logger.info("Trying %s failed, so it loses: %s", candidate, failure.reason)
+        return failure
     except (DaskRomError, Warning):  # bad input, a broken store, or a warning made an error
         raise
     except Exception as error:

@@ -20,28 +20,30 @@ from dask_rom.tensor.indexing import sample_key, spread
 
 #: Errors below this many times the tolerance are compression noise, and no predictor removes them.
 NOISE_FACTOR = 10
-#: An error below this share of the runs' spread is never called trivial; nor is mere rounding.
-_SPREAD_SHARE, _ROUNDING = 0.25, 1e-12
+#: A model whose error is below this share of the runs' spread is never called trivial.
+_SPREAD_SHARE = 0.25
+#: An error below this is mere rounding.
+_ROUNDING = 1e-12
 #: With fewer runs, leaving one out says nothing of the gaps between them.
 _FEWEST_TELLING_RUNS = 3
-#: With fewer, half the runs are at the ends, where leaving them out means extrapolating.
+#: With fewer runs, half are at the ends, where leaving them out means extrapolating.
 _FEWEST_INNER_MAJORITY = 5
 #: Compression adds to an error e in squares, so tol ≤ 0.32 e keeps the growth under 5 %. A third of
 #: that allows for an estimate of e that is three times too high.
 _USEFUL_SHARE = 0.1
-#: Data is seldom more exact than this, beside the differences between its runs.
+#: The tightest useful tolerance, as a share of the runs' spread. Data is seldom more exact.
 _TIGHTEST_SHARE = 1e-8
 #: Nor can float64 be compressed much more tightly than this.
 _TIGHTEST_TOL = 1e-12
-#: Beyond this, training runs look wrong.
+#: The loosest tolerance that is ever chosen. Beyond it, the training runs look wrong.
 _LOOSEST_TOL = 0.1
-#: Enough for a median.
+#: Enough points between the runs for a median.
 _SURVEYED_RUNS = 256
-#: Of all the runs together (8 MB).
+#: The extremes are found in this many values of all the runs together (8 MB).
 _SAMPLED_VALUES = 2**20
-#: A larger error of a logarithm would overflow, and says no more.
+#: The error of a logarithm is clipped to this, so that its exponential does not overflow.
 _LARGEST_LOG_ERROR = 100
-#: The misses of aligned runs are summed over so many times.
+#: The misses of aligned runs are summed over this many times.
 _SUMMED_TIMES = 48
 
 

@@ -19,17 +19,21 @@ from threadpoolctl import threadpool_limits
 from dask_rom.parameters.distances import distances
 from dask_rom.predictors.interpolation.kernels import KERNELS
 
-#: Of the logarithms: lengths from a fiftieth of the range to no effect; noise down to rounding.
-_LOG_LENGTHS, _LOG_NOISE = (-4.0, 7.0), (-22.0, 1.0)
+#: Bounds on the logarithm of a length scale: from a fiftieth of the range to no effect.
+_LOG_LENGTHS = (-4.0, 7.0)
+#: Bounds on the logarithm of the noise, which reach down to rounding.
+_LOG_NOISE = (-22.0, 1.0)
 #: A length scale spans at least this many of the widest gaps between a parameter's values.
 _SPANNED_GAPS = 1.5
 #: The likelihood often has two peaks: short scales with little noise, and long ones with more.
 _STARTS = ((0.0, -6.0), (1.5, -6.0))
-#: Stopping at 40 and 1e-5 left held-out errors 2 % larger, over five splits of public data.
-_ITERATIONS, _RELATIVE_GAIN = 100, 1e-8
+#: The optimiser's budget. At 40 iterations and 1e-5, errors on public data were 2 % larger.
+_ITERATIONS = 100
+#: It stops when an iteration gains less than this share.
+_RELATIVE_GAIN = 1e-8
 #: Further columns hold too little energy to move the optimum.
 _COLUMNS = 48
-#: The likelihood is cubic in the runs, and so many take a tenth of a second.
+#: The likelihood is cubic in the runs, and this many take a tenth of a second.
 _ROUGH_RUNS = 150
 #: A length scale needs a run between two others.
 _FEWEST_RUNS = 3

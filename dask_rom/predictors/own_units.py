@@ -7,11 +7,13 @@ from dask_rom.predictors.trivial import relative
 from dask_rom.snapshots.coefficients import Coefficients
 from dask_rom.tensor.indexing import sample_key
 
-#: All the runs together are looked at in this many values (16 MB), and each in at least the second.
-_VALUES, _VALUES_PER_RUN = 2**21, 64
+#: The sample has this many values of all the runs together (16 MB).
+_VALUES = 2**21
+#: It has at least this many of each run, however many runs there are.
+_VALUES_PER_RUN = 64
 #: A snapshot with less than this share of the largest one's energy is zero but for rounding.
 _ZERO_ENERGY = 1e-24
-#: Signs are looked at in fewer, since every fit does that.
+#: Signs are checked in a smaller sample, since every fit does that.
 _SIGN_VALUES = 2**19
 #: An exact compression still leaves this share of the largest value.
 _ROUNDING = 1e-12

@@ -1,6 +1,5 @@
 """What a model needs of a predictor. Points are always a batch: a row of parameters each."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, ClassVar, Protocol, Self, runtime_checkable
@@ -10,6 +9,7 @@ import numpy as np
 from dask_rom.parameters.design import Design
 from dask_rom.parameters.scaling import ParameterScaling
 from dask_rom.predictors.interpolation.settings import Interpolation
+from dask_rom.schema import Entries, NamedArrays
 from dask_rom.snapshots.coefficients import Coefficients
 
 
@@ -59,7 +59,7 @@ class Estimate:
     typical: np.ndarray
     #: The left-out error of the runs nearby, scaled down with the distance to the nearest.
     left_out: np.ndarray
-    #: The larger of the typical error here and of that on those runs; and a trivial predictor's.
+    #: For comparing: the larger of `typical` and `left_out`; and a trivial predictor's error.
     compared: np.ndarray
     trivial: np.ndarray
 
@@ -107,11 +107,7 @@ class Predictor(Protocol):
 
     @classmethod
     def from_arrays(
-        cls,
-        runs: TrainingRuns,
-        settings: Mapping[str, Any],
-        arrays: Mapping[str, np.ndarray],
-        earlier: Any = None,
+        cls, runs: TrainingRuns, settings: Entries, arrays: NamedArrays, earlier: Any = None
     ) -> Self:
         """Undo `to_arrays`, or raise `FormatError`. It may share with an `earlier` field's."""
 

@@ -12,10 +12,15 @@ from dask_rom.report.panels import as_plain_text, panels_for
 from dask_rom.report.views import label
 from dask_rom.tensor.indexing import spread
 
-#: More would be too small to read.
-_MOST_PARAMETERS, _MOST_BARS, _MOST_FIELDS, _MOST_MEASUREMENTS = 12, 24, 4, 150
-#: Enough to show a shape; more dots only blacken it.
-_BINS, _DOTS = 30, 3000
+#: The most of each that a figure shows; more would be too small to read.
+_MOST_PARAMETERS = 12
+_MOST_BARS = 24
+_MOST_FIELDS = 4
+_MOST_MEASUREMENTS = 150
+#: Enough bins to show the shape of a histogram.
+_BINS = 30
+#: More dots only blacken a scatter plot.
+_DOTS = 3000
 
 
 def plot_calibration(calibration: Calibration) -> Figure:

@@ -14,8 +14,10 @@ from dask_rom.snapshots.coefficients import Coefficients
 from dask_rom.snapshots.layout import Layout
 from dask_rom.tensor.indexing import spread
 
-#: The modes are found from a few more predictions than they are, and weighted at this many cells.
-_ANCHORS_PER_MODE, _FITTED_CELLS = 2, 400
+#: The viewer's POD modes are found from this many predictions for each mode.
+_ANCHORS_PER_MODE = 2
+#: The modes' weights are fitted at this many cells.
+_FITTED_CELLS = 400
 #: A fainter mode than this share of the first changes no colour on the page.
 _FAINTEST_MODE = 1e-7
 

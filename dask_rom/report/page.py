@@ -1,6 +1,7 @@
 """The self-contained HTML report."""
 
 import base64
+import logging
 import warnings
 from importlib.resources import files
 
@@ -12,6 +13,7 @@ from matplotlib.figure import Figure
 
 from dask_rom.analysis.sensitivity import sensitivity
 from dask_rom.errors import DaskRomWarning
+from dask_rom.logs import stage
 from dask_rom.model import summary
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.judging.assessment import Assessment, assess
@@ -23,6 +25,8 @@ from dask_rom.report.panels import png
 from dask_rom.report.verdict import verdict
 from dask_rom.report.viewer_data import not_shown, viewer_data
 from dask_rom.store.location import Location, StorageOptions, Url
+
+logger = logging.getLogger(__name__)
 
 _ASSETS = files("dask_rom.report") / "assets"
 #: Samples for the Sobol indices, by the cost of a prediction, so that the page takes seconds.
@@ -65,6 +69,7 @@ def write_report(
     write_page(fitted, assess(fitted, snapshots) if can_assess else None, location, None)
 
 
+@stage(logger, "Writing the report")
 def write_page(
     model: FittedModel,
     assessment: Assessment | None,

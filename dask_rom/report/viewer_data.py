@@ -16,15 +16,17 @@ from dask_rom.report.frames import Scene
 from dask_rom.report.views import PlotAxis, label
 from dask_rom.tensor.indexing import spread
 
-#: Shared by the fields. Base64 adds a third, and the figures under 2 MB more.
+#: The bytes of all the fields' frames. Base64 adds a third, and the figures under 2 MB more.
 _BUDGET_BYTES = 5e6
-#: Each of these multiplies the frames, which that budget would leave too few pixels.
+#: Limits on what the viewer shows. Each multiplies the frames, and so leaves them fewer pixels.
 _MOST_FIELDS = 6
 _MOST_RUNS = 6
 _MOST_STEPS = 11
 _MOST_MODES = 10
-#: The sliders' positions combine into so many points; fewer where each is an integration.
-_MOST_POINTS, _MOST_SOLVED_POINTS = 1100, 17
+#: The sliders' positions combine into at most this many points, which keeps the page small.
+_MOST_POINTS = 1100
+#: The same where each point takes an integration.
+_MOST_SOLVED_POINTS = 17
 _MOST_POSITIONS = 41
 _MOST_SLIDERS = 6
 

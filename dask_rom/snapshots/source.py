@@ -1,6 +1,7 @@
 """A Dataset's fields in blocks that fit the workers, and the tasks that get those blocks."""
 
 import hashlib
+import logging
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -21,6 +22,8 @@ from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.store.runs.origin import Origin, RegionReader
 from dask_rom.tensor.indexing import Box, Index
 
+logger = logging.getLogger(__name__)
+
 #: A block as stored, decoded, weighted, and one working copy.
 _COPIES_OF_A_BLOCK = 4
 #: Fewer snapshots in a block would leave little to compress along time.
@@ -31,7 +34,7 @@ _BLOCKS_PER_PANEL = 7
 _TASKS_PER_THREAD = 8
 
 Chunks = tuple[tuple[int, ...], ...]
-#: A Gram matrix costs as many operations per value as it has rows. Past this, a tree is cheaper.
+#: The most rows in a leaf of the HAPOD tree. A Gram matrix's cost per value grows with its rows.
 LEAF_ROWS = 256
 
 
@@ -119,6 +122,11 @@ class Source:
             if reader and field.is_steady:
                 reader = _WithTime(reader)
             blocks[field.name] = Blocks(array, array.chunks, reader)
+            logger.info(
+                "%s: read in %d block(s) of %s %s, where a task may use %s",
+                *(field.name, array.npartitions, array.chunksize),
+                *("in this process" if is_local else "in dask", format_bytes(memory.per_task)),
+            )
         if not is_local:
             check_workers(origin.check_visible if origin else None)
         return cls(blocks, is_local, memory, snapshots)

@@ -3,14 +3,19 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dask_rom.cluster.memory import Memory
-from dask_rom.parameters.space import Point
+from dask_rom.parameters.points import Point
+from dask_rom.pde.reactions import behaviour
 from dask_rom.pde.stepper import Stepper
+from dask_rom.pde.tables import AXES
+from dask_rom.solvers.fingerprint import signature
 from dask_rom.solvers.protocol import Block, Lengths, Progress
-from dask_rom.studies.study import Study
+from dask_rom.studies.study import Study, tables_of
+from dask_rom.studies.sweep import swept_names
 
 #: A task solves about this many grid values' steps, a few tenths of a second: short enough to
 #: cancel and to balance between workers, and long enough to outweigh its set-up.
@@ -55,3 +60,16 @@ class BuiltInSolver:
         grids = implicit_inverses + states + reaction_terms + blocks
         remedy = "a coarser grid" if block_length == 1 else "a new store, which gets smaller blocks"
         memory.require(8 * cells * grids, "Solving this study", remedy)
+
+
+def recipe_of(study: Study) -> dict[str, Any]:
+    """Return all that decides a run's snapshots, apart from its point."""
+    recipe = tables_of(study)
+    del recipe["test"]
+    swept = recipe["sweep"] = sorted(swept_names(study.sweep))
+    recipe["parameters"] = {k: v for k, v in study.parameters.items() if k not in swept}
+    if callable(function := study.system.reactions):
+        names = {*study.parameters, *swept, *AXES[: len(study.grid.points)]}
+        rates = behaviour(function, study.system.species, list(names))
+        recipe["system"]["reactions"] = signature(function, rates)
+    return recipe

@@ -17,7 +17,7 @@ from pathlib import Path
 import dask
 
 from dask_rom.errors import InputError, ResourceError, SimulationError, format_point, unknown
-from dask_rom.parameters.space import Point
+from dask_rom.parameters.points import Point
 from dask_rom.solvers.cancellation import CHECK_SECONDS, CancellationToken
 from dask_rom.solvers.resources import environment_for, holding_cores
 from dask_rom.solvers.template import Template, as_text, fill, names_in
@@ -28,13 +28,15 @@ from dask_rom.studies.sweep import swept_names
 _SUPERVISOR = Path(__file__).with_name("supervisor.py")
 #: A solver may print gigabytes, and the cause of a failure is at the end.
 _KEPT_LOG_BYTES = 1_000_000
-#: Where scripts such as OpenFOAM's send their programs' output; and how many of those are kept.
-_OWN_LOGS, _KEPT_OWN_LOGS = ("log", "log.*", "*.log"), 10
-#: Of the log's last line, in a message.
+#: Where scripts such as OpenFOAM's send their programs' output.
+_OWN_LOGS = ("log", "log.*", "*.log")
+#: At most this many of those files are copied into a failed run's log.
+_KEPT_OWN_LOGS = 10
+#: A message quotes at most this much of the log's last line.
 _QUOTED_CHARACTERS = 200
 #: Most disks allow a name 255 bytes.
 _LONGEST_LOG_NAME = 200
-#: Seconds. Some disks tell the time of a change no better.
+#: Some disks record the time of a change only to this many seconds.
 _CLOCK_TICK = 2
 
 

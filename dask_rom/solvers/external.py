@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError
-from dask_rom.parameters.space import Point
+from dask_rom.parameters.points import Point
 from dask_rom.snapshots import masks
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.solvers.protocol import Block, Lengths, Note, Progress

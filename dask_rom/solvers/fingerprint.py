@@ -13,7 +13,15 @@ import io
 import sys
 import threading
 from collections import ChainMap
-from collections.abc import Callable, Iterable, Iterator, Mapping, MappingView, MutableMapping
+from collections.abc import (
+    Callable,
+    Iterable,
+    Iterator,
+    Mapping,
+    MappingView,
+    MutableMapping,
+    Sequence,
+)
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -30,7 +38,7 @@ from dask_rom.store.runs.snapshots import SnapshotStore
 
 #: Objects that are nested deeper are some library's machinery, not a setting.
 _DEEPEST = 40
-#: The latest states are kept, and the first.
+#: A store remembers the function's first state, and this many of the latest.
 _KEPT_STATES = 20
 _LOCKS = (type(threading.Lock()), type(threading.RLock()))
 
@@ -52,16 +60,34 @@ class _Named(NamedTuple):
     value: Any
 
 
+def signature(function: Any, behaviour: Sequence[str] | None = None) -> str:
+    """Return a function's name in recipes: from its source, and its `behaviour` or plain settings.
+
+    Unlike its `Fingerprint`, this does not change as the function runs, so it can be a key.
+    """
+    evidence, name = list(behaviour or ()), "Python function"
+    if behaviour is None:
+        settings: list[Any] = []
+        while isinstance(function, partial):
+            settings += [*function.args, *function.keywords.items()]
+            function = function.func
+        if inspect.isfunction(function):
+            names = inspect.getclosurevars(function)
+            settings += [function.__defaults__, *names.nonlocals.items(), *names.globals.items()]
+        evidence, name = [repr(one) for one in settings if _is_plain(one)], _name(function)
+    with suppress(OSError, TypeError):
+        evidence.append(inspect.getsource(function))
+    return f"{name} {hashlib.sha256(' '.join(evidence).encode()).hexdigest()[:16]}"
+
+
 @contextmanager
 def same_function(
     store: SnapshotStore, function: Callable[..., Any], now: Fingerprint
 ) -> Iterator[None]:
     """Raise if a store was begun by another function; then note the function as it is left.
 
-    `now` is its fingerprint, taken before it was first called.
-
-    A function may change what it refers to, as a cache or a log does. So the states before and
-    after solving are both its own.
+    `now` is its fingerprint before its first call. A function may change what it refers to, as a
+    cache or a log does, so the states before and after solving are both its own.
     """
     file = store.location / PRIVATE / "function"
     note = read_json(file) or {}
@@ -266,3 +292,10 @@ def _holds_no_setting(value: Any) -> bool:
 def _is_own(name: str, value: Any) -> bool:
     """Return whether a class's entry is the user's, and not Python's bookkeeping."""
     return isinstance(value, FunctionType) or not name.startswith(("__", "_abc_"))
+
+
+def _is_plain(value: object) -> bool:
+    """Return whether a value is immutable, with a repr that is the same in every process."""
+    if isinstance(value, tuple):
+        return all(map(_is_plain, value))
+    return isinstance(value, int | float | str | None)

@@ -1,43 +1,16 @@
-"""Calling a user's Python function for a run, and naming it."""
+"""Calling a user's Python function for a run."""
 
-import hashlib
-import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError
-from dask_rom.parameters.space import Point
+from dask_rom.parameters.points import Point
 
 #: Gives the names of the axes of a bare array, by the name of its field.
 DimsOf = Callable[[str], Sequence[str]]
-
-
-def describe_function(solver: Any) -> str:
-    """Name a solver by its source and its plain settings, so that a changed one is noticed."""
-    settings: list[Any] = []
-    while isinstance(solver, partial):
-        settings += [*solver.args, *solver.keywords.items()]
-        solver = solver.func
-    if inspect.isfunction(solver):
-        names = inspect.getclosurevars(solver)
-        settings += [solver.__defaults__, *names.nonlocals.items(), *names.globals.items()]
-    evidence = [repr(setting) for setting in settings if _is_plain(setting)]
-    with suppress(OSError, TypeError):
-        evidence.append(inspect.getsource(solver))
-    name = getattr(solver, "__qualname__", type(solver).__qualname__)
-    return f"{name} {hashlib.sha256(' '.join(evidence).encode()).hexdigest()[:16]}"
-
-
-def _is_plain(value: object) -> bool:
-    """Return whether a value is immutable, with a repr that is the same in every process."""
-    if isinstance(value, tuple):
-        return all(map(_is_plain, value))
-    return isinstance(value, int | float | str | None)
 
 
 def call_solver(function: Callable[..., Any], point: Point) -> tuple[Iterator[Any], bool]:

@@ -4,6 +4,7 @@ A run that fails does not stop the others. It is tried again whenever it is aske
 its cause may be gone: a full disk, a licence server, a mended library.
 """
 
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ import xarray as xr
 from dask_rom.cluster.graph import TaskGraph
 from dask_rom.cluster.workers import parallel_tasks
 from dask_rom.errors import SimulationError, warn
-from dask_rom.parameters.space import Point
+from dask_rom.parameters.points import Point
 from dask_rom.solvers.client_call import ClientCall, tasks_can_call_back
 from dask_rom.solvers.external import ExternalSolver, Launcher, Outline, Target
 from dask_rom.solvers.protocol import Note, Progress, ResumableSink, Sink, Solver
@@ -23,6 +24,8 @@ from dask_rom.solvers.sinks import StoreSink
 from dask_rom.store.location import Location
 from dask_rom.store.runs.records import RunWriters
 from dask_rom.store.runs.snapshots import SnapshotStore, describe_failures
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,7 @@ def fill_store(
     for run in status.failed.keys() & points.keys():
         store.writer(run).forget("failed")  # if this attempt is cut short, it is unfinished
     pending = {run: point for run, point in points.items() if run not in done}
+    logger.info("%d of %d runs are still to be made", len(pending), len(points))
     failures = solve_runs(solver, pending, partial(StoreSink, store.writers), "Simulating")
     check_failures(list(failures.values()), len(points), skip_failed=skip_failed)
     return store.dataset(list(points), skip_failed=skip_failed)

@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from dask_rom.parameters.space import Point
+from dask_rom.parameters.points import Point
 
 #: For each field, the number of snapshots in a block; only a run's last block may have fewer.
 Lengths = Mapping[str, int]

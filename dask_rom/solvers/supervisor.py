@@ -27,8 +27,10 @@ _PR_SET_CHILD_SUBREAPER = 36
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGHUP, signal.SIGINT)
 #: The longest that the end of a command goes unnoticed.
 _POLL_SECONDS = 0.02
-#: A process may start another while it is being killed. One that cannot be killed is given up.
-_KILLING_ROUNDS, _SECONDS_TO_DIE = 10, 0.5
+#: A process may start another while it is being killed, so killing is repeated.
+_KILLING_ROUNDS = 10
+#: Each round waits this long. A process that outlasts them all is given up.
+_SECONDS_TO_DIE = 0.5
 #: Between SIGTERM and SIGKILL: time to give back a licence, or to cancel a job in a queue.
 _SECONDS_TO_STOP = 10
 #: What a command leaves running has this long to end by itself, as a tee does.

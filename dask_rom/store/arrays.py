@@ -24,7 +24,7 @@ _BLOSC = Blosc(cname="lz4", clevel=1, shuffle=Blosc.SHUFFLE)
 #: Blosc's: two versions, flags, item size, and the sizes of the values, a block and the frame.
 _HEADER = struct.Struct("<4B3I")
 _IS_RAW = 0x02
-#: A few samples of this size tell whether a chunk compresses, and to this share it must.
+#: Samples of this many values tell whether a chunk compresses; it must shrink to the share below.
 _SAMPLE_VALUES = 2**13
 _WORTHWHILE_RATIO = 0.6
 #: Up to this size a request's time is mostly latency, and many chunks in flight fit in memory.

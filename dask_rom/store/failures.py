@@ -13,18 +13,20 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-#: For so long a failing remote request is tried again: enough for a server to restart.
+#: A failing remote request is retried for this long: enough for a server to restart.
 PATIENCE_SECONDS = 60.0
 #: A request is given up once its server has been silent for this long. With the patience above,
 #: that makes 90 seconds at most.
 SILENT_SECONDS = 30.0
 #: No library notices a server that stops taking an upload, so one slower than this is given up.
 SLOWEST_BYTES_PER_SECOND = 5e4
-#: Pauses double from the first to the longest, so that a single 503 costs next to nothing.
-FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.1, 2.0
+#: The first pause is short, so that a single 503 costs next to nothing.
+FIRST_PAUSE_SECONDS = 0.1
+#: Pauses double up to this, so that a server's return is soon noticed.
+LONGEST_PAUSE_SECONDS = 2.0
 
 #: Statuses by which a server says to come back later.
-_BUSY = (408, 429, 500, 502, 503, 504)
+BUSY = (408, 429, 500, 502, 503, 504)
 #: In the class names and error codes of botocore, google-auth and the Azure SDK.
 _ABOUT_CREDENTIALS = re.compile("Credential|Authenticat|RefreshError|Token|SSO")
 _MISTAKES = (
@@ -91,7 +93,7 @@ def remedy_for(error: Exception, *, is_local: bool) -> str | None:
     if is_local:
         return ""
     status = status_of(error)
-    if status in _BUSY or any(_s3_code(cause) == "RequestTimeout" for cause in causes(error)):
+    if status in BUSY or any(_s3_code(cause) == "RequestTimeout" for cause in causes(error)):
         return None
     if is_denial(error):
         return " Check the credentials: they may be missing or expired, or not allow this."

@@ -1,5 +1,6 @@
 """Making a request until it succeeds, or until it is clear that waiting will not help."""
 
+import logging
 import operator
 import random
 import time
@@ -11,6 +12,8 @@ from dask_rom.errors import DaskRomError, StoreError
 from dask_rom.store import failures, urls
 from dask_rom.store.drivers.base import Driver
 from dask_rom.store.drivers.choice import is_left_to_fsspec
+
+logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 #: When an outage is ridden out.
@@ -30,7 +33,7 @@ def request(
     """Return what an action gives with the driver and path from `connect`, or explain why not."""
     deadline, pause = time.monotonic() + failures.PATIENCE_SECONDS, failures.FIRST_PAUSE_SECONDS
     is_local, is_first = "://" not in url, verb == "reach" or waits == "once answered"
-    # Only uploads, and a first contact through a library that may have no time-out, need ours.
+    # We time only uploads, and a first contact through a library that may have no time-out.
     is_foreign = is_first and not is_local and is_left_to_fsspec(url)
     limit = failures.SILENT_SECONDS + sent_bytes / failures.SLOWEST_BYTES_PER_SECOND
     is_watched = is_foreign or (sent_bytes and not is_local)
@@ -50,10 +53,11 @@ def request(
                 remedy = _why_not_wait(waits, has_answered, deadline)
                 if driver and remedy and waits == "always":
                     driver.is_given_up = True
+            reason = urls.redact(failures.reason_for(error), url, options)
+            problem = f"Cannot {verb} {urls.without_credentials(url)}: {reason}."
             if remedy is not None:
-                reason = urls.redact(failures.reason_for(error), url, options)
-                shown = urls.without_credentials(url)
-                raise StoreError(f"Cannot {verb} {shown}: {reason}.{remedy}") from None
+                raise StoreError(problem + remedy) from None
+            logger.warning("%s Trying again.", problem)
         else:
             driver.has_answered, driver.is_given_up = True, False
             return result

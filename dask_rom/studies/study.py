@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field, ValidationError, field_validator, model_validator
 
 from dask_rom.errors import InputError, unknown
-from dask_rom.parameters.space import Point
+from dask_rom.parameters.points import Point
 from dask_rom.pde import expressions
 from dask_rom.pde.equations import check_diffusion
 from dask_rom.pde.expressions import check_names, names_in, parse

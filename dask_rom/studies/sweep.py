@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 from dask_rom.errors import InputError
 from dask_rom.study_table import Number, StudyTable
 
-#: More is a slip, whose list of points alone would fill the memory.
+#: More runs are a slip of the pen; their list of points alone would fill the memory.
 MAX_RUNS = 1_000_000
 #: Keys of a sweep that are not parameters.
 SETTINGS = ("count", "seed")

@@ -32,8 +32,12 @@ _MERGE_SHARE = 0.15
 _NOISY_BLOCK_SHARE = 0.7
 #: A block that shrinks by less than this factor may be noisy; it was, if denoising gains as much.
 _NOISY_SHRINKING = 4
-#: Blocks of this many snapshots compress well enough to be merged many at a time.
-_LONG_BLOCK, _LONG_FAN_IN, _SHORT_FAN_IN = 64, 16, 4
+#: A block of this many snapshots compresses well.
+_LONG_BLOCK = 64
+#: One task merges this many such blocks.
+_LONG_FAN_IN = 16
+#: It merges fewer short blocks, since they stay large.
+_SHORT_FAN_IN = 4
 #: A merge holds its pieces, their weighted factors, the SVD's copy of those, and the new bases.
 _COPIES_OF_THE_PIECES = 4
 #: And the joined core, its unfolding, and the truncated core.

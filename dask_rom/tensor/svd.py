@@ -26,7 +26,7 @@ _EPSILON = float(np.finfo(float).eps)
 _CHEAP_SIDE = 48
 #: Up to this short side, an exact kernel beats several passes over a lazy array.
 _LAZY_EXACT_SIDE = 1024
-#: The exact kernels hold a few squares of the short side: 2 GB each at this length.
+#: The exact kernels hold a few square matrices of the short side: 2 GB each at this length.
 _LARGEST_EXACT_SIDE = 16384
 #: More than the rank of most smooth blocks, so that one pass confirms the basis.
 _SAMPLED_COLUMNS = 64

@@ -8,11 +8,11 @@ import xarray as xr
 from dask_rom.cluster.memory import Memory, block_shape
 from dask_rom.cluster.workers import check_workers
 from dask_rom.ingestion.destination import Destination
-from dask_rom.parameters.space import Point
-from dask_rom.solvers.built_in import BuiltInSolver
+from dask_rom.parameters.points import Point
+from dask_rom.pde.equations import check_diffusion
+from dask_rom.solvers.built_in import BuiltInSolver, recipe_of
 from dask_rom.solvers.fingerprint import fingerprint, same_function
 from dask_rom.solvers.loop import fill_store
-from dask_rom.solvers.recipe import recipe_of
 from dask_rom.store.arrays import ArraySpec
 from dask_rom.store.ownership import claim
 from dask_rom.store.runs.snapshots import SnapshotStore
@@ -23,6 +23,7 @@ def solve_equations(
     study: Study, points: Sequence[Point], destination: Destination, *, skip_failed: bool
 ) -> xr.Dataset:
     """Solve the runs that the destination lacks, and return those at all the points."""
+    check_diffusion(study, points)
     location, overwrite = destination.location, destination.overwrite
     function = study.system.reactions if callable(study.system.reactions) else None
     memory, before = Memory.of_workers(), fingerprint(function) if function else None

@@ -9,7 +9,7 @@ from dask_rom.errors import StoreError, format_point
 from dask_rom.ingestion.launching import check_made_alike
 from dask_rom.model.fitting.fit import Tolerance
 from dask_rom.model.model import load
-from dask_rom.parameters.space import Point
+from dask_rom.parameters.points import Point
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import (
     check_replaceable,

@@ -1,5 +1,6 @@
 """Adding runs where the model needs them, until it is good enough or the budget is spent."""
 
+import logging
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -28,7 +29,9 @@ from dask_rom.store.runs.snapshots import SnapshotStore
 from dask_rom.studies.study import Study
 from dask_rom.workflows.folder import StudyFolder
 from dask_rom.workflows.run import check_choices
-from dask_rom.workflows.simulators import FunctionSimulator, Simulator, simulator_of
+from dask_rom.workflows.simulators import Simulator, function_simulator, simulator_of
+
+logger = logging.getLogger(__name__)
 
 
 def refine(
@@ -96,11 +99,10 @@ def refine(
     >>> len(dask_rom.refine(study, "refined", max_runs=10).points)
     10
     """
-    simulator: Simulator
     if callable(study):
         if parameters is None:
             raise InputError("Give the points of the first runs, as parameters=.")
-        simulator = FunctionSimulator(study, Choices.of(None, dims, False), coords or {})
+        simulator = function_simulator(study, Choices.of(None, dims, False), coords or {})
         points = points_of(parameters, storage_options)
     else:
         simulator, points = simulator_of(study, allow_command=allow_command), study.points
@@ -156,7 +158,7 @@ def refine_runs(
         wanted = [point for point in points if point not in failed]  # each is tried once
         with _warnings_kept_in(notes):
             destination = Destination(folder.snapshots, overwrite)
-            snapshots = simulator.simulate(destination, wanted, skip_failed=True)
+            snapshots = simulator.simulate(wanted, destination, skip_failed=True)
         with warnings.catch_warnings(action="ignore", category=DaskRomWarning):  # said once, below
             model = fit(
                 snapshots,
@@ -170,6 +172,7 @@ def refine_runs(
         trained = model.points
         failed = [point for point in points if point not in trained]
         error = largest_estimate(fitted_of(model))
+        logger.info("With %d runs, the largest estimated error is %.1e", len(trained), error)
         if len(points) >= max_runs or error <= (target_error or 0):
             break
         suggested = suggest_points(

@@ -23,7 +23,7 @@ from dask_rom.model.model import Model
 from dask_rom.model.outputs.prediction import Request, predict
 from dask_rom.model.outputs.results import Frame
 from dask_rom.parameters.design import design_of
-from dask_rom.parameters.space import Point
+from dask_rom.parameters.points import Point
 from dask_rom.pde.stepper import Stepper
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.predictors.training import check_predictor
@@ -76,7 +76,7 @@ def run_study(
     folder.check_model_replaceable(recipe, points, tol, overwrite=overwrite)
     if keep_snapshots:
         training = Destination(folder.snapshots, overwrite)
-        snapshots = simulator.simulate(training, points, skip_failed=skip_failed)
+        snapshots = simulator.simulate(points, training, skip_failed=skip_failed)
         checkpoint = folder.checkpoint if tol else None
         if checkpoint or kind_of(folder.checkpoint):
             folder.bind(recipe, overwrite=overwrite)
@@ -128,12 +128,13 @@ def simulate_test(
     if not study.test:
         return None
     trained = SnapshotStore.open(folder.snapshots).coordinates
-    return simulator.simulate(
-        Destination(folder.test, overwrite),
-        study.test_points,
-        skip_failed=skip_failed,
-        times=trained["time"].values if "time" in trained.indexes else None,
+    times = (
+        {"times": trained["time"].values}
+        if simulator.resamples and "time" in trained.indexes
+        else {}
     )
+    destination = Destination(folder.test, overwrite)
+    return simulator.simulate(study.test_points, destination, skip_failed=skip_failed, **times)
 
 
 def check_choices(

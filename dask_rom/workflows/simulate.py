@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import xarray as xr
 
 from dask_rom.ingestion.destination import Destination
-from dask_rom.parameters.space import Point
+from dask_rom.parameters.points import Point
 from dask_rom.store.location import Location, StorageOptions, Url
-from dask_rom.studies.study import Study
+from dask_rom.studies.study import Study, checked_points
 from dask_rom.workflows.simulators import simulator_of
 
 
@@ -59,8 +59,5 @@ def simulate(
     location = Location.of(store, storage_options)
     simulator = simulator_of(study, allow_command=allow_command)
     simulator.check(location)
-    return simulator.simulate(
-        Destination(location, overwrite),
-        study.points if points is None else points,
-        skip_failed=skip_failed,
-    )
+    points = checked_points(study, study.points if points is None else points)
+    return simulator.simulate(points, Destination(location, overwrite), skip_failed=skip_failed)

@@ -19,13 +19,12 @@ from dask_rom.model.fitted import FittedModel
 from dask_rom.model.fitting.faint_signal import is_faint, tol_without_sample, tried
 from dask_rom.model.fitting.fit import DEFAULT_TOL, Tolerance, build_model, checked_interpolation
 from dask_rom.model.fitting.options import FitOptions
-from dask_rom.parameters.space import Point
+from dask_rom.parameters.points import Point
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.predictors.training import CompressedRuns, check_predictor
 from dask_rom.snapshots.layout import Layout, read_layout
-from dask_rom.solvers.built_in import BuiltInSolver
+from dask_rom.solvers.built_in import BuiltInSolver, recipe_of
 from dask_rom.solvers.loop import check_failures, solve_runs
-from dask_rom.solvers.recipe import recipe_of
 from dask_rom.solvers.sinks import CompressingSink
 from dask_rom.studies.study import Study
 from dask_rom.workflows.equations import field_specs, study_coordinates

@@ -1,6 +1,7 @@
 """Dynamics that are learned from runs which SciPy's integrators and sparse solves made."""
 
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -41,7 +42,9 @@ def test_waves_have_the_derivatives_of_central_differences(boundary, points):
     own, amplitudes = matrices(axis, axis.waves), np.random.default_rng(0).normal(size=axis.waves)
     padded = GHOSTS[boundary](own.synthesis @ amplitudes)
     np.testing.assert_allclose(own.analysis @ padded[1:-1], amplitudes, atol=1e-12)
-    np.testing.assert_allclose(own.slopes @ amplitudes, (padded[2:] - padded[:-2]) / 0.6, atol=1e-9)
+    np.testing.assert_allclose(
+        own.derivatives @ amplitudes, (padded[2:] - padded[:-2]) / 0.6, atol=1e-9
+    )
     curved = own.synthesis @ (own.curvatures * amplitudes)
     np.testing.assert_allclose(curved, np.diff(padded, 2) / 0.09, atol=1e-9)
 
@@ -184,6 +187,10 @@ def test_a_transform_and_bounds_apply_to_the_solution():
     assert model.validate().error.max() < 1e-3
 
 
+def unexplained_percent(message):
+    return int(re.search(r"local terms leave (\d+) % of the rates unexplained", message)[1])
+
+
 def spoiled(how):
     runs, rng = fisher([2, 3, 4, 5]), np.random.default_rng(0)
     if how == "shuffled":
@@ -194,12 +201,15 @@ def spoiled(how):
 
 
 @pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning")
-@pytest.mark.parametrize(
-    ("how", "cause"), [("shuffled", "out of order"), ("noisy", "noisy"), ("forced", "forcing")]
-)
-def test_it_falls_back_and_says_why(how, cause, tmp_path):
-    with pytest.warns(DaskRomWarning, match=f"could not be learned.*{cause}"):
+@pytest.mark.parametrize(("how", "is_rough"), [("shuffled", 1), ("noisy", 1), ("forced", 0)])
+def test_it_falls_back_and_says_why(how, is_rough, tmp_path):
+    with pytest.warns(DaskRomWarning, match="could not be learned") as said:
         learn(spoiled(how)).save(tmp_path / "model.zarr")
+    message = str(said[0].message)
+    assert ("noisy or out of order" in message) == is_rough
+    assert unexplained_percent(message) > 30
+    ours, theirs = re.search(r"miss u by (\S+) .*interpolation by (\S+)\.", message).groups()
+    assert float(ours) > float(theirs)
     model, plain = dask_rom.load(tmp_path / "model.zarr"), dask_rom.fit(spoiled(how))
     assert "could not be learned" in repr(model)
     assert "Or try" not in repr(model)
@@ -215,7 +225,8 @@ def test_a_missing_variable_falls_back_and_a_trivial_model_suggests_dynamics(tmp
         dask_rom.fit(runs)
     with pytest.warns(DaskRomWarning) as said:
         assert learn(runs[["u"]]).predictors["u"] != "dynamics"
-    assert "may be missing" in str(said[0].message)
+    assert unexplained_percent(str(said[0].message)) > 30
+    assert "noisy" not in str(said[0].message)
 
 
 def test_a_blow_up_is_an_error(model):

@@ -1,20 +1,21 @@
 """A predictor that shares no code with interpolation works in every part of a model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+import pytest
 
 import dask_rom
-from dask_rom.model.model import fitted_of
+from dask_rom.errors import InputError
 from dask_rom.parameters.scaling import ParameterScaling
-from dask_rom.predictors.kinds import PREDICTORS
-from dask_rom.predictors.protocol import Estimate, LeftOut, TrainingRuns
+from dask_rom.predictors.protocol import Cost, Estimate, LeftOut, TrainingRuns
+from dask_rom.predictors.registry import PREDICTORS, PredictorKind
 from tests.support import relative_error, waves
 
 
 @dataclass
 class Line:
-    kind = "line"
+    kind, cost, settings = "line", Cost.ROW, None
     runs: TrainingRuns
     terms: np.ndarray
 
@@ -42,18 +43,44 @@ class Line:
         return {}, {"terms": self.terms}
 
     @classmethod
-    def from_arrays(cls, runs, settings, arrays):
+    def from_arrays(cls, runs, settings, arrays, earlier):
         return cls(runs, arrays["terms"])
 
 
-def test_another_predictor_is_saved_validated_and_reported(tmp_path, monkeypatch):
-    monkeypatch.setitem(PREDICTORS, "line", Line)
+def check(design, layout, fixed):
+    if len(design.columns) != 1:
+        raise InputError("A line takes one parameter.")
+
+
+def fit(runs, options):
+    [a] = runs.layout.design.columns.values()
+    fields = {name: runs.of_field(name) for name in options.rivals}
+    return {name: Line(own, np.polyfit(a, own.coefficients, 1)) for name, own in fields.items()}
+
+
+@pytest.fixture(autouse=True)
+def registered(monkeypatch):
+    monkeypatch.setitem(PREDICTORS, "line", PredictorKind(f"{__name__}:Line", __name__))
+
+
+def test_another_predictor_is_checked_and_tried_only_by_name():
+    assert dask_rom.fit(waves()).predictors == {"u": "interpolation"}
+    with pytest.raises(InputError, match="one parameter"):
+        dask_rom.fit(waves().assign_coords(b=lambda runs: runs.a**2), predictor="line")
+
+
+def test_another_predictor_that_breaks_only_loses(monkeypatch):
+    def singular(runs, options):
+        raise np.linalg.LinAlgError("singular")
+
+    monkeypatch.setitem(globals(), "fit", singular)
+    with pytest.warns(dask_rom.DaskRomWarning, match='predictor="line" failed.*singular'):
+        assert dask_rom.fit(waves(), predictor="line").predictors == {"u": "interpolation"}
+
+
+def test_another_predictor_is_saved_validated_and_reported(tmp_path):
     snapshots = waves()
-    fitted = fitted_of(dask_rom.fit(snapshots, tol=1e-10))
-    runs = fitted.fields["u"].runs
-    line = Line(runs, np.polyfit(snapshots.a, runs.coefficients, 1))
-    fields = {"u": replace(fitted.fields["u"], predictor=line)}
-    dask_rom.Model(replace(fitted, fields=fields)).save(tmp_path / "m.zarr")
+    dask_rom.fit(snapshots, tol=1e-10, predictor="line").save(tmp_path / "m.zarr")
     model = dask_rom.load(tmp_path / "m.zarr")
     slope, offset = np.polyfit(snapshots.a, snapshots.u.values.reshape(7, -1), 1)
     assert relative_error(model.predict({"a": 1.1}).u.values.ravel(), 1.1 * slope + offset) < 1e-9

@@ -1,5 +1,6 @@
 """Finding the parameters that explain some measurements."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,18 +12,22 @@ from dask_rom.analysis.inverse.problem import Problem
 from dask_rom.analysis.inverse.result import Calibration
 from dask_rom.analysis.inverse.sampler import sample
 from dask_rom.errors import InputError, warn
+from dask_rom.logs import stage
 from dask_rom.model.model import Model, fitted_of
 from dask_rom.parameters.design import Design
 from dask_rom.parameters.distributions import Distributions, Marginals, sobol_shares
 
-#: So many samples give a prior's width.
+logger = logging.getLogger(__name__)
+
+#: The width of a prior is measured from this many samples.
 _PRIOR_SAMPLES = 256
 #: Fewer steps give no autocorrelation time.
 _LEAST_STEPS = 30
-#: A prior with more of its probability outside the range was not meant to be cut there.
+#: A warning is given if more than this share of a prior lies outside the training range.
 _CUT_SHARE = 0.05
 
 
+@stage(logger, "Calibrating")
 def calibrate(
     model: Model,
     observations: Any,

@@ -20,21 +20,21 @@ import numpy as np
 from dask_rom.analysis.inverse.probes import Probe
 from dask_rom.errors import InputError
 
-# The first four numbers were chosen on the families of `benchmarks/trust.py` used in development.
-#: The N₀ of the module's formula.
+# The N₀ of the module's formula. It and the next three constants were chosen on the development
+# families of `benchmarks/trust.py`.
 _TELLING_MEASUREMENTS = 4
 #: With n runs and d parameters, λ = (2.1 (d + 1) / n)²: 0.4 for ten runs of two parameters.
 _RUNS_PER_TERM = 2.1
-#: It stays within these limits.
+#: The lower and upper limit of λ.
 _DIAGONAL_SHARES = (0.05, 0.7)
-#: The estimate leans to the safe side, and so does the formula. Both would give intervals that
-#: are wider than they need be.
+#: The estimated errors are scaled by this. They lean to the safe side, and so does the formula;
+#: together they would give intervals that are too wide.
 _OWN_SHARE = 0.75
 #: Compression's error is known by a bound, which is taken for two standard deviations.
 _BOUND_SHARE = 0.5
-#: The square of a larger error, over the noise, is no float.
+#: A model error of more than this many times the noise would overflow when squared.
 _MOST_OVER_NOISE = 1e100
-#: Beyond so many, the faintest error modes count as unknown too, since each costs time.
+#: Each error mode costs time, so any beyond this many are moved to the diagonal of Σ.
 MOST_MODES = 64
 
 

@@ -9,12 +9,13 @@ from dask_rom.errors import format_point
 
 #: Samples that are spread over this share of the prior's width have learned next to nothing.
 _UNDETERMINED = 0.7
-#: Parameters only trade off if they spread over the first share of their priors' widths, and that
-#: is the second factor more than each could with the others held.
-_LOOSE, _TRADING = 0.2, 5
-#: A best fit this near to an end, as a share of the samples' spread, is held there by it.
+#: A parameter can only trade off if its posterior spans at least this share of its prior.
+_LOOSE = 0.2
+#: It must also spread this many times wider than it could with the others held fixed.
+_TRADING = 5
+#: A best fit is pinned to an end of the range if it is within this share of the spread from it.
 _EDGE = 0.02
-#: A misfit as rare as this is no chance.
+#: A misfit that noise would give less often than this is reported.
 _RARE = 1e-3
 
 

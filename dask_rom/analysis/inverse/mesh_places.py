@@ -12,9 +12,9 @@ from dask_rom.formats.cells import Cells
 from dask_rom.formats.mesh import SLACK
 from dask_rom.tensor.polynomials import monomials
 
-#: The cell around a place has one of the first so many nearest nodes; or, if long, of the second.
+#: How many nearest nodes are searched for the cell around a place: first, and then for long cells.
 _NEAREST = (16, 256)
-#: Without cells, a place lies in a hole if its nearest node has so many others that are nearer.
+#: In a cloud, a place is in a hole if its nearest node has this many nodes nearer than the place.
 _HOLE_NEIGHBOURS = 12
 #: Nodes lie on a surface or a curve if they spread across it by less than this share of their
 #: spread along it. A place on it may be as far off, as a flat cell cuts across the true shape.

@@ -15,8 +15,12 @@ from dask_rom.model.fitted import FittedModel
 from dask_rom.parameters.design import ESTIMATE_PREFIX
 from dask_rom.store.units import check_same_units, units_of
 
-#: A table's own columns.
-FIELD, VALUE, NOISE = "field", "value", "noise"
+#: The column of a table that names each measurement's field.
+FIELD = "field"
+#: The column that holds its value.
+VALUE = "value"
+#: The column that holds its standard deviation.
+NOISE = "noise"
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,17 +11,19 @@ from dask_rom.analysis.inverse.posterior import Posterior
 from dask_rom.parameters.distances import batches, distances, nearest_columns
 from dask_rom.parameters.distributions import sobol_shares
 
-#: Starts are picked among so many points, and there are at most so many.
-_SURVEYED, _MOST_STARTS = 512, 12
-#: The step of the differences, in the cube. Rounding in flat kernels forbids a smaller one.
+#: The optimiser's starts are the best of this many Sobol points, which is one cheap batch.
+_SURVEYED = 512
+#: Each start costs a least-squares solve, so their number is limited.
+_MOST_STARTS = 12
+#: The step of the finite differences, in the unit cube. A smaller one would see only rounding.
 _STEP = 1e-5
-#: A fit whose cost is higher by this is a hundred times less likely; so is a pass between two.
+#: A fit, or a saddle between two fits, is a hundred times less likely if it costs this much more.
 UNLIKELY = 2 * np.log(100)
-#: Between two fits, the lowest pass is looked for on planes at these shares of the way.
+#: The saddle between two fits is searched for on planes at these shares of the way.
 _PLANES = (0.5, 0.25, 0.75)
 #: The search on a plane may slip off it by this share of the way.
 _SLIP = 0.01
-#: A search that takes more steps crawls along a valley, where all points fit alike.
+#: A search that needs more steps is crawling along a valley, in which all points fit alike.
 _MOST_STEPS = 60
 #: The inverse of the variance of a uniform distribution on the cube.
 _FLAT_PRECISION = 12

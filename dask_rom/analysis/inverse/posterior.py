@@ -18,7 +18,7 @@ class Posterior:
     marginals: Marginals
     low: np.ndarray
     high: np.ndarray
-    #: Which of them the cube holds in their logarithm. That changes no prior.
+    #: Which free parameters the unit cube holds in their logarithm. That changes no prior.
     is_log: np.ndarray
     #: The priors that are not flat, by their position among the free parameters.
     priors: dict[int, Any]
@@ -50,7 +50,7 @@ class Posterior:
 
     @cached_property
     def _has_log_prior(self) -> np.ndarray:
-        """Where the density is by the logarithm, lest the best fit slide to the low end."""
+        """Where the density is by the logarithm, so that the best fit does not slide down."""
         priors = [self.priors.get(i) for i in range(self.dimension)]
         return self.is_log & [prior is not None and is_logarithmic(prior) for prior in priors]
 

@@ -24,10 +24,14 @@ from dask_rom.snapshots.coefficients import Coefficients
 from dask_rom.snapshots.times import Moments
 from dask_rom.tensor.indexing import Key
 
-#: Scattered cells are expanded in boxes of at most so many values, or twice as many as they use.
+#: Scattered cells are expanded in boxes of at most this many values, or twice as many as they use.
 _BOX_VALUES = 2**13
-#: The keys of the error modes that belong to no run.
-_SCALING, _BETWEEN_CELLS, _BETWEEN_SNAPSHOTS = -1, -2, -3
+#: Error modes are keyed by run, so the others have negative keys: an error in scale,
+_SCALING = -1
+#: the error of interpolating between cells,
+_BETWEEN_CELLS = -2
+#: and that of interpolating between snapshots.
+_BETWEEN_SNAPSHOTS = -3
 
 #: Some entries' numbers, the indices of a box around them, and their places within that box.
 Box = tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]

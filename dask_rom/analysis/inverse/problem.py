@@ -31,15 +31,15 @@ from dask_rom.predictors.protocol import Cost
 
 #: The intervals run between these quantiles.
 _INTERVAL = (0.05, 0.95)
-#: The model's error is first taken over so many points of the whole range.
+#: The model's error is first averaged over this many points of the whole range.
 _SURVEYED = 32
-#: A surrogate's box is narrowed at most so often.
+#: The surrogate is rebuilt on at most this many ever narrower boxes.
 _MOST_BOXES = 4
 #: A range whose ends differ by this factor is searched in its logarithm, however it was run.
 _WIDE = 1000
 #: Numbers held for each measurement at once: its error modes, and copies for the walkers.
 _ROWS_AT_ONCE = 4 * MOST_MODES
-#: So many samples give the spread of the predicted measurements.
+#: This many samples give the spread of the predicted measurements.
 _PREDICTED_SAMPLES = 200
 
 

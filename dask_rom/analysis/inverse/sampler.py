@@ -14,18 +14,20 @@ from dask_rom.analysis import progress
 from dask_rom.analysis.inverse.optima import Optimum
 from dask_rom.analysis.inverse.posterior import Posterior
 
-#: Walkers are predicted together, so these many cost hardly more than a few.
-_LEAST_WALKERS, _WALKERS_PER_PARAMETER = 48, 4
-#: The share of full-length jumps, with one solution and with several.
+#: Walkers are predicted as one batch, so this many cost hardly more than a few.
+_LEAST_WALKERS = 48
+#: Twice the number that emcee's moves require.
+_WALKERS_PER_PARAMETER = 4
+#: The share of moves that may jump between solutions: if there is one, and if there are several.
 _JUMPING_SHARES = (0.1, 0.7)
-#: A short run has so many steps; the first look at convergence is after as many for each parameter.
+#: The steps of an exploring run. Convergence is first tested after this many per parameter.
 _FIRST_STEPS = 100
 #: This share of the steps is left out as a warm-up.
 _WARM_UP_SHARE = 1 / 3
 #: Chains this many autocorrelation times long are worth over 1,000 samples together, which gives
 #: the ends of a 90 % interval to a few percent of its width.
 _TIMES = 25
-#: Between two looks the chains grow by at least and at most these factors.
+#: Between two tests of convergence, the chains grow by a factor within these limits.
 _GROWTH = (1.3, 3)
 #: Chains agree if their variance together is at most this many times that of each (R̂ < 1.05).
 _AGREEING = 1.1

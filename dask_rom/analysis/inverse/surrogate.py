@@ -15,13 +15,15 @@ from dask_rom.analysis.inverse.posterior import Posterior
 from dask_rom.parameters.distributions import sobol_shares
 from dask_rom.predictors.protocol import Cost
 
-#: It is first made from so many predictions for each free parameter.
+#: The surrogate is first built from this many predictions for each free parameter.
 _POINTS_PER_PARAMETER = 32
-#: Each of these counts takes some seconds: of aligned predictions, and of integrated ones.
-_MOST_POINTS, _MOST_INTEGRATIONS = 1024, 256
-#: It is checked at so many more.
+#: The most aligned predictions that a surrogate is built from: some seconds' work.
+_MOST_POINTS = 1024
+#: The most integrations of learned dynamics, for the same time.
+_MOST_INTEGRATIONS = 256
+#: Its error is measured at this many further points.
 _CHECKS = 16
-#: It follows the values if it misses this share of their spread. A narrower box does the rest.
+#: It is good enough if its error is below this share of the values' spread.
 _FOLLOWING = 0.05
 #: A miss of this share of a standard deviation hardly changes the posterior.
 _HARMLESS = 0.3

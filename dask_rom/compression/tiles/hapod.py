@@ -1,9 +1,9 @@
 """Compressing one wide matrix, such as a run's snapshots, while its long side stays in tiles.
 
-A *node* is some consecutive rows X ≈ W·L. W is short and has orthonormal columns, and L waits in
-a store. Blocks are compressed where they are read; their nodes are set side by side, then stacked
-and compressed again in a tree. This is the hierarchical POD of Himpe, Leibner and Rave (HAPOD),
-with each of its SVDs done by tiles.
+This is the hierarchical approximate POD (HAPOD) of Himpe, Leibner and Rave (*SIAM Journal on
+Scientific Computing* 40, 2018), with each SVD done by tiles. A *node* of its tree is consecutive
+rows X ≈ W·L, where W is short and orthonormal, and L holds the scaled POD modes in a store. Blocks
+become leaves where they are read; leaves are set side by side, then stacked and compressed again.
 
 Stacking projects on the left, so what it loses is orthogonal to W, and so to all that is lost
 later: those losses add as squares. What a block loses apart from its neighbours, and rounding,
@@ -31,12 +31,15 @@ from dask_rom.store.location import Location
 from dask_rom.tensor.scaling import common_exponent
 from dask_rom.tensor.svd import tail_sums
 
-#: The widths of the two trees. Wider ones write less, and hold more at once.
+#: The fan-in of the HAPOD tree, and of the sum of Gram matrices. More writes less, and holds more.
 _NODES_PER_STACK = 4
 _GRAMS_PER_SUM = 4
-#: Shares of the tolerance. The first, for part of the strips, adds linearly and so is small. The
-#: last leaves √(1 − 0.65²), or 76 %, to the basis that runs share, which would drop the same modes.
-BLOCK_SHARE, INNER_SHARE, LAST_SHARE = 0.05, 0.25, 0.65
+#: The share of the tolerance for a leaf that has only some strips. It adds linearly.
+BLOCK_SHARE = 0.05
+#: The share for each inner node of the tree.
+INNER_SHARE = 0.25
+#: The share for a run's root. It leaves √(1 − 0.65²), or 76 %, to the basis that runs share.
+LAST_SHARE = 0.65
 #: What may be spent to get above a floor of noise, which those shares would not remove.
 _NOISE_SHARE = 0.9
 #: Tiles wait as float32 where its rounding takes under 1 % of the tolerance.

@@ -21,7 +21,7 @@ from dask_rom.tensor.matrices import Reused, energy_of
 from dask_rom.tensor.scaling import common_exponent, is_safe_energy, rescale, shift
 from dask_rom.tensor.svd import gram_noise
 
-#: With this many columns per row, a basis loses only a percent more on the other columns.
+#: A basis from a sample with this many columns per row loses only a percent more on the rest.
 _COLUMNS_PER_ROW = 100
 #: A prime, so that the sample does not fall in step with a grid's rows or a vector's components.
 _SAMPLE_STEP = 11
@@ -40,7 +40,7 @@ class Measured:
     gram: GramOrR
     exponent: int
     strips: list[int]
-    #: Then only the Gram matrix's energy is exact.
+    #: If so, only the trace of the Gram matrix is exact.
     is_sampled: bool
 
 
@@ -49,7 +49,7 @@ class PendingLeaf:
     """A node whose tiles are still to be written, and whose loss is still to be entered."""
 
     node: HapodNode
-    #: Of the block's rows; it gives the tiles.
+    #: The combination of the block's rows that gives the tiles.
     combination: np.ndarray
     is_whole: bool
     #: Relative losses: the one expected, and the largest to accept if that is from a sample.

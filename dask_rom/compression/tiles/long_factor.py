@@ -1,4 +1,4 @@
-"""A basis of one or more long axes, kept in tiles that are read only when they are needed."""
+"""The POD modes of one or more long axes, in tiles that are read only when they are needed."""
 
 import itertools
 import math

@@ -1,6 +1,6 @@
-"""The SVD of a wide matrix that is only ever seen a tile of columns at a time.
+"""The SVD, or POD, of a wide matrix that is only ever seen a tile of columns at a time.
 
-For X = [X₁ X₂ …], the left singular vectors V and the singular values follow from a small square:
+For X = [X₁ X₂ …], the left singular vectors V and the singular values follow from a small matrix:
 the Gram matrix Σ XⱼXⱼᵀ (Sirovich's method of snapshots) or, where that is too coarse, the R of a
 tall-skinny QR of Xᵀ. A second visit to each tile then gives its part VᵀXⱼ of the long factor.
 """
@@ -53,7 +53,7 @@ class GramOrR:
 
     @classmethod
     def of(cls, tiles: Iterable[np.ndarray], *, is_gram: bool) -> "GramOrR":
-        """Return the Gram matrix of tiles that lie side by side."""
+        """Return that of tiles that lie side by side."""
         if not is_gram:
             return merge_gram_or_r(cls(r_factor(tile.T), is_gram) for tile in tiles)
         work, total = Reused(), np.zeros(())
@@ -68,7 +68,7 @@ class GramOrR:
         return float(self.matrix.trace() if self.is_gram else np.vdot(self.matrix, self.matrix))
 
     def shifted(self, exponent: int) -> "GramOrR":
-        """Return the Gram matrix of X·2**exponent."""
+        """Return that of X·2**exponent."""
         return GramOrR(shift(self.matrix, exponent * (1 + self.is_gram)), self.is_gram)
 
     def spectrum(self) -> tuple[np.ndarray, np.ndarray, float]:

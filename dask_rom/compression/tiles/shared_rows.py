@@ -1,4 +1,4 @@
-"""One long basis for the nodes of many matrices, each of which keeps its own tolerance.
+"""One long POD basis for the HAPOD nodes of many runs, each of which keeps its own tolerance.
 
 The nodes, each of norm 1, are stacked into L, and LLᵀ = VΛVᵀ. The basis is Λ^(-1/2)·Vᵀ·L. Its rows
 are orthogonal, so a member that is A·L loses exactly Σ λᵢ‖A·vᵢ‖² over the vectors i that are
@@ -23,15 +23,21 @@ from dask_rom.tensor.svd import tail_sums
 
 #: Up to this height one SVD costs less than the extra writing of a tree.
 _ONE_STEP_ROWS = 1536
-#: A group has this many rows, or those of its four highest nodes, whichever is more.
-_GROUP_ROWS, _GROUP_BANDS = 400, 4
-#: Shares of a member's unspent tolerance, for a group; the second to get above a floor of noise.
-_INNER_SHARE, _NOISE_SHARE = 0.15, 0.7
-#: Balancing works within this many times the rank; after two rounds it gains little.
-_BALANCED_RANK, _BALANCING_ROUNDS = 1.3, 2
-#: A round lowers a member's weight by at most this factor, lest it overshoot.
+#: One task merges nodes with up to this many rows in all.
+_GROUP_ROWS = 400
+#: Or as many rows as this many of the highest nodes have, so that the tree always narrows.
+_GROUP_NODES = 4
+#: The share of a member's unspent tolerance that a merge below the root may spend.
+_INNER_SHARE = 0.15
+#: The larger share that it may spend if that removes a floor of noise.
+_NOISE_SHARE = 0.7
+#: Balancing the members' errors works in a basis this many times the rank.
+_BALANCED_RANK = 1.3
+#: Further rounds of balancing gain little.
+_BALANCING_ROUNDS = 2
+#: A round lowers a member's weight by at most this factor, so that it does not overshoot.
 _LEAST_STEP = 0.5
-#: A group's members as they were, and as they become.
+#: The copies of the members' coordinates that a merge holds at once.
 _TRANSFER_COPIES = 4
 
 
@@ -116,7 +122,7 @@ def share_rows(
 def _batches(groups: list[MemberGroup], limit: int) -> list[list[MemberGroup]]:
     """Split into consecutive batches of at most `limit` rows."""
     heights = [group.height for group in groups]
-    most = min(limit, max(_GROUP_ROWS, _GROUP_BANDS * max(heights)))
+    most = min(limit, max(_GROUP_ROWS, _GROUP_NODES * max(heights)))
     if sum(heights) <= min(limit, _ONE_STEP_ROWS):
         return [groups]
     batches: list[list[MemberGroup]] = []

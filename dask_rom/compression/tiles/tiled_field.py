@@ -1,5 +1,6 @@
 """The task graphs that compress a field in tiles, so that no process holds its long basis."""
 
+import logging
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -26,6 +27,8 @@ from dask_rom.snapshots.source import Blocks
 from dask_rom.store.location import Location
 from dask_rom.tensor.indexing import Index
 from dask_rom.tensor.pieces import CompressedTensor
+
+logger = logging.getLogger(__name__)
 
 #: The long basis gets a share of the tolerance in proportion to its size, within these limits.
 _LONG_SHARES = 0.6, 0.98
@@ -54,6 +57,7 @@ class TiledField:
             try:
                 runs = self._level_one(blocks, may_sample=True)
             except MisleadingSampleError:
+                logger.info("%s: a sample of its cells misled; measuring them all", job.field.name)
                 runs = self._level_one(blocks, may_sample=False)
             mask = _common_mask(runs, job)
             # Neighbours in parameter space have much in common, whatever the source's order.
@@ -100,7 +104,7 @@ class TiledField:
         may_sample: bool,
     ) -> dict[int, TaskRef]:
         # Blocks that are cut in space compress far better together than apart. That takes a second
-        # read, which for anything but our own stores might cost or give anything.
+        # read, which is known to be cheap and repeatable only for our own stores.
         rereads = (
             bool(blocks.reader) and self.job.form is Form.SPACE and not self.tiled.is_one_chunk
         )

@@ -21,8 +21,10 @@ from dask_rom.tensor.indexing import Box
 from dask_rom.tensor.matrices import Reused
 from dask_rom.tensor.scaling import NotFiniteError
 
-#: So many snapshots that keep this share of their number as their rank are noise, or as good as.
-_TELLING_SNAPSHOTS, _NOISE_RANK = 32, 0.9
+#: With fewer snapshots, a high rank is no sign of noise.
+_TELLING_SNAPSHOTS = 32
+#: Snapshots whose rank is this share of their number do not compress in time.
+_NOISE_RANK = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -246,5 +248,5 @@ def _finish_run(run: int, node: HapodNode, packed_mask: bytes, tiled: TiledJob) 
     job, times = tiled.job, tiled.job.field.tensor_shape[0]
     is_noise = times >= _TELLING_SNAPSHOTS and node.height >= _NOISE_RANK * times
     if is_noise and node.height * len(tiled.folders) > row_space.most_rows(job.memory):
-        job.give_up()
+        job.give_up("it does not compress in time")
     return TiledRun(run, node, packed_mask)

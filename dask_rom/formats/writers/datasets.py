@@ -1,6 +1,7 @@
 """Writing a lazy Dataset in the format that its file's extension names, a block at a time."""
 
 import json
+import logging
 import re
 import zipfile
 from collections.abc import Callable
@@ -15,13 +16,17 @@ from dask_rom.errors import InputError, require_module, warn
 from dask_rom.formats.writers.blocks import chunked_spec, in_c_order
 from dask_rom.formats.writers.netcdf_names import with_netcdf_names
 from dask_rom.formats.writers.vtk import write_vtk
+from dask_rom.logs import stage
 from dask_rom.store.arrays import StoredArray
 from dask_rom.store.groups import encode_bounds_alike, write_group
 from dask_rom.store.location import Location
 from dask_rom.store.names import check_names_differ, key_of
 from dask_rom.store.ownership import PRIVATE, check_replaceable, claim, format_attributes
 
+logger = logging.getLogger(__name__)
 
+
+@stage(logger, "Predicting and writing")
 def write_dataset(dataset: xr.Dataset, location: Location, *, overwrite: bool) -> Location:
     """Write a Dataset, and return the file to open."""
     if location.suffix in (".vtk", ".vtu", ".pvd"):

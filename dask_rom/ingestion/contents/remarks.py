@@ -19,7 +19,7 @@ from dask_rom.snapshots.times import dim_like_time
 _MOST_LISTED = 20
 #: Up to here, a double holds every integer.
 _EXACT_INTEGERS = 2**53
-#: So many of a field's last values are looked at for larger ones.
+#: This many of a field's last values are sampled for larger ones.
 _SAMPLED = 2**18
 
 

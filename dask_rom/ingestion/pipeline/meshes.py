@@ -27,9 +27,9 @@ from dask_rom.ingestion.pipeline.assembly import Entry, check_same_grid
 from dask_rom.ingestion.pipeline.files import NamedFile
 from dask_rom.store.location import Location
 
-#: Fields this small in all are read twice in no time, which finds every fault before the copying.
+#: Fields this small in all are inspected one by one, which finds every fault before the copying.
 _SMALL_BYTES = 2**22
-#: Of a task's dozen blocks, the steps that it holds take these. VTK's process needs room too.
+#: The steps that a task holds may take this many blocks of memory. VTK's process needs room too.
 _BLOCKS_HELD = 2
 #: Reading is most of the work, so even one short run is shared among workers.
 _FEWEST_TASKS = 4

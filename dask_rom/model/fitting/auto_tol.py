@@ -5,6 +5,7 @@ are; a tolerance well below those changes them little. Where the errors are most
 tolerance just above the noise is tried too, since removing noise costs no accuracy.
 """
 
+import logging
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,6 +19,7 @@ from dask_rom.compression.encoding import Encoding
 from dask_rom.compression.routes import compress_source
 from dask_rom.compression.sample import rounded_up, sample_field
 from dask_rom.compression.tiles.long_factor import LongFactor
+from dask_rom.logs import stage
 from dask_rom.model.fitted import FittedModel
 from dask_rom.predictors.candidates import Failure, attempt
 from dask_rom.predictors.field_model import FieldModel
@@ -28,22 +30,29 @@ from dask_rom.predictors.trivial import relative
 from dask_rom.snapshots.layout import FieldLayout, Layout
 from dask_rom.snapshots.source import Source
 
-#: The sample has about this many values in all (32 MB), and from 256 to 65,536 of each run.
-_SAMPLE_VALUES, _VALUES_PER_RUN = 2**22, (2**8, 2**16)
+logger = logging.getLogger(__name__)
+
+#: The sample has about this many values in all (32 MB).
+_SAMPLE_VALUES = 2**22
+#: The fewest and the most values that are sampled from one run.
+_VALUES_PER_RUN = (2**8, 2**16)
 #: Tolerances to try, as multiples of the noise. The first lets even a single block drop its noise.
 _ABOVE_NOISE = (1.6, 1.3, 1.1)
-#: One of them is taken if the sample's errors grow by no more than this, and its model halves.
-#: A small sample keeps more of its noise than the whole does, so it overstates the growth.
-_ALLOWED_GROWTH, _WORTHWHILE_SHRINKING = 1.04, 2
+#: Such a tolerance may raise the sample's errors by this factor, which a sample overstates.
+_ALLOWED_GROWTH = 1.04
+#: It must also shrink the model by this factor.
+_WORTHWHILE_SHRINKING = 2
 #: Up to this many times the useful tolerance, errors grow by about a percent.
 _WORTH_FITTING_AGAIN = 2
-#: Fewer singular values than this have no telling median.
+#: With fewer singular values, their median is no estimate of the noise.
 _FEWEST_VALUES = 16
 
 
+@stage(logger, "Choosing tol from a sample")
 def choose_tol(layout: Layout, source: Source, fixed: Interpolation) -> float | None:
     """Return the tolerance for all the fields, or None if the runs do not tell."""
     if layout.design.count < 3 or layout.design.two_valued:
+        logger.info("Taking the default tol: too few runs show the errors between them")
         return None
     fields = layout.fields.values()
     tol = attempt("a tolerance", lambda: min(_tol_for(f, layout, source, fixed) for f in fields))
@@ -91,7 +100,7 @@ def _tol_for(field: FieldLayout, layout: Layout, source: Source, fixed: Interpol
 
     def is_worthwhile(tol: float) -> bool:
         trial = modelled(compressed(tol), fixed)
-        # Run by run, lest one that is hard to predict hide the harm to all the others.
+        # Run by run, so that one that is hard to predict cannot hide the harm to all the others.
         growth = relative(left_out_misses(trial), left_out_misses(exact))
         is_harmless = max(growth.mean(), np.median(growth)) <= _ALLOWED_GROWTH
         return bool(
@@ -101,7 +110,11 @@ def _tol_for(field: FieldLayout, layout: Layout, source: Source, fixed: Interpol
 
     for tol in (tol for tol in above_noise(sample) if safe < tol < 1):
         if attempt(f"tol={tol:g}", partial(is_worthwhile, tol)) is True:
+            logger.info(
+                "%s: tol=%g drops its noise, and hardly changes its errors", field.name, tol
+            )
             return tol
+    logger.info("%s: tol=%g is well below its errors between the runs", field.name, safe)
     return safe
 
 

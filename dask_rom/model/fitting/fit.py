@@ -1,5 +1,6 @@
 """From snapshots to a model."""
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,6 +17,7 @@ from dask_rom.compression.compressed_field import CompressedField
 from dask_rom.compression.decompose import check_tolerance
 from dask_rom.compression.routes import compress_source
 from dask_rom.errors import InputError, unknown, warn
+from dask_rom.logs import stage
 from dask_rom.model.fitted import FittedModel, Method
 from dask_rom.model.fitting.auto_tol import choose_tol, tighter_tol
 from dask_rom.model.fitting.faint_signal import is_faint, tol_from_sample, tried
@@ -31,12 +33,15 @@ from dask_rom.snapshots.layout import Layout, Weights, read_layout, with_run_dim
 from dask_rom.snapshots.source import Source
 from dask_rom.store.location import Location, StorageOptions, Url
 
+logger = logging.getLogger(__name__)
+
 DEFAULT_TOL = 1e-4
 METHODS = ("one-pass", "paper")
 
 Tolerance = float | Literal["auto"]
 
 
+@stage(logger, "The whole fit")
 def fit(
     snapshots: xr.Dataset,
     *,
@@ -141,6 +146,7 @@ def fit(
             tighter = tol_from_sample(fields[name], tol, layout, source, snapshots[name].dtype)
             alone = replace(layout, fields={name: layout.fields[name]})
             compress = partial(_compressed, alone, source, tighter, location)
+            logger.info("%s: its runs differ only faintly, which needs tol=%g", name, tighter)
             if tighter < tol and (again := tried(tighter, compress)):
                 fields |= again
                 tols.append(tighter)
@@ -158,6 +164,7 @@ def fit(
         return model_with_warnings(fitted(DEFAULT_TOL if tol == "auto" else tol))
     model = fitted(chosen, looks_for_faint=False)  # that tolerance follows the errors already
     while tighter := tighter_tol(model):
+        logger.info("Fitting again with tol=%g, since the predictor can use that", tighter)
         found = attempt(f"tol={tighter:g}", partial(fitted, tighter, looks_for_faint=False))
         if isinstance(found, Failure):
             break
@@ -224,6 +231,7 @@ def build_model(
     return FittedModel(runs.layout, fields, method, tol, fallback)
 
 
+@stage(logger, "Checking the model")
 def model_with_warnings(model: FittedModel) -> Model:
     """Warn if a model is not worth having or is unphysical, and return it as users hold it."""
     for message in filter(None, [model.fallback, trivial_warning(model), sign_warning(model)]):

@@ -1,15 +1,19 @@
 """Judging a model: against true runs, or by predicting each of its runs from the others."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
+from dask_rom.logs import stage
 from dask_rom.model import summary
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.judging import validation
 from dask_rom.parameters.design import Design
 from dask_rom.snapshots.layout import with_run_dim
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +30,7 @@ class Assessment:
     warning: str | None
 
 
+@stage(logger, "Validating")
 def assess(model: FittedModel, snapshots: xr.Dataset | None) -> Assessment:
     """Measure a model's errors."""
     if snapshots is None:

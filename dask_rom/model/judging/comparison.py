@@ -20,12 +20,15 @@ from dask_rom.snapshots.coefficients import Coefficients
 from dask_rom.snapshots.source import Source
 from dask_rom.tensor.indexing import Box
 
-#: Per snapshot: the weight of its cells, its weighted sum, its energy about its own mean, its
-#: energy, and the energy of the miss of the model, the nearest run and the mean of the runs.
-_WEIGHT, _SUM, _PATTERN, _ENERGY, _MISSES = 0, 1, 2, 3, slice(4, 7)
-#: And its number of cells, with the sum of the model's relative errors in them.
-_CELLS, _POINTWISE = 7, 8
-#: A pattern with less than this share of the energy is the rounding of a uniform field.
+#: The columns of the sums that are kept for each snapshot.
+_WEIGHT = 0
+_SUM = 1
+_PATTERN = 2  # the energy about the snapshot's own mean
+_ENERGY = 3
+_MISSES = slice(4, 7)  # the energy of the miss of the model, the nearest run and the runs' mean
+_CELLS = 7
+_POINTWISE = 8  # the sum of the model's relative errors in the cells
+#: A field whose variation in space has less than this share of its energy is uniform.
 _FLAT_ENERGY = 1e-26
 
 

@@ -13,7 +13,7 @@ from dask_rom.store.units import check_same_units, units_of
 
 #: Coordinates that agree to this share of their range may be the same ones, saved as float32.
 _COORDINATE_SLACK = 1e-6
-#: Random whole numbers below this add up exactly, and two sets of nodes all but never alike.
+#: A cell is known by the sum of its nodes' random keys. Below this, sums are exact and distinct.
 _NODE_KEYS = 2**44
 
 

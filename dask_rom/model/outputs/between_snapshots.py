@@ -18,11 +18,13 @@ from dask_rom.predictors.trivial import relative
 from dask_rom.snapshots.times import STENCIL, Moments
 from dask_rom.tensor.indexing import sample_key, spread
 
-#: The series converges slowly where it matters: for noise, or a decay within one step, its next
-#: two terms are a tenth to a quarter of the error. For resolved motion they are all of it.
+#: The next two terms of Newton's series, times this, stand for all the rest. For noise, or a decay
+#: within one step, they are a tenth to a quarter of the error; for resolved motion, all of it.
 _REST_OF_SERIES = 2.5
-#: A norm is taken over so many of the times, and where no states give it, over so many cells.
-_TIMES, _CELLS = 64, 1024
+#: An estimate needs no exact norm, so it is taken over at most this many times.
+_TIMES = 64
+#: A field that has no reduced states is sampled at this many cells.
+_CELLS = 1024
 
 
 def is_interpolated(model: FieldModel, times: np.ndarray) -> bool:

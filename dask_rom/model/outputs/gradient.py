@@ -13,9 +13,10 @@ from dask_rom.predictors.protocol import Cost, Differentiable
 from dask_rom.snapshots.coefficients import Coefficients, Solutions
 from dask_rom.tensor.indexing import Key
 
-#: Steps of central differences, as shares of a parameter's range. Coefficients are exact to
-#: rounding, and pieces have kinks, so they take a small step. Paths and solutions are less exact.
-_STEP_OF_COEFFICIENTS, _STEP_OF_FIELDS = 1e-7, 1e-5
+#: The step of a central difference, as a share of the range. Pieces have kinks, so it is small.
+_STEP_OF_COEFFICIENTS = 1e-7
+#: The step for paths and solutions, which are not exact to rounding.
+_STEP_OF_FIELDS = 1e-5
 
 
 def gradient(request: Request) -> xr.Dataset:

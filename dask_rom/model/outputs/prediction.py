@@ -18,13 +18,13 @@ from dask_rom.model.outputs.results import Frame
 from dask_rom.parameters.coverage import extrapolation, far_from_runs, outside
 from dask_rom.parameters.design import ESTIMATE_PREFIX
 from dask_rom.parameters.distances import nearest_runs
-from dask_rom.parameters.space import Points
+from dask_rom.parameters.points import Points
 from dask_rom.predictors.dynamics.forecast import overall_forecast_errors, passes_end
 from dask_rom.predictors.field_model import Evaluation, FieldModel
 from dask_rom.snapshots.times import Moments
 from dask_rom.tensor.indexing import Key, lengths_of
 
-#: An estimate takes a small solve. So many points get one at once, to be warned of.
+#: At most this many points have their error estimated at once, in order to warn of them.
 _JUDGED_POINTS = 32
 #: Judging a forecast takes two integrations, so fewer points get that.
 _JUDGED_FORECASTS = 4
@@ -32,8 +32,10 @@ _JUDGED_FORECASTS = 4
 _DOUBTFUL_FORECAST = 0.1
 #: An aligned prediction that gets this much further from the runs' mean than they do is wild.
 _WILD_REACH = 1.5
-#: Points are taken so many at a time, or fewer if their values are more than the second (32 MB).
-_BATCH_POINTS, _BATCH_VALUES = 4096, 2**22
+#: The most points that are predicted at once.
+_BATCH_POINTS = 4096
+#: The most values that are predicted at once (32 MB).
+_BATCH_VALUES = 2**22
 
 
 @dataclass(frozen=True, eq=False)

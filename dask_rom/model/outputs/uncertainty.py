@@ -33,11 +33,11 @@ from dask_rom.snapshots.coefficients import Coefficients, Solutions
 from dask_rom.snapshots.times import Moments
 from dask_rom.tensor.indexing import Key, sample_key
 
-#: So many runs give a cell's deviation to about a fifth; each costs as much as a prediction.
+#: This many runs give a cell's deviation to about a fifth; each costs as much as a prediction.
 _NEIGHBOURS = 24
-#: Runs' misses are expanded together, up to so many values (32 MB).
+#: Runs' misses are expanded together, up to this many values (32 MB).
 _GROUP_VALUES = 2**22
-#: Norms that no formula gives are taken from so many values.
+#: Norms that no formula gives are taken from this many values.
 _SAMPLED_VALUES = 2**14
 #: Rates of change are differences over this share of the time between snapshots, each way.
 _HALF_STEP = 0.5
@@ -47,7 +47,7 @@ _HALF_STEP = 0.5
 class ErrorShares:
     """For each of some points, the terms of the module's formula."""
 
-    #: The runs that speak, and for each point the factor of each one's squared miss.
+    #: The runs that contribute, and for each point the weight of each one's squared miss.
     runs: np.ndarray
     factors: np.ndarray
     #: The norm e(x), and the variance that compression adds in each cell.
@@ -64,7 +64,7 @@ class ErrorShares:
         near, gaps = nearest_columns(distances(asked, trained), min(_NEIGHBOURS, len(trained)))
         norms = np.linalg.norm(model.runs.coefficients, axis=1)
         misses = model.left_out_misses
-        closeness = 1 / np.maximum(gaps, gaps[:, 1:2]) ** 2  # the nearest run must not speak alone
+        closeness = 1 / np.maximum(gaps, gaps[:, 1:2]) ** 2  # the nearest run must not count alone
         weights = _shares(closeness * (misses[near] > 0))
         coefficients = predictor.coefficients(points)
         estimate = model.estimate(points, coefficients)

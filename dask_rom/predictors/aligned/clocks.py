@@ -18,12 +18,14 @@ from dask_rom.predictors.aligned.weights import RunWeights
 _FADE = 0.25
 #: An extrapolated pace stays within this factor of the runs' paces.
 _PACE_MARGIN = 4.0
-#: A size below this share of the largest says nothing of growth; nor does a larger gain than this.
-_FAINT, _LARGEST_GAIN = 1e-6, 2.0
+#: A state below this share of the largest norm says nothing about growth.
+_FAINT = 1e-6
+#: A correction of the amplitude by more than this factor is not trusted.
+_LARGEST_GAIN = 2.0
 #: The sum of the weights' sizes (Lebesgue's function) says how much they magnify the runs' errors.
 #: Limiting it to this costs 1 % of accuracy on average, and a limit of 10 costs 8 %.
 _WEIGHT_LIMIT = 30.0
-#: A twin's limit is about what the weights come to between runs, so any extrapolation shows.
+#: The limit for the twin prediction: about the sum between runs, so that any extrapolation shows.
 _TWIN_WEIGHT_LIMIT = 2.5
 
 
@@ -44,7 +46,7 @@ class Clocks:
     state_weights: RunWeights
     #: ``(run, phase)``: the norms of one field's states, continued beyond each run's ends.
     sizes: np.ndarray
-    #: Where only some runs reach a phase, weights that sum to more than this in size are tamed.
+    #: Where only some runs reach a phase, the sum of their weights' sizes is limited to this.
     weight_limit: float | None = _WEIGHT_LIMIT
     #: Whether a time beyond a run's end stands for one as far before it, and not for the end.
     mirrors: bool = False

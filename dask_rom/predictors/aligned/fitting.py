@@ -21,21 +21,25 @@ from dask_rom.predictors.trivial import relative
 from dask_rom.snapshots.times import Moments
 from dask_rom.tensor.indexing import spread
 
-#: Phases reach from one run's length before the reference's start to three after, in half steps.
+#: The first phase and the last, in lengths of the reference run; and their spacing, in steps.
 _PHASES = -1, 3, 0.5
-#: The pace itself suits a delay, its inverse a speed or a frequency; its logarithm lies between.
+#: The powers of the pace to interpolate: 1 suits a delay, −1 a speed, and 0 means the logarithm.
 _POWERS = (-1, 0, 1)
 #: Warping must bring neighbours this much closer, in distance, for alignment to be tried.
 _PROMISING = 0.5
-#: At unit norm, states that merely settle down look alike too, so there it must do more.
+#: The same for states of unit norm. It is stricter, since states that settle down look alike there.
 _PROMISING_SCALED = 0.2
-#: That is looked at in this many snapshots, for this many pairs.
-_SCREENED_TIMES, _SCREENED_PAIRS = 40, 3
-#: Errors are measured at this many times; ways of matching are compared on this many runs.
-_JUDGED_TIMES, _COMPARED_RUNS = 48, 8
+#: That screening uses this many snapshots, to be quick.
+_SCREENED_TIMES = 40
+#: It compares about this many pairs of neighbouring runs.
+_SCREENED_PAIRS = 3
+#: Leave-one-out errors are measured at this many times.
+_JUDGED_TIMES = 48
+#: The ways of matching runs are compared on this many runs.
+_COMPARED_RUNS = 8
 #: Kernels are chosen on this many phases.
 _TUNED_PHASES = 48
-#: Speeds and widths often follow a power of a parameter, so a logarithm is tried from this ratio.
+#: A logarithm is tried from this ratio of a parameter's ends, as speeds often follow a power law.
 _WIDE = 2
 #: The runs' weights are rounded to about 1e-16 over the ridge, and that noise must not show.
 _RIDGE = 1e-9

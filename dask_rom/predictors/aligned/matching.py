@@ -13,21 +13,30 @@ from numpy.lib.stride_tricks import sliding_window_view
 from dask_rom.parameters.distances import batches
 from dask_rom.snapshots.times import STENCIL, Moments
 
-#: Warping sees the second run at this many times per step, and lets it go up to 3 times as fast.
-_FINENESS, _FASTEST = 4, 3
+#: Dynamic time warping samples the other run this many times per step.
+_FINENESS = 4
+#: One run may go at most this many times as fast as another.
+_FASTEST = 3
 #: A slight preference, against the typical mismatch, for keeping pace and for starting together.
 _PREFERENCE = 1e-2
 #: A match ends where either run does, but covers at least this share of the first.
 _SHORTEST_SHARE = 1 / 3
-#: Enough for a transient and a settled pace; the penalty on third differences tames the rest.
-_KNOTS, _STIFFNESS, _NEWTON_STEPS = 16, 1e-3, 8
+#: The spline of a warp has this many knots: enough for a transient and a settled pace.
+_KNOTS = 16
+#: The weight of the penalty on the spline's third differences, which keeps it smooth.
+_STIFFNESS = 1e-3
+#: The Gauss-Newton steps that refine the spline.
+_NEWTON_STEPS = 8
 #: Beyond its ends a match goes on at the pace of this share of it.
 _END_SHARE = 1 / 6
 #: Two matches whose costs are within this factor are equally good, as those a cycle apart are.
 _EQUALLY_GOOD = 1.5
-#: A run is cyclic if it comes back this near, as a share of how far it went; at first look,
-#: the second.
-_RETURN, _ROUGH_RETURN, _TRIED_DIPS = 0.1, 0.5, 3
+#: A run is cyclic if it returns to within this share of the furthest that it went.
+_RETURN = 0.1
+#: The looser share by which a coarse search finds candidates for such a return.
+_ROUGH_RETURN = 0.5
+#: That many candidates are then examined closely.
+_TRIED_DIPS = 3
 
 
 @dataclass(frozen=True, eq=False)

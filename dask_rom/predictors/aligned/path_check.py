@@ -16,9 +16,9 @@ from dask_rom.predictors.trivial import relative
 from dask_rom.snapshots.coefficients import Paths
 from dask_rom.tensor.indexing import spread
 
-#: Predictions are looked at at so many times, the first and the last among them.
+#: Predictions are checked at this many times, the first and the last among them.
 _TIMES = 12
-#: And the runs at so many, to find their range.
+#: The range of the runs' states is found from this many times.
 _RANGE_TIMES = 64
 #: Most of the gap is the twin's own error. On six families, this share left no estimate ten times
 #: too low, and hardly more of them too high.
@@ -32,7 +32,7 @@ class PathCheck:
     compressed: CompressedField
 
     def __call__(self, paths: Paths) -> tuple[np.ndarray, np.ndarray]:
-        """Return for each prediction the relative error that its twin speaks for, and its reach.
+        """Return for each prediction the relative error that its twin suggests, and its reach.
 
         That is how far it gets from the runs' mean state, over how far they do.
         """

@@ -1,6 +1,5 @@
 """Alignment as a predictor."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -18,7 +17,7 @@ from dask_rom.predictors.interpolation.error_estimate import (
 )
 from dask_rom.predictors.interpolation.settings import Interpolation, from_entries, to_entries
 from dask_rom.predictors.protocol import Cost, Estimate, LeftOut, TrainingRuns
-from dask_rom.schema import Shape, check_entries, check_shapes
+from dask_rom.schema import Entries, NamedArrays, Shape, check_entries, check_shapes
 from dask_rom.snapshots.times import Moments
 
 _SETTINGS = ("end", "power", "clock_interpolation", "state_interpolation")
@@ -29,7 +28,7 @@ _ARRAYS: dict[str, Shape] = {
     "periods": ("runs", 2),
     **ERROR_ARRAYS,
 }
-#: Mixtures are formed for so many values at a time.
+#: Mixtures are formed for this many values at a time.
 _BATCH_VALUES = 2**21
 
 
@@ -138,11 +137,7 @@ class AlignedPredictor:
 
     @classmethod
     def from_arrays(
-        cls,
-        runs: TrainingRuns,
-        settings: Mapping[str, Any],
-        arrays: Mapping[str, np.ndarray],
-        earlier: Any = None,
+        cls, runs: TrainingRuns, settings: Entries, arrays: NamedArrays, earlier: Any = None
     ) -> Self:
         """Undo `to_arrays`."""
         check_entries(settings, "the predictor's settings", _SETTINGS, ("weight_limit",))

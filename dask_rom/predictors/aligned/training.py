@@ -24,13 +24,15 @@ from dask_rom.snapshots.times import Moments
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
 
-#: Alignment needs a run between two others, and enough snapshots to interpolate between.
-_FEWEST_RUNS, _FEWEST_SNAPSHOTS = 3, 12
-#: Its leave-one-out takes time in the square of the runs; so many take about a minute.
+#: Alignment needs a run between two others.
+_FEWEST_RUNS = 3
+#: It also needs enough snapshots to interpolate between.
+_FEWEST_SNAPSHOTS = 12
+#: Leave-one-out takes time in the square of the runs: about a minute for this many.
 _MOST_RUNS = 300
-#: It looks at so many times at most.
+#: The runs are matched on at most this many times.
 _MOST_TIMES = 600
-#: It must cut the leave-one-out error to this share, on average and for the typical run.
+#: Alignment must cut the leave-one-out error to this share, in the mean and in the median.
 _CLEAR_WIN = 0.7
 
 
@@ -117,7 +119,7 @@ def _wins(name: str, ours: Predictor, theirs: Predictor, motion: Motion) -> bool
     Leaving a run out doubles a gap, which harms most the predictor that converges fastest.
     """
     new, old = ours.left_out.errors, theirs.left_out.errors
-    judged = "%s: aligned, its mean error %s is %.1e against %.1e; to win, it needs %g of that"
+    judged = "%s: the mean error %s is %.1e if aligned, and %.1e if not; winning takes %g of that"
     logger.info(judged, name, "on runs left out", new.mean(), old.mean(), _CLEAR_WIN)
     if not (new.mean() < _CLEAR_WIN * old.mean() and np.median(new) < _CLEAR_WIN * np.median(old)):
         return False
@@ -133,7 +135,7 @@ def _aligned(
     motions: Mapping[str, Motion], runs: CompressedRuns, fixed: Interpolation
 ) -> dict[str, AlignedPredictor]:
     first, fields = next(iter(motions.values())), [motion.states for motion in motions.values()]
-    # Each field speaks by how much it changes, whatever its units and its mean.
+    # Each field is scaled by how much it changes, so that its units and its mean do not count.
     scaled = [states / (np.linalg.norm(np.diff(states, axis=1)) or 1) for states in fields]
     clocks = fitting.find_clocks(
         Motion(first.design, first.scaling, np.concatenate(scaled, 2)), fixed

@@ -29,9 +29,11 @@ from dask_rom.snapshots.coefficients import Solutions
 from dask_rom.snapshots.times import Moments
 from dask_rom.tensor.indexing import Key, sample_key
 
-#: The gap is taken so many times in each span of the saved times, and at most the second in all.
-_SAMPLES_PER_SPAN, _MOST_SAMPLES = 8, 256
-#: And at so many cells.
+#: The gap is sampled this many times in each stretch as long as the training runs.
+_SAMPLES_PER_SPAN = 8
+#: The most samples in all, however long the forecast.
+_MOST_SAMPLES = 256
+#: The gap is sampled at this many cells.
 _CELLS = 4096
 #: Errors below this share of compression's come from solving the equations, not from their form.
 _SOLVING_SHARE = 0.1

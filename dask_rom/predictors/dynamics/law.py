@@ -7,12 +7,16 @@ from typing import Any, ClassVar, Protocol, Self
 import numpy as np
 
 from dask_rom.errors import SimulationError
+from dask_rom.schema import NamedArrays
 from dask_rom.snapshots.coefficients import Basis
 from dask_rom.tensor.indexing import Key
 
-#: A law is fitted several times: to everything; to the earlier times alone, which shows how well
-#: it forecasts; and then once without each group of runs.
-WHOLE, EARLY, FIRST_FOLD = 0, 1, 2
+#: A law is fitted several times, and these number the fits: to all the data;
+WHOLE = 0
+#: to the earlier times alone, which shows how well it forecasts;
+EARLY = 1
+#: and from this number on, once without each fold of the runs.
+FIRST_FOLD = 2
 #: The share of the saved times that counts as early.
 EARLY_SHARE = 0.75
 
@@ -62,7 +66,5 @@ class Law(Protocol):
         """Return settings as JSON values, and arrays."""
 
     @classmethod
-    def from_arrays(
-        cls, settings: Any, arrays: Mapping[str, np.ndarray], lengths: Mapping[str, int]
-    ) -> Self:
+    def from_arrays(cls, settings: Any, arrays: NamedArrays, lengths: Mapping[str, int]) -> Self:
         """Undo `to_arrays`, given the numbers of fits, features, fields and start coefficients."""

@@ -13,11 +13,11 @@ from dask_rom.predictors.dynamics.local_solution import LocalSolution
 from dask_rom.predictors.dynamics.spectral import BOUNDARIES, GridAxis, amplitudes
 from dask_rom.predictors.dynamics.stepping import Scheme
 from dask_rom.predictors.dynamics.terms import Term, diffusion_terms, explicit_terms
-from dask_rom.schema import Shape, check_entries, check_shapes
+from dask_rom.schema import NamedArrays, Shape, check_entries, check_shapes
 
 #: The early fit is solved this much more exactly, so that it shows the solution's own error too.
 _EARLY_ACCURACY = 0.01
-#: Coefficients are printed with so many digits.
+#: Coefficients are printed with this many digits.
 _DIGITS = 5
 
 _SETTINGS = ("axes", "scheme", "terms", "accuracy")
@@ -39,7 +39,7 @@ class LocalLaw:
     starts: np.ndarray
     #: For each field, the largest root mean square that it has in the runs.
     sizes: np.ndarray
-    #: The share of a field's pattern that its solution may leave out, in space and in each step.
+    #: The relative error that the solution may have, from truncating its modes and from each step.
     accuracy: float
 
     def solve(
@@ -93,9 +93,7 @@ class LocalLaw:
         return settings, arrays
 
     @classmethod
-    def from_arrays(
-        cls, settings: Any, arrays: Mapping[str, np.ndarray], lengths: Mapping[str, int]
-    ) -> Self:
+    def from_arrays(cls, settings: Any, arrays: NamedArrays, lengths: Mapping[str, int]) -> Self:
         """Undo `to_arrays`."""
         check_entries(settings, "the settings of local equations", _SETTINGS)
         check_entries(arrays, "the arrays of local equations", _ARRAYS)

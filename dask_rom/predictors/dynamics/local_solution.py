@@ -20,7 +20,7 @@ from dask_rom.predictors.dynamics.terms import Term
 from dask_rom.snapshots.coefficients import Basis
 from dask_rom.tensor.indexing import Key
 
-#: Stretches grow by half, up to so many snapshots. Looking at a state costs about ten steps.
+#: The most snapshots in a stretch. Choosing the modes for a stretch costs about ten steps.
 _LONGEST_STRETCH = 100
 #: The numbers of modes come from a short list, so that the steps for each are laid out seldom.
 _COUNTS = [2 * round(4 * 2 ** (third / 3)) for third in range(28)]
@@ -131,7 +131,7 @@ class LocalSolution:
             energies = squares.sum(axis=others)
             tails = np.cumsum(energies[:, ::-1], axis=1)
             used = np.count_nonzero((tails > allowed[:, None]).any(axis=0))
-            # A symmetric state has only every so many modes, and a cube of it reaches two gaps on.
+            # A symmetric state has gaps between its modes, and its cube reaches two gaps further.
             is_present = (energies[:, :used] * used > allowed[:, None]).any(axis=0)
             gap = np.diff(np.flatnonzero(is_present), prepend=0).max(initial=0)
             wanted = min(max(used / _FILLED_SHARE, used + 2 * int(gap) + 2), axis.modes)

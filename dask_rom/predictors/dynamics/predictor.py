@@ -1,6 +1,5 @@
 """Learned dynamics as the predictor of one of their fields."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -20,7 +19,15 @@ from dask_rom.predictors.interpolation.error_estimate import (
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.predictors.protocol import Cost, Estimate, LeftOut, TrainingRuns
 from dask_rom.predictors.trivial import relative
-from dask_rom.schema import Shape, check_entries, check_shapes, with_prefix, without_prefix
+from dask_rom.schema import (
+    Entries,
+    NamedArrays,
+    Shape,
+    check_entries,
+    check_shapes,
+    with_prefix,
+    without_prefix,
+)
 from dask_rom.snapshots.coefficients import Basis, Solutions
 from dask_rom.snapshots.times import STENCIL, Moments
 from dask_rom.tensor.indexing import Key
@@ -206,11 +213,7 @@ class DynamicsPredictor:
 
     @classmethod
     def from_arrays(
-        cls,
-        runs: TrainingRuns,
-        settings: Mapping[str, Any],
-        arrays: Mapping[str, np.ndarray],
-        earlier: Any = None,
+        cls, runs: TrainingRuns, settings: Entries, arrays: NamedArrays, earlier: Any = None
     ) -> Self:
         """Undo `to_arrays`. Each field but the first takes the system from an `earlier` one."""
         check_entries(settings, "the predictor's settings", ("field", "system"))

@@ -1,4 +1,4 @@
-"""Reduced operators: a linear or quadratic step for the leading modes of all the fields.
+"""Reduced operators: a linear or quadratic step for the leading POD modes of all the fields.
 
 With q the modes' amplitudes less their mean, the change δ from one snapshot to the next obeys
 
@@ -18,12 +18,12 @@ import numpy as np
 
 from dask_rom.errors import FormatError
 from dask_rom.predictors.dynamics.law import BlowUpError, Clock
-from dask_rom.schema import Shape, check_entries, check_shapes
+from dask_rom.schema import NamedArrays, Shape, check_entries, check_shapes
 from dask_rom.snapshots.coefficients import Basis
 from dask_rom.tensor.indexing import Key
 
 _SETTINGS = ("degree", "implicitness", "ridge", "size")
-#: The modes say nothing of states this many times larger than the runs'. Steady growth may go on.
+#: A state this many times larger than those of the runs has blown up.
 _BLOW_UP_FACTOR = 10
 #: Each round cuts the error of an implicit quadratic term by the relative change in a step.
 _ROUNDS = 2
@@ -103,9 +103,7 @@ class ReducedLaw:
         } | lifts
 
     @classmethod
-    def from_arrays(
-        cls, settings: Any, arrays: Mapping[str, np.ndarray], lengths: Mapping[str, int]
-    ) -> Self:
+    def from_arrays(cls, settings: Any, arrays: NamedArrays, lengths: Mapping[str, int]) -> Self:
         """Undo `to_arrays`."""
         names, rank = [f"lift_{number}" for number in range(lengths["fields"])], lengths["starts"]
         check_entries(settings, "the settings of reduced operators", _SETTINGS)

@@ -17,8 +17,10 @@ _MOST_FOLDS = 8
 _ROUNDING = 1e-13
 #: R factors are stacked and factorised this many at a time, which bounds the memory.
 _STACKED = 8
-#: Adding columns one by one is for finding short equations. A swap must gain more than rounding.
-_MOST_ADDED, _CLEARLY_LOWER = 16, 0.999
+#: Forward selection is for finding short equations, so it stops at this many terms.
+_MOST_ADDED = 16
+#: Swapping a term must lower the residual to this share, which is more than rounding does.
+_CLEARLY_LOWER = 0.999
 
 
 def features_of(points: np.ndarray, design: Design) -> np.ndarray:

@@ -19,7 +19,7 @@ from dask_rom.predictors.dynamics.terms import Term, fill, with_parts
 
 #: Extrapolation from more steps than this magnifies rounding more than it gains.
 _HIGHEST_ORDER = 6
-#: Equations that need more pieces between two snapshots are far faster than their runs were.
+#: The most substeps between two snapshots. Equations that need more are far too stiff to be right.
 _MOST_PIECES = 256
 #: A field's mean sets its scale only as far as the rounding of the steps requires.
 _MEAN_SHARE = 1e-7

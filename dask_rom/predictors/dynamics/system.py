@@ -1,6 +1,5 @@
 """The equations of motion with their start: all that the coupled fields share."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -15,7 +14,7 @@ from dask_rom.predictors.dynamics.regression import features_of, folds_of
 from dask_rom.predictors.interpolation.predictor import InterpolatingPredictor
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.predictors.protocol import TrainingRuns
-from dask_rom.schema import check_entries, check_shapes, with_prefix, without_prefix
+from dask_rom.schema import NamedArrays, check_entries, check_shapes, with_prefix, without_prefix
 
 _LAWS: dict[str, type[Law]] = {LocalLaw.kind: LocalLaw, ReducedLaw.kind: ReducedLaw}
 _SETTINGS = ("fields", "kind", "law", "start")
@@ -77,9 +76,7 @@ class LearnedSystem:
         return settings, arrays | {"starts": self.start.runs.coefficients}
 
     @classmethod
-    def from_arrays(
-        cls, runs: TrainingRuns, settings: Any, arrays: Mapping[str, np.ndarray]
-    ) -> Self:
+    def from_arrays(cls, runs: TrainingRuns, settings: Any, arrays: NamedArrays) -> Self:
         """Undo `to_arrays`."""
         check_entries(settings, "the settings of the dynamics", _SETTINGS)
         (of_law, rest), design = without_prefix("law.", arrays), runs.design

@@ -1,4 +1,4 @@
-"""The terms that local equations may have: their values on a grid, and their names."""
+"""SINDy's library: the terms that local equations may have, with their values and their names."""
 
 import itertools
 from collections import Counter

@@ -27,9 +27,9 @@ _TIE_FACTOR = 3
 #: Snapshots whose sixth differences are above this share of their first ones resolve nothing: a
 #: cycle then has fewer than eight of them.
 _UNRESOLVED = 0.3
-#: Compression leaves this share of a constant as a variation.
+#: A field that varies by less than this share of its size is a constant, rounded by compression.
 _ROUNDING = 1e-10
-#: Local terms are products of up to three values, in the fields' own units.
+#: Local terms are products of up to three values, so larger values would overflow.
 _LARGEST_CUBED = 1e100
 #: Enough points between the runs for a median.
 _SURVEYED_RUNS = 64

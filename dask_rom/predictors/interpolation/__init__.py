@@ -1,1 +1,1 @@
-"""Interpolation of the runs' coefficients over the parameters."""
+"""Interpolation of the runs' POD coefficients over the parameters (POD-RBF)."""

@@ -3,7 +3,7 @@
 A kernel's *power function* P(x) is the standard deviation of the matching Gaussian process given
 the runs (Wendland, *Scattered Data Approximation*): zero at a run, and growing in gaps. It gives
 the shape of the error, and the runs give its size. Run j, left out, is missed by mⱼ where the
-power is P₋ⱼ; a ridge alone misses it by fⱼ. So it speaks for a size sⱼ = √(mⱼ² − fⱼ²) / P₋ⱼ. With
+power is P₋ⱼ; a ridge alone misses it by fⱼ. So it suggests a size sⱼ = √(mⱼ² − fⱼ²) / P₋ⱼ. With
 weights wⱼ ∝ 1 / distance² on the nearest runs, whose compression errors are cⱼ,
 
     miss(x)² = ((Σ wⱼ √sⱼ)² · P(x))² + (Σ wⱼ fⱼ)²,
@@ -13,7 +13,6 @@ The miss is a typical one, and γ makes it a root mean square. The doubt is a se
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,7 +26,7 @@ from dask_rom.predictors.interpolation.kernels import KERNELS
 from dask_rom.predictors.protocol import Estimate, TrainingRuns
 from dask_rom.predictors.through_runs import Bumps
 from dask_rom.predictors.trivial import better_of, relative, trivial_errors
-from dask_rom.schema import Shape
+from dask_rom.schema import NamedArrays, Shape
 from dask_rom.tensor.polynomials import monomials
 
 #: More runs hardly change the power function. With d parameters, 2d + 4 are taken if that is more.
@@ -144,7 +143,7 @@ class ErrorModel:
 
     @classmethod
     def from_arrays(
-        cls, geometry: KernelGeometry, runs: TrainingRuns, arrays: Mapping[str, np.ndarray]
+        cls, geometry: KernelGeometry, runs: TrainingRuns, arrays: NamedArrays
     ) -> "ErrorModel":
         """Undo `to_arrays`."""
         evidence = LeaveOneOutErrors(
@@ -194,14 +193,14 @@ class ErrorModel:
     ) -> tuple[np.ndarray, ...]:
         """Return the entries of an `Estimate`."""
         evidence, bumps = self.evidence, self.geometry.bumps
-        weights = 1 / np.maximum(gaps, gaps[:, 1:2]) ** 2  # the nearest run must not speak alone
+        weights = 1 / np.maximum(gaps, gaps[:, 1:2]) ** 2  # the nearest run must not count alone
         weights /= weights.sum(axis=1, keepdims=True)
 
         def local(per_run: np.ndarray) -> np.ndarray:
             return np.vecdot(weights, per_run[near])
 
         norms = local(np.linalg.norm(self.runs.coefficients, axis=1)) if norms is None else norms
-        # Between the arithmetic mean, which an outlier rules, and the geometric, which a zero does.
+        # One outlier would rule the arithmetic mean, and one zero the geometric. This is between.
         size, lost = np.vecdot(weights, np.sqrt(evidence.size[near])) ** 2, local(self.runs.errors)
         # Runs that differ by less than compression lost say nothing of the slope between them.
         noise = np.minimum(lost * norms / np.where(size == 0, np.inf, size), 1) ** 2

@@ -21,13 +21,14 @@ from dask_rom.predictors.interpolation.tuning import relative_misses, solve_inte
 _EDGES = (0, 1, 2, 4, 8, 16)
 #: The likelihood is cubic in the runs; this many take a few seconds.
 _MOST_RUNS = 500
-#: With fewer runs for each parameter, its length scale is chance.
+#: With fewer runs for each parameter, a fitted length scale is mostly chance.
 _RUNS_PER_PARAMETER = 4
 #: Within this many times the compression's error, nothing is left to gain.
 _WORTH_TRYING = 3
-#: But a compression as coarse as this has dropped noise, and left some in the coefficients. That is
-#: worth smoothing as soon as it adds a few percent to the error.
-_NOISE, _BESIDE_NOISE = 2e-3, 0.2
+#: A compression error above this has dropped noise, and left some in the coefficients.
+_NOISE = 2e-3
+#: Smoothing is then tried from this multiple of that error, where it can gain a few percent.
+_BESIDE_NOISE = 0.2
 #: A candidate must win by this many standard errors of the runs' differences.
 _SIGNIFICANCE = 1.0
 #: Groups seldom make up for a kernel that is this many times worse than the best.

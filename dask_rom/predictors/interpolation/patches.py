@@ -15,7 +15,7 @@ import numpy as np
 MOST_RUNS_AT_ONCE = 3000
 #: Patches are smaller, as there are many, and the time for each grows as n³.
 _RUNS_PER_PATCH = 1500
-#: The band holds the middle fifth of the runs.
+#: The quantiles between which two patches overlap: the middle fifth of the runs.
 _BAND = 0.4, 0.6
 #: A split that leaves more of the runs on one side would not end the tree soon enough.
 _LARGEST_SIDE = 0.8

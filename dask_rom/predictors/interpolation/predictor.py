@@ -1,6 +1,5 @@
 """Interpolation as a predictor."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -23,7 +22,7 @@ from dask_rom.predictors.interpolation.settings import Interpolation, from_entri
 from dask_rom.predictors.interpolation.tuning import fit_interpolant
 from dask_rom.predictors.protocol import Cost, Estimate, LeftOut, TrainingRuns
 from dask_rom.predictors.through_runs import Bumps
-from dask_rom.schema import Shape, check_entries, check_shapes
+from dask_rom.schema import Entries, NamedArrays, Shape, check_entries, check_shapes
 
 #: Errors that differ by less than this share of the compression's are not told apart in tuning.
 _NEGLIGIBLE_SHARE = 0.01
@@ -153,11 +152,7 @@ class InterpolatingPredictor:
 
     @classmethod
     def from_arrays(
-        cls,
-        runs: TrainingRuns,
-        settings: Mapping[str, Any],
-        arrays: Mapping[str, np.ndarray],
-        earlier: Any = None,
+        cls, runs: TrainingRuns, settings: Entries, arrays: NamedArrays, earlier: Any = None
     ) -> Self:
         """Undo `to_arrays`."""
         check_entries(settings, "the predictor's settings", _SETTINGS, ("second_opinion",))

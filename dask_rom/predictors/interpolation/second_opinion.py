@@ -28,15 +28,15 @@ from dask_rom.predictors.interpolation.interpolant import Interpolant
 _GAP_FACTOR = 1.5
 #: The process's own deviation is too large for any function that is smoother than its kernel.
 _DEVIATION_SHARE = 0.8
-#: With 12 runs for each term of a plane, leave-one-out flatters hardly at all.
+#: From this many runs for each term of a plane, leave-one-out is hardly optimistic.
 _FLATTERY = 12
-#: Few runs may make a parameter seem idle. No length scale is over so many times the range.
+#: Few runs may make a parameter seem idle. No length scale is over this many times the range.
 _LONGEST = 10
-#: Few runs may also make a kink seem noise, and then every gap would be as doubtful as the kink's.
+#: The largest noise. Few runs may make a kink seem noise, and so every gap as doubtful as its own.
 _NOISIEST = 0.02
 #: With a smaller k, the doubt adds a few percent to an estimate.
 _LEAST_FLATTERY = 0.25
-#: Each estimate takes time in the square of the runs; and so many cannot flatter much.
+#: Each estimate takes time in the square of the runs. With more, no second opinion is needed.
 _MOST_RUNS = 400
 
 

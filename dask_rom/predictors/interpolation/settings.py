@@ -29,7 +29,7 @@ class Interpolation:
     length_scales : mapping of str to float, optional
         For each parameter, the distance that a kernel counts as 1, as a fraction of its range.
     ridge : float, optional
-        Smoothing, relative to the norm of the kernel matrix.
+        Smoothing (Tikhonov regularisation), relative to the norm of the kernel matrix.
     log : sequence of str, optional
         The parameters to interpolate in their logarithm.
     normalize : bool

@@ -1,5 +1,6 @@
 """Choosing an interpolator by its leave-one-out error."""
 
+import logging
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -18,27 +19,34 @@ from dask_rom.predictors.interpolation.piecewise import ParameterGrid
 from dask_rom.predictors.interpolation.rbf import RbfSystem
 from dask_rom.predictors.interpolation.settings import PIECEWISE, Interpolation, sets_kernel_options
 
+logger = logging.getLogger(__name__)
+
 #: Largest first, so that a tie goes to the more stable.
 _RIDGES = np.array([*10.0 ** np.arange(-2, -16, -1), 0])
 #: The first length scales, in diagonals of the range; the best is then refined.
 _WIDTHS = (0.25, 1.0, 4.0)
-#: Those of a lopsided start: a flat kernel's, and one along which it is nearly a polynomial.
+#: The length scales of an anisotropic start: for most parameters, and for one that hardly matters.
 _LOPSIDED_WIDTHS = (3.0, 27.0)
 #: A later candidate must lower the error by this factor; with few runs, small gains are chance.
 _CLEAR_GAIN = 0.9
 #: A larger ridge is more stable, so it is taken if its error is within this factor of the least.
 _RIDGE_TIE = 1.02
-#: A length scale is moved on while that lowers the error to this share, at most so many times.
-_LEAST_GAIN, _MOST_MOVES = 0.99, 4
-#: A very flat kernel magnifies rounding, which upsets differences and optimisers. Between these
-#: relative sizes of it, a penalty rises to this many negligible errors: about compression's own.
-_SMOOTH, _ROUGH, _JITTER_COST = 1e-12, 1e-8, 100
+#: A length scale is moved further only if the move lowers the error to this share.
+_LEAST_GAIN = 0.99
+#: It is moved at most this many times in one direction.
+_MOST_MOVES = 4
+#: A very flat kernel magnifies rounding, which upsets optimisers. This much of it is harmless.
+_SMOOTH = 1e-12
+#: From this relative size on, the magnified rounding gets the full penalty.
+_ROUGH = 1e-8
+#: That penalty, in negligible errors. It is about the error of compression.
+_JITTER_COST = 100
 #: Kernels are compared on at most this many runs and columns, as each trial is cubic in the runs.
 _TRIAL_RUNS = 400
 _TRIAL_COLUMNS = 24
 #: In weighing errors, no run counts as smaller than this share of the median run.
 _SMALLEST_SIZE = 1e-2
-#: With fewer runs for each parameter, a length scale of its own is chance.
+#: With fewer runs for each parameter, a length scale of its own is mostly chance.
 _RUNS_PER_LENGTH_SCALE = 5
 #: With more parameters than this, the search is coarser.
 _FEW_PARAMETERS = 5
@@ -49,7 +57,7 @@ _LATTICE = 2.0**-36
 #: The kernel whose equations are best conditioned.
 _STURDIEST = "distance"
 
-#: The kernel, its distances, its eigenvectors and their squares, and LAPACK's work space.
+#: Matrices held at once: the kernel, distances, eigenvectors, their squares, and LAPACK's work.
 _KERNEL_MATRICES = 7
 #: Finding each run's neighbours takes time in the square of the runs: some minutes for this many.
 MOST_RUNS = 100_000
@@ -172,7 +180,11 @@ class _Search:
             kernels[i] = self._try_scales(kernels[i])
         if lopsided := [self._trial(one) for one in self._lopsided_starts(start)]:
             kernels.append(self._try_scales(min(lopsided, key=_error)))
-        return _clear_best(pieces + kernels)
+        best = _clear_best(pieces + kernels)
+        for error, settings in pieces + kernels:
+            verdict = "wins" if settings is best[1] else "is not clearly better"
+            logger.debug("Leave-one-out error %.2e, which %s: %s", error, verdict, settings)
+        return best
 
     def _lopsided_starts(self, start: Interpolation) -> Iterator[Interpolation]:
         """Yield flat kernels in which each parameter in turn matters far less than the others.

@@ -1,16 +1,16 @@
 """Google Cloud Storage, through gcsfs."""
 
-import inspect
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cache
+from http import HTTPStatus
 from typing import Any
 from urllib.parse import quote
 
 from dask_rom.errors import require_module
 from dask_rom.store.drivers.base import FileInfo, limit_on_silence
 from dask_rom.store.drivers.bucket import Bucket, Listed
+from dask_rom.store.failures import BUSY, reason_for
 
 _BOUNDARY = "dask_rom_batch"
 _DELETED = re.compile(rb"^HTTP/[\d.]+ (?:200|204|404)", re.MULTILINE)
@@ -22,9 +22,11 @@ class Gcs(Bucket):
     batch_size = 100
 
     def __init__(self, options: dict[str, Any]) -> None:
-        super().__init__(
-            _file_system_class()(**{"requests_timeout": limit_on_silence(), **options})
-        )
+        gcsfs = require_module("gcsfs.core", "gcs", "A gs:// URL")
+        session = dict(options.get("session_kwargs") or {})
+        session["middlewares"] = (*session.get("middlewares", ()), _once)
+        settings = {"requests_timeout": limit_on_silence(), **options, "session_kwargs": session}
+        super().__init__(gcsfs.GCSFileSystem(**settings))
 
     def head(self, bucket: str, key: str) -> FileInfo:
         """Describe an object."""
@@ -65,12 +67,15 @@ def _described(item: dict[str, Any]) -> FileInfo:
     return FileInfo(int(item.get("size", 0)), item.get("etag", ""))
 
 
-@cache
-def _file_system_class() -> type:
-    base: Any = require_module("gcsfs.core", "gcs", "A gs:// URL").GCSFileSystem
+async def _once(request: Any, send: Any) -> Any:
+    """Fail in a way that gcsfs does not retry. It would take minutes, and it has no option."""
+    from aiohttp import ClientError
 
-    class SingleAttempt(base):
-        # gcsfs would try an expired token for half a minute and log a traceback; it has no option.
-        _request = inspect.unwrap(base._request)  # noqa: SLF001
-
-    return SingleAttempt
+    try:
+        response = await send(request)
+        if response.status == HTTPStatus.UNAUTHORIZED or response.status in BUSY:
+            response.raise_for_status()
+        await response.read()
+    except ClientError as error:
+        raise RuntimeError(getattr(error, "message", "") or reason_for(error)) from error
+    return response

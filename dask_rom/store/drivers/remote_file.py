@@ -1,4 +1,8 @@
-"""A remote file that is read in parts, and fetches little more than is read."""
+"""A remote file that is read in parts, and fetches little more than is read.
+
+fsspec's caches have one block size. For an HDF5 file with a group for each step, whose metadata is
+scattered, they fetch over seven times the bytes or make over ten times the requests.
+"""
 
 import io
 import os

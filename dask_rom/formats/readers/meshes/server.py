@@ -19,8 +19,10 @@ from dask_rom.formats.readers.meshes.kinds import KINDS
 from dask_rom.formats.readers.meshes.messages import Part, Question, Step, UnreadableMeshError
 from dask_rom.formats.readers.meshes.openers.base import Opener, Reading
 
-#: Processor time, and bytes a second, that leave a sound file many times what it needs.
-_LEAST_SECONDS, _SLOWEST_RATE = 20, 1e5
+#: VTK can loop for ever on a damaged file. Any file gets this much processor time.
+_LEAST_SECONDS = 20
+#: A large one gets more, at this many bytes a second; a sound file is read far faster.
+_SLOWEST_RATE = 1e5
 
 
 class _Server:

@@ -18,8 +18,9 @@ from dask_rom.formats.readers.reader import Reader
 from dask_rom.headings import is_clock
 from dask_rom.store.location import Location
 
-#: Formats that hold no mesh use these too.
-_HDF5_SUFFIXES, _TEXT_SUFFIXES = (".h5", ".hdf5", ".hdf"), (".dat",)
+#: Formats that hold no mesh use these suffixes too, so the file's head must decide.
+_HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
+_TEXT_SUFFIXES = (".dat",)
 #: An HDF5 file's top group and a Tecplot file's first zone are named within this many bytes.
 _HEAD_BYTES = 2**14
 _TECPLOT_ZONE = re.compile(

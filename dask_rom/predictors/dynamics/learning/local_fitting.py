@@ -4,9 +4,9 @@ A polynomial through a window gives the fields at any time near its middle. For 
 
     (w(t + h) − w(t)) / h = Σ cₖ termₖ(w(t)) + Σ dₖ diffusionₖ(w(t + h) or w(t))
 
-is then linear in the coefficients, and h = 0 is continuous time. This is sparse regression in the
-manner of Rudy, Brunton, Proctor and Kutz (*Science Advances* 3, 2017). It is tested against the
-strongest modes alone, so noise is not differentiated. Every h takes its columns from one R factor.
+is then linear in the coefficients, and h = 0 is continuous time. This is SINDy (Brunton and
+others, *PNAS* 113, 2016) for PDEs (Rudy and others, *Science Advances* 3, 2017). It is tested on
+the strongest spectral modes alone, so noise is not differentiated. One R factor serves every h.
 """
 
 import math
@@ -21,11 +21,13 @@ from dask_rom.predictors.dynamics.spectral import GridAxis, along_all, amplitude
 from dask_rom.predictors.dynamics.stepping import Scheme
 from dask_rom.predictors.dynamics.terms import Term, diffusion_terms, explicit_terms, fill
 
-#: A window reaches so many snapshots each way, which makes rates exact to the sixth order.
+#: A window reaches this many snapshots each way, which makes rates exact to the sixth order.
 REACH = 3
 WINDOW = 2 * REACH + 1
-#: A window speaks with at most so many modes, down to this share of its strongest pattern.
-_MOST_MODES, _FAINTEST_MODE = 400, 1e-5
+#: A window gives the regression a row for each of at most this many spectral modes.
+_MOST_MODES = 400
+#: Modes below this share of the strongest are left out.
+_FAINTEST_MODE = 1e-5
 #: A mode must stand this far above the noise, or its derivatives bias the coefficients towards 0.
 _ABOVE_NOISE = 30
 #: A window whose sixth difference is above this share of its first counts for less, in proportion.

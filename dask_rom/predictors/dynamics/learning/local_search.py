@@ -29,26 +29,40 @@ from dask_rom.snapshots.source import Source
 from dask_rom.snapshots.times import is_even
 from dask_rom.tensor.indexing import sample_key, spread
 
-#: A shorter dim lists components. A longer one makes the matrices of its modes too large (34 MB).
-_FEWEST_POINTS, _MOST_POINTS = 8, 2048
-#: Pruning takes time in the fourth power of the unknowns; so many take about ten seconds a field.
+#: A dim with fewer points lists components, and is no axis of a grid.
+_FEWEST_POINTS = 8
+#: An axis with more points would make its spectral matrices too large (34 MB).
+_MOST_POINTS = 2048
+#: Pruning takes time in the fourth power of the unknowns; this many take about ten seconds a field.
 _MOST_UNKNOWNS = 800
-#: Boundaries up to this many times rougher than the smoothest get a quick regression; so many.
-_ROUGHER, _MOST_SCREENED = 1000, 12
-#: It has so many windows. Boundaries within the second factor of the best go on; so many.
-_SCREENED_WINDOWS, _NEARLY, _MOST_BOUNDARIES = 4, 1.5, 2
+#: A boundary condition is dropped if the data is this many times rougher under it than at best.
+_ROUGHER = 1000
+#: At most this many combinations of boundary conditions get a quick regression.
+_MOST_SCREENED = 12
+#: That quick regression uses this many windows of snapshots.
+_SCREENED_WINDOWS = 4
+#: Boundary conditions go on to the full regression if their residual is within this factor.
+_NEARLY = 1.5
+#: At most this many go on, since each multiplies the work.
+_MOST_BOUNDARIES = 2
 #: Equations that leave more of the rates unexplained have never been seen to predict.
 _HOPELESS = 0.3
-#: Grids and steps with up to this many times the best residual are tried, but only so many.
-_WORSE, _MOST_SHORTLISTED = 3, 2
-#: Choices are screened on so many runs: at both ends of the range, and between.
+#: A grid and time step are integrated if their residual is within this factor of the best.
+_WORSE = 3
+#: At most this many are, since integrating is the slow part.
+_MOST_SHORTLISTED = 2
+#: Choices are screened on this many runs: at both ends of the range, and between.
 _SCREENED_RUNS = 3
 #: More terms must cut the error to this share, as a more elaborate interpolator must.
 _CLEAR_WIN = 0.9
-#: Solutions are computed to this share of `tol`, but not beyond what rounding allows.
-_ACCURACY_SHARE, _FINEST_ACCURACY = 0.01, 1e-11
-#: Each run is compared at up to so many cells, and all runs together in so many values (64 MB).
-_CELLS, _VALUES = 4096, 2**23
+#: The equations are solved to this share of `tol`, so that the solver's error is negligible.
+_ACCURACY_SHARE = 0.01
+#: Rounding allows no finer accuracy.
+_FINEST_ACCURACY = 1e-11
+#: A solution is compared with its run at no more than this many cells.
+_CELLS = 4096
+#: The most values of all the runs together that are kept for comparing (64 MB).
+_VALUES = 2**23
 
 
 def regular_grid(

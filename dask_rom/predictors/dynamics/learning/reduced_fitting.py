@@ -1,4 +1,4 @@
-"""Fitting reduced operators of one form with each of many ridges, and judging them."""
+"""Operator inference for one shape of operators, with each of many Tikhonov ridges."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from dask_rom.predictors.dynamics.regression import joined, r_factor_of
 _RANKS = {1: (2, 4, 6, 9, 14, 20, 30, 45, 64), 2: (2, 4, 6, 9, 14, 20)}
 #: Explicit, Crank-Nicolson and implicit steps.
 _IMPLICITNESS = (0.0, 0.5, 1.0)
-#: As shares of the largest singular value; from nearly none to nearly everything, strongest first.
+#: Tikhonov regularisation to try, as shares of the largest singular value, strongest first.
 RIDGES = np.logspace(-2, -10, 9)
 #: A regression with more unknowns for each mode takes over a second, for each group left out.
 _MOST_COLUMNS = 700

@@ -22,9 +22,9 @@ from dask_rom.tensor.indexing import spread
 _CLEAR_WIN = 0.9
 #: Modes that are fainter than this share of the first are the rounding of their Gram matrix.
 _FAINTEST_MODE = 1e-7
-#: The forms are compared on so many runs, which are spread over the range.
+#: The forms are compared on this many runs, which are spread over the range.
 _TRIED_RUNS = 9
-#: The errors of whole runs are taken from so many snapshots.
+#: The errors of whole runs are taken from this many snapshots.
 _COMPARED_TIMES = 200
 
 

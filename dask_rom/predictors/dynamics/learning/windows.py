@@ -18,13 +18,17 @@ from dask_rom.predictors.dynamics.spectral import BOUNDARIES, GridAxis, roughnes
 from dask_rom.snapshots.source import Source
 from dask_rom.tensor.indexing import Key
 
-#: All the runs together give about so many windows, and each between the second and the third.
-_WINDOWS, _FEWEST_WINDOWS, _MOST_WINDOWS = 160, 12, 32
+#: The regression takes about this many windows from all the runs together.
+_WINDOWS = 160
+#: Each run gives at least this many, so that its whole span is covered.
+_FEWEST_WINDOWS = 12
+#: No run gives more, since neighbouring windows say the same.
+_MOST_WINDOWS = 32
 #: A third of the windows crowd towards the start, where transients tell the terms apart.
 _CROWDING_SHARE = 1 / 3
 #: The boundary is judged at these shares of the runs' time.
 _JUDGED_TIMES = (0.3, 1.0)
-#: A way of starting that is fainter than this share of the first is rounding.
+#: POD modes of the first snapshots that are below this share of the first mode are rounding.
 _FAINTEST_START = 1e-13
 
 Grid = tuple[GridAxis, ...]

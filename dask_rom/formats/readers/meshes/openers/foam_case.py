@@ -20,7 +20,7 @@ from dask_rom.formats.readers.meshes.openers.foam_syntax import (
     NotPlain,
 )
 
-#: No file that a person writes is larger, and those that programs write have no macros.
+#: Only files up to this size are searched for macros. Larger ones were written by a program.
 _LONGEST_BY_HAND = 2**20
 
 

@@ -25,7 +25,10 @@ from dask_rom.formats.readers.meshes.openers.foam_syntax import (
     numbers_in,
 )
 
-CELLS, PATCHES, CLOUDS = "internalMesh", "boundary", "lagrangian"
+#: OpenFOAM's blocks, under the names that ParaView shows.
+CELLS = "internalMesh"
+PATCHES = "boundary"
+CLOUDS = "lagrangian"
 _FIELD_CLASS = re.compile(rf"(vol|point|)({'|'.join(WIDTHS)})Field(::\w+)?", re.IGNORECASE)
 _BACKUP = re.compile(r".*(~|\.(bak|old|orig|save))|\..*", re.IGNORECASE)
 #: OpenFOAM's patterns are POSIX's, which has names for these.

@@ -25,7 +25,7 @@ from dask_rom.formats.readers.meshes.openers.declared import (
     untimed_solutions,
 )
 
-#: More than the blank lines that end a file.
+#: This much of a file's end is read, to get past the blank lines there.
 _TAIL_BYTES = 1024
 _LEGACY_ATTRIBUTES = ("Scalars", "ColorScalars", "Vectors", "Normals", "Tensors", "TCoords")
 #: In these formats, an array of three components can only be a vector, and of six a tensor.

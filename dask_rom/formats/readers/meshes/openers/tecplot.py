@@ -306,7 +306,7 @@ def _axes(names: Sequence[str]) -> tuple[dict[int, int], list[str]]:
         tails = {i: name[1:] for i, name in enumerate(plain) if name.startswith(letter)}
         fitting = [i for i, tail in tails.items() if not tail]
         fitting += [i for i, tail in tails.items() if _UNIT.fullmatch(tail)]
-        # X-Coordinate and Y-Coordinate lead the list, and end alike. Z-Vorticity does not.
+        # X-Coordinate and Y-Coordinate come first and end alike, unlike the field Z-Vorticity.
         if re.match(r"[\W_]", tail := tails.get(axis, "")) and plain[0] == f"x{tail}":
             fitting.append(axis)
         if fitting:
