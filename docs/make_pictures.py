@@ -65,8 +65,8 @@ def compression(_folder):
         arrow(axes, (4.35, y + 0.42), (4.95, 1.68 + (2 - run) * 0.3))
         box(axes, 5.4, 2.45 - 0.45 * run, 0.3, 0.3, CORE, str(run))
     box(axes, 5.02, 1.1, 0.3, 1.2, TIME)
-    box(axes, 5.78, 2.0, 1.4, 0.3, SPACE, "space patterns")
-    axes.text(5.17, 1.7, "time patterns", rotation=90, ha="center", va="center", fontsize=9)
+    box(axes, 5.78, 2.0, 1.4, 0.3, SPACE, "space modes")
+    axes.text(5.17, 1.7, "time modes", rotation=90, ha="center", va="center", fontsize=9)
     axes.text(5.8, 1.45, "a core for\neach run", va="center", fontsize=9)
     arrow(axes, (6.7, 1.45), (7.3, 1.45))
     box(axes, 7.35, 1.3, 0.3, 0.3, "white", "?")
@@ -74,9 +74,9 @@ def compression(_folder):
     box(axes, 8.2, 1.05, 1.7, 0.85, RAW, "the new run")
     texts = {
         0.95: "The snapshots\nare read once",
-        3.4: "Level I: each run gets\nits own few patterns",
-        6.0: "Level II: all the runs\nshare their patterns",
-        8.6: "Predicting: a new core,\ntimes the patterns",
+        3.4: "Level I: each run gets\nits own few modes",
+        6.0: "Level II: all the runs\nshare their modes",
+        8.6: "Predicting: a new core,\ntimes the modes",
     }
     headings(axes, 3.9, texts)
     save(figure, "compression")
@@ -101,11 +101,11 @@ def cluster(_folder):
     axes.text(5.8, 2.5, "snapshots", rotation=90, ha="right", va="center", fontsize=9)
     axes.text(7.7, 3.1, "nodes →", ha="center", va="bottom", fontsize=9)
     axes.text(
-        7.7, 0.95, "the space patterns stay in tiles, in a store", ha="center", va="top", fontsize=9
+        7.7, 0.95, "the space modes stay in tiles, in a store", ha="center", va="top", fontsize=9
     )
     texts = {
         2.4: "On a grid, a task compresses a block of snapshots;\nthe small results are merged",
-        7.7: "On a large mesh, a task takes a tile of nodes;\nno process holds a whole pattern",
+        7.7: "On a large mesh, a task takes a tile of nodes;\nno process holds a whole mode",
     }
     headings(axes, 4.2, texts)
     for number, colour in enumerate(workers):

@@ -18,13 +18,7 @@ from dask_rom.errors import DamageError, StoreError
 from dask_rom.store.bundles import read_bundle, write_bundle
 from dask_rom.store.documents import read_json
 from dask_rom.store.location import Location
-from dask_rom.store.ownership import (
-    PRIVATE,
-    claim,
-    format_attributes,
-    read_root,
-    write_attributes,
-)
+from dask_rom.store.ownership import PRIVATE, claim, format_attributes, read_root, write_attributes
 from dask_rom.tensor.pieces import CompressedTensor
 
 

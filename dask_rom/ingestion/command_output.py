@@ -12,11 +12,7 @@ from dask_rom.errors import InputError
 from dask_rom.formats.mesh import AXES
 from dask_rom.formats.readers.meshes.sequels import unread_sequels
 from dask_rom.ingestion.contents.context import Context
-from dask_rom.ingestion.contents.inspection import (
-    Wanted,
-    digest,
-    inspect_file,
-)
+from dask_rom.ingestion.contents.inspection import Wanted, digest, inspect_file
 from dask_rom.ingestion.contents.selection import Choices
 from dask_rom.ingestion.continuing import ROUNDED_TO_STORE, was_once_rounded
 from dask_rom.ingestion.pipeline.assembly import ROUNDING, Entry, Run, arrange_runs, check_same_grid

@@ -16,11 +16,7 @@ from dask_rom.formats.cells import POSITION
 from dask_rom.formats.readers.choice import is_mesh
 from dask_rom.formats.readers.meshes.sequels import unread_sequels
 from dask_rom.formats.readers.text.tables import Table
-from dask_rom.ingestion.contents.inspection import (
-    Inspection,
-    Wanted,
-    inspect_file,
-)
+from dask_rom.ingestion.contents.inspection import Inspection, Wanted, inspect_file
 from dask_rom.ingestion.contents.selection import Choices
 from dask_rom.ingestion.continuing import (
     in_stored_cell_order,
@@ -29,13 +25,7 @@ from dask_rom.ingestion.continuing import (
 )
 from dask_rom.ingestion.copying import SKIP_HINT, copy_runs
 from dask_rom.ingestion.destination import Destination
-from dask_rom.ingestion.pipeline.assembly import (
-    EachFile,
-    Entry,
-    Run,
-    arrange_runs,
-    check_same_grid,
-)
+from dask_rom.ingestion.pipeline.assembly import EachFile, Entry, Run, arrange_runs, check_same_grid
 from dask_rom.ingestion.pipeline.files import NamedFile, find_files
 from dask_rom.ingestion.pipeline.meshes import FirstMesh, mark_unstarted
 from dask_rom.ingestion.pipeline.outline import (

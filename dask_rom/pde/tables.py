@@ -6,11 +6,7 @@ from functools import reduce
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import (
-    BeforeValidator,
-    Field,
-    model_validator,
-)
+from pydantic import BeforeValidator, Field, model_validator
 
 from dask_rom.errors import InputError, check_known
 from dask_rom.pde.spectral import Boundary, laplacian_eigenvalues, spacing

@@ -238,11 +238,7 @@ def error_over_parameters(model: FittedModel, assessment: Assessment | None) -> 
         if assessment and assessment.snapshots is not None:
             errors = assessment.errors["error"].max("field").values.clip(_FLOOR)
             axes.plot(
-                assessment.design.points[:, i],
-                errors,
-                "*",
-                markersize=1.8 * size,
-                label="measured",
+                assessment.design.points[:, i], errors, "*", markersize=1.8 * size, label="measured"
             )
         axes.plot(
             design.points[:, i],

@@ -67,7 +67,8 @@ def causes(error: BaseException | None) -> Iterator[BaseException]:
 def status_of(error: Exception) -> int | None:
     """Return the HTTP status that a server answered with, wherever its client library keeps it."""
     for cause in causes(error):
-        candidates = [getattr(cause, name, None) for name in ("status", "status_code", "code")]
+        candidates = [getattr(cause, name, None) for name in ("status", "status_code")]
+        candidates.append(vars(cause).get("code"))  # as a property, aiohttp deprecates it
         candidates.append(_s3_answer(cause, "ResponseMetadata").get("HTTPStatusCode"))
         for status in candidates:
             if isinstance(status, int) and status >= HTTPStatus.BAD_REQUEST:

@@ -14,12 +14,7 @@ from dask_rom.ingestion.contents.selection import Choices, Dims
 from dask_rom.ingestion.destination import Destination
 from dask_rom.ingestion.ingest import Parameters, points_of
 from dask_rom.ingestion.launching import check_made_alike
-from dask_rom.model.fitting.fit import (
-    Tolerance,
-    checked_tolerance,
-    fit,
-    model_with_warnings,
-)
+from dask_rom.model.fitting.fit import Tolerance, checked_tolerance, fit, model_with_warnings
 from dask_rom.model.fitting.options import Bounds, FitOptions, Transforms
 from dask_rom.model.model import Model, fitted_of
 from dask_rom.model.suggestion import largest_error_in_time, largest_estimate, suggest_points

@@ -1,6 +1,8 @@
 """Sobol indices and propagated statistics, against formulas, SciPy, SALib and plain sampling."""
 
 import json
+import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ import xarray as xr
 
 import dask_rom
 from dask_rom import DaskRomError, DaskRomWarning
-from tests.support import fisher, front, plate, relative_error
+from tests.support import fisher, front, plate, relative_error, waves
 
 RANGES = {"a": (1, 2), "b": (0.1, 10)}
 POINTS = np.vstack(
@@ -245,3 +247,21 @@ def test_the_command_and_the_report_show_the_indices(model, cli, workdir):
     )
     dask_rom.write_report(model, "report.html")
     assert "Which parameters matter" in (workdir / "report.html").read_text()
+
+
+def test_fields_that_are_analysed_in_parts_give_the_same_values(monkeypatch):
+    runs = waves().assign_coords(b=("run", [3, 1, 4, 1.5, 5, 9, 2.6]))
+    model = dask_rom.fit(runs, transform="asinh", predictor="interpolation")
+
+    def analysed():
+        spread = dask_rom.propagate(model, {"a": (1.2, 2), "b": (2, 4)}, samples=64)
+        return spread.load(), dask_rom.sensitivity(model, maps=True, samples=64).load()
+
+    with warnings.catch_warnings(action="ignore", category=dask_rom.DaskRomWarning):
+        whole = analysed()
+        for module in ("propagation", "sensitivity"):
+            monkeypatch.setitem(
+                vars(sys.modules[f"dask_rom.analysis.{module}"]), "_PART_VALUES", 2**14
+            )
+        for parted, expected in zip(analysed(), whole, strict=True):
+            xr.testing.assert_allclose(parted, expected)

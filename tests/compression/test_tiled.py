@@ -303,3 +303,12 @@ def test_without_a_shared_folder_each_axis_gets_its_basis_or_the_remedy_is_named
     monkeypatch.setattr("distributed.system.MEMORY_LIMIT", 2.7e8)
     with pytest.raises(DaskRomError, match="needs a folder or URL that every worker can reach"):
         fit(snapshots, tol=1e-2)
+
+
+def test_a_basis_of_whole_runs_gives_times_between_snapshots(monkeypatch):
+    runs, asked = waves(), {"points": {"a": 1.3}, "times": [0.123, 0.77]}
+    expected = fit(runs, tol=1e-9, predictor="interpolation").predict(**asked).u
+    monkeypatch.setattr("dask_rom.compression.routes.forms_for", lambda *_: [Form.RUN])
+    model = fit(runs, tol=1e-9, predictor="interpolation")
+    assert not fitted_of(model).fields["u"].compressed.factors
+    np.testing.assert_allclose(model.predict(**asked).u, expected, rtol=1e-5)

@@ -85,6 +85,8 @@ def test_a_renamed_file_is_named_as_a_likely_twin():
 
 def test_a_pattern_matches_windows_paths(monkeypatch):
     monkeypatch.setattr("dask_rom.ingestion.pipeline.files.os", ntpath)
-    monkeypatch.setattr(Location, "glob", lambda _: [Location("C:/runs/Re5/t0.5.vtu")])
+    monkeypatch.setattr(
+        "dask_rom.ingestion.pipeline.files.glob", lambda _: [Location("C:/runs/Re5/t0.5.vtu")]
+    )
     [file] = find_files([Location(r"C:\runs\Re{Re}\t{time}.vtu")])
     assert file.values == {"Re": 5, "time": 0.5}

@@ -273,3 +273,24 @@ def test_chunks_too_large_for_a_worker_are_refused_before_any_is_made(client):
     snapshots = xr.Dataset({"u": (("run", "time", "x"), never)}, {"a": ("run", [1, 2])})
     with pytest.raises(DaskRomError, match=r"needs 4.25 GB, and a worker has 1 GB\. Try chunks of"):
         fit(snapshots)
+
+
+def test_fields_that_are_tuned_on_the_cluster_get_their_own_predictors(client, monkeypatch, caplog):
+    runs = waves().assign(v=lambda runs: np.sqrt(runs.a) * runs.u**2)
+    expected = fit(runs, predictor="interpolation").predict({"a": 1.3})
+    monkeypatch.setattr("dask_rom.predictors.interpolation.training._SLOW_TO_TUNE", 1)
+    with caplog.at_level("INFO", "dask_rom"):
+        predicted = fit(runs, predictor="interpolation").predict({"a": 1.3})
+    assert "Tuning (" in caplog.text
+    xr.testing.assert_allclose(predicted, expected)
+
+
+def test_weights_may_be_missing_only_under_the_mask():
+    runs = waves()
+    area = (1 + runs.x + 0 * runs.y).where(runs.x > 0.2)
+    masked = runs.where(area.notnull())
+    xr.testing.assert_allclose(
+        *(fit(masked, weights=w).predict({"a": 1.3}).u for w in (area, area.fillna(1)))
+    )
+    with pytest.raises(DaskRomError, match="positive wherever 'u' is not NaN"):
+        fit(runs, weights=area)

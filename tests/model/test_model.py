@@ -232,3 +232,12 @@ def test_an_empty_selection_is_empty(model):
 def test_a_huge_number_of_suggestions_is_refused(model):
     with pytest.raises(DaskRomError, match="At most 10,000 points"):
         model.suggest(10**9)
+
+
+def test_times_between_snapshots_may_be_dates_of_any_calendar():
+    dates = xr.date_range("2001-02-27", periods=7, freq="2D", calendar="360_day", use_cftime=True)
+    runs = waves(shape=(7, 4, 3))
+    wanted = dates[1].replace(day=30)  # half a step on, and in no other calendar
+    dated = fit(runs.assign_coords(time=dates)).predict({"a": 1.3}, times=[wanted])
+    numbered = fit(runs).predict({"a": 1.3}, times=[runs.time[1:3].mean()])
+    np.testing.assert_allclose(dated.u, numbered.u, rtol=1e-9)

@@ -320,7 +320,7 @@ def test_a_tighter_tolerance_that_does_not_fit_is_warned_of(monkeypatch):
             raise ResourceError("There is no room.")
         return compress_source(layout, source, tol, checkpoint)
 
-    monkeypatch.setitem(dask_rom.fit.__globals__, "compress_source", limited)
+    monkeypatch.setattr("dask_rom.model.fitting.fit.compress_source", limited)
     with pytest.warns(DaskRomWarning) as said:
         fit((101325 + gauge(square(32, 0))).to_dataset(name="p"), predictor="interpolation")
     assert "They need tol=1e-08, but that failed: There is no room." in str(said[0].message)

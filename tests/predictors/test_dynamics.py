@@ -39,7 +39,7 @@ def model():
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_waves_have_the_derivatives_of_central_differences(boundary, points):
     axis = GridAxis("x", points, 0.3, boundary, is_exact=False)
-    own, amplitudes = matrices(axis, axis.waves), np.random.default_rng(0).normal(size=axis.waves)
+    own, amplitudes = matrices(axis, axis.modes), np.random.default_rng(0).normal(size=axis.modes)
     padded = GHOSTS[boundary](own.synthesis @ amplitudes)
     np.testing.assert_allclose(own.analysis @ padded[1:-1], amplitudes, atol=1e-12)
     np.testing.assert_allclose(

@@ -300,3 +300,36 @@ def test_output_with_a_parameter_in_it_must_still_be_written():
     Path("case/u.csv").write_text("x,u\n0,{{a}}\n1,2\n")
     with pytest.raises(DaskRomError, match="u.csv is the template's own file"):
         simulate(study)
+
+
+@pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning")
+def test_a_command_and_ingest_make_the_same_snapshots_of_the_same_files(in_turn):
+    # The second run saves more often, and at other times. The values are linear in time.
+    steps = {0.1: [0, 0.5, 1], 2: [0, 0.1, 0.2, 0.3, 0.7, 0.8, 1]}
+    for a, times in steps.items():
+        Path(f"case/a{a}").mkdir(parents=True)
+        for time in times:
+            np.savez(f"case/a{a}/t{time}.npz", u=a + time * X, w=1j * time * X)
+    study = shell_study(
+        "cp a{{a}}/* .", output="t{time}.npz", variables=["u", "w"], dims="x", resample=True
+    )
+    simulate(study, points=[{"a": 0.1}])
+    made = simulate(study)
+    read = dask_rom.ingest(
+        "case/a{a}/t{time}.npz", "t.zarr", variables=["u", "w"], dims="x", resample=True
+    )
+    xr.testing.assert_equal(made, read)
+    np.testing.assert_allclose(made.u[1], 2 + np.outer(steps[0.1], X), rtol=1e-14)
+    np.testing.assert_allclose(made.w_imag[1], np.outer(steps[0.1], X), rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("other", "message"), [(np.ones(4, "f4"), "Its fields are"), (np.ones(3), "double precision")]
+)
+def test_a_run_that_is_unlike_the_store_fails(other, message):
+    study = shell_study("cp {{a}}.npy u.npy", dims="x")
+    np.save("case/0.1.npy", np.ones(3, "f4"))
+    np.save("case/2.npy", other)
+    simulate(study, points=[{"a": 0.1}])
+    with pytest.raises(DaskRomError, match=message):
+        simulate(study)

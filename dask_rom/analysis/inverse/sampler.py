@@ -100,10 +100,7 @@ def sample(
 def _sampler(
     posterior: Posterior, walkers: np.ndarray, rng: np.random.Generator, jumping: float
 ) -> emcee.EnsembleSampler:
-    moves = [
-        (emcee.moves.DEMove(), 1 - jumping),
-        (emcee.moves.DEMove(gamma0=1), jumping),
-    ]
+    moves = [(emcee.moves.DEMove(), 1 - jumping), (emcee.moves.DEMove(gamma0=1), jumping)]
     sampler = emcee.EnsembleSampler(
         *walkers.shape,
         lambda units: posterior.log_volumes(units) - posterior.costs(units) / 2,

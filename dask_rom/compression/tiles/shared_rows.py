@@ -82,12 +82,7 @@ class SharedRows:
 
 
 def share_rows(
-    nodes: Sequence[HapodNode],
-    share: float,
-    plan: TilingPlan,
-    folder: Location,
-    *,
-    local: bool,
+    nodes: Sequence[HapodNode], share: float, plan: TilingPlan, folder: Location, *, local: bool
 ) -> SharedRows:
     """Store in `folder` the smallest basis in which no node loses over `share` of what it may."""
     groups = [MemberGroup.of(node, plan.tol) for node in nodes]
@@ -248,10 +243,7 @@ def _balanced(
 
 
 def _combine(
-    groups: list[MemberGroup],
-    planned: tuple[MemberGroup, np.ndarray],
-    strip: int,
-    plan: TilingPlan,
+    groups: list[MemberGroup], planned: tuple[MemberGroup, np.ndarray], strip: int, plan: TilingPlan
 ) -> None:
     merged, combination = planned
     stack, target = [group.strips[strip] for group in groups], merged.strips[strip].file

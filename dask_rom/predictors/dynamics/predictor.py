@@ -32,11 +32,7 @@ from dask_rom.snapshots.coefficients import Basis, Solutions
 from dask_rom.snapshots.times import STENCIL, Moments
 from dask_rom.tensor.indexing import Key
 
-_ARRAYS: dict[str, Shape] = {
-    "curve_steps": ("curve",),
-    "curves": ("runs", "curve"),
-    **ERROR_ARRAYS,
-}
+_ARRAYS: dict[str, Shape] = {"curve_steps": ("curve",), "curves": ("runs", "curve"), **ERROR_ARRAYS}
 #: A point this near to a run, as a share of the range, differs from it by rounding alone.
 _SAME_POINT = 1e-14
 #: A time this near to a snapshot's, as a share of their interval, is that snapshot's.

@@ -49,7 +49,8 @@ def assert_same_values(snapshot, mesh):
     """Check every one of VTK's arrays against a snapshot's."""
     for name, values in mesh.point_data.items():
         stored = snapshot[f"field_{name}" if name in ("x", "y", "z") else name]
-        assert np.array_equal(stored.values.ravel(), values.ravel()), name
+        ours = stored.values.astype(values.dtype)  # VTK cuts Tecplot's doubles to single precision
+        assert np.array_equal(ours.ravel(), values.ravel()), name
     for name, values in mesh.cell_data.items():
         stored = snapshot[f"{name}_cell" if name in mesh.point_data else name]
         assert np.array_equal(stored.values.ravel(), values.ravel()), name

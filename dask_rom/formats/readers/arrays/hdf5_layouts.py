@@ -12,12 +12,7 @@ from dask_rom.errors import InputError
 from dask_rom.formats.readers.arrays.hdf5_scales import from_scales
 from dask_rom.formats.readers.arrays.stacks import Scalars, name_of_family, numbered_families, stack
 from dask_rom.formats.readers.contents import FileArray, FileContents
-from dask_rom.formats.readers.known_layout import (
-    KnownLayout,
-    Unreadable,
-    last_part,
-    without_axes,
-)
+from dask_rom.formats.readers.known_layout import KnownLayout, Unreadable, last_part, without_axes
 from dask_rom.store.location import Location
 
 _XYZ = ("x", "y", "z")

@@ -10,11 +10,7 @@ from dask_rom.formats.readers.meshes.blocks import Leaf, listed
 from dask_rom.formats.readers.meshes.geometry import checksums_of, geometry_of
 from dask_rom.formats.readers.meshes.messages import Detail, Labelled, Step, UnreadableMeshError
 from dask_rom.formats.readers.meshes.openers.base import Reading, arrays_in
-from dask_rom.formats.readers.meshes.openers.plain import (
-    as_text,
-    as_values,
-    field_data,
-)
+from dask_rom.formats.readers.meshes.openers.plain import as_text, as_values, field_data
 
 _GHOSTS = "vtkGhostType"
 #: Names that the store needs for its dims and coordinates.

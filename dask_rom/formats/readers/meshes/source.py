@@ -6,12 +6,7 @@ from dask_rom.errors import InputError
 from dask_rom.formats.readers.meshes import messages
 from dask_rom.formats.readers.meshes.copies import local_path
 from dask_rom.formats.readers.meshes.kinds import kind_by_name
-from dask_rom.formats.readers.meshes.members import (
-    SERIES_SUFFIXES,
-    Listed,
-    members_of,
-    read_index,
-)
+from dask_rom.formats.readers.meshes.members import SERIES_SUFFIXES, Listed, members_of, read_index
 from dask_rom.formats.readers.meshes.messages import Detail, Part, Question, Step
 from dask_rom.formats.readers.meshes.process import ask_vtk
 from dask_rom.formats.readers.meshes.stamps import stamp_in

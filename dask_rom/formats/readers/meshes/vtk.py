@@ -7,11 +7,7 @@ from dataclasses import replace
 from dask_rom.errors import InputError
 from dask_rom.formats.readers.known_layout import KnownLayout, Unreadable
 from dask_rom.formats.readers.meshes.kinds import EXODUS_NAME, KINDS, kind_by_name
-from dask_rom.formats.readers.meshes.members import (
-    SERIES_SUFFIXES,
-    is_foam_case,
-    read_index,
-)
+from dask_rom.formats.readers.meshes.members import SERIES_SUFFIXES, is_foam_case, read_index
 from dask_rom.formats.readers.meshes.source import MeshSource
 from dask_rom.formats.readers.meshes.steps import Steps
 from dask_rom.formats.readers.reader import Reader

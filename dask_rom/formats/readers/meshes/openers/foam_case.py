@@ -12,13 +12,9 @@ import numpy as np
 from dask_rom.formats.readers.meshes.blocks import BlockPath, Leaf, paths_named
 from dask_rom.formats.readers.meshes.kinds import foam_times, is_processor
 from dask_rom.formats.readers.meshes.messages import Part, UnreadableMeshError
-from dask_rom.formats.readers.meshes.openers.base import (
-    Reading,
-)
+from dask_rom.formats.readers.meshes.openers.base import Reading
 from dask_rom.formats.readers.meshes.openers.foam_region import CELLS, CLOUDS, Region
-from dask_rom.formats.readers.meshes.openers.foam_syntax import (
-    NotPlain,
-)
+from dask_rom.formats.readers.meshes.openers.foam_syntax import NotPlain
 
 #: Only files up to this size are searched for macros. Larger ones were written by a program.
 _LONGEST_BY_HAND = 2**20

@@ -11,11 +11,7 @@ from vtkmodules.vtkCommonDataModel import vtkPolyData
 from dask_rom.formats.cells import COMPONENTS
 from dask_rom.formats.readers.meshes.blocks import BlockPath
 from dask_rom.formats.readers.meshes.messages import UnreadableMeshError
-from dask_rom.formats.readers.meshes.openers.base import (
-    add_array,
-    as_cell_array,
-    as_points,
-)
+from dask_rom.formats.readers.meshes.openers.base import add_array, as_cell_array, as_points
 from dask_rom.formats.readers.meshes.openers.foam_mesh import TOPOLOGY, PolyMesh
 from dask_rom.formats.readers.meshes.openers.foam_syntax import (
     WIDTHS,
