@@ -37,10 +37,8 @@ def split_heading(text: str) -> Heading:
     match = _WITH_UNIT.fullmatch(text) if len(text) <= _LONGEST else None
     if not match:
         return Heading(text, "", text)
-    name, unit = (
-        match["name"] or match["tight"],
-        match["a"] or match["b"] or match["c"] or match["d"],
-    )
+    name = match["name"] or match["tight"]
+    unit = match["a"] or match["b"] or match["c"] or match["d"]
     unit = (unit or "").strip()
     return Heading(name, unit if unit.strip("-") else "", text)
 

@@ -256,10 +256,8 @@ class _Indices:
     def by_time(self) -> np.ndarray:
         compressed, times = self.model.compressed, self.model.field.tensor_shape[0]
         if self.model.is_linear and compressed.factors:
-            flat, rows = (
-                compressed.core.reshape(*compressed.core.shape[:2], -1),
-                compressed.factors[0],
-            )
+            flat = compressed.core.reshape(*compressed.core.shape[:2], -1)
+            rows = compressed.factors[0]
             mixed = [
                 np.tensordot(flat, np.tensordot(matrix, flat, 1), ([0, 2], [0, 2]))
                 for matrix in self._matrices.reshape(-1, len(flat), len(flat))

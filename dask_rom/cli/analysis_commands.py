@@ -55,10 +55,8 @@ def calibrate(
     names = {"picture": "calibration.png", "samples": "samples.csv", "fit": "fit.csv"}
     files = _vacant(out, names, storage, overwrite)
     deviations = opt.for_fields(noise, "--noise", lambda text: opt.number("--noise", text))
-    priors, loaded = (
-        _distributions(prior, "--prior"),
-        dask_rom.load(model, storage_options=storage.options),
-    )
+    priors = _distributions(prior, "--prior")
+    loaded = dask_rom.load(model, storage_options=storage.options)
     measured = read_measurements(storage.at(observations))
     with progress_shown():
         found = dask_rom.calibrate(

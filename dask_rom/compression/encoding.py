@@ -155,19 +155,14 @@ class Encoding:
         The numbers are asked for only if that depends on them.
         """
         weights, mask = _at(self.field.root_weights, space), self.mask_at(space)
-        derivatives = shift(np.ones(1) if weights is None else 1 / weights, self.exponent)
-        values = None if self.keeps_distances else encoded() * derivatives
+        rates = shift(np.ones(1) if weights is None else 1 / weights, self.exponent)
+        values = None if self.keeps_distances else encoded() * rates
         if self.field.transform and values is not None:
             transform = TRANSFORMS[self.field.transform]
-            values, derivatives = (
-                transform.inverse(values),
-                derivatives * transform.derivative(values),
-            )
+            values, rates = transform.inverse(values), rates * transform.derivative(values)
         if self.field.bounds and values is not None:
-            derivatives = derivatives * (
-                (self.field.bounds[0] <= values) & (values <= self.field.bounds[1])
-            )
-        return derivatives if mask is None else np.where(mask, np.nan, derivatives)
+            rates = rates * ((self.field.bounds[0] <= values) & (values <= self.field.bounds[1]))
+        return rates if mask is None else np.where(mask, np.nan, rates)
 
     def at_cells(self, cells: Sequence[np.ndarray]) -> "Encoding":
         """Return the encoding of a list of cells, given by an index along each axis."""

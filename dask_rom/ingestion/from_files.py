@@ -94,10 +94,8 @@ def ingest_files(
     if mesh and begun and was_once_rounded(mesh.location):
         labels, is_single = in_stored_precision(labels, begun, is_single=is_single)
     recipe = {"variables": choices.variables, "axes": [choices.default_dims, choices.dims]}
-    dtype, steps = (
-        "float32" if is_single else "float64",
-        runs[0].steps if times is None else len(times),
-    )
+    dtype = "float32" if is_single else "float64"
+    steps = runs[0].steps if times is None else len(times)
     held = mesh.steps_at_once(memory, steps, len(runs)) if mesh else None
     plan = Extraction(choices, origins, times, mesh, held or 1)
     with destination.open(labels, points, fields, dtype, recipe, steps=held) as (store, places):

@@ -195,10 +195,8 @@ def _field(
 
 
 def _spec(name: str, values: np.ndarray | LongFactor) -> ArraySpec:
-    dims, elements = (
-        tuple(f"{name}.{i}" for i in range(len(values.shape))),
-        LARGEST_BLOCK_BYTES // 8,
-    )
+    dims = tuple(f"{name}.{i}" for i in range(len(values.shape)))
+    elements = LARGEST_BLOCK_BYTES // 8
     if isinstance(values, LongFactor):
         # A factor that is read in tiles keeps them. One that is loaded whole needs few requests.
         whole = block_shape(values.cells, max(1, elements // values.rank))

@@ -85,10 +85,8 @@ def most_likely(
 
     deviations = values[:, :_COLUMNS] - values[:, :_COLUMNS].mean(axis=0)
     energies = np.square(deviations).sum(axis=0)
-    columns, shares = (
-        deviations[:, energies > 0] / np.sqrt(energies[energies > 0]),
-        energies[energies > 0],
-    )
+    columns = deviations[:, energies > 0] / np.sqrt(energies[energies > 0])
+    shares = energies[energies > 0]
     count = centred.shape[1]
     # A shorter scale would fall back to the mean between a grid's levels, which no run could show.
     shortest = np.log(_SPANNED_GAPS * np.diff(np.sort(centred, axis=0), axis=0).max(axis=0))

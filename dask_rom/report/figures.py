@@ -201,10 +201,8 @@ def error_over_time(model: FittedModel, assessment: Assessment) -> Figure | None
         return None
     figure, panels = panels_for(names)
     for name, axes in panels:
-        time, curves = (
-            Scene.of(model.fields[name], model.layout, 16).time,
-            assessment.curves[name],
-        )
+        time = Scene.of(model.fields[name], model.layout, 16).time
+        curves = assessment.curves[name]
         ranked = np.argsort(assessment.errors["error"].sel(field=name).values)
         steps = spread(len(time.positions), 1000)
         for run in np.sort(ranked[spread(len(ranked), _MOST_CURVES)]):

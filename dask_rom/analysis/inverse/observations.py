@@ -269,10 +269,8 @@ def _measured(
     field: str, values: Any, noise: Any, places: Mapping[str, np.ndarray]
 ) -> Measurements:
     """Check the values and their noise, and drop the gaps."""
-    values, noise = (
-        _numbers(values, f"Each value of {field}"),
-        _numbers(noise, f"The noise of {field}"),
-    )
+    values = _numbers(values, f"Each value of {field}")
+    noise = _numbers(noise, f"The noise of {field}")
     if noise.shape not in ((), values.shape):
         raise InputError(
             f"The noise of {field} must be one number, or one for each value; its shape is "

@@ -177,10 +177,8 @@ def _by_coordinates(
     is_flat = np.ptp(nodes, axis=0) == 0
     for i in np.flatnonzero(is_flat):
         _between("", names[i], nodes[:1, i], wanted[:, i])  # which refuses any other value
-    used, names = (
-        tuple(names),
-        [name for name, flat in zip(names, is_flat, strict=True) if not flat],
-    )
+    used = tuple(names)
+    names = [name for name, flat in zip(names, is_flat, strict=True) if not flat]
     nodes, wanted = nodes[:, ~is_flat], wanted[:, ~is_flat]
     shape = {str(dim): sizes[str(dim)] for dim in dims}
     if len(names) == 1:

@@ -118,7 +118,7 @@ class Stacker:
 
         If the nodes `are_whole`, each was planned over all its strips, and one alone is finished.
         """
-        self._add, self._plan, self._shared, self._are_whole = (add, plan, shared, are_whole)
+        self._add, self._plan, self._shared, self._are_whole = add, plan, shared, are_whole
         self._stacked: list[Any] = []
         self._waiting: list[Any] = []
         self._waiting_rows = 0

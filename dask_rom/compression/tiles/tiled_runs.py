@@ -87,14 +87,14 @@ def compress(block: np.ndarray, start: tuple[int, ...], tiled: TiledJob) -> list
     def node_of(rows: BlockRows, run: int) -> HapodNode:
         return rows.compress(*tiled.target(run, rows.rows, tiled.is_one_chunk))
 
-    return _for_each_band(node_of, block, start, tiled)
+    return _for_each_leaf(node_of, block, start, tiled)
 
 
 def measure(
     block: np.ndarray, start: tuple[int, ...], tiled: TiledJob, may_sample: bool
 ) -> list[TiledBlock]:
     """Measure a block, which will be read again to be stored."""
-    return _for_each_band(lambda rows, _run: rows.measure(may_sample), block, start, tiled)
+    return _for_each_leaf(lambda rows, _run: rows.measure(may_sample), block, start, tiled)
 
 
 def store(
@@ -102,7 +102,7 @@ def store(
 ) -> list[TiledBlock]:
     """Write a block of one run into the nodes that were planned for its times."""
     remaining = iter(pending_leaves)
-    return _for_each_band(lambda rows, _run: rows.store(next(remaining)), block, start, tiled)
+    return _for_each_leaf(lambda rows, _run: rows.store(next(remaining)), block, start, tiled)
 
 
 class RunJoiner:
@@ -154,7 +154,7 @@ class RunJoiner:
         return add(_finish_run, run, node, mask, self._shared)
 
 
-def _for_each_band(
+def _for_each_leaf(
     action: Callable[[BlockRows, int], Any],
     block: np.ndarray,
     start: tuple[int, ...],

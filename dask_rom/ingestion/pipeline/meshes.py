@@ -41,7 +41,7 @@ class FirstMesh:
     """The mesh file that the others must be like."""
 
     location: Location
-    request: Wanted
+    wanted: Wanted
     found: Inspection
     checksums: MeshChecksums
     #: The dims, shape, type and components of each field in the file, chosen or not.
@@ -52,25 +52,25 @@ class FirstMesh:
     cell_order: np.ndarray | None = None
 
     @classmethod
-    def of(cls, location: Location, request: Wanted, found: Inspection) -> "FirstMesh":
+    def of(cls, location: Location, wanted: Wanted, found: Inspection) -> "FirstMesh":
         """Describe an inspected mesh."""
         with ExitStack() as stack:
-            source = MeshSource(location, request.choices.block, stack)
+            source = MeshSource(location, wanted.choices.block, stack)
             step = source.read(0, "fields")
         count = len(source.times(step))
-        if request.choices.moving_mesh and count > 1 and found.steps != count:
+        if wanted.choices.moving_mesh and count > 1 and found.steps != count:
             raise InputError(f"With --moving-mesh, all the steps of {location} must be taken.")
         size = sum(values.nbytes for _, values in step.fields.values())
-        if request.choices.moving_mesh:  # three coordinates, and the field that they become
+        if wanted.choices.moving_mesh:  # three coordinates, and the field that they become
             size += 2 * 8 * math.prod(found.space[POSITION].values())
-        return cls(location, request, found, step.checksums, _layout(step), size, count > 1)
+        return cls(location, wanted, found, step.checksums, _layout(step), size, count > 1)
 
     def can_stand_for(self, count: int) -> bool:
         """Return whether this many files like this one need not be inspected."""
         return (
             not self.has_steps
             and kind_by_name(self.location.name) in _ONE_STEP_KINDS
-            and not (self.request.attributes or self.request.coords)
+            and not (self.wanted.attributes or self.wanted.coords)
             and count * self.step_bytes > _SMALL_BYTES
         )
 
@@ -87,7 +87,7 @@ class FirstMesh:
         needs_stamp = self.found.times is not None and not is_listed
         stamp = stamp_in_head(location) if needs_stamp and location.exists() else None
         if kind not in _ONE_STEP_KINDS or not location.exists() or (needs_stamp and stamp is None):
-            return inspect_file(location, self.request)
+            return inspect_file(location, self.wanted)
         versions = [item.version() for item in (location, *members_of(location, str(kind)))]
         return replace(
             self.found,
@@ -100,9 +100,9 @@ class FirstMesh:
         self, location: Location, stack: ExitStack, start: int, kept: int
     ) -> dict[str, FileArray]:
         """Return a file's chosen fields, read from step `start` on, with `kept` steps in memory."""
-        choices = self.request.choices
-        wanted = [selector.partition("[")[0] for selector in (choices.variables or {}).values()]
-        detail: Detail = "nodes" if choices.moving_mesh or set(wanted) & set(AXES) else "fields"
+        choices = self.wanted.choices
+        selected = [selector.partition("[")[0] for selector in (choices.variables or {}).values()]
+        detail: Detail = "nodes" if choices.moving_mesh or set(selected) & set(AXES) else "fields"
         source = MeshSource(location, choices.block, stack)
         start = start if self.has_steps else 0
         step = source.read(start, detail)
@@ -123,7 +123,7 @@ class FirstMesh:
 
     def _check(self, source: MeshSource, step: Step, number: int) -> None:
         """Raise unless a step is on the first file's mesh, and has its fields."""
-        moves, times = self.request.choices.moving_mesh, source.times(step)
+        moves, times = self.wanted.choices.moving_mesh, source.times(step)
         is_same_mesh = step.checksums.cells == self.checksums.cells and (
             moves or step.checksums.nodes == self.checksums.nodes
         )
@@ -134,7 +134,7 @@ class FirstMesh:
         if len(times) < 2 and is_same_mesh and _layout(step) == self.layout:
             return
         # The same numbers may be stored in another type, so only a close look can tell.
-        found = inspect_file(source.location, self.request)
+        found = inspect_file(source.location, self.wanted)
         pairs = [(self.location, self.found), (source.location, found)]
         check_same_grid([Entry(file, NamedFile(file), seen) for file, seen in pairs])
         if self.found.is_single_precision and not found.is_single_precision:

@@ -156,11 +156,8 @@ def fit(
     if tol is None:
         runs = CompressedRuns(layout, paper.compress_source(layout, source))
         return model_with_warnings(build_model(runs, predictor, fixed, method, None))
-    if (
-        tol != "auto"
-        or options.reads_snapshots
-        or not (chosen := choose_tol(layout, source, fixed))
-    ):
+    may_choose = tol == "auto" and not options.reads_snapshots
+    if not (chosen := choose_tol(layout, source, fixed) if may_choose else None):
         return model_with_warnings(fitted(DEFAULT_TOL if tol == "auto" else tol))
     model = fitted(chosen, looks_for_faint=False)  # that tolerance follows the errors already
     while tighter := tighter_tol(model):

@@ -47,10 +47,8 @@ def leave_one_out(field: FieldModel) -> Errors:
         raise InputError("Leave-one-out needs two runs or more. Validate against snapshots.")
     if not compressed.encoding.keeps_distances:
         return _decoded_leave_one_out(field)
-    norms, (nearest, mean) = (
-        np.linalg.norm(values, axis=1),
-        trivial_errors(field.runs, field.predictor.scaling),
-    )
+    norms = np.linalg.norm(values, axis=1)
+    nearest, mean = trivial_errors(field.runs, field.predictor.scaling)
     if (curves := left_out.curves) is None:
         assert not isinstance(left_out.predictions, Solutions)
         misses = miss_energies(compressed, left_out.predictions, values)

@@ -134,10 +134,8 @@ class Deviations:
         count = math.ceil(len(shares.runs) * math.prod(lengths) / _GROUP_VALUES)
         for group in np.array_split(np.arange(len(shares.runs)), min(count, len(shares.runs))):
             runs = shares.runs[group]
-            guessed, true = (
-                model.predictor.left_out.predictions[runs],
-                model.runs.coefficients[runs],
-            )
+            guessed = model.predictor.left_out.predictions[runs]
+            true = model.runs.coefficients[runs]
             if isinstance(guessed, np.ndarray):
                 misses = expand(guessed - true, times, space)
             else:

@@ -38,10 +38,8 @@ class RunWeights:
         weights = np.zeros((len(points), len(is_used)))
         if is_used.sum() == 1:
             return weights + is_used
-        centred, asked = (
-            self.scaling.centred(self.design.points[is_used]),
-            self.scaling.centred(points),
-        )
+        centred = self.scaling.centred(self.design.points[is_used])
+        asked = self.scaling.centred(points)
         kind, degree, solution, bumps = self._solved(is_used, centred)
         fitted, stretch = self._terms(asked, centred, kind, degree) @ solution, self.scaling.stretch
         weights[:, is_used] = bumps.added(

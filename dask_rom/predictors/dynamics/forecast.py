@@ -43,10 +43,8 @@ _UNRELATED = 1.0
 
 def passes_end(model: FieldModel, moments: Moments | None) -> bool:
     """Return whether some of the moments lie past the last snapshot."""
-    if (
-        moments is None or model.predictor.cost < Cost.INTEGRATION
-    ):  # beside dynamics, any other field is constant
-        return False
+    if moments is None or model.predictor.cost < Cost.INTEGRATION:
+        return False  # beside dynamics, any other field is constant
     return bool(moments.times.max() > np.asarray(model.runs.times).max())
 
 

@@ -140,10 +140,8 @@ class ReducedSolution:
         with np.errstate(all="ignore"):
             for step, out in zip(steps.tolist(), states, strict=True):
                 while now < step:
-                    now, state = (
-                        now + 1,
-                        stepped(state, self.operators, law.degree, law.implicitness),
-                    )
+                    now += 1
+                    state = stepped(state, self.operators, law.degree, law.implicitness)
                     limit = _BLOW_UP_FACTOR * size * max(1, now / self.clock.last)
                     if not state @ state <= limit**2:
                         raise BlowUpError(now)

@@ -39,7 +39,8 @@ def check(design: Design, layout: Layout | None, fixed: Interpolation) -> None:
     """Raise if it is plain, without the values, that no dynamics can be learned."""
     if layout:
         check_layout(layout)
-    check_runs(design)
+    else:
+        check_runs(design)
 
 
 def fit(runs: CompressedRuns, options: TrainingOptions) -> dict[str, Predictor] | str:

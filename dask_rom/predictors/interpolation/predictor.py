@@ -85,10 +85,8 @@ class InterpolatingPredictor:
     @cached_property
     def left_out(self) -> LeftOut:
         """How it predicts each run without that run."""
-        evidence, guesses = (
-            self.errors.evidence,
-            self.runs.coefficients - self.interpolant.residuals,
-        )
+        evidence = self.errors.evidence
+        guesses = self.runs.coefficients - self.interpolant.residuals
         return LeftOut(guesses, evidence.model, evidence.trivial)
 
     def coefficients(self, points: np.ndarray) -> np.ndarray:
@@ -99,11 +97,9 @@ class InterpolatingPredictor:
 
     def derivatives(self, points: np.ndarray, axis: int) -> np.ndarray | None:
         """Return the coefficients' derivative along a centred coordinate, if it has a formula."""
-        main, centred, stretch = (
-            self.interpolant,
-            self.scaling.centred(points),
-            self.scaling.stretch,
-        )
+        main = self.interpolant
+        centred = self.scaling.centred(points)
+        stretch = self.scaling.stretch
         parts = [group.interpolant for group in self.groups] or [main]
         if not all(part.is_one_kernel for part in parts):
             return None

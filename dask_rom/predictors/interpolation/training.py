@@ -21,10 +21,8 @@ def check(design: Design, layout: Layout | None, fixed: Interpolation) -> None:
 
 def fit(runs: CompressedRuns, options: TrainingOptions) -> dict[str, Predictor]:
     """Interpolate every field."""
-    fields, count = (
-        {name: runs.of_field(name) for name in runs.layout.fields},
-        runs.layout.design.count,
-    )
+    fields = {name: runs.of_field(name) for name in runs.layout.fields}
+    count = runs.layout.design.count
     is_worth_sending = count >= _SLOW_TO_TUNE and len(fields) > 1 and current_client()
     if not (is_worth_sending and tuning_bytes(count) < Memory.of_workers().per_task):
         return {

@@ -1,7 +1,7 @@
 """A remote file that is read in parts, and fetches little more than is read.
 
 fsspec's caches have one block size. For an HDF5 file with a group for each step, whose metadata is
-scattered, they fetch over seven times the bytes or make over ten times the requests.
+scattered, they fetch over six times as many bytes, or make over ten times the requests.
 """
 
 import io

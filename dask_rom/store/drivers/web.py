@@ -111,10 +111,8 @@ class Web(Driver):
             headers |= {"Range": f"bytes={span}", "Accept-Encoding": "identity"}
 
         async def get() -> Any:
-            session, address = (
-                await self.fs.set_session(),
-                self.fs.encode_url(quote(url, _UNQUOTED)),
-            )
+            session = await self.fs.set_session()
+            address = self.fs.encode_url(quote(url, _UNQUOTED))
             async with session.get(address, **self._options | {"headers": headers}) as answer:
                 if target is not None and answer.ok:
                     async for piece in answer.content.iter_any():

@@ -171,10 +171,8 @@ class SnapshotStore:
     ) -> xr.Dataset:
         """Return these runs, or all, as a lazy Dataset. Raises if any is unfinished."""
         runs = self._finished(runs, skip_failed)
-        dataset, records = (
-            self.coordinates.isel(run=runs, missing_dims="ignore"),
-            self.records(runs),
-        )
+        dataset = self.coordinates.isel(run=runs, missing_dims="ignore")
+        records = self.records(runs)
         known = {}
         for name, array in self.fields.items():
             numbers = range(math.prod(array.spec.grid[1:]))

@@ -6,7 +6,7 @@ from typing import Any
 
 from vtkmodules.vtkCommonDataModel import vtkCompositeDataSet
 
-from dask_rom.formats.readers.meshes.messages import UnreadableMeshError
+from dask_rom.formats.readers.meshes.messages import MeshError
 
 #: A message lists no more blocks than this.
 _LISTED = 20
@@ -40,15 +40,13 @@ def leaves_of(data: Any, path: BlockPath) -> Iterator[Leaf]:
         for number in range(data.GetNumberOfPartitionedDataSets()):
             yield from leaves_of(data.GetPartitionedDataSet(number), (*path, _name(data, number)))
     else:
-        raise UnreadableMeshError(
-            f"it holds a {data.GetClassName()}. Save it as an unstructured grid"
-        )
+        raise MeshError(f"it holds a {data.GetClassName()}. Save it as an unstructured grid")
 
 
 def choose_blocks(leaves: Sequence[Leaf], block: str | None) -> tuple[list[Leaf], list[str]]:
     """Return the named block, or else the volumes without their boundaries; and what is left."""
     if not leaves:
-        raise UnreadableMeshError("there is no mesh in it")
+        raise MeshError("there is no mesh in it")
     if block is not None:
         paths = paths_named([leaf.path for leaf in leaves], block)
         return [leaf for leaf in leaves if leaf.path in paths], []
@@ -79,12 +77,12 @@ def listed(leaves: Sequence[Leaf]) -> str:
 def paths_named(paths: Sequence[BlockPath], block: str) -> list[BlockPath]:
     """Return the block or group with this path, or else all with this name at any depth."""
     if not any(paths):
-        raise UnreadableMeshError("it has no blocks to choose from")
+        raise MeshError("it has no blocks to choose from")
     texts, wanted = {path: f"/{'/'.join(path)}/" for path in paths}, f"/{block.strip('/')}/"
     chosen = [path for path in texts if texts[path].startswith(wanted)]
     chosen = chosen or [path for path in texts if wanted in texts[path]]
     if not chosen:
-        raise UnreadableMeshError(f"it has no block {block!r}. Its blocks are {_listed(paths)}")
+        raise MeshError(f"it has no block {block!r}. Its blocks are {_listed(paths)}")
     return chosen
 
 

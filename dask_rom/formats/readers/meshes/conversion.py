@@ -8,7 +8,7 @@ import numpy as np
 from dask_rom.formats.cells import AXES, CELLS, COMPONENTS, CURVING, POSITION
 from dask_rom.formats.readers.meshes.blocks import Leaf, listed
 from dask_rom.formats.readers.meshes.geometry import checksums_of, geometry_of
-from dask_rom.formats.readers.meshes.messages import Detail, Labelled, Step, UnreadableMeshError
+from dask_rom.formats.readers.meshes.messages import Detail, Labelled, MeshError, Step
 from dask_rom.formats.readers.meshes.openers.base import Reading, arrays_in
 from dask_rom.formats.readers.meshes.openers.plain import as_text, as_values, field_data
 
@@ -120,7 +120,7 @@ def _arrays(mesh: Any, notes: list[str]) -> _Arrays:
             elif not array.IsNumeric():
                 notes.append(f"The field {name!r} holds text, and is left out.")
             elif array.GetNumberOfTuples() != count:
-                raise UnreadableMeshError(
+                raise MeshError(
                     f"{name!r} has {array.GetNumberOfTuples()} values for {count} {place}s"
                 )
             elif count:
@@ -146,9 +146,7 @@ def _joined(leaves: Sequence[Leaf], tables: Sequence[_Arrays], notes: list[str])
     shared = {key for key, _ in set.intersection(*widths)}
     if lost := sorted({name for table in tables for _, name in table.keys() - shared}):
         if not shared:
-            raise UnreadableMeshError(
-                f"its blocks share no field. Choose one with --block: {listed(leaves)}"
-            )
+            raise MeshError(f"its blocks share no field. Choose one with --block: {listed(leaves)}")
         notes.append(
             f"Only some of the blocks {listed(leaves)} hold {', '.join(map(repr, lost))}, which "
             "is left out. Choose a block with --block."
@@ -156,7 +154,7 @@ def _joined(leaves: Sequence[Leaf], tables: Sequence[_Arrays], notes: list[str])
     joined = {}
     for key in (key for key in tables[0] if key in shared):
         if len(orders := {table[key].components for table in tables} - {()}) > 1:
-            raise UnreadableMeshError(f"its blocks differ in the components of {key[1]!r}")
+            raise MeshError(f"its blocks differ in the components of {key[1]!r}")
         values = np.concatenate([table[key].values for table in tables])
         joined[key] = _Array(values, next(iter(orders), ()))
     return joined

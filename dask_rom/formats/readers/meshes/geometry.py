@@ -9,12 +9,7 @@ import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
 
 from dask_rom.formats.cells import AXES, POLYHEDRON, Cells
-from dask_rom.formats.readers.meshes.messages import (
-    Detail,
-    Labelled,
-    MeshChecksums,
-    UnreadableMeshError,
-)
+from dask_rom.formats.readers.meshes.messages import Detail, Labelled, MeshChecksums, MeshError
 
 #: Pixels and voxels, with the quadrilateral or hexahedron that each is, and its corners' order.
 _BOXES = {8: (9, [0, 1, 3, 2]), 11: (12, [0, 1, 3, 2, 4, 5, 7, 6])}
@@ -129,7 +124,7 @@ def _cells(mesh: Any) -> Cells:
     types, count = _types(mesh), mesh.GetNumberOfPoints()
     sizes, nodes = _sizes_and_items(mesh.GetCells(), count)
     if len(types) != len(sizes) or sizes.sum() != len(nodes) or sizes.min() < 0:
-        raise UnreadableMeshError("its list of cells is damaged")
+        raise MeshError("its list of cells is damaged")
     if POLYHEDRON not in types:
         return Cells(types, sizes, nodes)
     face_sizes, face_nodes = _sizes_and_items(mesh.GetPolyhedronFaces(), count)
@@ -144,7 +139,7 @@ def _sizes_and_items(cells: Any, limit: int) -> tuple[np.ndarray, np.ndarray]:
     """Return a cell array's contents. VTK does not check that they are below `limit`."""
     items = _array(cells.GetConnectivityArray())
     if items.size and not 0 <= items.min() <= items.max() < limit:
-        raise UnreadableMeshError("its cells refer to nodes that it does not have")
+        raise MeshError("its cells refer to nodes that it does not have")
     sizes = np.diff(_array(cells.GetOffsetsArray())).astype(np.int32)
     return sizes, items.astype(np.int32 if limit < 2**31 else np.int64, copy=False)
 

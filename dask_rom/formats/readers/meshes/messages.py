@@ -11,7 +11,7 @@ Detail = Literal["fields", "nodes", "cells"]
 Labelled = tuple[tuple[str, ...], np.ndarray]
 
 
-class UnreadableMeshError(Exception):
+class MeshError(Exception):
     """A file cannot be read, or holds no whole mesh."""
 
 

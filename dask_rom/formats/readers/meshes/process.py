@@ -17,7 +17,7 @@ from contextlib import suppress
 
 from dask_rom.errors import require_module
 from dask_rom.formats.readers.meshes.kinds import KINDS
-from dask_rom.formats.readers.meshes.messages import Question, Step, UnreadableMeshError
+from dask_rom.formats.readers.meshes.messages import MeshError, Question, Step
 
 #: Long enough to bridge the gap between tasks; then the process gives its memory back.
 _IDLE_SECONDS = 5
@@ -31,7 +31,7 @@ _IDLE_LOCK = threading.Lock()
 
 
 def ask_vtk(question: Question) -> Step:
-    """Return a step of a mesh. Raises `UnreadableMeshError` if VTK crashes, fails or warns."""
+    """Return a step of a mesh. Raises `MeshError` if VTK crashes, fails or warns."""
     for module in ("vtkmodules", *KINDS[question.parts[0].kind].needs):
         if importlib.util.find_spec(module) is None:
             require_module(module.removesuffix("modules"), "vtk", "Reading this mesh")
@@ -78,16 +78,16 @@ class _Process:
             answer = None
         printed = self._printed()
         if complaint := _COMPLAINT.search(printed):
-            raise UnreadableMeshError(f"VTK says: {complaint[1].strip():.300}")
+            raise MeshError(f"VTK says: {complaint[1].strip():.300}")
         if answer is None:
             last_words = " ".join(printed.split())[-200:]
-            raise UnreadableMeshError(
+            raise MeshError(
                 f"VTK crashed or hung, with status {self._child.wait()}"
                 f"{last_words and f' ({last_words})'}. The file may be damaged or cut short, or "
                 "too large for the memory"
             )
         if isinstance(answer, str):
-            raise UnreadableMeshError(answer)
+            raise MeshError(answer)
         return answer
 
     def is_running(self) -> bool:

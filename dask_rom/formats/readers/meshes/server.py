@@ -16,7 +16,7 @@ from dask_rom.errors import DaskRomError
 from dask_rom.formats.readers.meshes.blocks import Leaf, choose_blocks
 from dask_rom.formats.readers.meshes.conversion import to_step
 from dask_rom.formats.readers.meshes.kinds import KINDS
-from dask_rom.formats.readers.meshes.messages import Part, Question, Step, UnreadableMeshError
+from dask_rom.formats.readers.meshes.messages import MeshError, Part, Question, Step
 from dask_rom.formats.readers.meshes.openers.base import Opener, Reading
 
 #: VTK can loop for ever on a damaged file. Any file gets this much processor time.
@@ -42,7 +42,7 @@ class _Server:
             self._files += [_open(part, question.block) for part in question.parts]
             self._key = key
         if any(question.step >= max(1, len(file.times)) for file in self._files):
-            raise UnreadableMeshError(f"it has no step {question.step} any more")
+            raise MeshError(f"it has no step {question.step} any more")
         if question.step not in self._latest:
             self._latest.clear()
             self._latest[question.step] = [file.read(question.step) for file in self._files]
@@ -100,7 +100,7 @@ def serve() -> None:
             _limit_time(question)
             pickle.dump(server.answer(question), answers, protocol=5)
         except Exception as error:
-            is_ours = isinstance(error, UnreadableMeshError | DaskRomError)
+            is_ours = isinstance(error, MeshError | DaskRomError)
             pickle.dump(str(error) if is_ours else repr(error), answers)
         answers.flush()
 

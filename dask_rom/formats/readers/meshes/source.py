@@ -40,7 +40,7 @@ class MeshSource:
         parts, version = self._local(group)
         try:
             return ask_vtk(Question(parts, version, self._block, inner, detail))
-        except messages.UnreadableMeshError as error:
+        except messages.MeshError as error:
             reason = str(error).rstrip(".")
             raise InputError(f"Cannot read {self._groups[group][0].location}: {reason}.") from None
 

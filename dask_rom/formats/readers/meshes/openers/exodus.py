@@ -17,7 +17,7 @@ from dask_rom.formats.cells import COMPONENTS
 from dask_rom.formats.readers.arrays import netcdf_classic
 from dask_rom.formats.readers.meshes.blocks import Leaf, leaves_of
 from dask_rom.formats.readers.meshes.kinds import exodus_pieces
-from dask_rom.formats.readers.meshes.messages import Part, UnreadableMeshError
+from dask_rom.formats.readers.meshes.messages import MeshError, Part
 from dask_rom.formats.readers.meshes.openers.base import (
     Reading,
     arrays_in,
@@ -54,11 +54,11 @@ class ExodusFile:
         for piece in pieces or [path]:
             _check_whole(piece)
         if len({_times(piece) for piece in pieces}) > 1:
-            raise UnreadableMeshError("its pieces have different times")
+            raise MeshError("its pieces have different times")
         self._path = (pieces or [path])[0]
         with netCDF4.Dataset(self._path) as file:
             if "time_whole" in file.variables and np.ma.is_masked(file["time_whole"][:]):
-                raise UnreadableMeshError("it is cut short: one of its times was never written")
+                raise MeshError("it is cut short: one of its times was never written")
             self._nodes = None if pieces else _nodes(file)
             self._names = [_names(file, f"name_{place}_var") for place in ("nod", "elem")]
             names = _names(file, "name_glo_var")
@@ -188,4 +188,4 @@ def _check_whole(path: Path) -> None:
             try:
                 netcdf_classic.read_header(file, path.stat().st_size, path.name)
             except (InputError, LookupError):
-                raise UnreadableMeshError("it is cut short or damaged") from None
+                raise MeshError("it is cut short or damaged") from None

@@ -11,7 +11,7 @@ import numpy as np
 
 from dask_rom.formats.readers.meshes.blocks import BlockPath, Leaf, paths_named
 from dask_rom.formats.readers.meshes.kinds import foam_times, is_processor
-from dask_rom.formats.readers.meshes.messages import Part, UnreadableMeshError
+from dask_rom.formats.readers.meshes.messages import MeshError, Part
 from dask_rom.formats.readers.meshes.openers.base import Reading
 from dask_rom.formats.readers.meshes.openers.foam_region import CELLS, CLOUDS, Region
 from dask_rom.formats.readers.meshes.openers.foam_syntax import NotPlain
@@ -60,7 +60,7 @@ class FoamCase:
                     max(part.mesh_at(time).neighbours, default=0) >= len(parts)
                     and part.root != part.case
                 ):
-                    raise UnreadableMeshError(f"it lacks processor{len(parts)}")
+                    raise MeshError(f"it lacks processor{len(parts)}")
                 unread |= part.unread
                 notes += part.notes
                 for block in part.blocks(time) if self._block is None else ():
@@ -130,5 +130,5 @@ def _region_names(root: Path) -> list[str]:
         names |= {"" for _ in folder.glob("polyMesh/faces*")}
         names |= {faces.parents[1].name for faces in folder.glob("*/polyMesh/faces*")}
     if not names:
-        raise UnreadableMeshError("it has no mesh in constant/polyMesh")
+        raise MeshError("it has no mesh in constant/polyMesh")
     return sorted(names)

@@ -10,7 +10,7 @@ import numpy as np
 from vtkmodules.vtkCommonDataModel import vtkPolyData
 
 from dask_rom.formats.readers.meshes.blocks import leaves_of
-from dask_rom.formats.readers.meshes.messages import UnreadableMeshError
+from dask_rom.formats.readers.meshes.messages import MeshError
 from dask_rom.formats.readers.meshes.openers.base import as_cell_array, as_points
 from dask_rom.formats.readers.meshes.openers.foam_syntax import Entries, FoamFile
 from dask_rom.formats.readers.meshes.openers.plain import new_reader
@@ -49,7 +49,7 @@ class PolyMesh:
         mesh = self._cells.NewInstance()
         mesh.CopyStructure(self._cells)
         if mesh.GetNumberOfPoints() != len(nodes := self.nodes(points)):
-            raise UnreadableMeshError(f"{points} does not have the nodes of its mesh")
+            raise MeshError(f"{points} does not have the nodes of its mesh")
         mesh.SetPoints(as_points(nodes))
         return mesh
 
@@ -99,7 +99,7 @@ class PolyMesh:
             reader.CreateCellToPointOff()
             reader.Update()
         if (leaf := next(leaves_of(reader.GetOutput(), ()), None)) is None:
-            raise UnreadableMeshError(f"VTK finds no cells in {self.files['faces'].parent}")
+            raise MeshError(f"VTK finds no cells in {self.files['faces'].parent}")
         return leaf.mesh
 
     def _open(self, name: str) -> FoamFile:

@@ -10,7 +10,7 @@ from vtkmodules.vtkCommonDataModel import vtkPolyData
 
 from dask_rom.formats.cells import COMPONENTS
 from dask_rom.formats.readers.meshes.blocks import BlockPath
-from dask_rom.formats.readers.meshes.messages import UnreadableMeshError
+from dask_rom.formats.readers.meshes.messages import MeshError
 from dask_rom.formats.readers.meshes.openers.base import add_array, as_cell_array, as_points
 from dask_rom.formats.readers.meshes.openers.foam_mesh import TOPOLOGY, PolyMesh
 from dask_rom.formats.readers.meshes.openers.foam_syntax import (
@@ -53,9 +53,7 @@ class _Field:
             rows = numbers_in(given, self.path).reshape(1, -1)
             rows = rows.reshape(-1, WIDTHS[self.kind]) if is_listed else rows.repeat(count, axis=0)
         if rows.shape != (count, WIDTHS[self.kind]):
-            raise UnreadableMeshError(
-                f"{self.path} has {rows.size} numbers for {count} of {self.kind}"
-            )
+            raise MeshError(f"{self.path} has {rows.size} numbers for {count} of {self.kind}")
         if "referenceLevel" in self.entries:
             rows = rows + numbers_in(self.entries["referenceLevel"], self.path)
         return rows
@@ -160,7 +158,7 @@ class Region:
 
     def _cloud(self, files: dict[str, Path]) -> Any:
         if files and "positions" not in files:
-            raise UnreadableMeshError("its cloud has no file of positions. Run reconstructPar")
+            raise MeshError("its cloud has no file of positions. Run reconstructPar")
         places = FoamFile(files["positions"], self.case).positions() if files else np.empty((0, 3))
         mesh = vtkPolyData()
         mesh.SetPoints(as_points(places))
@@ -184,9 +182,7 @@ class Region:
             for path in (folder / self.name / "polyMesh" / (name + end) for end in ("", ".gz")):
                 if path.is_file():
                     return path
-        raise UnreadableMeshError(
-            f"it lacks {Path(self.root.name, 'constant', self.name, 'polyMesh', name)}"
-        )
+        raise MeshError(f"it lacks {Path(self.root.name, 'constant', self.name, 'polyMesh', name)}")
 
 
 def _matches(pattern: str, name: str) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_rom.formats.readers.meshes.messages import UnreadableMeshError
+from dask_rom.formats.readers.meshes.messages import MeshError
 from dask_rom.formats.readers.text.fortran import read_numbers, to_float
 
 #: The numbers in a value of each type.
@@ -33,7 +33,7 @@ _INCLUDES = ("#include", "#sinclude", "#includeIfPresent")
 Entries = dict[str, Any]
 
 
-class NotPlain(UnreadableMeshError):
+class NotPlain(MeshError):
     """Only OpenFOAM itself can tell a value."""
 
 
@@ -115,7 +115,7 @@ class FoamFile:
             )
         places = read_numbers(b" ".join(re.findall(rb"\(([^)]*)\)", body)), 0)
         if len(places) != 3 * count:
-            raise UnreadableMeshError(f"{self.path} does not give its particles' x, y and z")
+            raise MeshError(f"{self.path} does not give its particles' x, y and z")
         return places.reshape(count, 3)
 
     def _count(self) -> int | None:
@@ -200,8 +200,8 @@ class FoamFile:
     def _name(self) -> str:
         return "/".join(self.path.parts[-2:])
 
-    def _cut_short(self) -> UnreadableMeshError:
-        return UnreadableMeshError(f"{self._name} is cut short or damaged")
+    def _cut_short(self) -> MeshError:
+        return MeshError(f"{self._name} is cut short or damaged")
 
 
 def _looked_up(word: str, scopes: list[Entries]) -> Any:

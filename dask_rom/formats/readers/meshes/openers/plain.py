@@ -12,7 +12,7 @@ from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 from dask_rom.formats.cells import COMPONENTS
 from dask_rom.formats.readers.meshes.blocks import Leaf, fluent_cell_zones, leaves_of
 from dask_rom.formats.readers.meshes.kinds import KINDS
-from dask_rom.formats.readers.meshes.messages import Part, UnreadableMeshError
+from dask_rom.formats.readers.meshes.messages import MeshError, Part
 from dask_rom.formats.readers.meshes.openers.base import (
     Reading,
     arrays_in,
@@ -81,12 +81,12 @@ class PlainFile:
         self.times, self._notes = times_of(self._reader), list[str]()
         lists = ensight_times(part.path) if part.kind == "ensight" else set()
         if len(lists) > 1:  # VTK would repeat each variable at the times of the others
-            raise UnreadableMeshError("its time sets differ. Write a case file for each")
+            raise MeshError("its time sets differ. Write a case file for each")
         self._notes += [note for times in lists for note in notes_on_order(times)]
         # VTK would give the first solution at every time.
         if part.kind == "cgns" and self.times[1:] and (count := untimed_solutions(part.path)):
             if count > 1:
-                raise UnreadableMeshError(
+                raise MeshError(
                     "it lacks the FlowSolutionPointers that give each solution its time"
                 )
             self.times = ()
@@ -155,4 +155,4 @@ def _check_sections_closed(path: Path) -> None:
     with path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - _TAIL_BYTES))
         if not file.read().rstrip().endswith(b")"):
-            raise UnreadableMeshError(f"{path.name} is cut short")
+            raise MeshError(f"{path.name} is cut short")

@@ -18,7 +18,7 @@ from vtkmodules.vtkCommonDataModel import vtkStructuredGrid, vtkUnstructuredGrid
 
 from dask_rom.formats.cells import POLYHEDRON
 from dask_rom.formats.readers.meshes.blocks import Leaf
-from dask_rom.formats.readers.meshes.messages import Part, UnreadableMeshError
+from dask_rom.formats.readers.meshes.messages import MeshError, Part
 from dask_rom.formats.readers.meshes.openers.base import (
     Reading,
     add_array,
@@ -67,7 +67,7 @@ class _Zone:
 
     def count(self, *keys: str, default: int = 0) -> int:
         if not (text := self.entry(*keys) or str(default)).isdecimal():
-            raise UnreadableMeshError(f"{keys[0]}={text:.20} in a zone's header is not a count")
+            raise MeshError(f"{keys[0]}={text:.20} in a zone's header is not a count")
         return int(text)
 
     @property
@@ -99,7 +99,7 @@ class TecplotFile:
     def __init__(self, part: Part, block: str | None) -> None:
         data = Path(part.path).read_bytes()
         if data.startswith(b"#!TDV"):
-            raise UnreadableMeshError("only Tecplot's text format is read. Save it as text")
+            raise MeshError("only Tecplot's text format is read. Save it as text")
         text = re.sub(r"\n[ \t]*#.*", "", "\n" + decode(data, "it")[0])
         self._names: list[str] = []
         self._zones: list[_Zone] = []
@@ -108,7 +108,7 @@ class TecplotFile:
         for keyword, rest in zip(records[::2], records[1::2], strict=True):
             self._take(keyword.upper(), rest)
         if not self._names or not self._zones:
-            raise UnreadableMeshError("it lacks Tecplot's VARIABLES or ZONE line")
+            raise MeshError("it lacks Tecplot's VARIABLES or ZONE line")
         self._axes, self._notes = _axes(self._names)
         # Strand 0 is that of the zones which stand still, and Tecplot gives those the time 0.
         is_stranded = any(zone.count("STRANDID") for zone in self._zones)
@@ -156,9 +156,7 @@ class TecplotFile:
         if keyword == "VARIABLES":
             names = _names(rest)
             if self._names not in ([], names):
-                raise UnreadableMeshError(
-                    "its zones have different VARIABLES. Save a file for each"
-                )
+                raise MeshError("its zones have different VARIABLES. Save a file for each")
             self._names = names
         elif keyword == "DATASETAUXDATA" and (entry := _ENTRY.match(rest)):
             self._settings[entry[2]] = entry[3].strip('"')
@@ -178,9 +176,7 @@ class TecplotFile:
         nodes, centred = np.zeros((zone.sizes[0], 3)), _centred(zone)
         for column, axis in self._axes.items():
             if column in centred:
-                raise UnreadableMeshError(
-                    f"its coordinate {self._names[column]} is not at the nodes"
-                )
+                raise MeshError(f"its coordinate {self._names[column]} is not at the nodes")
             nodes[:, axis] = columns.get(column, 0)
         if zone.element:
             mesh = self._elements(number)
@@ -208,9 +204,7 @@ class TecplotFile:
             raise _cut_short(number, len(values), sum(lengths))
         values, rest = np.split(values, [sum(lengths)])
         if len(rest) and not zone.element and not zone.count("FACENEIGHBORCONNECTIONS"):
-            raise UnreadableMeshError(
-                f"zone {number + 1} has {len(rest)} numbers more than its header says"
-            )
+            raise MeshError(f"zone {number + 1} has {len(rest)} numbers more than its header says")
         if self._is_in_blocks(zone, len(own)):
             columns = dict(zip(own, np.split(values, np.cumsum(lengths)[:-1]), strict=False))
         else:
@@ -219,17 +213,13 @@ class TecplotFile:
             theirs = self._columns(source)[0]
             columns |= {i: theirs[i] for i, at in shared.items() if at == source and i in theirs}
         if any(len(values) != zone.sizes[i in centred] for i, values in columns.items()):
-            raise UnreadableMeshError(
-                f"zone {number + 1} shares a variable with a zone of another size"
-            )
+            raise MeshError(f"zone {number + 1} shares a variable with a zone of another size")
         return columns, rest
 
     def _is_in_blocks(self, zone: _Zone, width: int) -> bool:
         if packing := zone.entry("DATAPACKING", "F"):
             if "POINT" in packing and _centred(zone):
-                raise UnreadableMeshError(
-                    "a zone has values on its cells, and so cannot be packed by POINT"
-                )
+                raise MeshError("a zone has values on its cells, and so cannot be packed by POINT")
             return "BLOCK" in packing
         if _centred(zone) or zone.element.startswith("POLY"):
             return True
@@ -247,7 +237,7 @@ class TecplotFile:
         for listed, source in re.findall(r"(\[.*?\])\s*(?:=\s*(\d+))?", zone.entry("VARSHARELIST")):
             shared |= dict.fromkeys(_listed(listed), int(source or number) - 1)
         if not all(0 <= source < number for source in shared.values()):
-            raise UnreadableMeshError(f"zone {number + 1} shares variables with no zone before it")
+            raise MeshError(f"zone {number + 1} shares variables with no zone before it")
         return {i: self._zones[at].sources.get(i, at) for i, at in shared.items()}
 
     def _elements(self, number: int) -> Any:
@@ -256,31 +246,27 @@ class TecplotFile:
             "CONNECTIVITYSHAREZONE", default=number * ("FECONNECT" in zone.entry("D"))
         ):
             if source > number:
-                raise UnreadableMeshError(
-                    f"zone {number + 1} shares its elements with no zone before it"
-                )
+                raise MeshError(f"zone {number + 1} shares its elements with no zone before it")
             number, zone = source - 1, self._zones[source - 1]
         rest, count = self._columns(number)[1], zone.sizes[1]
         if (rest != np.round(rest)).any():
-            raise UnreadableMeshError(f"zone {number + 1} has more values than its header says")
+            raise MeshError(f"zone {number + 1} has more values than its header says")
         if zone.element.startswith("POLY"):
             return _polytopes(zone, rest.astype(np.int64), number)
         if zone.element not in _ELEMENTS:
-            raise UnreadableMeshError(f"its zones of the type {zone.element:.20} are not read")
+            raise MeshError(f"its zones of the type {zone.element:.20} are not read")
         kind, corners = _ELEMENTS[zone.element]
         if len(rest) < count * corners:
             raise _cut_short(number, len(rest), count * corners)
         if len(rest) > count * corners and not zone.count("FACENEIGHBORCONNECTIONS"):
-            raise UnreadableMeshError(f"zone {number + 1} has more numbers than its header says")
+            raise MeshError(f"zone {number + 1} has more numbers than its header says")
         mesh = vtkUnstructuredGrid()
         mesh.SetCells(kind, as_cell_array(np.full(count, corners), rest[: count * corners] - 1))
         return mesh
 
 
-def _cut_short(number: int, count: int, needed: int) -> UnreadableMeshError:
-    return UnreadableMeshError(
-        f"it is cut short: zone {number + 1} has {count} of {needed} numbers"
-    )
+def _cut_short(number: int, count: int, needed: int) -> MeshError:
+    return MeshError(f"it is cut short: zone {number + 1} has {count} of {needed} numbers")
 
 
 def _is_number(text: str) -> bool:
@@ -292,7 +278,7 @@ def _names(text: str) -> list[str]:
     words = re.findall(rf"""{_QUOTED}|'[^']*'|[^\s,"=]+""", text)
     names = [word[1:-1] if word[0] in "\"'" else word.upper() for word in words]
     if repeated := [name for name in names if names.count(name) > 1]:
-        raise UnreadableMeshError(
+        raise MeshError(
             f"it has two variables called {repeated[0]!r}. Without quotes, case is ignored"
         )
     return names
@@ -368,6 +354,6 @@ def _ring(edges: list[list[int]]) -> Iterator[int]:
     for _ in range(len(edges := list(edges))):
         yield node
         if (edge := next((edge for edge in edges if node in edge), None)) is None:
-            raise UnreadableMeshError("the edges of one of its polygons do not close")
+            raise MeshError("the edges of one of its polygons do not close")
         edges.remove(edge)
         node = sum(edge) - node

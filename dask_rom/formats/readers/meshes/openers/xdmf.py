@@ -21,7 +21,7 @@ from lxml import etree
 from dask_rom.formats.cells import COMPONENTS
 from dask_rom.formats.readers.meshes.blocks import Leaf
 from dask_rom.formats.readers.meshes.geometry import checksums_of
-from dask_rom.formats.readers.meshes.messages import Part, UnreadableMeshError
+from dask_rom.formats.readers.meshes.messages import MeshError, Part
 from dask_rom.formats.readers.meshes.openers.base import (
     Reading,
     fields_on,
@@ -101,7 +101,7 @@ class XdmfFile:
             self._notes.append("An XDMF series states no times, so its steps are counted from 0.")
             times = list(range(len(members)))
         if is_series and len(times) > 1 and len(times) != len(members):
-            raise UnreadableMeshError(f"a series lists {len(times)} times for {len(members)} grids")
+            raise MeshError(f"a series lists {len(times)} times for {len(members)} grids")
         seen: Counter[str] = Counter()
         for number, member in enumerate(members):
             own = self._times_in(member)[:1] or times[number:] or times or [time]
@@ -131,13 +131,13 @@ class XdmfFile:
             return element
         path = (element.text or "").strip() if reference.upper() == "XML" else reference
         if not (found := self._root.xpath(path)) or depth > _DEEPEST:
-            raise UnreadableMeshError(f"the reference {path!r:.100} leads nowhere")
+            raise MeshError(f"the reference {path!r:.100} leads nowhere")
         return self._target(found[0], depth + 1)
 
     def _written_out(self, element: Any, depth: int = 0) -> Any:
         """Return a copy without references, in which each item has the type of its values."""
         if depth > _DEEPEST:
-            raise UnreadableMeshError("its references lead in a circle")
+            raise MeshError("its references lead in a circle")
         element = self._target(element)
         if element.tag == "DataItem" and element.find("DataItem") is None:
             return _typed(element)
@@ -170,7 +170,7 @@ class XdmfFile:
         reader.Update()
         mesh = reader.GetOutputDataObject(0)
         if mesh is None or not mesh.IsA("vtkDataSet"):
-            raise UnreadableMeshError(f"VTK finds no mesh in its grid {'/'.join(grid.path)!r}")
+            raise MeshError(f"VTK finds no mesh in its grid {'/'.join(grid.path)!r}")
         for array in fields_on(mesh):
             if array.GetName() in shaped:
                 name_components(array, COMPONENTS.get(array.GetNumberOfComponents(), ()))
@@ -179,10 +179,8 @@ class XdmfFile:
 
 def _apart_from(timed: list[_LeafGrid], meshes: dict[_LeafGrid, Any]) -> list[_LeafGrid]:
     """Return the grids that share neither mesh nor field with these, as DOLFINx's tags may not."""
-    prints, fields = (
-        {checksums_of(meshes[g]) for g in timed},
-        {f for g in timed for f in g.fields},
-    )
+    prints = {checksums_of(meshes[g]) for g in timed}
+    fields = {f for g in timed for f in g.fields}
     return [g for g in meshes if not g.fields & fields and checksums_of(meshes[g]) not in prints]
 
 
@@ -208,7 +206,7 @@ def _document(path: Path) -> Any:
             tree = etree.fromstring(_text_of(path), parser, base_url=path.name).getroottree()
             tree.xinclude()
     except etree.LxmlError as error:
-        raise UnreadableMeshError(f"its XML is damaged ({error})") from None
+        raise MeshError(f"its XML is damaged ({error})") from None
     return tree.getroot()
 
 
@@ -251,7 +249,7 @@ def _typed(item: Any) -> Any:
         path, name = _dataset(item)
         with h5py.File(path, "r", locking=False) as file:
             if not isinstance(found := file.get(name), h5py.Dataset):
-                raise UnreadableMeshError(f"{path} lacks {name}")
+                raise MeshError(f"{path} lacks {name}")
             shape, size, dtype = found.shape, found.size, found.dtype
         if item.getparent().tag == "DataItem" and len(shape) == len(_shape(item)):
             copy.set("Dimensions", " ".join(map(str, shape)))  # a part is taken of it
@@ -273,5 +271,5 @@ def _typed(item: Any) -> Any:
         size, copy.text = values.size, " ".join(map(repr, whole.tolist()))
         copy.set("Precision", item.get("Precision", "8" if _is_float(item) else "4"))
     if size != count:
-        raise UnreadableMeshError(f"{name} has {size} values, where its Dimensions say {count}")
+        raise MeshError(f"{name} has {size} values, where its Dimensions say {count}")
     return copy
