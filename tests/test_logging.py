@@ -26,7 +26,7 @@ def test_a_fit_logs_its_choices_and_their_reasons(log):
     assert f"u: compressing to tol={model.tol:g}, with a basis for each axis" in log.messages
     assert f"u: {model.interpolation['u']}; median leave-one-out error" in log.text
     assert re.search(r"u: read in 7 block\(s\)", log.text)
-    assert re.search("u: not aligned, (since|for)", log.text)
+    assert re.search("u: not aligned, since", log.text)
     assert re.search("Leave-one-out error .*, which is not clearly better: linear", log.text)
 
 

@@ -49,7 +49,7 @@ def cluster(workers: int | None, memory_limit: str | None, scheduler: str | None
                 local = stack.enter_context(_start(workers, memory_limit))
                 client = stack.enter_context(Client(local))
         if workers != 0 and logger.isEnabledFor(logging.INFO):
-            _log_cluster(client, stack)
+            _log_cluster(client)
         try:
             yield
         except KeyboardInterrupt:
@@ -86,13 +86,12 @@ def _start(workers: int | None, memory_limit: str | None) -> Iterator[LocalClust
         yield local
 
 
-def _log_cluster(client: Client, stack: ExitStack) -> None:
+def _log_cluster(client: Client) -> None:
     """Say what the cluster is, and have its workers send their retries to our log."""
     logger.info("The cluster has %d threads", sum(client.nthreads().values()))
     if find_spec("bokeh"):
         logger.info("Its dashboard is at %s", client.dashboard_link)
-    client.forward_logging("dask_rom")
-    stack.callback(client.unforward_logging, "dask_rom")
+    client.forward_logging("dask_rom")  # undoing it would cut off other clients too
 
 
 def _join(scheduler: str) -> Client:

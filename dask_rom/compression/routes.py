@@ -16,6 +16,7 @@ from dask_rom.compression.plan import Form, Job, forms_for
 from dask_rom.compression.sample import check_compressible
 from dask_rom.compression.tiles.scratch import Scratch
 from dask_rom.compression.tiles.tiled_field import TiledField
+from dask_rom.compression.tiles.tiling import LONG_AXIS
 from dask_rom.errors import ResourceError, TooLargeError
 from dask_rom.snapshots.layout import FieldLayout, Layout
 from dask_rom.snapshots.source import Blocks, Chunks, Source
@@ -90,9 +91,12 @@ class Routes:
             self._jobs[name] = jobs[max(begun, default=0) :]
             self._last_resort[name] = job(Form.AXES, False)
             if begun:
-                logger.info("%s: going on from the compressed runs in the checkpoint", name)
-            elif jobs[0].form is not Form.AXES:
-                logger.info("%s: an axis is too long for its basis to be held in memory", name)
+                known = saved.intersection(self._jobs[name][0].saved_names(run_ids[name]))
+                logger.info("%s: the checkpoint has %d of its %d runs", name, len(known), runs)
+            elif saved:
+                logger.info("%s: the checkpoint has none of these runs at this tol", name)
+            if jobs[0].form is not Form.AXES:
+                logger.info("%s: it is large, and has an axis of over %d cells", name, LONG_AXIS)
 
     def follow(self, attempt: Callable[[dict[str, Job]], None]) -> None:
         """Call `attempt` with each field's job, moving a field on whenever it proves too large."""

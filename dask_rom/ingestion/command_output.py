@@ -21,6 +21,7 @@ from dask_rom.ingestion.pipeline.outline import (
     add_given,
     describe_runs,
     listed_in,
+    read_first,
     split_coordinates,
     with_times,
 )
@@ -135,8 +136,8 @@ class CommandOutput:
 
     def _describe(self, entries: Sequence[Entry], wanted: Wanted) -> Outline:
         run = self._run
-        labels, self._origins, notes = describe_runs(entries, run, run.times, wanted)
-        self.notes += notes
+        labels, variables = read_first(entries[0].file.location, wanted)
+        labels, self._origins = describe_runs(entries[0], run, run.times, labels, variables)
         fields = [origin.layout for origin in self._origins.values()]
         has_time = not all(field.is_steady for field in fields)
         # What lies along the time of one run, or a steady run's own time, is not true of others.

@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from dask_rom.cluster.graph import TaskGraph
@@ -16,7 +17,12 @@ from dask_rom.formats.cells import POSITION
 from dask_rom.formats.readers.choice import is_mesh
 from dask_rom.formats.readers.meshes.sequels import unread_sequels
 from dask_rom.formats.readers.text.tables import Table
-from dask_rom.ingestion.contents.inspection import Inspection, Wanted, inspect_file
+from dask_rom.headings import is_clock
+from dask_rom.ingestion.contents.inspection import (
+    Inspection,
+    Wanted,
+    inspect_file,
+)
 from dask_rom.ingestion.contents.selection import Choices
 from dask_rom.ingestion.continuing import (
     in_stored_cell_order,
@@ -29,9 +35,11 @@ from dask_rom.ingestion.pipeline.assembly import EachFile, Entry, Run, arrange_r
 from dask_rom.ingestion.pipeline.files import NamedFile, find_files
 from dask_rom.ingestion.pipeline.meshes import FirstMesh, mark_unstarted
 from dask_rom.ingestion.pipeline.outline import (
+    Variables,
     add_given,
     describe_runs,
     listed_in,
+    read_first,
     split_coordinates,
 )
 from dask_rom.ingestion.pipeline.reading import Extraction
@@ -73,14 +81,13 @@ def ingest_files(
     notes = [note for entry in entries for note in entry.found.notes]
     for note in dict.fromkeys([*notes, *unread_sequels([file.location for _, file in files])]):
         warn(note)
+    memory = Memory.of_workers()
+    labels, variables = read_first(entries[0].file.location, wanted, memory)
     mesh = _held_to(mesh, entries, wanted, skip_failed)
-    times, memory = common_times(runs, resample=resample), Memory.of_workers()
+    _drop_unshared(labels, variables, entries, runs[0].parameters)
+    times = common_times(runs, resample=resample)
     moving = [POSITION] if mesh and mesh.has_steps and choices.moving_mesh else []
-    labels, origins, notes = describe_runs(
-        entries, runs[0], times, wanted, unsteady=moving, memory=memory
-    )
-    for note in notes:
-        warn(note)
+    labels, origins = describe_runs(entries[0], runs[0], times, labels, variables, moving)
     may_continue = mesh and not destination.overwrite
     begun = SnapshotStore.open_if_begun(destination.location) if may_continue else None
     if mesh and begun:
@@ -219,3 +226,28 @@ def _sound_runs(runs: list[Run], resample: bool, skip_failed: bool) -> list[Run]
     for problem in dict.fromkeys(problems):
         warn(f"{problem} Its run is left out.")
     return [run for run in runs if not run.problem]
+
+
+def _drop_unshared(
+    labels: xr.Dataset,
+    variables: Variables,
+    entries: Sequence[Entry],
+    parameters: Mapping[str, float],
+) -> None:
+    """Remove the first file's attributes and scalars that are not true of every run."""
+    numbers = []
+    attrs = {"": labels.attrs} | {name: own for name, (own, _) in variables.items()}
+    attrs |= {str(name): item.attrs for name, item in labels.variables.items()}
+    for (owner, name), first in entries[0].found.metadata.items():
+        differs = any(entry.found.metadata.get((owner, name)) != first for entry in entries)
+        if name in parameters or (differs and name not in ("", "units")):
+            is_number = isinstance(attrs[owner].pop(name, None), int | float | np.number)
+            numbers += [name] * (is_number and not owner and name not in parameters)
+        elif differs and not name and owner not in ("time", *parameters):
+            del labels[owner]
+    lost = [name for name in numbers if not is_clock(name) and name not in variables]
+    if lost and entries[0].found.is_mesh:  # where results such as a drag are kept so
+        warn(
+            f"The numbers {', '.join(lost)} may differ between the files, and are left out. Take "
+            "them as parameters with --attribute, or as fields with --variable."
+        )

@@ -10,7 +10,6 @@ import xarray as xr
 
 from dask_rom.cluster.workers import check_workers
 from dask_rom.errors import InputError, format_point
-from dask_rom.parameters.kinds import Number
 from dask_rom.parameters.points import Point
 from dask_rom.parameters.space import ParameterSpace
 
@@ -116,7 +115,8 @@ class Design:
     @cached_property
     def two_valued(self) -> list[str]:
         """The parameters that were run at the two ends of their range alone."""
-        return [n for n in self.varying if not _inside(self.columns[n], self.columns[n]).any()]
+        numbers = {n: self.columns[n] for n in self.varying if n in self.space.numbers}
+        return [name for name, values in numbers.items() if not _inside(values, values).any()]
 
     def untested(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         """Return, for each two-valued parameter, which of these points lie between its values."""
@@ -149,7 +149,7 @@ def read_design(snapshots: xr.Dataset, parameters: Sequence[str] | None) -> Desi
     if snapshots.sizes["run"] == 0:
         raise InputError("The snapshots hold no run.")
     space = ParameterSpace.of(snapshots, parameters)
-    numbers = {one.name: one.values for one in space.parameters if isinstance(one, Number)}
+    numbers = space.numbers
     if not (is_finite := np.isfinite(list(numbers.values())).all(axis=0)).all():
         run = int(is_finite.argmin())
         point = format_point({name: values[run] for name, values in numbers.items()})

@@ -30,6 +30,7 @@ class Marginals:
             raise InputError(
                 f"Give a dict with a distribution for each parameter, not {given!r:.60}."
             )
+        design.space.check_numbers("Sampling from distributions")
         given = design.space.by_own_names(given or {})
         fixed, free = design.points[0].copy(), {}
         for i, (name, runs) in enumerate(design.columns.items()):

@@ -1,6 +1,6 @@
 """The parameter space: between points as users write them, and the rows that predictors see."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +11,7 @@ import xarray as xr
 
 from dask_rom.errors import InputError, unknown
 from dask_rom.headings import other_spelling
-from dask_rom.parameters.kinds import KINDS, Parameter
+from dask_rom.parameters.kinds import KINDS, Number, Parameter
 from dask_rom.parameters.points import Points
 from dask_rom.store.units import units_of
 
@@ -51,9 +51,25 @@ class ParameterSpace:
         """The names of a row's columns."""
         return tuple(column for one in self.parameters for column in one.columns)
 
-    def by_own_names(self, given: Mapping[str, T]) -> dict[str, T]:
-        """Return what is given for parameters, with ``T (K)`` taken for ``T``, or the reverse."""
-        own = {name: name if name in self.names else self._called(name) for name in given}
+    @cached_property
+    def numbers(self) -> dict[str, np.ndarray]:
+        """The training values of those parameters that are plain numbers."""
+        return {one.name: one.values for one in self.parameters if isinstance(one, Number)}
+
+    def check_numbers(self, purpose: str) -> None:
+        """Raise unless every parameter is a plain number."""
+        if others := [name for name in self.names if name not in self.numbers]:
+            raise InputError(f"{purpose} needs parameters that are numbers, unlike {others[0]!r}.")
+
+    def by_own_names(self, given: Mapping[str, T], also: Container[str] = ()) -> dict[str, T]:
+        """Return what is given for parameters, with ``T (K)`` taken for ``T``, or the reverse.
+
+        Names that are `also` known, such as those of columns, stay as they are.
+        """
+        own = {
+            name: name if name in self.names or name in also else self._called(name)
+            for name in given
+        }
         if len(set(own.values())) < len(own):
             raise InputError(f"A parameter is given twice among {', '.join(given)}.")
         return {own[name]: value for name, value in given.items()}

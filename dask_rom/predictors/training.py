@@ -73,6 +73,7 @@ def train(
     fallback, is_open = None, wanted != BASELINE and fixed == Interpolation()
     for name, kind in PREDICTORS.items():
         if name not in (BASELINE, wanted) and not (kind.is_automatic and is_open):
+            logger.info("Not trying predictor=%r, since the options do not ask for it", name)
             continue
         fit = partial(_trainer(name).fit, runs, TrainingOptions(fixed, name == wanted, best))
         with stage(logger, f"Fitting predictor={name!r}"):

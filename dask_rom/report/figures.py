@@ -220,6 +220,7 @@ def error_over_time(model: FittedModel, assessment: Assessment) -> Figure | None
 def error_over_parameters(model: FittedModel, assessment: Assessment | None) -> Figure:
     """Draw the errors of the worst field, in a panel per parameter."""
     design, field_models = model.design, model.fields.values()
+    design.space.check_numbers("This figure")
     varying = design.varying
     left_out = np.max([one.left_out_errors for one in field_models], axis=0).clip(_FLOOR)
     figure, panels = panels_for(varying)

@@ -113,6 +113,7 @@ def _label(design: Design, run: int) -> str:
 def _slider_grid(model: FittedModel) -> tuple[list[dict[str, Any]], np.ndarray]:
     """Return a slider per parameter, and the points that their positions combine into."""
     design = model.design
+    design.space.check_numbers("The report")
     varying = np.flatnonzero(design.varies)[:_MOST_SLIDERS]
     most = _MOST_SOLVED_POINTS if model.cost is Cost.INTEGRATION else _MOST_POINTS
     count = int(np.clip(most ** (1 / max(1, len(varying))), 2, _MOST_POSITIONS))

@@ -26,7 +26,7 @@ FIRST_PAUSE_SECONDS = 0.1
 LONGEST_PAUSE_SECONDS = 2.0
 
 #: Statuses by which a server says to come back later.
-BUSY = (408, 429, 500, 502, 503, 504)
+_BUSY = (408, 429, 500, 502, 503, 504)
 #: In the class names and error codes of botocore, google-auth and the Azure SDK.
 _ABOUT_CREDENTIALS = re.compile("Credential|Authenticat|RefreshError|Token|SSO")
 _MISTAKES = (
@@ -94,7 +94,7 @@ def remedy_for(error: Exception, *, is_local: bool) -> str | None:
     if is_local:
         return ""
     status = status_of(error)
-    if status in BUSY or any(_s3_code(cause) == "RequestTimeout" for cause in causes(error)):
+    if status in _BUSY or any(_s3_code(cause) == "RequestTimeout" for cause in causes(error)):
         return None
     if is_denial(error):
         return " Check the credentials: they may be missing or expired, or not allow this."

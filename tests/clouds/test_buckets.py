@@ -190,3 +190,12 @@ def test_a_folder_is_deleted_in_batches(folder, proxy):
     folder.remove(recursive=True)
     assert len(proxy.seen) == 2
     assert not folder.exists()
+
+
+@pytest.mark.parametrize("cloud", ["gcs"], indirect=True)
+@pytest.mark.parametrize("status", [400, 409, 501, 507])
+def test_gcsfs_neither_repeats_nor_logs_a_refused_request(folder, proxy, status, caplog):
+    proxy.spoil = lambda _: status
+    with pytest.raises(DaskRomError, match=str(status)):
+        (folder / "file").read()
+    assert (len(proxy.seen), caplog.records) == (1, [])

@@ -84,3 +84,25 @@ def test_another_kind_is_fitted_saved_predicted_validated_and_suggested(tmp_path
     assert errors.metal == "tin"
     assert "metal iron or lead or tin; a 1 to 2" in repr(model)
     assert model.suggest()[0]["metal"] in ("iron", "lead", "tin")
+
+
+def test_another_kind_takes_every_option_of_a_fit():
+    model = dask_rom.fit(RUNS, parameters=["metal", "a"], tol="auto")
+    assert model.tol != 1e-4
+    assert "untested" not in repr(model)
+    again = dask_rom.fit(RUNS, parameters=["metal", "a"], interpolation=model.interpolation["u"])
+    assert again.interpolation == model.interpolation
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        dask_rom.sensitivity,
+        dask_rom.plot_error_over_parameters,
+        lambda model: model.gradient({"metal": "tin", "a": 1.5}),
+        lambda model: dask_rom.write_report(model, "report.html"),
+    ],
+)
+def test_what_needs_numbers_refuses_another_kind(use, workdir):
+    with pytest.raises(InputError, match="needs parameters that are numbers, unlike 'metal'"):
+        use(dask_rom.fit(RUNS, parameters=["metal", "a"]))

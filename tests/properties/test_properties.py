@@ -9,7 +9,8 @@ SEED, CASES = 0, range(14)
 
 
 @pytest.mark.parametrize("number", CASES)
-def test_a_random_case_keeps_every_invariant(number, tmp_path):
+def test_a_random_case_keeps_every_invariant(number, tmp_path, caplog):
+    caplog.set_level("DEBUG" if number % 2 else "WARNING", "dask_rom")  # a bad record then raises
     case, broken = broken_invariants(SEED, number, tmp_path)
     if broken:
         raise ExceptionGroup(f"{case} breaks {', '.join(broken)}", list(broken.values()))

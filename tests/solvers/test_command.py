@@ -333,3 +333,19 @@ def test_a_run_that_is_unlike_the_store_fails(other, message):
     simulate(study, points=[{"a": 0.1}])
     with pytest.raises(DaskRomError, match=message):
         simulate(study)
+
+
+@pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning")
+def test_what_a_run_has_after_the_stores_last_time_does_not_count():
+    study = shell_study(
+        "cp {{a}}.npz u.npz",
+        output="u.npz",
+        variables=["u"],
+        dims="time,x",
+        coords={"time": "t"},
+        resample=True,
+    )
+    np.savez("case/0.1.npz", t=[0, 0.5, 1], u=[[1.0], [2], [3]])
+    np.savez("case/2.npz", t=[0, 1, 1.2], u=[[1.0], [5], [np.nan]])
+    simulate(study, points=[{"a": 0.1}])
+    assert simulate(study).u[1].values.ravel().tolist() == [1, 3, 5]

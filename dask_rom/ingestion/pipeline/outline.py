@@ -1,7 +1,7 @@
 """The fields, times and coordinates that a run's files give a store, whoever wrote the files."""
 
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,6 @@ from dask_rom.cluster.memory import Memory
 from dask_rom.errors import InputError
 from dask_rom.formats.readers.choice import SUFFIXES, open_file
 from dask_rom.formats.readers.meshes.vtk import SERIES_SUFFIXES, read_series
-from dask_rom.headings import is_clock
 from dask_rom.ingestion.contents.inspection import Wanted, add_coordinate, read_labels
 from dask_rom.ingestion.contents.selection import select, select_fields
 from dask_rom.ingestion.pipeline.assembly import Entry, Run
@@ -21,6 +20,8 @@ from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.store.location import Location
 from dask_rom.store.urls import without_credentials
 
+#: By name, each selected variable's attributes and whether it is complex.
+Variables = Mapping[str, tuple[dict, bool]]
 _IN_ANOTHER_FILE = re.compile(
     rf"""
     (?P<file>
@@ -59,44 +60,50 @@ def split_coordinates(
     return in_file, {name: value for name, value in given.items() if name not in in_file}
 
 
-def describe_runs(
-    entries: Sequence[Entry],
-    run: Run,
-    times: np.ndarray | None,
-    wanted: Wanted,
-    *,
-    unsteady: Collection[str] = (),
-    memory: Memory | None = None,
-) -> tuple[xr.Dataset, dict[str, FieldOrigin], list[str]]:
-    """Return the coordinates and fields of runs like this one at these times, and what is left out.
-
-    The variables named `unsteady` get a time axis, whatever the first file says.
-    """
-    first, steps = entries[0], run.steps if times is None else len(times)
-    with open_file(location := first.file.location, wanted.choices.block) as contents:
+def read_first(
+    location: Location, wanted: Wanted, memory: Memory | None = None
+) -> tuple[xr.Dataset, Variables]:
+    """Return a file's coordinates and variables; or raise if it would not fit in `memory`."""
+    with open_file(location, wanted.choices.block) as contents:
         arrays = select_fields(contents, wanted.choices, location)
         if memory:
             resident = sum(array.resident_bytes for array in arrays.values())
             remedy = "a format that can be read in parts, such as HDF5, .npy or MATLAB 7.3"
             memory.require(3 * resident, f"Reading {location}", remedy)
-        corners = {name: a.read((slice(0, 1),) * len(a.shape)) for name, a in arrays.items()}
-        labels = read_labels(contents, arrays, wanted, location)
-    attrs = {name: dict(array.attrs) for name, array in arrays.items()}
-    notes = _drop_unshared(labels, attrs, entries, run.parameters)
+        variables = {
+            name: (dict(one.attrs), np.iscomplexobj(one.read((slice(0, 1),) * len(one.shape))))
+            for name, one in arrays.items()
+        }
+        return read_labels(contents, arrays, wanted, location), variables
+
+
+def describe_runs(
+    first: Entry,
+    run: Run,
+    times: np.ndarray | None,
+    labels: xr.Dataset,
+    variables: Variables,
+    unsteady: Collection[str] = (),
+) -> tuple[xr.Dataset, dict[str, FieldOrigin]]:
+    """Return the coordinates and fields of runs like this one at these times, from `read_first`.
+
+    The variables named `unsteady` get a time axis, whatever the first file says.
+    """
+    steps = run.steps if times is None else len(times)
     is_series = len(run.segments) > 1 or "time" in first.file.values  # each file is a step
-    unsteady = {*unsteady, *(first.found.unsteady or (arrays if is_series else ()))}
+    unsteady = {*unsteady, *(first.found.unsteady or (variables if is_series else ()))}
     fields = {}
-    for variable, corner in corners.items():
+    for variable, (attrs, is_complex) in variables.items():
         sizes = ({"time": steps} if variable in unsteady else {}) | first.found.space[variable]
-        for part in ("real", "imag") if np.iscomplexobj(corner) else (None,):
+        for part in ("real", "imag") if is_complex else (None,):
             name = f"{variable}_{part}" if part else variable
-            layout = FieldLayout(name, tuple(sizes), tuple(sizes.values()), dict(attrs[variable]))
+            layout = FieldLayout(name, tuple(sizes), tuple(sizes.values()), dict(attrs))
             fields[name] = FieldOrigin(layout, variable, part)
     if run.segments[0].steps != steps or "time" not in labels.dims:
         labels = with_times(labels, times if unsteady else None)
     if unsteady and times is None:  # the first file's own time is not that of all the steps
         labels = labels.drop_vars("time", errors="ignore")
-    return labels, fields, notes
+    return labels, fields
 
 
 def add_given(labels: xr.Dataset, given: Mapping[str, Any], fields: Iterable[FieldLayout]) -> None:
@@ -126,29 +133,3 @@ def _from_another_file(value: Any, locate: Callable[[str], Location]) -> Any:
             example = f"{without_credentials(match['file'])}:NAME"
             raise InputError(f"Choose a variable, as in {example}. {contents.listing()}")
         return select(contents, selector, location).load()
-
-
-def _drop_unshared(
-    labels: xr.Dataset,
-    variables: Mapping[str, dict],
-    entries: Sequence[Entry],
-    parameters: Mapping[str, float],
-) -> list[str]:
-    """Remove the first file's attributes and scalars that others lack, and name what is lost."""
-    numbers = []
-    attrs = {"": labels.attrs} | dict(variables)
-    attrs |= {str(name): item.attrs for name, item in labels.variables.items()}
-    for (owner, name), first in entries[0].found.metadata.items():
-        differs = any(entry.found.metadata.get((owner, name)) != first for entry in entries)
-        if name in parameters or (differs and name not in ("", "units")):
-            is_number = isinstance(attrs[owner].pop(name, None), int | float | np.number)
-            numbers += [name] * (is_number and not owner and name not in parameters)
-        elif differs and not name and owner not in ("time", *parameters):
-            del labels[owner]
-    lost = [name for name in numbers if not is_clock(name) and name not in variables]
-    if not (lost and entries[0].found.is_mesh):  # where results such as a drag are kept so
-        return []
-    return [
-        f"The numbers {', '.join(lost)} may differ between the files, and are left out. Take "
-        "them as parameters with --attribute, or as fields with --variable."
-    ]

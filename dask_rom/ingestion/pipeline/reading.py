@@ -64,6 +64,9 @@ class SnapshotReader:
         for time in np.asarray(self._extraction.times)[steps]:
             left = int(np.clip(np.searchsorted(own, time, "right") - 1, 0, len(own) - 2))
             share = np.float64((time - own[left]) / (own[left + 1] - own[left]))
+            if share in (0, 1):  # the other snapshot must not count, even if it is NaN
+                yield saved(left + int(share))
+                continue
             before, after = saved(left), saved(left + 1)
             yield {name: (1 - share) * before[name] + share * after[name] for name in cells}
 

@@ -52,7 +52,7 @@ _FEWEST_VALUES = 16
 def choose_tol(layout: Layout, source: Source, fixed: Interpolation) -> float | None:
     """Return the tolerance for all the fields, or None if the runs do not tell."""
     if layout.design.count < 3 or layout.design.two_valued:
-        logger.info("Taking the default tol: too few runs show the errors between them")
+        logger.info("Some parameter was run at fewer than three values")
         return None
     fields = layout.fields.values()
     tol = attempt("a tolerance", lambda: min(_tol_for(f, layout, source, fixed) for f in fields))
@@ -78,13 +78,13 @@ def sample_of_runs(field: FieldLayout, layout: Layout, source: Source) -> np.nda
 
 def _tol_for(field: FieldLayout, layout: Layout, source: Source, fixed: Interpolation) -> float:
     design, sample = layout.design, sample_of_runs(field, layout, source)
-    small = FieldLayout(field.name, ("time", "cell"), sample.shape[1:], {})
-    dataset = xr.Dataset({field.name: (("run", *small.dims), sample)})
+    small = FieldLayout(f"a sample of {field.name}", ("time", "cell"), sample.shape[1:], {})
+    dataset = xr.Dataset({small.name: (("run", *small.dims), sample)})
     in_memory = Source.of(dataset, [small])
 
     def compressed(tol: float) -> CompressedField:
-        alone = replace(layout, fields={field.name: small})
-        return compress_source(alone, in_memory, tol, None)[field.name]
+        alone = replace(layout, fields={small.name: small})
+        return compress_source(alone, in_memory, tol, None)[small.name]
 
     def modelled(runs: CompressedField, settings: Interpolation) -> FieldModel:
         training = TrainingRuns(design, runs.coefficients, runs.errors)
@@ -114,7 +114,9 @@ def _tol_for(field: FieldLayout, layout: Layout, source: Source, fixed: Interpol
                 "%s: tol=%g drops its noise, and hardly changes its errors", field.name, tol
             )
             return tol
-    logger.info("%s: tol=%g is well below its errors between the runs", field.name, safe)
+    is_floor = safe <= exact.tightest_tol
+    reason = "the tightest that is of use" if is_floor else "well below its errors between the runs"
+    logger.info("%s: tol=%g is %s", field.name, safe, reason)
     return safe
 
 

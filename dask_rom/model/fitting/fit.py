@@ -146,8 +146,8 @@ def fit(
             tighter = tol_from_sample(fields[name], tol, layout, source, snapshots[name].dtype)
             alone = replace(layout, fields={name: layout.fields[name]})
             compress = partial(_compressed, alone, source, tighter, location)
-            logger.info("%s: its runs differ only faintly, which needs tol=%g", name, tighter)
             if tighter < tol and (again := tried(tighter, compress)):
+                logger.info("%s: took tol=%g, since its runs differ only faintly", name, tighter)
                 fields |= again
                 tols.append(tighter)
         runs = CompressedRuns(layout, fields, source, min(tols))
@@ -158,6 +158,8 @@ def fit(
         return model_with_warnings(build_model(runs, predictor, fixed, method, None))
     may_choose = tol == "auto" and not options.reads_snapshots
     if not (chosen := choose_tol(layout, source, fixed) if may_choose else None):
+        if tol == "auto":
+            logger.info("Taking the default tol, since no sample shows this predictor's errors")
         return model_with_warnings(fitted(DEFAULT_TOL if tol == "auto" else tol))
     model = fitted(chosen, looks_for_faint=False)  # that tolerance follows the errors already
     while tighter := tighter_tol(model):
@@ -199,9 +201,13 @@ def checked_interpolation(
         interpolation if isinstance(interpolation, Interpolation) else Interpolation(interpolation)
     )
     if fixed.log:
-        fixed = replace(fixed, log=tuple(design.space.by_own_names(dict.fromkeys(fixed.log))))
+        fixed = replace(
+            fixed, log=tuple(design.space.by_own_names(dict.fromkeys(fixed.log), design.columns))
+        )
     if fixed.length_scales:
-        fixed = replace(fixed, length_scales=design.space.by_own_names(fixed.length_scales))
+        fixed = replace(
+            fixed, length_scales=design.space.by_own_names(fixed.length_scales, design.columns)
+        )
     check_settings(fixed, design)
     needed = tuning_bytes(design.count)
     Memory.of_client().require(needed, f"Interpolating {design.count:,} runs", "fewer runs")

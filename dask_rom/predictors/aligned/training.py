@@ -34,6 +34,10 @@ _MOST_RUNS = 300
 _MOST_TIMES = 600
 #: Alignment must cut the leave-one-out error to this share, in the mean and in the median.
 _CLEAR_WIN = 0.7
+_NEEDS = (
+    f"{_FEWEST_RUNS} to {_MOST_RUNS} runs, and a field with {_FEWEST_SNAPSHOTS} snapshots or more "
+    "at distinct times"
+)
 
 
 def check(design: Design, layout: Layout | None, fixed: Interpolation) -> None:
@@ -43,10 +47,7 @@ def check(design: Design, layout: Layout | None, fixed: Interpolation) -> None:
             f"Alignment interpolates with a kernel, so not with {fixed.kind!r} pieces."
         )
     if layout and not any(_can_align(layout, field) for field in layout.fields):
-        raise InputError(
-            f"Alignment needs {_FEWEST_RUNS} to {_MOST_RUNS} runs, and a field with "
-            f"{_FEWEST_SNAPSHOTS} snapshots or more at distinct times."
-        )
+        raise InputError(f"Alignment needs {_NEEDS}.")
 
 
 def fit(runs: CompressedRuns, options: TrainingOptions) -> Mapping[str, Predictor]:
@@ -54,7 +55,7 @@ def fit(runs: CompressedRuns, options: TrainingOptions) -> Mapping[str, Predicto
     is_forced, motions = options.is_forced, {}
     for name, rival in options.rivals.items():
         if not _can_align(runs.layout, name):
-            logger.info("%s: not aligned, for want of times or of a fitting number of runs", name)
+            logger.info("%s: not aligned, since that needs %s", name, _NEEDS)
         elif not rival.compressed.factors:
             if is_forced:
                 raise InputError(
@@ -118,17 +119,23 @@ def _wins(name: str, ours: Predictor, theirs: Predictor, motion: Motion) -> bool
 
     Leaving a run out doubles a gap, which harms most the predictor that converges fastest.
     """
+
+    def is_lower(what: str, new: float, old: float) -> bool:
+        wins = bool(new < _CLEAR_WIN * old)
+        verdict = "clearly lower" if wins else "no clear gain"
+        logger.info(
+            "%s: the %s is %.1e if aligned and %.1e if not: %s", name, what, new, old, verdict
+        )
+        return wins
+
     new, old = ours.left_out.errors, theirs.left_out.errors
-    judged = "%s: the mean error %s is %.1e if aligned, and %.1e if not; winning takes %g of that"
-    logger.info(judged, name, "on runs left out", new.mean(), old.mean(), _CLEAR_WIN)
-    if not (new.mean() < _CLEAR_WIN * old.mean() and np.median(new) < _CLEAR_WIN * np.median(old)):
+    if not is_lower("mean left-out error", new.mean(), old.mean()):
+        return False
+    if not is_lower("median left-out error", float(np.median(new)), float(np.median(old))):
         return False
     between = motion.design.points[motion.chain()[1:]].mean(axis=1)
-    new, old = (
-        one.estimate(between, one.coefficients(between)).typical_error for one in (ours, theirs)
-    )
-    logger.info(judged, name, "between the runs", new.mean(), old.mean(), _CLEAR_WIN)
-    return bool(new.mean() < _CLEAR_WIN * old.mean())
+    estimates = (one.estimate(between, one.coefficients(between)) for one in (ours, theirs))
+    return is_lower("error between the runs", *(one.typical_error.mean() for one in estimates))
 
 
 def _aligned(

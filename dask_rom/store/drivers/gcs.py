@@ -1,18 +1,20 @@
 """Google Cloud Storage, through gcsfs."""
 
+import json
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from http import HTTPStatus
 from typing import Any
 from urllib.parse import quote
 
 from dask_rom.errors import require_module
 from dask_rom.store.drivers.base import FileInfo, limit_on_silence
 from dask_rom.store.drivers.bucket import Bucket, Listed
-from dask_rom.store.failures import BUSY, reason_for
+from dask_rom.store.failures import reason_for
 
 _BOUNDARY = "dask_rom_batch"
+#: For these statuses gcsfs raises Python's own errors at once, or none.
+_LEFT_TO_GCSFS = (403, 404, 412, 499)
 _DELETED = re.compile(rb"^HTTP/[\d.]+ (?:200|204|404)", re.MULTILINE)
 
 
@@ -24,7 +26,7 @@ class Gcs(Bucket):
     def __init__(self, options: dict[str, Any]) -> None:
         gcsfs = require_module("gcsfs.core", "gcs", "A gs:// URL")
         session = dict(options.get("session_kwargs") or {})
-        session["middlewares"] = (*session.get("middlewares", ()), _once)
+        session["middlewares"] = (*(session.get("middlewares") or ()), _once)
         settings = {"requests_timeout": limit_on_silence(), **options, "session_kwargs": session}
         super().__init__(gcsfs.GCSFileSystem(**settings))
 
@@ -67,15 +69,25 @@ def _described(item: dict[str, Any]) -> FileInfo:
     return FileInfo(int(item.get("size", 0)), item.get("etag", ""))
 
 
+class _RequestError(Exception):
+    """A failure that gcsfs does not know, and so neither retries for minutes nor logs in full."""
+
+    status: int | None = None
+
+
 async def _once(request: Any, send: Any) -> Any:
-    """Fail in a way that gcsfs does not retry. It would take minutes, and it has no option."""
+    """Make a request, as aiohttp's middleware. gcsfs has no option to turn its retries off."""
     from aiohttp import ClientError
 
     try:
         response = await send(request)
-        if response.status == HTTPStatus.UNAUTHORIZED or response.status in BUSY:
-            response.raise_for_status()
-        await response.read()
+        content = await response.read()
     except ClientError as error:
-        raise RuntimeError(getattr(error, "message", "") or reason_for(error)) from error
-    return response
+        raise _RequestError(reason_for(error)) from error
+    if response.ok or response.status in _LEFT_TO_GCSFS:
+        return response
+    failure = _RequestError(content.decode(errors="replace") or response.reason)
+    with suppress(ValueError, LookupError, TypeError):
+        failure = _RequestError(json.loads(content)["error"]["message"])
+    failure.status = response.status
+    raise failure
