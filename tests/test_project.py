@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 import dask_rom
-from tests.support import ROOT
+from tests.support import ROOT, waves
 
 MODULES = {path: ast.parse(path.read_text()) for path in ROOT.glob("dask_rom/**/*.py")}
 
@@ -56,3 +56,12 @@ def test_no_modules_import_each_other_in_a_circle():
     }
     order = list(graphlib.TopologicalSorter(graph).static_order())  # or raises, with the circle
     assert order.index("dask_rom.errors") < order.index("dask_rom.cli.main")
+
+
+def test_predicting_imports_nothing_that_only_a_fit_needs(tmp_path):
+    dask_rom.fit(waves()).save(model := tmp_path / "model.zarr")
+    command = [sys.executable, "-X", "importtime", "-m", "dask_rom", "predict", model, "a=1.3"]
+    lines = subprocess.run(command, capture_output=True, text=True, check=True).stderr.splitlines()
+    imported = {line.rpartition("|")[2].strip() for line in lines}
+    assert "xarray" in imported
+    assert not imported & {"distributed", "dask.array", "matplotlib", "scipy.stats"}

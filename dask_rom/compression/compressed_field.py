@@ -12,9 +12,9 @@ import numpy as np
 from dask_rom.cluster.memory import block_shape
 from dask_rom.compression.encoding import Encoding
 from dask_rom.compression.tiles.long_factor import LongFactor, fits_in_memory
+from dask_rom.compression.tiles.tiling import LEAF_ROWS
 from dask_rom.snapshots.coefficients import Coefficients, Paths, Solutions
 from dask_rom.snapshots.layout import FieldLayout
-from dask_rom.snapshots.source import LEAF_ROWS
 from dask_rom.snapshots.times import Moments
 from dask_rom.tensor.indexing import Box, Key, lengths_of, sample_key
 from dask_rom.tensor.scaling import shift

@@ -16,7 +16,7 @@ from dask_rom.compression.plan import Form, Job, forms_for
 from dask_rom.compression.sample import check_compressible
 from dask_rom.compression.tiles.scratch import Scratch
 from dask_rom.compression.tiles.tiled_field import TiledField
-from dask_rom.compression.tiles.tiling import LONG_AXIS
+from dask_rom.compression.tiles.tiling import LEAF_ROWS, LONG_AXIS
 from dask_rom.errors import ResourceError, TooLargeError
 from dask_rom.snapshots.layout import FieldLayout, Layout
 from dask_rom.snapshots.source import Blocks, Chunks, Source
@@ -139,7 +139,7 @@ def compress_source(
 
     def blocks(name: str, form: Form) -> Blocks:
         plain = source.blocks[name]
-        return plain.as_panels(source.memory) if form is Form.SPACE else plain
+        return plain.as_panels(source.memory, LEAF_ROWS) if form is Form.SPACE else plain
 
     def attempt(jobs: dict[str, Job]) -> None:
         todo = {name: job for name, job in jobs.items() if name not in finished}

@@ -130,7 +130,7 @@ class _Survey:
         centred = _candidates(runs, _CANDIDATES_PER_POINT * count)
         # Without the last digits' rounding, so that 0.65 is suggested, and not 0.6500000000000001.
         points = np.array([[float(f"{x:.14g}") for x in row] for row in scaling.points(centred)])
-        points = points.clip(design.points.min(axis=0), design.points.max(axis=0))
+        points = points.clip(*design.ends)
         return cls(model, worst, scaling, runs, points, centred)
 
     def along_line(self, count: int, taken: np.ndarray) -> list[int]:

@@ -19,7 +19,7 @@ _SPACINGS = 1.5
 
 def outside(rows: np.ndarray, design: Design) -> np.ndarray:
     """Return which values lie outside their parameter's training range."""
-    low, high = design.points.min(axis=0), design.points.max(axis=0)
+    low, high = design.ends
     slack = _RANGE_SLACK * np.where(high > low, high - low, np.abs(high))
     return (rows < low - slack) | (rows > high + slack)
 
@@ -34,7 +34,7 @@ def far_from_runs(rows: np.ndarray, design: Design) -> np.ndarray:
     is_far, count = np.zeros(len(rows), bool), design.evenly_spread_runs
     if design.count <= _SPACING_NEIGHBOUR:
         return is_far
-    runs, asked = design.shares(design.points), design.shares(rows).clip(0, 1)
+    runs, asked = design.own_shares, design.shares(rows).clip(0, 1)
     for part in batches(len(rows), len(runs)):
         gaps = _cube_distances(asked[part], runs)
         radii = gaps.min(axis=1, keepdims=True)
@@ -55,7 +55,7 @@ def _cube_distances(points: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 def extrapolation(rows: np.ndarray, design: Design) -> str | None:
     """Return a warning if some point lies where the runs say nothing."""
-    low, high = design.points.min(axis=0), design.points.max(axis=0)
+    low, high = design.ends
     if (is_outside := outside(rows, design)).any():
         row, i = np.argwhere(is_outside)[0]
         return (

@@ -96,15 +96,26 @@ class Design:
 
     def shares(self, rows: np.ndarray) -> np.ndarray:
         """Return the varying parameters as shares of their ranges, each in its own scale."""
-        is_log, ends = self.is_logarithmic, self._ends
-        both = np.vstack([ends, rows])
-        both[:, is_log] = np.log(np.maximum(both[:, is_log], np.finfo(float).tiny))
-        low, high, warped = np.split(both[:, self.varies], [1, 2])
-        return (warped - low) / (high - low)
+        low, high = self._warped_ends
+        return (self._warped(rows) - low) / (high - low)
 
     @cached_property
-    def _ends(self) -> np.ndarray:
+    def own_shares(self) -> np.ndarray:
+        """The `shares` of the runs themselves."""
+        return self.shares(self.points)
+
+    @cached_property
+    def ends(self) -> np.ndarray:
+        """The least and the greatest value of each column."""
         return np.array([self.points.min(axis=0), self.points.max(axis=0)])
+
+    @cached_property
+    def _warped_ends(self) -> np.ndarray:
+        return self._warped(self.ends)
+
+    def _warped(self, rows: np.ndarray) -> np.ndarray:
+        logarithms = np.log(np.maximum(rows, np.finfo(float).tiny))
+        return np.where(self.is_logarithmic, logarithms, rows)[:, self.varies]
 
     @cached_property
     def evenly_spread_runs(self) -> int:

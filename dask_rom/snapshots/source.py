@@ -34,8 +34,6 @@ _BLOCKS_PER_PANEL = 7
 _TASKS_PER_THREAD = 8
 
 Chunks = tuple[tuple[int, ...], ...]
-#: The most rows in a leaf of the HAPOD tree. A Gram matrix's cost per value grows with its rows.
-LEAF_ROWS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,13 +74,13 @@ class Blocks:
             self, chunks=(_joined(self.chunks[0], min(fitting, spare)), *self.chunks[1:])
         )
 
-    def as_panels(self, memory: Memory) -> "Blocks":
+    def as_panels(self, memory: Memory, most_rows: int) -> "Blocks":
         """Return blocks that hold as many snapshots as is useful, and fits."""
         if self.reader is None:
             return self
         runs, times, *space = self.chunks
         block_bytes = self.array.dtype.itemsize * math.prod(map(max, self.chunks))
-        count = min(_BLOCKS_PER_PANEL * memory.block_bytes // block_bytes, LEAF_ROWS // max(times))
+        count = min(_BLOCKS_PER_PANEL * memory.block_bytes // block_bytes, most_rows // max(times))
         return replace(self, chunks=(runs, _joined(times, count), *space))
 
     def tasks(

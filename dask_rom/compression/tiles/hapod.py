@@ -25,8 +25,7 @@ from dask_rom.cluster.memory import Memory
 from dask_rom.cluster.tree import reduce_tree, split_evenly
 from dask_rom.compression.tiles import row_space
 from dask_rom.compression.tiles.row_space import GramOrR, Rows
-from dask_rom.compression.tiles.tiling import Tiling
-from dask_rom.snapshots.source import LEAF_ROWS
+from dask_rom.compression.tiles.tiling import LEAF_ROWS, Tiling
 from dask_rom.store.location import Location
 from dask_rom.tensor.scaling import common_exponent
 from dask_rom.tensor.svd import tail_sums

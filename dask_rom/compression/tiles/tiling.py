@@ -19,6 +19,8 @@ LONG_AXIS = 2 * TILE_CELLS
 SMALL_BYTES = 64e6
 #: A task takes a strip of this many tiles, so that its work outweighs its scheduling.
 _TILES_PER_STRIP = 32
+#: The most rows in a leaf of the HAPOD tree. A Gram matrix's cost per value grows with its rows.
+LEAF_ROWS = 256
 
 
 @dataclass(frozen=True, eq=False)

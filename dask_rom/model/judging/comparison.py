@@ -8,6 +8,7 @@ import xarray as xr
 
 from dask_rom.cluster.graph import TaskGraph
 from dask_rom.compression.compressed_field import CompressedField
+from dask_rom.compression.tiles.tiling import LEAF_ROWS
 from dask_rom.errors import InputError
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.judging.same_grid import on_same_grid
@@ -61,7 +62,7 @@ def compare(model: FittedModel, snapshots: xr.Dataset, design: Design) -> dict[s
         estimates[name] = found.errors
         blocks = source.blocks[name].with_more_runs(source.memory)
         if one.compressed.long_factor:  # each block reads the basis, so there should be few
-            blocks = blocks.as_panels(source.memory)
+            blocks = blocks.as_panels(source.memory, LEAF_ROWS)
         compare_block, (rows, times, *space) = blocks.tasks(graph, _compare_block, job), blocks.grid
         grids[name] = [
             graph.add(

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Mapping
 from copy import deepcopy
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 from uuid import uuid4
 
@@ -55,7 +55,10 @@ class _Computed(xr.backends.BackendArray):
     shape: tuple[int, ...]
     dtype: np.dtype
     compute: Compute
-    token: str = field(default_factory=lambda: uuid4().hex)
+
+    @cached_property
+    def token(self) -> str:
+        return uuid4().hex
 
     def __dask_tokenize__(self) -> str:
         return self.token
