@@ -14,6 +14,7 @@ import xarray as xr
 import dask_rom
 from benchmarks.common import cluster, race, seconds, watching
 from benchmarks.families import write_mesh_runs
+from benchmarks.mesh_speed import pymor_pod
 from benchmarks.scale import in_new_process
 
 NODES = 250_000
@@ -86,28 +87,17 @@ def command_line(bench):
 
 
 def against_pymor(bench):
-    from pymor.algorithms.hapod import inc_hapod
-    from pymor.core.logger import set_log_levels
-    from pymor.vectorarrays.numpy import NumpyVectorSpace
-
-    set_log_levels({"pymor": "ERROR"})
     with bench.folder(4) as folder, cluster():
         stored = ingested(mesh_files(bench), folder / "runs.zarr")
         loaded = stored.compute(scheduler="threads")
-        runs, space = loaded.v.values, NumpyVectorSpace(NODES)
-        mean_norm = np.sqrt(np.square(runs, dtype=float).sum(axis=-1).mean())
-        for tol in (1e-2, 1e-3):
-
-            def theirs():
-                vectors = (space.from_numpy(run.astype(float).T) for run in runs)
-                return inc_hapod(len(runs), vectors, tol * mean_norm, 0.9)
-
+        for tol, target in ((1e-2, 2.5), (1e-3, 2)):
+            theirs = pymor_pod(loaded.v.values, tol)
             ours = [lambda data=data: dask_rom.fit(data, tol=tol) for data in (stored, loaded)]
             peer, *times = race(theirs, *ours, rounds=3 if tol > 1e-3 else 1)
             for name, duration in zip(("a store", "NumPy"), times, strict=True):
                 detail = f"{peer:.1f} s against {duration:.1f} s"
                 measure = f"pyMOR / `fit` from {name}, tol {tol:g}"
-                bench.report(measure, peer / duration, at_least=2, detail=detail)
+                bench.report(measure, peer / duration, at_least=target, detail=detail)
 
 
 def measure_fit(make, tol, *arguments):

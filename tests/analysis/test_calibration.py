@@ -81,6 +81,7 @@ def test_a_linear_model_has_the_gaussian_posterior(line, prior):
     assert again.samples.identical(found.samples)
 
 
+@pytest.mark.slow
 def test_the_models_own_error_keeps_exact_data_from_misleading():
     def function(a, b, x):
         return np.sin(3 * a * x + b) + np.abs(x - 0.5 * b)
@@ -203,6 +204,7 @@ def test_too_many_measurements_are_refused_at_once(line, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["triangles", "cloud", "cell data", "curve"])
+@pytest.mark.slow
 def test_sensors_may_lie_on_a_curved_surface(kind):
     def on_sphere(longitude, latitude):
         ring = np.cos(latitude)
@@ -412,6 +414,7 @@ def test_intervals_hold_the_truth_on_the_public_heat_runs(heat):
     assert 0.8 <= np.mean(held) <= 0.98
 
 
+@pytest.mark.slow
 def test_the_command_reads_a_table_with_gaps(model, cli, workdir):
     model.save("model.zarr")
     truth = model.predict(TRUTH).isel(y=0, x=[0, 2, 4], time=-1)

@@ -33,6 +33,7 @@ def scipys(function):
     return scipy.stats.sobol_indices(func=function, n=2**13, dists=uniform, rng=1)
 
 
+@pytest.mark.slow
 def test_the_ishigami_function_has_its_known_indices():
     x = np.pi * (2 * scipy.stats.qmc.Sobol(3, rng=0).random(512) - 1).T
     values = np.sin(x[0]) * (1 + 0.1 * x[2] ** 4) + 7 * np.sin(x[1]) ** 2
@@ -219,6 +220,7 @@ def test_indices_say_when_the_model_is_too_poor_for_them():
     )
 
 
+@pytest.mark.slow
 def test_slow_predictors_are_propagated_with_fewer_samples():
     model = dask_rom.fit(fisher([2, 3, 4, 5]), predictor="dynamics")
     found = dask_rom.propagate(model, {"rate": [2.5, 3.5, 4.5]}, times=[1.5]).u
@@ -229,6 +231,7 @@ def test_slow_predictors_are_propagated_with_fewer_samples():
     assert relative_error(found, front(speeds).u[:, 30].mean("run")) < 0.01
 
 
+@pytest.mark.slow
 def test_the_command_and_the_report_show_the_indices(model, cli, workdir):
     model.save("model.zarr")
     arguments = "sensitivity", "model.zarr", "--vary", "a=1.2:1.8", "--samples", 256, "--out", "s"

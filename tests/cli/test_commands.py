@@ -23,6 +23,7 @@ def model(workdir):
     return model
 
 
+@pytest.mark.slow
 def test_the_steps_one_by_one_give_what_run_gives(cli):
     whole = json.loads(cli("run", "study.toml", "--out", "out", "--json").out)
     cli("simulate", "study.toml", "s.zarr")
@@ -47,6 +48,7 @@ def test_info_describes_a_study_before_it_is_simulated(cli):
     ] * 2
 
 
+@pytest.mark.slow
 def test_no_snapshots_stores_no_field_and_keeps_tol(cli, workdir, small_blocks):
     cli("run", "study.toml", "--out", "out", "--no-snapshots", "--tol", 1e-5)
     assert {path.name for path in Path("out").iterdir()} == {
@@ -74,6 +76,7 @@ def test_no_snapshots_stores_no_field_and_keeps_tol(cli, workdir, small_blocks):
 
 
 @pytest.mark.parametrize("mode", [[], ["--no-snapshots"]])
+@pytest.mark.slow
 def test_a_fit_goes_on_without_a_diverged_run_only_when_asked(cli, mode):
     Path("study.toml").write_text(
         SMALL_STUDY.split("[sweep]")[0] + "[sweep]\ngamma = [190, 1e6, 200, 210]"
@@ -86,6 +89,7 @@ def test_a_fit_goes_on_without_a_diverged_run_only_when_asked(cli, mode):
     assert len(dask_rom.load("out/model.zarr").points) == 3
 
 
+@pytest.mark.slow
 def test_run_replaces_neither_another_model_nor_a_users_file(cli):
     cli("run", "study.toml", "--out", "out")
     assert (

@@ -1,5 +1,6 @@
 """A proxy that counts and spoils requests, and a web server with the habits of real ones."""
 
+import math
 import threading
 import time
 from contextlib import closing, suppress
@@ -49,6 +50,8 @@ class Proxy(_Server):
 
     def __init__(self, port):
         self.port, self.latency = port, 0
+        #: Of each connection, in either direction.
+        self.bytes_per_second = math.inf
         self.rounds, self._counts_rounds = 0, False
         self._gate, self._latest = threading.Condition(), 0
         super().__init__(_Forwarder)
@@ -89,6 +92,7 @@ class _Forwarder(BaseHTTPRequestHandler):
         elif status == 401:
             content = b'{"error": {"code": 401, "message": "Invalid Credentials"}}'
         seen.size = len(content)
+        time.sleep((len(body) + len(content)) / self.server.bytes_per_second)
         self.send_response_only(status)
         for name, value in headers.items():
             if name.lower() not in ("transfer-encoding", "connection"):

@@ -88,6 +88,7 @@ def test_a_truncated_netcdf_3_file_is_not_read_as_zeros():
         ingest("v3.nc", "s.zarr", dims="time,x,y")
 
 
+@pytest.mark.slow
 def test_mutated_selectors_and_patterns_work_or_are_refused_cleanly():
     np.save("r_a1.npy", U[0, :2])
     rng, outcomes = random.Random(0), set()

@@ -219,6 +219,7 @@ def test_learned_dynamics_count_it_too_also_past_the_end():
 
 
 @quietly
+@pytest.mark.slow
 def test_refine_stops_by_the_estimate_that_predictions_carry(workdir):
     def solver(a, b):
         for time in (0, 0.5, 1):

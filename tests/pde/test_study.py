@@ -105,6 +105,7 @@ def test_expressions_follow_pythons_precedence_and_never_hang():
     assert evaluate(parse("9**9**9**9"), {}) == np.inf
 
 
+@pytest.mark.slow
 def test_mutated_studies_load_or_are_refused_cleanly(tmp_path):
     rng, outcomes = random.Random(0), set()
     source = (ROOT / "dask_rom/studies/built_in/gray-scott.toml").read_text()

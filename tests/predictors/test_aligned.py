@@ -54,6 +54,7 @@ def test_an_aligned_model_gives_times_between_the_saved_ones(model):
     assert relative_error(predicted.u, front(TESTED, times).u) < 0.01
 
 
+@pytest.mark.slow
 def test_it_estimates_suggests_and_reports(model, tmp_path):
     errors = model.validate(front(TESTED))
     assert 0.2 < (errors.estimated_error / errors.error).median() < 5

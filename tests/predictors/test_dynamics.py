@@ -261,6 +261,7 @@ def test_what_cannot_work_is_refused(runs, options, message):
         learn(runs, **options)
 
 
+@pytest.mark.slow
 def test_the_commands_learn_print_and_forecast(cli):
     assert (
         "--no-snapshots"

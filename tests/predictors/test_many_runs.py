@@ -53,6 +53,7 @@ def test_a_model_in_patches_is_about_as_good_as_one_system_and_knows_it(tmp_path
     assert abs(line.diff("run", n=2)).max() < 2e-6  # no jump between patches
 
 
+@pytest.mark.slow
 def test_small_runs_share_tasks_and_a_checkpoint_gives_each_back(tmp_path):
     runs = family(np.random.default_rng(0).random((90, 2)))
     runs.to_zarr(tmp_path / "source.zarr", zarr_format=2)

@@ -130,6 +130,7 @@ def test_leave_one_out_errors_include_compression_wherever_they_are_shown():
     np.testing.assert_allclose(drawn, errors.error)
 
 
+@pytest.mark.slow
 def test_the_page_stays_small_for_many_large_rough_fields(tmp_path):
     rng = np.random.default_rng(0)
     fields = {

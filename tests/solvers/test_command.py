@@ -96,6 +96,7 @@ def test_run_and_refine_make_a_model_and_repeat_nothing(cli):
     assert "template.notes was not set" in cli("run", *words, status=1).err
 
 
+@pytest.mark.slow
 def test_failures_keep_their_log_and_do_not_stop_the_others(in_turn, monkeypatch):
     monkeypatch.setenv("SOLVER_TOKEN", "dummy-secret")
     study = write_study(range(1, 8))

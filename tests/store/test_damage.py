@@ -72,6 +72,7 @@ def damage(store, rng):
 
 
 @pytest.mark.parametrize("kind", USES)
+@pytest.mark.slow
 def test_damage_gives_no_wrong_number_and_no_traceback(intact, kind):
     rng, store, refusals = random.Random(0), intact / f"damaged-{kind}", 0
     with dask.config.set(scheduler="sync"):

@@ -124,6 +124,7 @@ def test_a_long_mode_makes_no_square_matrix(svd):
 
 
 @pytest.mark.parametrize("noise", [0, 4e-5])
+@pytest.mark.slow
 def test_a_large_dask_array_is_read_once(noise):
     array = decaying((30, 200, 100), rate=0.1)
     array = np.einsum("tr,rxy->txy", np.cos(np.outer(np.linspace(0, 3, 900), range(30))), array)

@@ -59,6 +59,7 @@ def test_the_whole_pipeline_gives_the_local_result_and_stores_no_secret(
     )
 
 
+@pytest.mark.slow
 def test_sources_and_tables_are_read_from_a_bucket(s3, cli):
     snapshots = waves()
     for run in range(7):

@@ -26,6 +26,7 @@ def diverging():
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("points", [[17, 13], [50, 41]], ids=["in time", "in space too"])
+@pytest.mark.slow
 def test_plain_xarray_reads_what_the_solver_made(workdir, client, small_blocks, points):
     study = small_study(grid={"points": points})
     snapshots = simulate(study, "runs.zarr")

@@ -1,0 +1,116 @@
+"""How much a fit gains from more workers, and what a task costs the scheduler."""
+
+import time
+from collections import Counter
+
+import dask
+from dask.callbacks import Callback
+from threadpoolctl import threadpool_limits
+
+import dask_rom
+from benchmarks.common import cluster, seconds
+from benchmarks.meshes import ingested, mesh_files
+from benchmarks.scale import scheduler_work
+from benchmarks.scattered import boundary_layer, plume, puff, steady_runs, stored
+from tests.clouds.servers import Proxy
+from tests.s3_server import S3Server
+
+
+class LongestChain(Callback):
+    """Times every task that runs in turn, and adds up the longest chain in each graph."""
+
+    def __init__(self):
+        super().__init__()
+        self.work, self.chain, self._ends = Counter(), 0.0, {}
+
+    def _pretask(self, _key, _graph, _state):
+        self._began = time.process_time()
+
+    def _posttask(self, key, _result, _graph, state, _worker):
+        duration = time.process_time() - self._began
+        self.work[dask.utils.key_split(key)] += duration
+        earlier = (self._ends.get(other, 0) for other in state["dependencies"][key])
+        self._ends[key] = max(earlier, default=0) + duration
+
+    def _finish(self, _graph, _state, _failed):
+        self.chain += max(self._ends.values(), default=0)
+        self._ends = {}
+
+
+def report_bound(bench, name, snapshots, target):
+    """Report the most that any number of workers could gain, by Amdahl's law."""
+    with dask.config.set(scheduler="sync"), threadpool_limits(1):
+        dask_rom.fit(snapshots.isel(node=slice(20_000)))  # imports
+        with LongestChain() as tasks:
+            began = time.process_time()
+            dask_rom.fit(snapshots)
+            total = time.process_time() - began
+    client = total - tasks.work.total()
+    detail = f"{total:.1f} s in all, {tasks.chain:.2f} s in a chain, {client:.2f} s on the client"
+    measure = f"{name}: all the work / the longest chain and the client's"
+    bench.report(measure, total / (tasks.chain + client), at_least=target, detail=detail)
+
+
+def longest_chain(bench):
+    with bench.folder(6) as folder:
+        report_bound(bench, "the wake at 1e-4", ingested(mesh_files(bench), folder / "a.zarr"), 15)
+    for field in (plume, boundary_layer):
+        with bench.folder(6) as folder:
+            snapshots = stored(steady_runs(400, 1_000_000, field), folder, folder / "a.zarr")
+            report_bound(bench, f"400 steady runs, {field.__name__}", snapshots, 20)
+
+
+def throttled_bucket(bench):
+    """Two cores can serve 16 workers only if those mostly wait, so each connection is very slow."""
+    cases = {
+        "6 runs of 120 snapshots": (puff(200_000, "f4"), 2e6),
+        "48 steady runs": (steady_runs(48, 1_000_000), 0.25e6),
+    }
+    with bench.folder(4) as folder:
+        server = S3Server(folder)
+        try:
+            server.start()
+            for number, (name, (runs, rate)) in enumerate(cases.items()):
+                store = f"s3://runs/{number}.zarr"
+                with cluster():
+                    stored(runs, folder, store, storage_options=server.options)
+                few, many = (timed_in_bucket(server, store, rate, count) for count in (2, 16))
+                detail = f"{few:.0f} s and {many:.0f} s, at {rate / 1e6:g} MB/s a connection"
+                bench.report(f"{name}: 2 workers / 16", few / many, at_least=5, detail=detail)
+        finally:
+            server.stop()
+
+
+def timed_in_bucket(server, store, rate, workers):
+    with Proxy(server.ports["s3.port"]) as proxy, cluster(workers):
+        options = server.options | {"endpoint_url": f"http://127.0.0.1:{proxy.server_port}"}
+        snapshots = dask_rom.open_snapshots(store, storage_options=options)
+        dask_rom.fit(snapshots)  # imports
+        proxy.bytes_per_second = rate
+        saved = {"checkpoint": f"{store}-{workers}", "storage_options": options}
+        return seconds(lambda: dask_rom.fit(snapshots, **saved))
+
+
+def cost_of_a_task(bench):
+    """Count all the processor time of this process, which is the client and the scheduler."""
+    with bench.folder(8) as folder, cluster() as client:
+        cases = {
+            "schnakenberg": bench.snapshots("schnakenberg"),
+            "the wake": ingested(mesh_files(bench), folder / "a.zarr"),
+            "400 steady runs": stored(steady_runs(400, 1_000_000), folder, folder / "b.zarr"),
+        }
+        for name, snapshots in cases.items():
+            dask_rom.fit(snapshots)  # imports
+            tasks, used = -client.run_on_scheduler(scheduler_work), -time.process_time()
+            duration = seconds(lambda: dask_rom.fit(snapshots))
+            used += time.process_time()
+            tasks += client.run_on_scheduler(scheduler_work)
+            idle = -time.process_time()
+            time.sleep(duration)
+            idle += time.process_time()
+            detail = f"{tasks} tasks, {used:.2f} s; an idle cluster takes {idle:.2f} s of that"
+            measure = f"{name}: ms of the client and the scheduler for a task"
+            bench.report(measure, 1000 * used / tasks, at_most=3, detail=detail)
+
+
+CASES = [longest_chain, throttled_bucket, cost_of_a_task]
