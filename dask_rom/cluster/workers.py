@@ -27,11 +27,11 @@ def current_client() -> "Client | None":
     return owner if isinstance(owner, Client) else None
 
 
-def parallel_tasks() -> int:
-    """Return how many tasks can run at once."""
+def parallel_tasks(*, local: bool = False) -> int:
+    """Return how many tasks can run at once: on the cluster, unless they are `local`."""
     from dask.system import CPU_COUNT
 
-    client = current_client()
+    client = None if local else current_client()
     return max(1, sum(client.nthreads().values())) if client else CPU_COUNT
 
 

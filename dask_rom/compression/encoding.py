@@ -118,6 +118,14 @@ class Encoding:
             shift(values, -self.exponent), masks.region(start, values.shape)[1:]
         ), mask
 
+    def encode_again(self, values: np.ndarray, space: Key, *, has_mask: bool) -> np.ndarray:
+        """Encode values at these cells without checking them. Plain ones are returned as given."""
+        if self.field.transform:
+            values = TRANSFORMS[self.field.transform].forward(np.asarray(values, float))
+        if has_mask:
+            values = np.where(np.isnan(values), 0, values)
+        return self.weighted(shift(values, -self.exponent), space)
+
     def of_prediction(self, values: np.ndarray, space: Key) -> np.ndarray:
         """Encode values at these cells that were predicted, and so may overstep a transform."""
         if self.field.transform:

@@ -201,7 +201,7 @@ def _spec(name: str, values: np.ndarray | LongFactor) -> ArraySpec:
         # A factor that is read in tiles keeps them. One that is loaded whole needs few requests.
         whole = block_shape(values.cells, max(1, elements // values.rank))
         tile = values.tiling.largest_tile if values.home else whole
-        return ArraySpec(dims, values.shape, (values.rank, *tile))
+        return ArraySpec(dims, values.shape, (values.rank, *tile), values.dtype, is_read_often=True)
     chunks = block_shape(tuple(max(n, 1) for n in values.shape), elements)
     return ArraySpec(dims, values.shape, chunks, values.dtype.name)
 
@@ -209,7 +209,7 @@ def _spec(name: str, values: np.ndarray | LongFactor) -> ArraySpec:
 def _long_factor(array: StoredArray) -> LongFactor:
     (rank, *cells), (_, *tile) = array.spec.shape, array.spec.chunks
     tiling = Tiling.within([[n] for n in cells], tuple(tile))
-    return LongFactor(tiling, rank, _StoredTiles(array), array.location)
+    return LongFactor(tiling, rank, _StoredTiles(array), array.location, array.spec.dtype)
 
 
 @dataclass(frozen=True)
@@ -218,7 +218,7 @@ class _StoredTiles:
 
     def __call__(self, tile: Index) -> np.ndarray:
         try:
-            return self.array.read_chunk((0, *tile))
+            return self.array.read_chunk((0, *tile), fleeting=True)
         except DamageError:
             group = self.array.location.parent
             if (group / "zarr.json").read() is None:

@@ -3,7 +3,7 @@
 import hashlib
 import logging
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -19,7 +19,7 @@ from dask_rom.cluster.memory import Memory, block_shape
 from dask_rom.cluster.workers import check_workers, parallel_tasks
 from dask_rom.errors import format_bytes
 from dask_rom.snapshots.layout import FieldLayout
-from dask_rom.store.runs.origin import Origin, RegionReader
+from dask_rom.store.runs.origin import Origin, PartReader, RegionReader
 from dask_rom.tensor.indexing import Box, Index
 
 logger = logging.getLogger(__name__)
@@ -44,6 +44,8 @@ class Blocks:
     chunks: Chunks
     #: Reads any region without dask. With it, blocks can be joined at no cost.
     reader: RegionReader | None
+    #: Has the field's own dims. With it, runs that cannot shrink need not be copied into tiles.
+    part_reader: PartReader | None = None
 
     @property
     def grid(self) -> Index:
@@ -112,14 +114,10 @@ class Source:
         origin, blocks = Origin.of(snapshots), {}
         for field, variable in variables.items():
             array = _as_array(variable, field, memory)
-            reader: RegionReader | None = None
-            if is_local:
-                reader = _Unchunked(variable.transpose("run", *field.dims))
-            elif origin and variable.dims == ("run", *field.dims):
-                reader = known.reader if (known := origin.recognise(variable)) else None
-            if reader and field.is_steady:
-                reader = _WithTime(reader)
-            blocks[field.name] = Blocks(array, array.chunks, reader)
+            reader, part_reader = _readers(variable, field, origin, is_local)
+            if variable.chunks and array.npartitions != variable.data.npartitions:
+                part_reader = None  # a block is several chunks
+            blocks[field.name] = Blocks(array, array.chunks, reader, part_reader)
             logger.info(
                 "%s: read in %d block(s) of %s %s, where a task may use %s",
                 *(field.name, array.npartitions, array.chunksize),
@@ -149,6 +147,22 @@ class Source:
         return [digest.hexdigest() for digest in digests]
 
 
+def _readers(
+    variable: xr.Variable, field: FieldLayout, origin: Origin | None, is_local: bool
+) -> tuple[RegionReader | None, PartReader | None]:
+    reader: RegionReader | None = None
+    part_reader: PartReader | None = None
+    dims = ("run", *field.dims)
+    if is_local:
+        reader = _Unchunked(variable.transpose(*dims))
+        # A file that xarray reads lazily may have to decompress a whole run for each part of it.
+        if getattr(variable, "_in_memory", False):
+            part_reader = _InMemory(variable.transpose(*dims).values)
+    elif origin and variable.dims == dims and (known := origin.recognise(variable)):
+        reader, part_reader = known.reader, known.part_reader
+    return _WithTime(reader) if reader and field.is_steady else reader, part_reader
+
+
 def _on_block(read: RegionReader, region: Box, function: Callable[..., Any], *args: Any) -> Any:
     return function(read(region), tuple(part.start for part in region), *args)
 
@@ -159,6 +173,20 @@ class _Unchunked:
 
     def __call__(self, region: Box) -> np.ndarray:
         return self.variable[region].values
+
+
+@dataclass(frozen=True, eq=False)
+class _InMemory:
+    values: np.ndarray
+    location = None
+
+    def survey(self, region: Box) -> tuple[np.ndarray, None]:
+        return self.values[region], None
+
+    def read_boxes(
+        self, runs: Sequence[int], notes: Sequence[None], boxes: Sequence[Box]
+    ) -> Iterator[np.ndarray]:
+        return (self.values[(slice(None), *box)][list(runs)] for box in boxes)
 
 
 @dataclass(frozen=True, eq=False)

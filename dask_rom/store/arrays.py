@@ -5,7 +5,6 @@ checksum, and copies each chunk several times. What is stored is ordinary Zarr.
 """
 
 import math
-import struct
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
@@ -13,20 +12,15 @@ from typing import Any, TypeVar
 
 import google_crc32c
 import numpy as np
-from numcodecs import Blosc
 
 from dask_rom.errors import DamageError, StoreError
+from dask_rom.store import blosc_frames
+from dask_rom.store.blosc_frames import FrameIndex, Header
+from dask_rom.store.drivers.disk import thread_buffer
 from dask_rom.store.location import Location, concurrently
 
 T = TypeVar("T")
 
-_BLOSC = Blosc(cname="lz4", clevel=1, shuffle=Blosc.SHUFFLE)
-#: Blosc's: two versions, flags, item size, and the sizes of the values, a block and the frame.
-_HEADER = struct.Struct("<4B3I")
-_IS_RAW = 0x02
-#: Samples of this many values tell whether a chunk compresses; it must shrink to the share below.
-_SAMPLE_VALUES = 2**13
-_WORTHWHILE_RATIO = 0.6
 #: Up to this size a request's time is mostly latency, and many chunks in flight fit in memory.
 _SMALL_CHUNK_BYTES = 2**21
 #: The CRC-32C of any message followed by its own CRC-32C.
@@ -44,6 +38,8 @@ class ArraySpec:
     chunks: tuple[int, ...]
     dtype: str = "float64"
     attrs: dict[str, Any] = field(default_factory=dict)
+    #: Whether it is read so often that on a disk it is never worth compressing.
+    is_read_often: bool = False
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -89,10 +85,10 @@ class StoredArray:
             block = np.pad(block, [(0, n) for n in np.subtract(self.spec.chunks, block.shape)])
         values = np.ascontiguousarray(block, self._dtype).reshape(-1)
         # A disk takes the raw bytes faster than they can be squeezed; a network does not.
-        if self.location.is_local and not _compresses_well(values):
-            parts = [_raw_header(values), values.view(np.uint8)]
-        else:
-            parts = [_BLOSC.encode(values)]
+        is_raw = self.location.is_local and (
+            self.spec.is_read_often or not blosc_frames.compresses_well(values)
+        )
+        parts = blosc_frames.encode(values, is_raw=is_raw)
         checksum = reduce(google_crc32c.extend, parts, 0)
         self._chunk(index).write(*parts, checksum.to_bytes(4, "little"), durable=durable)
         return checksum
@@ -108,22 +104,40 @@ class StoredArray:
 
         `fleeting` values may be overwritten by this thread's next read.
         """
-        if self.checksums is not None:
-            expected = self.checksums[int(np.ravel_multi_index((0, *index), (1, *self.spec.grid)))]
-        data = read_checked(self._chunk(index), expected, fleeting)
-        _, _, flags, _, size, _, _ = _HEADER.unpack_from(data.data)
-        if size != self.spec.chunk_bytes:
-            raise DamageError(f"The chunk {self._chunk(index)} belongs to another array.")
-        if flags & _IS_RAW:
-            block = data[_HEADER.size : -4].view(self._dtype).reshape(self.spec.chunks)
-        else:
-            _BLOSC.decode(data[:-4], out=(block := np.empty(self.spec.chunks, self._dtype)))
-        inside: tuple[Any, ...] = (*map(slice, self.spec.extent(index)), ...)
-        return block[inside]
+        return self._values(index, self._frame(index, expected, fleeting))
+
+    def survey_chunk(self, index: tuple[int, ...], expected: int) -> tuple[np.ndarray, FrameIndex]:
+        """Return a chunk's fleeting values, and what `read_part` needs to know of it."""
+        frame = self._frame(index, expected, fleeting=True)
+        return self._values(index, frame), FrameIndex.of(frame)
+
+    def read_part(self, index: tuple[int, ...], frame: FrameIndex, part: slice) -> np.ndarray:
+        """Return fleeting values of a chunk at its full size, counted in C order."""
+        chunk, size = self._chunk(index), self._dtype.itemsize
+        blocks = frame.blocks_of(part.start * size, part.stop * size)
+        start, stop = frame.stored_range(blocks)
+        stored = chunk.read_range(start, stop, thread_buffer(stop - start))
+        if stored is None or (values := frame.decode(blocks, stored)) is None:
+            raise DamageError(f"The chunk {chunk} has changed since it was first read.")
+        skipped = blocks.start * frame.header.block_size
+        return values[part.start * size - skipped : part.stop * size - skipped].view(self._dtype)
 
     def read(self) -> np.ndarray:
         """Return the whole array."""
         return read_arrays({"": self})[""]
+
+    def _frame(self, index: tuple[int, ...], expected: int, fleeting: bool) -> np.ndarray:
+        if self.checksums is not None:
+            expected = self.checksums[int(np.ravel_multi_index((0, *index), (1, *self.spec.grid)))]
+        frame = read_checked(self._chunk(index), expected, fleeting)[:-4]
+        if Header.of(frame).values_size != self.spec.chunk_bytes:
+            raise DamageError(f"The chunk {self._chunk(index)} belongs to another array.")
+        return frame
+
+    def _values(self, index: tuple[int, ...], frame: np.ndarray) -> np.ndarray:
+        block = blosc_frames.decode(frame).view(self._dtype).reshape(self.spec.chunks)
+        inside: tuple[Any, ...] = (*map(slice, self.spec.extent(index)), ...)
+        return block[inside]
 
     @property
     def _dtype(self) -> np.dtype:
@@ -176,22 +190,8 @@ def read_checked(chunk: Location, expected: int = UNKNOWN, fleeting: bool = Fals
     data = chunk.read_array(fleeting=fleeting)
     if data is None:
         raise DamageError(f"The chunk {chunk} is missing.")
-    if len(data) <= _HEADER.size or google_crc32c.value(data) != _INTACT:
+    if len(data) < blosc_frames.HEADER_BYTES + 4 or google_crc32c.value(data) != _INTACT:
         raise DamageError(f"The chunk {chunk} is damaged: its checksum does not match.")
     if expected not in (UNKNOWN, checksum_of(data)):
         raise DamageError(f"The chunk {chunk} is not the one that was written there.")
     return data
-
-
-def _compresses_well(values: np.ndarray) -> bool:
-    if len(values) < 8 * _SAMPLE_VALUES:
-        return True
-    starts = np.linspace(0, len(values) - _SAMPLE_VALUES, 4).astype(int)
-    sample = np.concatenate([values[start : start + _SAMPLE_VALUES] for start in starts])
-    return len(_BLOSC.encode(sample)) < _WORTHWHILE_RATIO * sample.nbytes
-
-
-def _raw_header(values: np.ndarray) -> bytes:
-    """Return the Blosc header of uncompressed values. Blosc itself would copy them behind it."""
-    sizes = values.nbytes, _SAMPLE_VALUES, values.nbytes + _HEADER.size
-    return _HEADER.pack(2, 1, _IS_RAW, values.itemsize, *sizes)

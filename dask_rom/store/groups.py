@@ -116,7 +116,7 @@ def write_group(
     files = {key: content.to_bytes() for key, content in objects.items()}
     document = json.loads(files.pop("zarr.json"))
     specs = _specs(document)
-    filled = {name: StoredArray(location / name, specs[name]) for name in values}
+    filled = {name: StoredArray(location / name, arrays[name]) for name in values}
 
     def write_chunk(name: str, index: tuple[int, ...]) -> int:
         block = np.asarray(values[name][specs[name].region(index)])

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from http import HTTPStatus
 from pathlib import Path, PurePath
 from typing import IO, Any, TypeVar, cast
@@ -21,7 +21,7 @@ from dask_rom.store import failures, retrying, urls
 from dask_rom.store.drivers.archive import Archive
 from dask_rom.store.drivers.base import ABSENT, CONCURRENT_REQUESTS, Driver, FileInfo
 from dask_rom.store.drivers.choice import remote_driver
-from dask_rom.store.drivers.disk import PARTIAL, Disk, read_into_buffer
+from dask_rom.store.drivers.disk import PARTIAL, Disk, read_into, thread_buffer
 from dask_rom.store.drivers.remote_file import LocalCopy, RemoteFile
 from dask_rom.store.urls import UrlParts
 
@@ -136,17 +136,27 @@ class Location:
 
         A `fleeting` one is overwritten by this thread's next, and so needs no fresh pages at all.
         """
+
+        def read(_driver: Driver, path: str) -> np.ndarray:
+            size = os.stat(path).st_size  # noqa: PTH116 (a Path takes longer than the call)
+            return read_into(thread_buffer(size) if fleeting else np.empty(size, np.uint8), path)
+
         if self.is_local:
-            read = read_into_buffer if fleeting else partial(np.fromfile, dtype=np.uint8)
-            return self._if_present("read", lambda _, path: read(path))
+            return self._if_present("read", read)
         return None if (data := self.read()) is None else np.frombuffer(bytearray(data), np.uint8)
 
-    def read_range(self, start: int, stop: int) -> np.ndarray | None:
-        """Return these bytes of the object, or those of them that it has; None if there is none."""
+    def read_range(
+        self, start: int, stop: int, buffer: np.ndarray | None = None
+    ) -> np.ndarray | None:
+        """Return these bytes of the object, or those of them that it has; None if there is none.
+
+        They may be put in a `buffer` of that many bytes, which spares a disk's read fresh pages.
+        """
 
         def fetch(driver: Driver, path: str) -> np.ndarray:
             if self.is_local:
-                return np.fromfile(path, np.uint8, stop - start, offset=start)
+                target = np.empty(stop - start, np.uint8) if buffer is None else buffer
+                return read_into(target, path, start)
             try:
                 return np.frombuffer(driver.read_range(path, start, stop), np.uint8)
             except Exception as error:  # as a bucket answers to any range of an empty object
@@ -345,11 +355,16 @@ class Location:
         return data or b""
 
 
-def concurrently(function: Callable[[Any], T], items: Iterable[Any], where: Location) -> list[T]:
+def concurrently(
+    function: Callable[[Any], T],
+    items: Iterable[Any],
+    where: Location,
+    at_once: int = CONCURRENT_REQUESTS,
+) -> list[T]:
     """Call a function that makes requests to `where` on each item; together if it is remote."""
     if where.is_local:
         return list(map(function, items))
-    with ThreadPoolExecutor(CONCURRENT_REQUESTS) as pool:
+    with ThreadPoolExecutor(at_once) as pool:
         return list(pool.map(function, items))
 
 

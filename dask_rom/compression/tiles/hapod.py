@@ -24,7 +24,7 @@ from dask_rom.cluster.graph import Adder
 from dask_rom.cluster.memory import Memory
 from dask_rom.cluster.tree import reduce_tree, split_evenly
 from dask_rom.compression.tiles import row_space
-from dask_rom.compression.tiles.row_space import GramOrR, Rows
+from dask_rom.compression.tiles.row_space import GramOrR, Rows, Stack
 from dask_rom.compression.tiles.tiling import LEAF_ROWS, Tiling
 from dask_rom.store.location import Location
 from dask_rom.tensor.scaling import common_exponent
@@ -41,8 +41,9 @@ INNER_SHARE = 0.25
 LAST_SHARE = 0.65
 #: What may be spent to get above a floor of noise, which those shares would not remove.
 _NOISE_SHARE = 0.9
-#: Tiles wait as float32 where its rounding takes under 1 % of the tolerance.
-_FLOAT32_ROUNDING = 2.0**-24
+#: The relative error of rounding to float32.
+FLOAT32_ROUNDING = 2.0**-24
+#: Tiles wait as float32 where that takes under 1 % of the tolerance.
 _FLOAT32_TOL = 1e-5
 
 
@@ -71,7 +72,7 @@ class TilingPlan:
     @property
     def rounding(self) -> float:
         """The relative error of storing them."""
-        return _FLOAT32_ROUNDING if self.tol >= _FLOAT32_TOL else 0.0
+        return FLOAT32_ROUNDING if self.tol >= _FLOAT32_TOL else 0.0
 
     def new_folder(self) -> Location:
         """Return an unused place for tiles."""
@@ -94,6 +95,10 @@ class HapodNode:
     def height(self) -> int:
         """The number of rows that the strips stand for: the node's rank."""
         return next(iter(self.strips.values())).height
+
+    def error(self, later: float) -> float:
+        """Return the module's bound, given what is lost after this node."""
+        return self.slack + math.hypot(self.lost, later)
 
 
 def side_by_side(blocks: list[HapodNode]) -> HapodNode:
@@ -156,9 +161,10 @@ def row_ranges(rows: range) -> Iterator[slice]:
     return (slice(part[0], part[-1] + 1) for part in split_evenly(list(rows), LEAF_ROWS))
 
 
-def _stack_of(nodes: list[HapodNode], strip: int) -> list[Rows]:
+def _stack_of(nodes: list[HapodNode], strip: int, plan: TilingPlan) -> Stack:
     pairs = zip((node.strips[strip] for node in nodes), _shares(nodes)[0], strict=True)
-    return [replace(rows, scale=share * rows.scale) for rows, share in pairs]
+    parts = [replace(rows, scale=share * rows.scale) for rows, share in pairs]
+    return Stack(parts, plan.tiling, plan.memory)
 
 
 def gram_suffices(height: int, plan: TilingPlan) -> bool:
@@ -169,8 +175,8 @@ def gram_suffices(height: int, plan: TilingPlan) -> bool:
 def _gram(nodes: list[HapodNode], strip: int, plan: TilingPlan) -> GramOrR:
     height = sum(node.height for node in nodes)
     plan.memory.require(row_space.task_bytes(height), "Compressing a run", "a larger tol")
-    is_gram = gram_suffices(height, plan)
-    return row_space.gram_or_r_of_strip(_stack_of(nodes, strip), plan.tiling, strip, is_gram)
+    stack, span = _stack_of(nodes, strip, plan), plan.tiling.span(strip)
+    return stack.gram_or_r(stack.stored_gram_or_r(span, gram_suffices(height, plan)))
 
 
 def _truncate(
@@ -196,7 +202,7 @@ def _combine(
 ) -> None:
     node, basis = planned
     target = node.strips[strip].file
-    row_space.combine_strip(_stack_of(nodes, strip), basis, plan.tiling, strip, target)
+    _stack_of(nodes, strip, plan).combine(basis, plan.tiling.span(strip), target)
 
 
 def _stacked(planned: tuple[HapodNode, np.ndarray], _written: list[None]) -> HapodNode:

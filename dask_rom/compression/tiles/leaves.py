@@ -17,7 +17,8 @@ from dask_rom.compression.tiles.hapod import HapodNode, TilingPlan
 from dask_rom.compression.tiles.row_space import GramOrR, Rows
 from dask_rom.store.location import Location
 from dask_rom.tensor.indexing import Box
-from dask_rom.tensor.matrices import Reused, energy_of
+from dask_rom.tensor.matrices import energy_of
+from dask_rom.tensor.reused import Reused
 from dask_rom.tensor.scaling import common_exponent, is_safe_energy, rescale, shift
 from dask_rom.tensor.svd import gram_noise
 

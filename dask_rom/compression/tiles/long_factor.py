@@ -2,7 +2,9 @@
 
 import itertools
 import math
+import os
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -12,8 +14,11 @@ from dask_rom.cluster.memory import Memory
 from dask_rom.compression.tiles.tile_files import TileFile
 from dask_rom.compression.tiles.tiling import Tiling
 from dask_rom.errors import DamageError
+from dask_rom.store.drivers.disk import thread_buffer
 from dask_rom.store.location import Location
-from dask_rom.tensor.indexing import Box, Index, Key
+from dask_rom.tensor.indexing import Box, Index, Key, lengths_of
+from dask_rom.tensor.reused import Reused
+from dask_rom.tensor.scaling import shift
 
 if TYPE_CHECKING:  # predicting needs no dask
     from dask_rom.compression.tiles.scratch import Scratch
@@ -22,6 +27,10 @@ if TYPE_CHECKING:  # predicting needs no dask
 _RESIDENT_BYTES = 200e6
 #: Nor may they take more than this share of the client's memory.
 _RESIDENT_SHARE = 0.2
+#: From this many values of a stored basis on, a combination is worth starting threads for.
+_STREAMED_VALUES = 2**23
+#: This many threads already fill the bandwidth of most memories.
+_MOST_THREADS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,23 +39,26 @@ class LongFactor:
 
     tiling: Tiling
     rank: int
-    #: Returns a tile as ``(rank, *extent)``.
+    #: Returns a tile as ``(rank, *extent)``, which this thread's next read may overwrite.
     read: Callable[[Index], np.ndarray]
     #: Where the tiles are; None if they are in memory.
     home: Location | None = None
+    #: The type that holds its values exactly, and in which they are stored.
+    dtype: str = "float64"
 
     @classmethod
-    def in_memory(cls, values: np.ndarray) -> "LongFactor":
-        """Return an array as a factor of one tile."""
-        shape = values.shape[1:]
-        return cls(Tiling.within([[n] for n in shape], shape), len(values), _Resident(values))
+    def in_memory(cls, values: np.ndarray, dtype: str = "float64") -> "LongFactor":
+        """Return an array of float64 as a factor of one tile."""
+        tiling = Tiling.within([[n] for n in values.shape[1:]], values.shape[1:])
+        return cls(tiling, len(values), _Resident(values), None, dtype)
 
     @classmethod
     def in_scratch(
         cls, tiling: Tiling, files: dict[int, TileFile], scratch: "Scratch"
     ) -> "LongFactor":
         """Return the factor in these tile files, which keeps their folder alive."""
-        return cls(tiling, files[0].height, _TileFiles(tiling, files, scratch), scratch.location)
+        read, dtype = _TileFiles(tiling, files, scratch), np.dtype(files[0].dtype).name
+        return cls(tiling, files[0].height, read, scratch.location, dtype)
 
     @property
     def cells(self) -> Index:
@@ -60,47 +72,79 @@ class LongFactor:
 
     @property
     def nbytes(self) -> int:
-        """The size of the whole."""
-        return 8 * math.prod(self.shape)
+        """The size of the whole, as it is stored."""
+        return np.dtype(self.dtype).itemsize * math.prod(self.shape)
 
     def loaded(self) -> "LongFactor":
         """Return the factor in memory."""
-        return self.in_memory(self[(slice(None),) * len(self.shape)])
+        return self.in_memory(self[(slice(None),) * len(self.shape)], self.dtype)
 
     def tiles(self) -> Iterator[tuple[Box, np.ndarray]]:
         """Yield each tile with the cells that it covers."""
         for tile in np.ndindex(*(len(ends) - 1 for ends in self.tiling.edges)):
-            yield self.tiling.box(tile), self.read(tile)
+            yield self.tiling.box(tile), self.read(tile).astype(float, copy=bool(self.home))
 
     def combine(self, weights: np.ndarray, key: Key) -> np.ndarray:
         """Return ``weights @ factor`` at some cells, reading only the tiles that hold them."""
-        flat = weights.reshape(-1, self.rank)
-        values = self._gather(lambda part: flat @ part.reshape(self.rank, -1), len(flat), key)
+        flat, work = weights.reshape(-1, self.rank), Reused()
+        size = self.rank * math.prod(lengths_of(key, self.cells))
+        if self.home and len(flat) == 1 and size >= _STREAMED_VALUES:
+            values = self._streamed(flat[0], key)
+        elif self.home:
+            values = self._gather(
+                lambda part: flat @ work.copy(part).reshape(self.rank, -1), len(flat), key
+            )
+        else:
+            values = self._gather(lambda part: flat @ part.reshape(self.rank, -1), len(flat), key)
         return values.reshape(*weights.shape[:-1], *values.shape[1:])
 
     def __getitem__(self, region: Box) -> np.ndarray:
         return self._gather(lambda part: part, self.rank, region[1:])[region[0]]
 
+    def _streamed(self, weights: np.ndarray, key: Key) -> np.ndarray:
+        """Return one large combination. Reading is most of the work, and threads share it.
+
+        It is summed in the stored type, and not by BLAS, whose own threads would be in the way.
+        """
+        exponent = math.frexp(np.abs(weights).max())[1]  # so that float32 can hold them
+        scaled = shift(weights, -exponent).astype(self.dtype)
+        values = self._gather(lambda part: np.einsum("k,k...", scaled, part), 1, key, _threads())
+        return shift(values, exponent, in_place=True)
+
     def _gather(
-        self, function: Callable[[np.ndarray], np.ndarray], height: int, key: Key
+        self, function: Callable[[np.ndarray], np.ndarray], height: int, key: Key, threads: int = 1
     ) -> np.ndarray:
         axes = [_pieces(ends, part) for ends, part in zip(self.tiling.edges, key, strict=True)]
-        shape = [length for length, _ in axes]
         visits = list(itertools.product(*(pieces for _, pieces in axes)))
-        result = np.empty((height, *shape))
-        for visit in visits:
-            tile, sources, targets = zip(*visit, strict=True)
+
+        def values_of(visit: tuple) -> np.ndarray:
+            tile, sources, _ = zip(*visit, strict=True)
             part = self.read(tile)[_outer(sources)]
-            values = function(part).reshape(height, *part.shape[1:])
-            if len(visits) == 1:
-                return values
-            result[_outer(targets)] = values
+            return function(part).reshape(height, *part.shape[1:])
+
+        if len(visits) == 1 and not self.home:
+            return values_of(visits[0])
+        result = np.empty((height, *(length for length, _ in axes)))
+
+        def fill(first: int) -> None:
+            for visit in visits[first::threads]:
+                result[_outer([target for *_, target in visit])] = values_of(visit)
+
+        with ThreadPoolExecutor(threads) as pool:
+            others = pool.map(fill, range(1, threads))
+            fill(0)
+            list(others)
         return result
+
+
+def _threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
 
 
 def fits_in_memory(factors: Iterable[LongFactor | None]) -> bool:
     """Return whether long factors are small enough to be held whole."""
-    size = sum(factor.nbytes for factor in factors if factor)
+    size = sum(8 * math.prod(factor.shape) for factor in factors if factor)
     if not size or size > _RESIDENT_BYTES:
         return not size
     return size <= _RESIDENT_SHARE * Memory.of_client().limit
@@ -151,9 +195,7 @@ class _TileFiles:
     def __call__(self, tile: Index) -> np.ndarray:
         strip, position = self.tiling.places[tile]
         try:
-            [values] = self.files[strip].read(
-                self.tiling.widths(strip), range(position, position + 1)
-            )
+            [values] = self.files[strip].read(self.tiling.widths(strip), [position], thread_buffer)
         except DamageError as error:
             raise DamageError(
                 f"{error} A large model keeps its basis there, for the process that fitted it. "

@@ -14,10 +14,10 @@ from dask_rom.compression.tiles.hapod import HapodNode, TilingPlan
 from dask_rom.compression.tiles.leaves import BlockRows
 from dask_rom.compression.tiles.long_factor import LongFactor, fits_in_memory
 from dask_rom.compression.tiles.scratch import Scratch
-from dask_rom.compression.tiles.shared_rows import share_rows
+from dask_rom.compression.tiles.shared_rows import MemberGroup, share_rows
 from dask_rom.compression.tiles.tiling import Tiling
 from dask_rom.tensor.indexing import Box
-from dask_rom.tensor.matrices import Reused
+from dask_rom.tensor.reused import Reused
 from dask_rom.tensor.scaling import NotFiniteError
 
 #: The long mode's share of the tolerance; its factor is most of the result.
@@ -61,7 +61,8 @@ def shorten(
                 graph.add(_side_by_side, list(blocks[index]), place), rows.stop - rows.start
             )
     [node] = graph.compute([stacker.finish(plan.new_folder())])
-    found = share_rows([node], _LONG_SHARE, plan, scratch.location / "basis", local=False)
+    members = [MemberGroup.of(node, tol)]
+    found = share_rows(members, _LONG_SHARE, plan, scratch.location / "basis", local=False)
     plan.scratch.discard()
     core = np.empty((numbers.size, found.coordinates[0].shape[1]))
     core[np.concatenate(order)] = node.norm * node.left @ found.coordinates[0]
@@ -70,7 +71,7 @@ def shorten(
         np.moveaxis(core.reshape(*numbers.shape, -1), -1, mode),
         LongFactor.in_scratch(plan.tiling, files, scratch),
         node.norm,
-        node.norm * float(found.errors[0]),
+        node.norm * node.error(float(found.spent[0])),
         node.exponent,
     )
 

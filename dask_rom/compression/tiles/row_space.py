@@ -6,21 +6,30 @@ tall-skinny QR of Xᵀ. A second visit to each tile then gives its part VᵀXⱼ
 """
 
 import hashlib
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from typing import Protocol
 
 import numpy as np
 
 from dask_rom.cluster.memory import Memory
 from dask_rom.compression.tiles.tile_files import TileFile
-from dask_rom.compression.tiles.tiling import TILE_CELLS, Tiling
-from dask_rom.store.location import Location
-from dask_rom.tensor.matrices import Reused, r_factor
+from dask_rom.compression.tiles.tiling import TILE_CELLS, Span, Tiling
+from dask_rom.store.location import Location, concurrently
+from dask_rom.tensor.matrices import r_factor
+from dask_rom.tensor.reused import Reused
 from dask_rom.tensor.scaling import shift
 from dask_rom.tensor.svd import gram_noise
 
-#: Tiles of few rows are read several at a time, up to this size.
-_READ_BYTES = 16 * 2**20
+#: Tiles are read ahead until a request has this size: from a disk, and from a bucket.
+_LOCAL_REQUEST_BYTES = 2**19
+_REMOTE_REQUEST_BYTES = 2**22
+#: What is read ahead takes at most the memory of this many blocks.
+_BLOCKS_AHEAD = 2
+#: A task has this many requests to a bucket under way, since each mostly waits.
+_REQUESTS_AT_ONCE = 8
 #: A task holds a tile as read, as stacked, and as transformed.
 _TILE_COPIES = 3
 #: The Gram matrix, its eigenvectors, LAPACK's work space, and the others that wait to be added.
@@ -29,19 +38,49 @@ _GRAM_COPIES = 6
 _NOISE_SHARE = 0.25
 
 
+class StoredRows(Protocol):
+    """Rows that can be read a tile at a time: a file of tiles, or runs where they are."""
+
+    @property
+    def height(self) -> int:
+        """The number of rows."""
+
+    @property
+    def dtype(self) -> str:
+        """The type in which they are stored."""
+
+    @property
+    def rows_per_request(self) -> int:
+        """How many of them one read returns."""
+
+    @property
+    def location(self) -> Location | None:
+        """Where they are, unless they are in memory."""
+
+    def tiles(self, tiling: Tiling, pieces: Sequence[Span]) -> Iterator[np.ndarray]:
+        """Yield the tiles of some spans, reading a span at a time. Each may overwrite the last."""
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """One strip of a matrix, in a store: ``scale * mixing @ file``."""
+    """One strip of a matrix, in a store: ``scale * mixing @ stored``."""
 
-    file: TileFile
-    scale: float = 1.0
+    stored: StoredRows
+    #: A number, or a column with one for each row.
+    scale: float | np.ndarray = 1.0
     #: With orthonormal columns. None stands for the identity.
     mixing: np.ndarray | None = None
 
     @property
     def height(self) -> int:
         """The number of rows."""
-        return self.file.height if self.mixing is None else len(self.mixing)
+        return self.stored.height if self.mixing is None else len(self.mixing)
+
+    @property
+    def file(self) -> TileFile:
+        """The stored rows, where they are known to be our own."""
+        assert isinstance(self.stored, TileFile)
+        return self.stored
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +93,14 @@ class GramOrR:
     @classmethod
     def of(cls, tiles: Iterable[np.ndarray], *, is_gram: bool) -> "GramOrR":
         """Return that of tiles that lie side by side."""
-        if not is_gram:
-            return merge_gram_or_r(cls(r_factor(tile.T), is_gram) for tile in tiles)
-        work, total = Reused(), np.zeros(())
-        for tile in tiles:
-            gram = work.product(tile, tile.T)
-            total = np.add(total, gram, out=total if total.ndim else None)
-        return cls(total, is_gram)
+        return merge_gram_or_r(
+            cls(tile @ tile.T if is_gram else r_factor(tile.T), is_gram) for tile in tiles
+        )
+
+    def beside(self, other: "GramOrR") -> "GramOrR":
+        """Return that of the two matrices side by side."""
+        both = self.matrix, other.matrix
+        return GramOrR(np.add(*both) if self.is_gram else r_factor(np.vstack(both)), self.is_gram)
 
     @property
     def energy(self) -> float:
@@ -82,15 +122,17 @@ class GramOrR:
 
 
 def merge_gram_or_r(grams: Iterable[GramOrR]) -> GramOrR:
-    """Return the Gram matrix of matrices that lie side by side."""
-    grams = iter(grams)
-    total = next(grams)
-    for gram in grams:
-        both = total.matrix, gram.matrix
-        total = GramOrR(
-            np.add(*both) if total.is_gram else r_factor(np.vstack(both)), total.is_gram
-        )
-    return total
+    """Return the Gram matrix of matrices that lie side by side.
+
+    They are added in pairs, pairs of pairs, and so on. So the result is the same to the last bit
+    if they are first merged in groups of a power of two, as tasks of any size do.
+    """
+    waiting: list[GramOrR] = []
+    for count, gram in enumerate(grams, 1):
+        waiting.append(gram)
+        for _ in range((count & -count).bit_length() - 1):  # once for each factor of 2
+            waiting[-2:] = [waiting[-2].beside(waiting[-1])]
+    return reduce(lambda later, earlier: earlier.beside(later), reversed(waiting))
 
 
 def gram_suffices(height: int, energy: float, budget: float) -> bool:
@@ -117,53 +159,90 @@ def task_bytes(height: int) -> int:
     return 8 * height * (_TILE_COPIES * TILE_CELLS + _GRAM_COPIES * height)
 
 
-def gram_or_r_of_strip(stack: Sequence[Rows], tiling: Tiling, strip: int, is_gram: bool) -> GramOrR:
-    """Return the Gram matrix of one strip of matrices that stand on top of each other."""
-    stored = GramOrR.of(_stacked_tiles(stack, tiling.widths(strip)), is_gram=is_gram).matrix
-    mixed = _mix(stack, stored.T)
-    return GramOrR(_mix(stack, mixed.T) if is_gram else mixed.T, is_gram)
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """One strip of matrices that stand on top of each other."""
 
+    parts: Sequence[Rows]
+    tiling: Tiling
+    memory: Memory
 
-def combine_strip(
-    stack: Sequence[Rows], combination: np.ndarray, tiling: Tiling, strip: int, target: TileFile
-) -> None:
-    """Store ``combination.T @ stack`` for one strip."""
-    parts = np.split(combination, np.cumsum([rows.height for rows in stack])[:-1])
-    of_stored = np.vstack(
-        [
-            rows.scale * (part if rows.mixing is None else rows.mixing.T @ part)
-            for rows, part in zip(stack, parts, strict=True)
-        ]
-    )
-    work, tiles = Reused(), _stacked_tiles(stack, tiling.widths(strip))
-    target.write(work.product(of_stored.T, tile) for tile in tiles)
+    @property
+    def remote(self) -> Location | None:
+        """A bucket that holds some of the rows, if one does."""
+        places = (rows.stored.location for rows in self.parts)
+        return next((place for place in places if place and not place.is_local), None)
+
+    @property
+    def request_bytes(self) -> float:
+        """The size of a typical request for one tile."""
+        requests = sum(rows.stored.height / rows.stored.rows_per_request for rows in self.parts)
+        return self.tile_bytes / requests
+
+    @property
+    def tile_bytes(self) -> int:
+        """The size of a whole tile as it is stored."""
+        stored = (rows.stored for rows in self.parts)
+        return TILE_CELLS * sum(one.height * np.dtype(one.dtype).itemsize for one in stored)
+
+    def stored_gram_or_r(self, span: Span, is_gram: bool) -> GramOrR:
+        """Return the Gram matrix of the stored rows in a span."""
+        return GramOrR.of(self._stored_tiles(span), is_gram=is_gram)
+
+    def gram_or_r(self, of_stored: GramOrR) -> GramOrR:
+        """Return the stack's Gram matrix, given that of the stored rows."""
+        mixed = self._mix(of_stored.matrix.T)
+        return GramOrR(self._mix(mixed.T) if of_stored.is_gram else mixed.T, of_stored.is_gram)
+
+    def combine(self, combination: np.ndarray, span: Span, target: TileFile) -> None:
+        """Store ``combination.T @ stack`` for a span."""
+        parts = np.split(combination, np.cumsum([rows.height for rows in self.parts])[:-1])
+        of_stored = np.vstack(
+            [
+                rows.scale * (part if rows.mixing is None else rows.mixing.T @ part)
+                for rows, part in zip(self.parts, parts, strict=True)
+            ]
+        )
+        work, tiles = Reused(), self._stored_tiles(span)
+        target.write((work.product(of_stored.T, tile) for tile in tiles), span.positions.start)
+
+    def _stored_tiles(self, span: Span) -> Iterator[np.ndarray]:
+        height, remote = sum(rows.stored.height for rows in self.parts), self.remote
+        wanted = (_REMOTE_REQUEST_BYTES if remote else _LOCAL_REQUEST_BYTES) / self.request_bytes
+        ahead = _BLOCKS_AHEAD * self.memory.block_bytes
+        fitting = min(ahead, self.memory.per_task - task_bytes(height)) / self.tile_bytes
+        step = max(1, min(math.ceil(wanted), int(fitting)))
+        readers = [rows.stored.tiles(self.tiling, span.split(step)) for rows in self.parts]
+        work = Reused()
+        for count in range(len(span.positions)):
+            if remote and count % step == 0:
+                tiles = concurrently(next, readers, remote, _REQUESTS_AT_ONCE)
+            else:
+                tiles = list(map(next, readers))
+            yield np.concatenate(tiles, out=work.take(height, tiles[0].shape[1]))
+
+    def _mix(self, stored: np.ndarray) -> np.ndarray:
+        """Turn a matrix with a row per stored row into one with a row per row of the stack."""
+        if all(rows.mixing is None for rows in self.parts):
+            scales = [np.broadcast_to(rows.scale, (rows.height, 1)) for rows in self.parts]
+            return np.vstack(scales) * stored
+        parts = np.split(stored, np.cumsum([rows.stored.height for rows in self.parts])[:-1])
+        return np.vstack(
+            [
+                rows.scale * (part if rows.mixing is None else rows.mixing @ part)
+                for rows, part in zip(self.parts, parts, strict=True)
+            ]
+        )
 
 
 def tile_files_for(
-    combination: np.ndarray, folder: Location, strips: Iterable[int], dtype: str
+    combination: np.ndarray,
+    folder: Location,
+    strips: Iterable[int],
+    dtype: str,
+    tiles_per_part: int | None = None,
 ) -> dict[int, TileFile]:
     """Name the files that will hold a combination of rows, stamped with it and their folder."""
     stamp = hashlib.sha256(folder.name.encode() + combination.tobytes()).hexdigest()[:16]
-    return {
-        strip: TileFile(folder / str(strip), combination.shape[1], dtype, stamp) for strip in strips
-    }
-
-
-def _stacked_tiles(stack: Sequence[Rows], widths: list[int]) -> Iterator[np.ndarray]:
-    height = sum(rows.file.height for rows in stack)
-    step, work = max(1, _READ_BYTES // (8 * height * max(widths))), Reused()
-    for first in range(0, len(widths), step):
-        positions = range(first, min(first + step, len(widths)))
-        for tiles in zip(*(rows.file.read(widths, positions) for rows in stack), strict=True):
-            yield np.concatenate(tiles, out=work.take(height, tiles[0].shape[1]))
-
-
-def _mix(stack: Sequence[Rows], stored: np.ndarray) -> np.ndarray:
-    """Turn a matrix with a row per stored row into one with a row per row of the stack."""
-    parts = np.split(stored, np.cumsum([rows.file.height for rows in stack])[:-1])
-    return np.vstack(
-        [
-            rows.scale * (part if rows.mixing is None else rows.mixing @ part)
-            for rows, part in zip(stack, parts, strict=True)
-        ]
-    )
+    rank = combination.shape[1]
+    return {s: TileFile(folder / str(s), rank, dtype, stamp, tiles_per_part) for s in strips}

@@ -6,17 +6,18 @@ dropped. A stack that is too high for one task is reduced in groups first.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dask_rom.cluster.graph import TaskGraph
-from dask_rom.cluster.tree import reduce_tree
-from dask_rom.compression.tiles import row_space
-from dask_rom.compression.tiles.hapod import HapodNode, TilingPlan
-from dask_rom.compression.tiles.row_space import GramOrR, Rows
+from dask_rom.cluster.workers import parallel_tasks
+from dask_rom.compression.tiles import row_space, spans
+from dask_rom.compression.tiles.hapod import FLOAT32_ROUNDING, HapodNode, TilingPlan
+from dask_rom.compression.tiles.row_space import GramOrR, Rows, Stack
+from dask_rom.compression.tiles.tiling import Span
 from dask_rom.store.bundles import read_bundle, write_bundle
 from dask_rom.store.location import Location
 from dask_rom.tensor.svd import tail_sums
@@ -39,6 +40,8 @@ _BALANCING_ROUNDS = 2
 _LEAST_STEP = 0.5
 #: The copies of the members' coordinates that a merge holds at once.
 _TRANSFER_COPIES = 4
+#: Rows are stored as float32 if that takes at most this share of every member's unspent tolerance.
+_FLOAT32_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,7 @@ class MemberGroup:
     ranks: np.ndarray
     allowed: np.ndarray
     spent: np.ndarray
-    #: A bundle with the members' combinations, one above the other; None for a single node.
+    #: A bundle with the members' combinations, one above the other; None for the identity.
     file: Location | None = None
 
     @classmethod
@@ -64,36 +67,74 @@ class MemberGroup:
         """The number of stored rows."""
         return self.strips[0].height
 
-    def transfer(self) -> np.ndarray:
-        """Return the matrix that takes the stored rows to the members' rows."""
-        return np.eye(self.height) if self.file is None else read_bundle(self.file)["transfer"]
+    def transferred(self, stored: np.ndarray) -> np.ndarray:
+        """Turn a matrix with a row per stored row into one with the members' rows."""
+        return stored if self.file is None else read_bundle(self.file)["transfer"] @ stored
 
 
 @dataclass(frozen=True, eq=False)
 class SharedRows:
-    """An orthonormal basis in a store, and each node in it."""
+    """An orthonormal basis in a store, and each member in it."""
 
     strips: dict[int, Rows]
-    #: The singular values of all the nodes together; the leading ones belong to the basis.
+    #: The singular values of all the members together; the leading ones belong to the basis.
     values: np.ndarray
-    #: For each node, its strips' coordinates in the basis; and its relative error in all.
+    #: For each member, its rows' coordinates in the basis; and the relative error that it got here.
     coordinates: list[np.ndarray]
-    errors: np.ndarray
+    spent: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class _Merge:
+    """Groups that become one, as every task of that merge takes them."""
+
+    groups: list[MemberGroup]
+    share: float
+    plan: TilingPlan
+    folder: Location
+    is_root: bool
+    tiles_per_task: int
+
+    @property
+    def height(self) -> int:
+        return sum(group.height for group in self.groups)
+
+    @cached_property
+    def unspent(self) -> np.ndarray:
+        return np.concatenate([group.allowed - group.spent for group in self.groups]).clip(0)
+
+    @cached_property
+    def rounding(self) -> float:
+        """What float32 would add to a member's error, if that can be afforded; else 0.
+
+        A member combines the new rows with weights of norm 1 at most. Their own squared norm is
+        the rank at the root, and at most the number of members below it. The error is counted
+        twice, as a snapshot from a basis on disk is also summed in float32.
+        """
+        rounding = 2 * FLOAT32_ROUNDING * math.sqrt(max(self.height, len(self.unspent)))
+        return rounding if rounding <= _FLOAT32_SHARE * self.unspent.min() else 0.0
+
+    def budgets(self, share: float) -> np.ndarray:
+        """Return the energy that each member may lose."""
+        return (share * (self.unspent - self.rounding)) ** 2
 
 
 def share_rows(
-    nodes: Sequence[HapodNode], share: float, plan: TilingPlan, folder: Location, *, local: bool
+    groups: list[MemberGroup], share: float, plan: TilingPlan, folder: Location, *, local: bool
 ) -> SharedRows:
-    """Store in `folder` the smallest basis in which no node loses over `share` of what it may."""
-    groups = [MemberGroup.of(node, plan.tol) for node in nodes]
-    limit = row_space.most_rows(plan.memory)
+    """Store in `folder` the smallest basis in which no member loses over `share` of what it may."""
+    limit, threads = row_space.most_rows(plan.memory), parallel_tasks(local=local)
+
+    def add_merge(graph: TaskGraph, batch: list[MemberGroup], share: float, to: Location) -> Any:
+        step = spans.tiles_per_task(_stack(batch, 0, plan), threads)
+        return _add_merge(graph, _Merge(batch, share, plan, to, to is folder, step))
+
     while len(batches := _batches(groups, limit)) > 1:
         if len(batches) == len(groups):  # not even two neighbours fit in one task
             _require(plan, groups[0].height + groups[1].height)
         graph = TaskGraph("Merging tiles", local=local)
-        shared = graph.constant(plan)
         merged = [
-            _add_merge(graph, batch, _INNER_SHARE, plan, shared, plan.new_folder(), False)
+            add_merge(graph, batch, _INNER_SHARE, plan.new_folder())
             if len(batch) > 1
             else graph.constant(batch[0])
             for batch in batches
@@ -103,15 +144,10 @@ def share_rows(
             if used.file:
                 used.file.parent.remove(recursive=True)
     graph = TaskGraph("Merging tiles", local=local)
-    shared = graph.constant(plan)
-    [root] = graph.compute([_add_merge(graph, groups, share, plan, shared, folder, True)])
+    [root] = graph.compute([add_merge(graph, groups, share, folder)])
     saved = read_bundle(root.file)
-    errors = [
-        node.slack + math.hypot(node.lost, spent)
-        for node, spent in zip(nodes, root.spent, strict=True)
-    ]
     coordinates = np.split(saved["transfer"], np.cumsum(root.ranks)[:-1])
-    return SharedRows(root.strips, saved["values"], coordinates, np.array(errors))
+    return SharedRows(root.strips, saved["values"], coordinates, root.spent)
 
 
 def _batches(groups: list[MemberGroup], limit: int) -> list[list[MemberGroup]]:
@@ -135,73 +171,63 @@ def _require(plan: TilingPlan, height: int) -> None:
     plan.memory.require(row_space.task_bytes(height), "Merging the runs", "a larger tol")
 
 
-def _add_merge(
-    graph: TaskGraph,
-    groups: list[MemberGroup],
-    share: float,
-    plan: TilingPlan,
-    shared: Any,
-    folder: Location,
-    is_root: bool,
-) -> Any:
-    height = sum(group.height for group in groups)
-    _require(plan, height)
-    budgets = _budgets(groups, share)
-    is_gram = row_space.gram_suffices(height, len(budgets), budgets.min())
-    members, strips = graph.constant(groups), list(groups[0].strips)
-    grams = [graph.add(_gram, members, strip, is_gram, shared) for strip in strips]
-    [gram] = reduce_tree(grams, lambda pair: graph.add(row_space.merge_gram_or_r, pair), 2)
-    planned = graph.add(_truncate, members, gram, share, shared, folder, is_root)
-    return graph.add(
-        _merged, planned, [graph.add(_combine, members, planned, s, shared) for s in strips]
-    )
+def _add_merge(graph: TaskGraph, merge: _Merge) -> Any:
+    _require(merge.plan, merge.height)
+    budgets, tiling = merge.budgets(merge.share), merge.plan.tiling
+    is_gram = row_space.gram_suffices(merge.height, len(budgets), budgets.min())
+    cuts = [tiling.span(strip).split(merge.tiles_per_task) for strip in range(len(tiling.strips))]
+    add, shared = graph.add, graph.share(merge)
+    grams = [
+        spans.add_sum(add, [add(_gram, shared, s, is_gram) for s in cut], _mixed, shared, strip)
+        for strip, cut in enumerate(cuts)
+    ]
+    planned = spans.add_sum(add, grams, _truncate, shared)
+    return add(_merged, planned, [add(_combine, shared, planned, s) for cut in cuts for s in cut])
 
 
-def _budgets(groups: list[MemberGroup], share: float) -> np.ndarray:
-    unspent = np.concatenate([group.allowed - group.spent for group in groups])
-    return (share * unspent.clip(0)) ** 2
+def _stack(groups: list[MemberGroup], strip: int, plan: TilingPlan) -> Stack:
+    return Stack([group.strips[strip] for group in groups], plan.tiling, plan.memory)
 
 
-def _gram(groups: list[MemberGroup], strip: int, is_gram: bool, plan: TilingPlan) -> GramOrR:
-    stack = [group.strips[strip] for group in groups]
-    return row_space.gram_or_r_of_strip(stack, plan.tiling, strip, is_gram)
+def _gram(merge: _Merge, span: Span, is_gram: bool) -> GramOrR:
+    return _stack(merge.groups, span.strip, merge.plan).stored_gram_or_r(span, is_gram)
 
 
-def _truncate(
-    groups: list[MemberGroup],
-    gram: GramOrR,
-    share: float,
-    plan: TilingPlan,
-    folder: Location,
-    is_root: bool,
-) -> tuple[MemberGroup, np.ndarray]:
+def _mixed(grams: list[GramOrR], merge: _Merge, strip: int) -> GramOrR:
+    return _stack(merge.groups, strip, merge.plan).gram_or_r(row_space.merge_gram_or_r(grams))
+
+
+def _truncate(grams: list[GramOrR], merge: _Merge) -> tuple[MemberGroup, np.ndarray]:
     """Return the merged group, and the combination of the stack's rows that fills its tiles."""
+    groups, plan, folder = merge.groups, merge.plan, merge.folder
+    gram = row_space.merge_gram_or_r(grams)
     vectors, energies, noise = gram.spectrum()
     ranks = np.concatenate([group.ranks for group in groups])
     needed = 8 * _TRANSFER_COPIES * int(ranks.sum()) * len(energies)
     plan.memory.require(needed, "Merging the runs", "a larger tol")
     parts = np.split(vectors, np.cumsum([group.height for group in groups])[:-1])
-    transfer = np.vstack([g.transfer() @ part for g, part in zip(groups, parts, strict=True)])
-    values, budgets = np.sqrt(energies), _budgets(groups, share)
+    transfer = np.vstack([g.transferred(part) for g, part in zip(groups, parts, strict=True)])
+    values, budgets = np.sqrt(energies), merge.budgets(merge.share)
     losses = _losses(transfer * values, ranks, noise)
     rank = _rank_within(losses, budgets)
-    if is_root:
+    if merge.is_root:
         kept = min(len(values), math.ceil(_BALANCED_RANK * rank))
         lengths = np.where(values > 0, values, 1.0)[:kept]
         members = transfer[:, :kept] * values[:kept]
         turn, lost = _balanced(members, ranks, losses[: kept + 1], budgets, is_gram=gram.is_gram)
         transfer, combination = members @ turn, vectors[:, :kept] / lengths @ turn
     else:
-        above_noise = _rank_within(losses, _budgets(groups, _NOISE_SHARE))
+        above_noise = _rank_within(losses, merge.budgets(_NOISE_SHARE))
         rank = row_space.unless_noise(rank, above_noise, len(values))
         transfer, combination, lost = transfer[:, :rank], vectors[:, :rank], losses[rank]
     write_bundle(folder / "members", {"transfer": transfer, "values": values})
-    files = row_space.tile_files_for(combination, folder, groups[0].strips, "<f8")
+    strips, dtype = groups[0].strips, "<f4" if merge.rounding else "<f8"
+    files = row_space.tile_files_for(combination, folder, strips, dtype, merge.tiles_per_task)
     group = MemberGroup(
         {strip: Rows(file) for strip, file in files.items()},
         ranks,
         np.concatenate([group.allowed for group in groups]),
-        np.concatenate([group.spent for group in groups]) + np.sqrt(lost),
+        np.concatenate([group.spent for group in groups]) + np.sqrt(lost) + merge.rounding,
         folder / "members",
     )
     return group, combination
@@ -242,12 +268,10 @@ def _balanced(
     return best, lost
 
 
-def _combine(
-    groups: list[MemberGroup], planned: tuple[MemberGroup, np.ndarray], strip: int, plan: TilingPlan
-) -> None:
+def _combine(merge: _Merge, planned: tuple[MemberGroup, np.ndarray], span: Span) -> None:
     merged, combination = planned
-    stack, target = [group.strips[strip] for group in groups], merged.strips[strip].file
-    row_space.combine_strip(stack, combination, plan.tiling, strip, target)
+    stack = _stack(merge.groups, span.strip, merge.plan)
+    stack.combine(combination, span, merged.strips[span.strip].file)
 
 
 def _merged(planned: tuple[MemberGroup, np.ndarray], _written: list[None]) -> MemberGroup:

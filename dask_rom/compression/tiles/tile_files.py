@@ -1,15 +1,18 @@
 """Files of tiles: rows of a wide matrix that wait in a store, and are read a tile at a time."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import google_crc32c
 import numpy as np
 
+from dask_rom.compression.tiles.tiling import Span, Tiling
 from dask_rom.errors import DamageError
 from dask_rom.store.location import Location
+from dask_rom.tensor.reused import Reused
 
 #: A CRC-32C, padded so that the next tile's values stay aligned.
 _CHECKSUM_BYTES = 8
@@ -27,35 +30,65 @@ class TileFile:
     height: int
     dtype: str
     stamp: str
+    #: If several tasks write the strip, each has a file of its own, with this many tiles.
+    tiles_per_part: int | None = None
 
-    def write(self, tiles: Iterable[np.ndarray]) -> None:
-        """Store the tiles, holding one at a time."""
+    @property
+    def rows_per_request(self) -> int:
+        """All the rows of a tile lie together."""
+        return self.height
+
+    def write(self, tiles: Iterable[np.ndarray], first: int = 0) -> None:
+        """Store the tiles of the part that begins at position `first`, holding one at a time."""
 
         def parts() -> Iterator[Any]:
-            for position, tile in enumerate(tiles):
-                data = np.ascontiguousarray(tile, self.dtype).reshape(-1).view(np.uint8)
+            stored = Reused(self.dtype)
+            for position, tile in enumerate(tiles, first):
+                data = stored.copy(tile).reshape(-1).view(np.uint8)
                 yield data
                 yield self._checksum(position, data)
 
-        self.location.write_stream(parts())
+        self._part(first)[0].write_stream(parts())
 
-    def read(self, widths: Sequence[int], positions: range) -> list[np.ndarray]:
-        """Return consecutive tiles with one request. `widths` are those of all the tiles."""
+    def tiles(self, tiling: Tiling, pieces: Sequence[Span]) -> Iterator[np.ndarray]:
+        """Yield the tiles of some spans, reading a span at a time into the same memory."""
+        buffer = Reused("uint8")
+        for piece in pieces:
+            for _, positions in itertools.groupby(piece.positions, self._part_number):
+                yield from self.read(tiling.widths(piece.strip), list(positions), buffer.take)
+
+    def read(
+        self, widths: Sequence[int], positions: Sequence[int], buffer: Callable[[int], np.ndarray]
+    ) -> list[np.ndarray]:
+        """Return consecutive tiles of one part. `widths` are those of all the strip's tiles."""
         row_bytes = self.height * np.dtype(self.dtype).itemsize
-        offsets = [0, *itertools.accumulate(n * row_bytes + _CHECKSUM_BYTES for n in widths)]
-        first, folder = offsets[positions.start], self.location.parent.name
-        data = self.location.read_range(first, offsets[positions.stop])
-        if data is None:
-            raise DamageError(f"The tiles in {self.location} are missing.", folder)
+        sizes = [n * row_bytes + _CHECKSUM_BYTES for n in widths[: positions[-1] + 1]]
+        file, first = self._part(positions[0])
+        start, size = sum(sizes[first : positions[0]]), sum(sizes[positions[0] :])
+        if (data := file.read_range(start, start + size, buffer(size))) is None:
+            raise DamageError(f"The tiles in {file} are missing.", file.parent.name)
         tiles = []
         for position in positions:
-            stored = data[offsets[position] - first : offsets[position + 1] - first]
+            stored, data = data[: sizes[position]], data[sizes[position] :]
             values, checksum = stored[:-_CHECKSUM_BYTES], stored[-_CHECKSUM_BYTES:]
             if checksum.tobytes() != self._checksum(position, values):
-                raise DamageError(f"A tile in {self.location} is damaged.", folder)
+                raise DamageError(f"A tile in {file} is damaged.", file.parent.name)
             tiles.append(values.view(self.dtype).reshape(self.height, widths[position]))
         return tiles
 
+    def _part_number(self, position: int) -> int:
+        return position // self.tiles_per_part if self.tiles_per_part else 0
+
+    def _part(self, position: int) -> tuple[Location, int]:
+        """Return the file that holds a tile, and the position of that file's first tile."""
+        if not (number := self._part_number(position)):
+            return self.location, 0
+        return self.location.sibling(f"{self._name}.{number}"), number * (self.tiles_per_part or 0)
+
+    @cached_property
+    def _name(self) -> str:
+        return self.location.name
+
     def _checksum(self, position: int, data: np.ndarray) -> bytes:
-        seed = google_crc32c.value(f"{self.stamp} {self.location.name} {position}".encode())
+        seed = google_crc32c.value(f"{self.stamp} {self._name} {position}".encode())
         return google_crc32c.extend(seed, data).to_bytes(_CHECKSUM_BYTES, "little")

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -14,12 +15,12 @@ from dask_rom.compression.checkpoint import Checkpoint
 from dask_rom.compression.compressed_field import CompressedField
 from dask_rom.compression.per_run import RunRegion
 from dask_rom.compression.plan import Form, Job
-from dask_rom.compression.tiles import tiled_runs
+from dask_rom.compression.tiles import in_place, tiled_runs
 from dask_rom.compression.tiles.hapod import TilingPlan
 from dask_rom.compression.tiles.leaves import MisleadingSampleError
 from dask_rom.compression.tiles.long_factor import LongFactor
 from dask_rom.compression.tiles.scratch import Scratch
-from dask_rom.compression.tiles.shared_rows import share_rows
+from dask_rom.compression.tiles.shared_rows import MemberGroup, share_rows
 from dask_rom.compression.tiles.tiled_runs import RunJoiner, TiledJob, TiledRun
 from dask_rom.errors import DamageError
 from dask_rom.snapshots import masks
@@ -54,24 +55,17 @@ class TiledField:
         """Compress the runs that the checkpoint lacks, and then find the basis for all."""
         job, plan = self.job, self.tiled.plan
         try:
-            try:
-                runs = self._level_one(blocks, may_sample=True)
-            except MisleadingSampleError:
-                logger.info("%s: a sample of its cells misled; measuring them all", job.field.name)
-                runs = self._level_one(blocks, may_sample=False)
-            mask = _common_mask(runs, job)
-            # Neighbours in parameter space have much in common, whatever the source's order.
-            runs = [runs[run] for run in job.design.order()]
-            cells, rows = math.prod(plan.tiling.shape), sum(run.node.height for run in runs)
+            runs, groups = self._members(blocks)
+            mask = _common_mask(sorted(runs, key=lambda run: run.run), job)
+            cells, rows = math.prod(plan.tiling.shape), sum(group.height for group in groups)
             share = float(np.clip(cells / (cells + rows), *_LONG_SHARES))
             folder = self.scratch.location / f"basis-{plan.scratch.name}"
-            nodes = [run.node for run in runs]
-            shared = share_rows(nodes, share, plan, folder, local=self.is_local)
+            shared = share_rows(groups, share, plan, folder, local=self.is_local)
         except DamageError as error:
             raise (self.checkpoint.forget_damaged(error) if self.checkpoint else error) from None
         finally:
             plan.scratch.discard()
-        parts = list(map(_short_part, runs, shared.coordinates, shared.errors))
+        parts = list(map(_short_part, runs, shared.coordinates, shared.spent))
         compression = by_axes.compress_parts(parts, job)
         files = {strip: rows.file for strip, rows in shared.strips.items()}
         return replace(
@@ -80,6 +74,25 @@ class TiledField:
             singular_values=(*compression.singular_values, shared.values),
             encoding=replace(compression.encoding, mask=mask),
         )
+
+    def _members(self, blocks: Blocks | None) -> tuple[Sequence[TiledRun], list[MemberGroup]]:
+        """Return the runs after level I, and their rows as level II takes them."""
+        job, plan = self.job, self.tiled.plan
+        # Neighbours in parameter space have much in common, whatever the source's order.
+        order = job.design.order()
+        # A checkpoint promises that the snapshots are not read again, so it gets its copy.
+        if blocks and blocks.part_reader and job.form is Form.RUN and not self.checkpoint:
+            logger.info("%s: its runs are read where they are, and not copied", job.field.name)
+            found = in_place.survey(job, blocks, local=self.is_local)
+            surveyed = [found[run] for run in order]
+            return surveyed, in_place.member_groups(surveyed, job, blocks, plan)
+        try:
+            runs = self._level_one(blocks, may_sample=True)
+        except MisleadingSampleError:
+            logger.info("%s: a sample of its cells misled; measuring them all", job.field.name)
+            runs = self._level_one(blocks, may_sample=False)
+        runs = [runs[run] for run in order]
+        return runs, [MemberGroup.of(run.node, plan.tol) for run in runs]
 
     def _level_one(self, blocks: Blocks | None, *, may_sample: bool) -> list[TiledRun]:
         graph, checkpoint = TaskGraph("Compressing in tiles", local=self.is_local), self.checkpoint
@@ -152,7 +165,7 @@ def _common_mask(runs: list[TiledRun], job: Job) -> masks.Mask:
     return found[0]
 
 
-def _short_part(run: TiledRun, coordinates: np.ndarray, error: float) -> RunRegion:
+def _short_part(run: TiledRun, coordinates: np.ndarray, spent: float) -> RunRegion:
     """Return a run in the long basis: a core, and its time factor if time is not in that basis."""
     node = run.node
     factors: tuple[np.ndarray, ...]
@@ -164,6 +177,6 @@ def _short_part(run: TiledRun, coordinates: np.ndarray, error: float) -> RunRegi
         core = values[:, None] * rows
         factors, weights = (node.left @ rotation,), (node.norm * values,)
     piece = CompressedTensor(
-        node.norm * core, factors, weights, node.norm, node.norm * error, node.exponent
+        node.norm * core, factors, weights, node.norm, node.norm * node.error(spent), node.exponent
     )
     return RunRegion(run.run, (), piece, None)

@@ -18,7 +18,7 @@ from dask_rom.snapshots import masks
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.store.location import Location
 from dask_rom.tensor.indexing import Box
-from dask_rom.tensor.matrices import Reused
+from dask_rom.tensor.reused import Reused
 from dask_rom.tensor.scaling import NotFiniteError
 
 #: With fewer snapshots, a high rank is no sign of noise.
@@ -227,11 +227,17 @@ def _side_by_side(blocks: list[list[TiledBlock]], run: int, first_row: int) -> H
 
 
 def _run_mask(blocks: list[list[TiledBlock]], run: int, tiled: TiledJob) -> bytes:
-    """Return the run's mask, having checked that it is the same at all times."""
-    field, label = tiled.job.field, tiled.job.design.label(run)
+    return run_mask(_of_run(blocks, run), tiled.job)
+
+
+def run_mask(blocks: list[TiledBlock], job: Job) -> bytes:
+    """Return the mask of a run's blocks, having checked that it is the same at all times."""
+    if not any(block.packed_mask for block in blocks):
+        return b""
+    field, label = job.field, job.design.label(blocks[0].run)
     whole = np.zeros(field.tensor_shape[1:], bool)
     first: dict[tuple[int, ...], TiledBlock] = {}
-    for block in _of_run(blocks, run):
+    for block in blocks:
         earliest = first.setdefault(block.start[1:], block)
         if block is earliest and block.packed_mask:
             cells = masks.region(block.start, block.shape)[1:]
@@ -241,7 +247,7 @@ def _run_mask(blocks: list[list[TiledBlock]], run: int, tiled: TiledJob) -> byte
                 (unpack_mask(b.packed_mask, b.shape[1:]), b.start) for b in (earliest, block)
             )
             masks.check_unmoved(field, label, one, other)
-    return pack_mask(whole if whole.any() else None)
+    return pack_mask(whole)
 
 
 def _finish_run(run: int, node: HapodNode, packed_mask: bytes, tiled: TiledJob) -> TiledRun:

@@ -17,10 +17,23 @@ TILE_CELLS = 4096
 #: The basis of a longer axis is kept in tiles, unless all the data is no larger than SMALL_BYTES.
 LONG_AXIS = 2 * TILE_CELLS
 SMALL_BYTES = 64e6
-#: A task takes a strip of this many tiles, so that its work outweighs its scheduling.
-_TILES_PER_STRIP = 32
+#: A strip of this many tiles is a file of level I, and the most that a task of level II takes.
+TILES_PER_STRIP = 32
 #: The most rows in a leaf of the HAPOD tree. A Gram matrix's cost per value grows with its rows.
 LEAF_ROWS = 256
+
+
+@dataclass(frozen=True)
+class Span:
+    """Consecutive tiles of a strip, by their positions in it."""
+
+    strip: int
+    positions: range
+
+    def split(self, step: int) -> list["Span"]:
+        """Cut the span after every `step` tiles."""
+        firsts = range(0, len(self.positions), step)
+        return [Span(self.strip, self.positions[first : first + step]) for first in firsts]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,11 +79,21 @@ class Tiling:
 
     def widths(self, strip: int) -> list[int]:
         """Return the number of cells in each tile of a strip."""
-        return [math.prod(self.extent(tile)) for tile in self.strips[strip]]
+        if strip not in self._widths:
+            self._widths[strip] = [math.prod(self.extent(tile)) for tile in self.strips[strip]]
+        return self._widths[strip]
+
+    def span(self, strip: int) -> Span:
+        """Return a whole strip."""
+        return Span(strip, range(len(self.strips[strip])))
+
+    def boxes(self, span: Span) -> list[Box]:
+        """Return the cells that each tile of a span covers."""
+        return [self.box(self.strips[span.strip][position]) for position in span.positions]
 
     @cached_property
     def strips(self) -> list[list[Index]]:
-        """The tiles in groups that one task handles. A strip lies within one chunk."""
+        """The tiles in groups. A strip lies within one chunk."""
         spans = [
             list(itertools.starmap(range, itertools.pairwise(np.searchsorted(ends, chunk_ends))))
             for ends, chunk_ends in zip(self.edges, self.chunk_edges, strict=True)
@@ -78,7 +101,7 @@ class Tiling:
         return [
             strip
             for chunk in itertools.product(*spans)
-            for strip in split_evenly(list(itertools.product(*chunk)), _TILES_PER_STRIP)
+            for strip in split_evenly(list(itertools.product(*chunk)), TILES_PER_STRIP)
         ]
 
     def strips_of_chunk(self, start: Sequence[int]) -> list[int]:
@@ -93,6 +116,10 @@ class Tiling:
             for number, strip in enumerate(self.strips)
             for position, tile in enumerate(strip)
         }
+
+    @cached_property
+    def _widths(self) -> dict[int, list[int]]:
+        return {}
 
     @cached_property
     def _strips_by_chunk(self) -> dict[Index, list[int]]:

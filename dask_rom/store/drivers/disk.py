@@ -53,16 +53,21 @@ class Disk(Driver):
         self.fs.rm(path, recursive=True)
 
 
-def read_into_buffer(path: str) -> np.ndarray:
-    """Return a file's bytes in a buffer that this thread's next call overwrites."""
-    with Path(path).open("rb", buffering=0) as file:
-        size = os.fstat(file.fileno()).st_size
-        if len(getattr(_THREAD, "buffer", ())) < size:
-            _THREAD.buffer = np.empty(size, np.uint8)
+def thread_buffer(size: int) -> np.ndarray:
+    """Return this many bytes, which this thread's next call gives out again."""
+    if not hasattr(_THREAD, "buffer") or len(_THREAD.buffer) < size:
+        _THREAD.buffer = np.empty(size, np.uint8)
+    return _THREAD.buffer[:size]
+
+
+def read_into(buffer: np.ndarray, path: str, start: int = 0) -> np.ndarray:
+    """Fill a buffer with a file's bytes from `start` on, and return the part that was filled."""
+    with open(path, "rb", buffering=0) as file:  # noqa: PTH123 (a Path takes longer than the call)
+        file.seek(start)
         filled = 0
-        while count := file.readinto(_THREAD.buffer[filled:size]):
+        while filled < len(buffer) and (count := file.readinto(buffer[filled:].data)):
             filled += count
-        return _THREAD.buffer[:filled]
+        return buffer[:filled]
 
 
 def _stamps(path: str, name: str) -> Iterator[tuple[str, str]]:

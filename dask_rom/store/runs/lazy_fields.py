@@ -1,16 +1,23 @@
 """A field of a snapshot store as a dask array, each chunk of which is checked as it is read."""
 
 import itertools
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from uuid import uuid4
 
 import dask.array as da
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from dask_rom.errors import DamageError
 from dask_rom.store.arrays import UNKNOWN, StoredArray
+from dask_rom.store.blosc_frames import FrameIndex
 from dask_rom.store.documents import seal_of
+from dask_rom.store.location import Location
 from dask_rom.store.ownership import PRIVATE
+from dask_rom.store.runs.origin import Box
 from dask_rom.store.runs.records import check_identity
 
 
@@ -64,19 +71,65 @@ class LazyField:
             values[place] = self._read(index, fleeting=True)
         return values
 
+    def survey(self, region: Box) -> tuple[np.ndarray, FrameIndex]:
+        """Return a region that is one chunk, and the note by which parts of it are read again."""
+        block_id = self._block_at([part.start for part in region])
+        with self._reading(block_id) as (index, expected):
+            return self.array.survey_chunk(index, expected)
+
+    def read_boxes(
+        self, runs: Sequence[int], notes: Sequence[FrameIndex], boxes: Sequence[Box]
+    ) -> Iterator[np.ndarray]:
+        """Yield boxes that follow each other in one chunk, as ``(run, *extent)``.
+
+        Each run takes one request, from the first value of the boxes to the last.
+        """
+        spec, corner = self.array.spec, [part.start for part in boxes[0]]
+
+        def place(cell: Iterable[int]) -> int:
+            return int(np.ravel_multi_index(tuple(cell), spec.chunks[1:], "wrap"))
+
+        part = slice(place(corner), place(p.stop - 1 for p in boxes[-1]) + 1)
+        panel = np.empty((len(runs), part.stop - part.start), spec.dtype)
+        _, *chunk = self._block_at([0, *corner])
+        for row, run, note in zip(panel, runs, notes, strict=True):
+            with self._reading((run, *chunk), is_noted=True) as (index, _):
+                row[:] = self.array.read_part(index, note, part)
+        steps = [math.prod(spec.chunks[axis + 2 :]) * panel.itemsize for axis in range(len(corner))]
+        for box in boxes:
+            first = place(p.start for p in box) - part.start
+            shape = (len(runs), *(p.stop - p.start for p in box))
+            yield as_strided(panel[:, first:], shape, (panel.strides[0], *steps), writeable=False)
+
+    @property
+    def location(self) -> Location:
+        """Where the chunks are."""
+        return self.array.location
+
     def __call__(self, block_id: tuple[int, ...] = ()) -> np.ndarray:
         """Return one chunk."""
         return self._read(block_id, fleeting=False)
 
+    def _block_at(self, cell: Sequence[int]) -> tuple[int, ...]:
+        return tuple(at // size for at, size in zip(cell, self.array.spec.chunks, strict=True))
+
     def _read(self, block_id: tuple[int, ...], *, fleeting: bool) -> np.ndarray:
-        run, store = self.runs[block_id[0]], self.array.location.parent
-        expected = int(self.checksums[block_id])
-        if expected == UNKNOWN:  # nothing else would tell this store's chunk from its successor's
-            check_identity(store, self.identity)
+        with self._reading(block_id) as (index, expected):
+            return self.array.read_chunk(index, expected, fleeting)
+
+    @contextmanager
+    def _reading(
+        self, block_id: tuple[int, ...], *, is_noted: bool = False
+    ) -> Iterator[tuple[tuple[int, ...], int]]:
+        """Yield a block's index in the store and its checksum, and explain any damage."""
+        run, expected = self.runs[block_id[0]], int(self.checksums[block_id])
+        if expected == UNKNOWN and not is_noted:
+            # Nothing else would tell this store's chunk from its successor's.
+            check_identity(self.location.parent, self.identity)
         try:
-            return self.array.read_chunk((run, *block_id[1:]), expected, fleeting)
+            yield (run, *block_id[1:]), expected
         except DamageError as error:
-            check_identity(store, self.identity)
+            check_identity(self.location.parent, self.identity)
             raise DamageError(
                 f"{error} To remake that run, delete {PRIVATE}/runs/{run}.done in the store, and "
                 "repeat the command that made it. If you edited the store on purpose, ingest it "

@@ -1,7 +1,8 @@
 """Where an opened Dataset came from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
@@ -9,8 +10,25 @@ import xarray as xr
 from dask_rom.errors import StoreError
 from dask_rom.store.location import Location
 
+Box = tuple[slice, ...]
 #: Returns a region of an array that consists of whole chunks, to be used before the next is read.
-RegionReader = Callable[[tuple[slice, ...]], np.ndarray]
+RegionReader = Callable[[Box], np.ndarray]
+
+
+class PartReader(Protocol):
+    """Reads the same few cells of many runs cheaply, once it has seen each chunk whole."""
+
+    @property
+    def location(self) -> Location | None:
+        """Where the chunks are, unless they are in memory."""
+
+    def survey(self, region: Box) -> tuple[np.ndarray, Any]:
+        """Return a region that is one chunk, and the note by which parts of it are read again."""
+
+    def read_boxes(
+        self, runs: Sequence[int], notes: Sequence[Any], boxes: Sequence[Box]
+    ) -> Iterator[np.ndarray]:
+        """Yield boxes that follow each other in one chunk, as ``(run, *extent)``."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +40,7 @@ class KnownField:
     run_ids: Callable[[], list[str] | None]
     #: If its blocks can be read without dask.
     reader: RegionReader | None = None
+    part_reader: PartReader | None = None
 
 
 @dataclass(frozen=True)

@@ -183,7 +183,7 @@ class SnapshotStore:
             )
             lazy = field.as_dask_array()
             dataset[name] = (array.spec.dims, lazy, array.spec.attrs)
-            known[lazy.name] = KnownField(array.spec.dims, field.run_ids, field.read_region)
+            known[lazy.name] = KnownField(array.spec.dims, field.run_ids, field.read_region, field)
         Origin(self.location / PRIVATE / "identity", known).attach(dataset)
         return dataset
 
