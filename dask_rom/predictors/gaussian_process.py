@@ -11,11 +11,12 @@ Its derivative by a setting θ is ½ tr(G · ∂K/∂θ), with G = (K + g·I)⁻
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from dask_rom.cluster.mapping import Mapper, in_turn
 from dask_rom.parameters.distances import distances
 from dask_rom.predictors.interpolation.kernels import KERNELS
 
@@ -78,11 +79,9 @@ def roughly_most_likely(centred: np.ndarray, values: np.ndarray) -> np.ndarray |
 
 
 def most_likely(
-    centred: np.ndarray, values: np.ndarray, start: np.ndarray | None = None
+    centred: np.ndarray, values: np.ndarray, start: np.ndarray | None = None, each: Mapper = in_turn
 ) -> np.ndarray:
     """Return the logarithms of a length scale per parameter, and of the noise g, after them."""
-    from scipy.optimize import minimize  # slow to import
-
     deviations = values[:, :_COLUMNS] - values[:, :_COLUMNS].mean(axis=0)
     energies = np.square(deviations).sum(axis=0)
     columns = deviations[:, energies > 0] / np.sqrt(energies[energies > 0])
@@ -96,21 +95,22 @@ def most_likely(
         if start is None
         else [start]
     )
+    optima = each(partial(_optimum, (centred, columns, shares / shares.sum()), bounds), starts)
+    return min(optima, key=lambda optimum: optimum[0])[1]
+
+
+def _optimum(
+    data: tuple[np.ndarray, ...], bounds: list[tuple[float, float]], guess: np.ndarray
+) -> tuple[float, np.ndarray]:
+    from scipy.optimize import minimize  # slow to import
+
+    options = {"maxiter": _ITERATIONS, "ftol": _RELATIVE_GAIN}
     # NumPy and SciPy each have a pool of threads, and those would spin against each other.
     with threadpool_limits(1):
-        optima = [
-            minimize(
-                negative_log_likelihood,
-                guess,
-                args=(centred, columns, shares / shares.sum()),
-                jac=True,
-                method="L-BFGS-B",
-                bounds=bounds,
-                options={"maxiter": _ITERATIONS, "ftol": _RELATIVE_GAIN},
-            )
-            for guess in starts
-        ]
-    return min(optima, key=lambda optimum: optimum.fun).x
+        found = minimize(
+            negative_log_likelihood, guess, data, "L-BFGS-B", True, bounds=bounds, options=options
+        )
+    return found.fun, found.x
 
 
 def negative_log_likelihood(
@@ -121,20 +121,31 @@ def negative_log_likelihood(
     from scipy.spatial.distance import cdist
 
     nodes, noise, count = centred / np.exp(logarithms[:-1]), np.exp(logarithms[-1]), len(centred)
-    r = np.sqrt(5) * cdist(nodes, nodes)
-    decay = np.exp(-r)
-    covariance = (1 + r + r * r / 3) * decay + 1  # the constant stands for an unknown mean
+    # With r = √5·distance, the kernel is (1 + r + r²/3)·e⁻ʳ. A fresh matrix costs more than a pass
+    # over it, so three are worked on in place.
+    r = cdist(np.sqrt(5) * nodes, np.sqrt(5) * nodes)
+    slope = np.negative(r)
+    covariance = np.square(r)
+    covariance *= np.exp(slope, out=slope)
+    covariance /= 3
+    slope *= np.add(r, 1, out=r)  # (1 + r)·e⁻ʳ
+    covariance += slope
+    covariance += 1  # which stands for an unknown mean
     covariance[np.diag_indices(count)] += noise
-    factor, failed = lapack.dpotrf(covariance, lower=True)
+    factor, failed = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
     if failed:
         return np.inf, np.zeros_like(logarithms)
-    inverse = lapack.dpotri(factor, lower=True)[0]
-    inverse += np.tril(inverse, -1).T
-    alphas = inverse @ columns
+    alphas = lapack.dpotrs(factor, columns, lower=True)[0]
     fits = (alphas * columns).sum(axis=0)
     value = count / 2 * shares @ np.log(fits) + np.log(factor.diagonal()).sum()
-    half_g = (inverse - count * (alphas * (shares / fits)) @ alphas.T) / 2
+    # Off the diagonal, one triangle of the inverse counts in a symmetric sum as half of it does.
+    triangle = lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T
+    half_g = np.matmul(alphas * (-count / 2 * shares / fits), alphas.T, out=r)
+    by_noise = noise * (half_g.trace() + triangle.trace() / 2)
+    half_g += triangle
     # ∂K/∂log ℓ = (5/3)(1 + r)e⁻ʳ·(xᵢ − xⱼ)², whose sum is taken without forming the differences.
-    weighted = half_g * (5 / 3) * (1 + r) * decay
-    by_length = 2 * (weighted.sum(axis=1) @ nodes**2 - (weighted @ nodes * nodes).sum(axis=0))
-    return float(value), np.append(by_length, noise * half_g.trace())
+    weighted = np.multiply(half_g, slope, out=half_g)
+    np.fill_diagonal(weighted, 0)
+    of_squares = (weighted.sum(axis=0) + weighted.sum(axis=1)) @ nodes**2
+    by_length = 5 / 3 * (of_squares - 2 * (weighted @ nodes * nodes).sum(axis=0))
+    return float(value), np.append(by_length, by_noise)

@@ -93,13 +93,17 @@ class BlockRows:
 
     def store(self, pending: PendingLeaf) -> float:
         """Write these strips of a planned node, and return the share of its energy in them."""
-        energies, work, stored = [], Reused(), Reused(self.plan.dtype)
+        energies, work, combination = [], Reused(), pending.combination
+        is_truncated = combination.shape[1] < len(combination)
 
         def projected(strip: int) -> Iterator[np.ndarray]:
             for tile in self._tiles([strip], pending.node.exponent):
-                rows = work.product(pending.combination.T, tile)
+                if is_truncated:
+                    rows = work.product(combination.T, tile)
+                else:  # a multiple of the identity
+                    rows = np.multiply(tile, combination[0, 0], out=work.take(*tile.shape))
                 energies.append(energy_of(rows))
-                yield stored.copy(rows)
+                yield rows
 
         for strip in self.strips:
             pending.node.strips[strip].file.write(projected(strip))

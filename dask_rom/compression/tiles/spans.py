@@ -11,14 +11,16 @@ from dask_rom.compression.tiles.tiling import TILE_CELLS, TILES_PER_STRIP
 #: What a core does in a second, roughly: operations in a product, and bytes read from a disk.
 _OPERATIONS_PER_SECOND = 40e9
 _BYTES_PER_SECOND = 2e9
-#: A task of this length costs the scheduler 1 % of its time, and holds nobody up for long.
-_TASK_SECONDS = 0.2
+#: A task of this length costs the scheduler 2 % of its time, and holds nobody up for long.
+_TASK_SECONDS = 0.1
 #: To give every thread work, tasks may be as short as this.
 _SHORTEST_SECONDS = 0.01
 #: Each thread gets at least this many tasks, so that they share out evenly.
 _FEWEST_PER_THREAD = 2
 #: More than this many gain nothing, and each has a Gram matrix to send.
 _MOST_PER_THREAD = 64
+#: Below this size, asking a disk for data takes longer than getting it.
+_DISK_REQUEST_BYTES = 2**17
 #: A bucket takes as long to answer a smaller request, and charges as much.
 _SMALLEST_REQUEST_BYTES = 2**16
 #: The Gram matrices that one task adds. A power of two, as `merge_gram_or_r` asks.
@@ -33,7 +35,8 @@ def tiles_per_task(stack: Stack, threads: int) -> int:
     else:
         seconds = TILE_CELLS * height**2 / _OPERATIONS_PER_SECOND
         seconds += stack.tile_bytes / _BYTES_PER_SECOND
-        wanted, least = _TASK_SECONDS / seconds, _SHORTEST_SECONDS / seconds
+        wanted = max(_TASK_SECONDS / seconds, _DISK_REQUEST_BYTES / stack.request_bytes)
+        least = _SHORTEST_SECONDS / seconds
     step = min(wanted, tiles / (_FEWEST_PER_THREAD * threads))
     step = max(step, least, tiles / (_MOST_PER_THREAD * threads), 1)
     return min(2 ** int(math.log2(step)), TILES_PER_STRIP)

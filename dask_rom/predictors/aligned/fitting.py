@@ -1,11 +1,12 @@
 """Finding the runs' clocks, and judging them by predicting runs from the others."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from dask_rom.cluster.mapping import Mapper, in_turn
 from dask_rom.parameters.design import Design
 from dask_rom.parameters.distances import distances
 from dask_rom.parameters.leave_out_groups import shared_levels
@@ -67,44 +68,54 @@ class Motion:
         return list(zip(order[outwards].tolist(), order[inner].tolist(), strict=True))
 
 
-def is_promising(motion: Motion) -> bool:
+def is_promising(motion: Motion, each: Mapper) -> bool:
     """Return whether a coarse warp brings the neighbours that differ most clearly closer."""
     pairs = motion.chain()[1:]
     gaps = [np.square(motion.states[a] - motion.states[b]).sum() for a, b in pairs]
     worse_half = np.argsort(gaps)[len(pairs) // 2 :]
     screened = worse_half[:: max(1, len(worse_half) // _SCREENED_PAIRS)]
-    stride = max(1, motion.states.shape[1] // _SCREENED_TIMES)
+    gained = each(_is_gained, (motion.states[list(pairs[i])] for i in screened))
+    return 2 * sum(gained) > len(screened)
+
+
+def _is_gained(pair: np.ndarray) -> bool:
+    stride = max(1, pair.shape[1] // _SCREENED_TIMES)
 
     def gains(ours: np.ndarray, theirs: np.ndarray, share: float) -> bool:
         both_ways = ((ours, theirs), (theirs, ours))
         costs = (matching.warp(*runs, is_pinned=False, stride=stride).cost for runs in both_ways)
         return any(cost < share**2 * np.square(ours - theirs).sum(axis=1).mean() for cost in costs)
 
-    def is_gained(pair: tuple[int, int]) -> bool:
-        views = zip(_views(motion.states[list(pair)]), (_PROMISING, _PROMISING_SCALED), strict=True)
-        return any(gains(ours, theirs, share) for (ours, theirs), share in views)
-
-    return 2 * sum(is_gained(pairs[i]) for i in screened) > len(screened)
+    views = zip(_views(pair), (_PROMISING, _PROMISING_SCALED), strict=True)
+    return any(gains(ours, theirs, share) for (ours, theirs), share in views)
 
 
-def find_clocks(motion: Motion, fixed: Interpolation) -> Clocks:
+def find_clocks(motion: Motion, fixed: Interpolation, each: Mapper) -> Clocks:
     """Match the runs in several ways, and return the clocks that predict best."""
-    runs = np.array([run for run, _ in motion.chain()])[:_COMPARED_RUNS]
-    periods = np.array(
-        [[matching.last_period(run[::-1]), matching.last_period(run)] for run in motion.states]
-    )
-    alone = [(run, np.array([run])) for run in runs]
-
-    def judged(phases: np.ndarray, times: np.ndarray) -> tuple[float, Clocks]:
-        check_finite(times)
-        clocks = _tuned(motion, phases, times, periods, fixed)
-        error = np.median(left_out_errors(clocks, motion.states, alone)[runs])
-        return float(np.fmin(error, np.inf)), clocks  # NaN loses
-
-    tried = [attempt("a matching of the runs", partial(judged, *one)) for one in _timings(motion)]
+    periods = np.array(each(_periods, motion.states))
+    tried = each(partial(_judged, motion, periods, fixed), _timings(motion, each))
     if not (candidates := [one for one in tried if not isinstance(one, Failure)]):
         raise BreakdownError("no matching of their times gives finite clocks")
     return min(candidates, key=lambda candidate: candidate[0])[1]
+
+
+def _periods(run: np.ndarray) -> tuple[float, float]:
+    return matching.last_period(run[::-1]), matching.last_period(run)
+
+
+def _judged(
+    motion: Motion, periods: np.ndarray, fixed: Interpolation, timing: tuple[np.ndarray, np.ndarray]
+) -> tuple[float, Clocks] | Failure:
+    """Return the clocks for some phases and the runs' times at them, after their error."""
+    (phases, times), runs = timing, [run for run, _ in motion.chain()][:_COMPARED_RUNS]
+
+    def judged() -> tuple[float, Clocks]:
+        check_finite(times)
+        clocks = _tuned(motion, phases, times, periods, fixed)
+        errors = left_out_errors(clocks, motion.states, [(run, np.array([run])) for run in runs])
+        return float(np.fmin(np.median(errors[runs]), np.inf)), clocks  # NaN loses
+
+    return attempt("a matching of the runs", judged)
 
 
 def left_out_sets(motion: Motion) -> list[tuple[int, np.ndarray]]:
@@ -115,25 +126,27 @@ def left_out_sets(motion: Motion) -> list[tuple[int, np.ndarray]]:
 
 
 def left_out_errors(
-    clocks: Clocks, states: np.ndarray, sets: Iterable[tuple[int, np.ndarray]]
+    clocks: Clocks, states: np.ndarray, sets: list[tuple[int, np.ndarray]], each: Mapper = in_turn
 ) -> np.ndarray:
     """Return each run's worst relative error when it is left out, and its own clock too."""
-    count, steps = states.shape[:2]
-    judged = spread(steps, _JUDGED_TIMES)
-    errors = np.zeros(count)
-    for run, gone in sets:
-        is_used, point = ~np.isin(np.arange(count), gone), clocks.state_weights.design.points[run]
-        weights, times = clocks.recipe(point, judged.astype(float), is_used)
-        moments = Moments.of(np.arange(steps, dtype=float), times)
-        predicted = sum(
-            weights[:, other, None] * moments[:, other].mix(states[other])
-            for other in np.flatnonzero(is_used)
-        )
-        truth = states[run, judged]
-        errors[run] = np.maximum(
-            errors[run], relative(*np.linalg.norm([predicted - truth, truth], axis=(1, 2)))
-        )
+    errors, found = np.zeros(len(states)), each(partial(_left_out_error, clocks, states), sets)
+    for (run, _), error in zip(sets, found, strict=True):
+        errors[run] = np.maximum(errors[run], error)
     return errors
+
+
+def _left_out_error(clocks: Clocks, states: np.ndarray, left_out: tuple[int, np.ndarray]) -> float:
+    (run, gone), (count, steps) = left_out, states.shape[:2]
+    judged = spread(steps, _JUDGED_TIMES)
+    is_used, point = ~np.isin(np.arange(count), gone), clocks.state_weights.design.points[run]
+    weights, times = clocks.recipe(point, judged.astype(float), is_used)
+    moments = Moments.of(np.arange(steps, dtype=float), times)
+    predicted = sum(
+        weights[:, other, None] * moments[:, other].mix(states[other])
+        for other in np.flatnonzero(is_used)
+    )
+    truth = states[run, judged]
+    return float(relative(*np.linalg.norm([predicted - truth, truth], axis=(1, 2))))
 
 
 def _views(states: np.ndarray) -> Iterator[np.ndarray]:
@@ -143,7 +156,7 @@ def _views(states: np.ndarray) -> Iterator[np.ndarray]:
     yield states / np.where(lengths > 0, lengths, 1)
 
 
-def _timings(motion: Motion) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _timings(motion: Motion, each: Mapper) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield phases and the runs' times at them, for each way of matching that makes sense.
 
     Runs whose first states differ as much as their later ones need not start together.
@@ -153,12 +166,19 @@ def _timings(motion: Motion) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     phases = np.arange(first * steps, last * steps, step, dtype=float)
     for seen in _views(states):
         apart = np.mean([np.square(seen[a] - seen[b]).sum(axis=1) for a, b in pairs[1:]], axis=0)
-        for start_together in (True, False) if apart[0] > _PROMISING**4 * apart.mean() else (True,):
+        ways = (True, False) if apart[0] > _PROMISING**4 * apart.mean() else (True,)
+        asked = [(*pair, start_together) for start_together in ways for pair in pairs[1:]]
+        matches = dict(zip(asked, each(partial(_matched, seen), asked), strict=True))
+        for start_together in ways:
             times = np.tile(phases, (len(states), 1))
             for run, inner in pairs[1:]:
-                found = matching.match(seen[inner], seen[run], start_together=start_together)
-                times[run] = found(times[inner])
+                times[run] = matches[run, inner, start_together](times[inner])
             yield phases, times
+
+
+def _matched(states: np.ndarray, asked: tuple[int, int, bool]) -> matching.Match:
+    run, inner, start_together = asked
+    return matching.match(states[inner], states[run], start_together=start_together)
 
 
 def _tuned(

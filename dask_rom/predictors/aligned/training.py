@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from dask_rom.cluster.mapping import Mapper, in_parallel, in_turn
 from dask_rom.compression.states import RunStates
 from dask_rom.errors import InputError
 from dask_rom.parameters.design import Design
@@ -34,6 +35,10 @@ _MOST_RUNS = 300
 _MOST_TIMES = 600
 #: Alignment must cut the leave-one-out error to this share, in the mean and in the median.
 _CLEAR_WIN = 0.7
+#: From this many values in the runs' states on, aligning takes long enough to be shared by tasks.
+_SLOW_TO_ALIGN = 10**5
+#: A task holds the states as they came, at unit norm, and finely sampled in time.
+_STATE_COPIES = 6
 _NEEDS = (
     f"{_FEWEST_RUNS} to {_MOST_RUNS} runs, and a field with {_FEWEST_SNAPSHOTS} snapshots or more "
     "at distinct times"
@@ -99,7 +104,12 @@ def _motion(rival: FieldModel, is_forced: bool) -> Motion | None:
     steps = np.linspace(saved.min(), saved.max(), min(len(saved), _MOST_TIMES))
     states = RunStates.of(compressed, Moments.of(saved, steps).mix(compressed.factors[0])).states
     motion = Motion(rival.design, rival.predictor.scaling, states)
-    return motion if is_forced or fitting.is_promising(motion) else None
+    return motion if is_forced or fitting.is_promising(motion, _mapper(states)) else None
+
+
+def _mapper(states: np.ndarray) -> Mapper:
+    is_slow = states.size >= _SLOW_TO_ALIGN
+    return in_parallel("Aligning", _STATE_COPIES * states.nbytes) if is_slow else in_turn
 
 
 def _can_align(layout: Layout, field: str) -> bool:
@@ -144,13 +154,13 @@ def _aligned(
     first, fields = next(iter(motions.values())), [motion.states for motion in motions.values()]
     # Each field is scaled by how much it changes, so that its units and its mean do not count.
     scaled = [states / (np.linalg.norm(np.diff(states, axis=1)) or 1) for states in fields]
-    clocks = fitting.find_clocks(
-        Motion(first.design, first.scaling, np.concatenate(scaled, 2)), fixed
-    )
+    together = Motion(first.design, first.scaling, np.concatenate(scaled, 2))
+    each = _mapper(together.states)
+    clocks = fitting.find_clocks(together, fixed, each)
     sets, predictors = fitting.left_out_sets(first), {}
     for field, motion in motions.items():
         own = clocks.for_field(motion.states)
-        errors = fitting.left_out_errors(own, motion.states, sets)
+        errors = fitting.left_out_errors(own, motion.states, sets, each)
         check_finite(own.times, own.sizes, errors[motion.states.any(axis=(1, 2))])
         predictors[field] = AlignedPredictor.of(runs.of_field(field), own, errors)
     return predictors

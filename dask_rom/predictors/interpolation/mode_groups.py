@@ -6,9 +6,11 @@ So groups of modes may each deserve their own length scales and noise.
 
 import itertools
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from dask_rom.cluster.mapping import Mapper, in_turn
 from dask_rom.parameters.distances import distances
 from dask_rom.predictors.candidates import check_finite
 from dask_rom.predictors.gaussian_process import most_likely
@@ -44,7 +46,7 @@ class ModeGroup:
 
 
 def improved(
-    best: Interpolant, fixed: Interpolation, compression: float
+    best: Interpolant, fixed: Interpolation, compression: float, each: Mapper = in_turn
 ) -> tuple[Interpolant, list[ModeGroup]]:
     """Return an interpolant for all modes, and groups that take its place for theirs.
 
@@ -61,8 +63,8 @@ def improved(
         return best, []
     order = best.design.order()
     trial = order[np.sort(np.random.default_rng(0).permutation(len(values))[:_MOST_RUNS])]
-    logarithms = most_likely(best.centred[trial], values[trial])
-    shared = _process(best, logarithms, slice(None))
+    logarithms = most_likely(best.centred[trial], values[trial], each=each)
+    shared = _process(best, logarithms, slice(None), each)
     main = shared if _wins(shared.residuals, best.residuals, values) else best
     is_one_system = len(shared.patches.tree) == 1
     if (
@@ -72,30 +74,31 @@ def improved(
         or _wins(best.residuals, shared.residuals, values, _HOPELESS)
     ):
         return main, []
-    groups, residuals = [], np.empty_like(values)
     edges = [*(edge for edge in _EDGES if edge < values.shape[1]), values.shape[1]]
-    for columns in itertools.starmap(slice, itertools.pairwise(edges)):
-        own = shared.values[trial, columns]
-        found = (
-            most_likely(best.centred[trial], own, logarithms)
-            if np.ptp(own, axis=0).any()
-            else logarithms
-        )
-        groups.append(ModeGroup(columns, _process(best, found, columns)))
-        residuals[:, columns] = groups[-1].interpolant.residuals
+    columns = itertools.starmap(slice, itertools.pairwise(edges))
+    groups = each(partial(_group, best, trial, logarithms), columns)
+    residuals = np.hstack([group.interpolant.residuals for group in groups])
     if _wins(residuals, main.residuals, values):
         return replace(shared, residuals=residuals), groups
     return main, []
 
 
-def _process(like: Interpolant, logarithms: np.ndarray, columns: slice) -> Interpolant:
+def _group(like: Interpolant, trial: np.ndarray, start: np.ndarray, columns: slice) -> ModeGroup:
+    own = like.values[trial, columns]
+    found = most_likely(like.centred[trial], own, start) if np.ptp(own, axis=0).any() else start
+    return ModeGroup(columns, _process(like, found, columns, in_turn))
+
+
+def _process(
+    like: Interpolant, logarithms: np.ndarray, columns: slice, each: Mapper
+) -> Interpolant:
     lengths, noise = np.exp(logarithms[:-1]), np.exp(logarithms[-1])
     scales = dict(zip(like.scaling.names, lengths.tolist(), strict=True))
     runs, _ = like.patches.cover(like.centred)[0]
     nodes = like.centred[runs] / lengths
     ridge = float(noise / np.linalg.norm(KERNELS["matern52"].function(distances(nodes, nodes))))
     settings = Interpolation("matern52", 0, scales, ridge, like.scaling.log)
-    process = solve_interpolant(like.design, like.values[:, columns], settings)
+    process = solve_interpolant(like.design, like.values[:, columns], settings, each=each)
     check_finite(process.weights)
     return process
 

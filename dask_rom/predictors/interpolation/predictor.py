@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from dask_rom.cluster.mapping import Mapper, in_turn
 from dask_rom.parameters.scaling import ParameterScaling
 from dask_rom.predictors.candidates import Failure, attempt, check_finite
 from dask_rom.predictors.interpolation.error_estimate import (
@@ -57,13 +58,13 @@ class InterpolatingPredictor:
     second_opinion: SecondOpinion | None
 
     @classmethod
-    def fit(cls, runs: TrainingRuns, fixed: Interpolation) -> Self:
+    def fit(cls, runs: TrainingRuns, fixed: Interpolation, each: Mapper = in_turn) -> Self:
         """Choose what `fixed` leaves open by leave-one-out error, and interpolate."""
         lost = float(runs.errors.mean())
         negligible = max(_NEGLIGIBLE_SHARE * lost, _ROUNDING)
-        searched = fit_interpolant(runs.design, runs.coefficients, fixed, negligible)
+        searched = fit_interpolant(runs.design, runs.coefficients, fixed, negligible, each)
         found = attempt(
-            "a Gaussian process", lambda: improved(searched, fixed, max(lost, _ROUNDING))
+            "a Gaussian process", lambda: improved(searched, fixed, max(lost, _ROUNDING), each)
         )
         main, groups = (searched, []) if isinstance(found, Failure) else found
         bumps = Bumps.of(main.nodes, main.values - _fitted(main, groups, main.centred))

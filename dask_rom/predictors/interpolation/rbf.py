@@ -30,7 +30,8 @@ class RbfSystem:
         # Project the tail out, and give its directions the lowest eigenvalues, to be dropped.
         image = kernel @ span
         image -= span @ (span.T @ image - self.norm * np.eye(rank)) / 2
-        eigenvalues, vectors = np.linalg.eigh(kernel - image @ span.T - span @ image.T)
+        projected = np.hstack([image, span]) @ np.hstack([span, image]).T
+        eigenvalues, vectors = np.linalg.eigh(np.subtract(kernel, projected, out=projected))
         self._eigenvalues, self._vectors = eigenvalues[rank:].clip(0), vectors[:, rank:]
         self._squares = self._vectors**2
 
@@ -53,7 +54,8 @@ class RbfSystem:
         the rounding error of a prediction, which that formula does not see.
         """
         gains, spectrum = self._gains(ridges[:, None]), self._vectors.T @ values
-        weights = self._vectors @ (gains[:, :, None] * spectrum)
+        weights = np.tensordot(self._vectors, gains.T[:, :, None] * spectrum[:, None], 1)
+        weights = weights.swapaxes(0, 1)  # all the ridges in one product, which is twice as fast
         diagonals = np.maximum(gains @ self._squares.T, 1e-300)
         rounding = _EPSILON * self.norm / len(values) * np.linalg.norm(weights, axis=(1, 2))
         residuals, roots = weights / diagonals[:, :, None], np.sqrt(gains)[:, :, None]

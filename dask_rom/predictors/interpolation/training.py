@@ -1,8 +1,8 @@
 """Fitting an interpolator to each field."""
 
-from dask_rom.cluster.graph import TaskGraph
-from dask_rom.cluster.memory import Memory
-from dask_rom.cluster.workers import current_client
+from functools import partial
+
+from dask_rom.cluster.mapping import in_parallel, in_turn
 from dask_rom.parameters.design import Design
 from dask_rom.predictors.interpolation.predictor import InterpolatingPredictor
 from dask_rom.predictors.interpolation.settings import Interpolation
@@ -11,8 +11,10 @@ from dask_rom.predictors.protocol import Predictor
 from dask_rom.predictors.training import CompressedRuns, TrainingOptions
 from dask_rom.snapshots.layout import Layout
 
-#: From this many runs on, tuning takes seconds, and the fields are tuned side by side.
-_SLOW_TO_TUNE = 200
+#: From this many runs on, tuning takes long enough to be shared among tasks.
+_SLOW_TO_TUNE = 150
+#: From this many fields on, each is a task. Fewer are taken in turn, and their trials are tasks.
+_MANY_FIELDS = 4
 
 
 def check(design: Design, layout: Layout | None, fixed: Interpolation) -> None:
@@ -21,16 +23,8 @@ def check(design: Design, layout: Layout | None, fixed: Interpolation) -> None:
 
 def fit(runs: CompressedRuns, options: TrainingOptions) -> dict[str, Predictor]:
     """Interpolate every field."""
-    fields = {name: runs.of_field(name) for name in runs.layout.fields}
-    count = runs.layout.design.count
-    is_worth_sending = count >= _SLOW_TO_TUNE and len(fields) > 1 and current_client()
-    if not (is_worth_sending and tuning_bytes(count) < Memory.of_workers().per_task):
-        return {
-            name: InterpolatingPredictor.fit(own, options.fixed) for name, own in fields.items()
-        }
-    graph = TaskGraph("Tuning")
-    tasks = [
-        graph.add(InterpolatingPredictor.fit, graph.share(own), options.fixed)
-        for own in fields.values()
-    ]
-    return dict(zip(fields, graph.compute(tasks), strict=True))
+    count, names = runs.layout.design.count, list(runs.layout.fields)
+    each = in_parallel("Tuning", tuning_bytes(count)) if count >= _SLOW_TO_TUNE else in_turn
+    of_fields, of_trials = (each, in_turn) if len(names) >= _MANY_FIELDS else (in_turn, each)
+    tuned = partial(InterpolatingPredictor.fit, fixed=options.fixed, each=of_trials)
+    return dict(zip(names, of_fields(tuned, map(runs.of_field, names)), strict=True))

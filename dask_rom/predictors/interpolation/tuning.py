@@ -4,9 +4,11 @@ import logging
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from dask_rom.cluster.mapping import Mapper, in_turn
 from dask_rom.errors import InputError
 from dask_rom.parameters.design import DECADE, Design
 from dask_rom.parameters.leave_out_groups import shared_levels
@@ -83,7 +85,11 @@ def tuning_bytes(runs: int) -> int:
 
 
 def fit_interpolant(
-    design: Design, values: np.ndarray, fixed: Interpolation, negligible: float
+    design: Design,
+    values: np.ndarray,
+    fixed: Interpolation,
+    negligible: float,
+    each: Mapper = in_turn,
 ) -> Interpolant:
     """Choose what `fixed` leaves open, and fit. `values` has a row per run.
 
@@ -96,15 +102,15 @@ def fit_interpolant(
     search = _Search(Design(design.space, design.points[order]), values[order], fixed, negligible)
 
     def solved(settings: Interpolation) -> Interpolant:
-        interpolant = solve_interpolant(design, values, settings, search)
+        interpolant = solve_interpolant(design, values, settings, search, each)
         check_finite(interpolant.weights)
         return interpolant
 
-    best = search.best()
+    best = search.best(each)
     if not isinstance(found := attempt(f"the {best}", lambda: solved(best)), Failure):
         return found
     if fixed.kind is None:  # the trials saw only some of the runs
-        return fit_interpolant(design, values, replace(fixed, kind=_STURDIEST), negligible)
+        return fit_interpolant(design, values, replace(fixed, kind=_STURDIEST), negligible, each)
     raise InputError(
         f"These runs cannot be interpolated with the {best}: {found.reason}. Fix fewer choices in "
         "interpolation=, or leave out runs whose parameters nearly coincide."
@@ -112,7 +118,11 @@ def fit_interpolant(
 
 
 def solve_interpolant(
-    design: Design, values: np.ndarray, settings: Interpolation, search: "_Search | None" = None
+    design: Design,
+    values: np.ndarray,
+    settings: Interpolation,
+    search: "_Search | None" = None,
+    each: Mapper = in_turn,
 ) -> Interpolant:
     """Interpolate with these settings. A `search` that saw few runs chooses the ridge anew."""
     scaling = scaling_for(design, settings)
@@ -122,22 +132,36 @@ def solve_interpolant(
             design, values, settings, values[:0], grid.leave_one_out(values, settings.kind)
         )
     patches = Patches.of(centred, scaling.stretch)
-    weights: list[np.ndarray] = []
-    nuggets, residuals = [], np.zeros_like(values)
-    for runs, shares in patches.cover(centred):
-        system, levels = _system(scaling, centred[runs], settings), shared_levels(centred[runs])
-        # The best ridge depends on how dense the runs are; on a grid, the trials saw its levels.
-        is_denser = len(values) > _TRIAL_RUNS and sum(map(len, levels)) < len(runs)
-        if search and is_denser and not weights:
-            _, settings = search.with_ridge(system, settings, _condensed(values[runs]), levels)
-        ridge, misses = settings.ridge or 0.0, np.full_like(values[runs], np.nan)
-        if system.can_leave_out(levels):
-            [misses], _ = system.leave_one_out(values[runs], np.array([ridge]), levels)
-        residuals[runs] += shares[:, None] * misses
-        weights += system.solve(values[runs], ridge)
-        nuggets.append(system.nugget(ridge))
+    cover = patches.cover(centred)
+    first, *others = [(centred[runs], values[runs]) for runs, _ in cover]
+    system, levels = _system(scaling, first[0], settings), shared_levels(first[0])
+    # The best ridge depends on how dense the runs are; on a grid, the trials saw its levels.
+    if search and len(values) > _TRIAL_RUNS and sum(map(len, levels)) < len(first[0]):
+        _, settings = search.with_ridge(system, settings, _condensed(first[1]), levels)
+    solved = [_solved(system, levels, first[1], settings)]
+    solved += each(partial(_solved_patch, scaling, settings), others)
+    (weights, misses, nuggets), residuals = zip(*solved, strict=True), np.zeros_like(values)
+    for (runs, shares), own in zip(cover, misses, strict=True):
+        residuals[runs] += shares[:, None] * own
     nugget = float(np.mean(nuggets))
     return Interpolant(design, values, settings, np.vstack(weights), residuals, nugget, patches)
+
+
+def _solved_patch(
+    scaling: ParameterScaling, settings: Interpolation, patch: tuple[np.ndarray, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray, float]:
+    centred, values = patch
+    return _solved(_system(scaling, centred, settings), shared_levels(centred), values, settings)
+
+
+def _solved(
+    system: RbfSystem, levels: list[np.ndarray], values: np.ndarray, settings: Interpolation
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return a patch's weights, its leave-one-out residuals, and its nugget."""
+    ridge, misses = settings.ridge or 0.0, np.full_like(values, np.nan)
+    if system.can_leave_out(levels):
+        [misses], _ = system.leave_one_out(values, np.array([ridge]), levels)
+    return np.vstack(system.solve(values, ridge)), misses, system.nugget(ridge)
 
 
 class _Search:
@@ -154,13 +178,14 @@ class _Search:
         #: The trial runs' levels, by which parameters are in their logarithm.
         self._levels: dict[object, list[np.ndarray]] = {}
 
-    def best(self) -> Interpolation:
-        """Search with plain parameters; then, if logarithms look promising, again with those."""
-        plain = self._best_of(replace(self._fixed, log=self._fixed.log or ()))
+    def best(self, each: Mapper) -> Interpolation:
+        """Search with plain parameters; and, if logarithms look promising, again with those."""
         wide = self._wide_parameters()
+        logs = [self._fixed.log or (), *([wide] if wide else [])]
+        plain, *others = self._best_of([replace(self._fixed, log=log) for log in logs], each)
         if not wide:
             return plain[1]
-        logged = self._best_of(replace(self._fixed, log=wide))
+        [logged] = others
         for name in wide if len(wide) > 1 else ():
             rest = tuple(other for other in logged[1].log or () if other != name)
             trial = self._trial(replace(logged[1], log=rest))
@@ -169,22 +194,27 @@ class _Search:
             logged = min(logged, trial, key=_error)
         return _clear_best([plain, logged])[1]
 
-    def _best_of(self, start: Interpolation) -> Trial:
-        pieces = [self._trial(replace(start, kind=kind)) for kind in self._piecewise_kinds()]
-        kernels = [
-            min(map(self._trial, self._starts(start, kind)), key=_error)
-            for kind in self._kernel_kinds()
+    def _best_of(self, starts: list[Interpolation], each: Mapper) -> list[Trial]:
+        """Return the best trial from each start, in two rounds of independent work."""
+        pieces, kinds = self._piecewise_kinds(), self._kernel_kinds()
+        families: dict[tuple[int, str], list[Interpolation]] = {}
+        for i, start in enumerate(starts):
+            families |= {(i, kind): [replace(start, kind=kind)] for kind in pieces}
+            families |= {(i, kind): list(self._starts(start, kind)) for kind in kinds}
+            if lopsided := list(self._lopsided_starts(start)):
+                families[i, "lopsided"] = lopsided
+        trials = dict(zip(families, each(self._best_trial, families.values()), strict=True))
+        count = 3 if len(self._names) <= _FEW_PARAMETERS else 1
+        refined = [key for key in trials if key[1] == "lopsided"]
+        for i in range(len(starts)):
+            refined += sorted(((i, kind) for kind in kinds), key=lambda key: trials[key][0])[:count]
+        trials |= zip(refined, each(self._try_scales, [trials[k] for k in refined]), strict=True)
+        return [
+            _winner([t for key, t in trials.items() if key[0] == i]) for i in range(len(starts))
         ]
-        refined = 3 if len(self._names) <= _FEW_PARAMETERS else 1
-        for i in np.argsort([error for error, _ in kernels], kind="stable")[:refined]:
-            kernels[i] = self._try_scales(kernels[i])
-        if lopsided := [self._trial(one) for one in self._lopsided_starts(start)]:
-            kernels.append(self._try_scales(min(lopsided, key=_error)))
-        best = _clear_best(pieces + kernels)
-        for error, settings in pieces + kernels:
-            verdict = "wins" if settings is best[1] else "is not clearly better"
-            logger.debug("Leave-one-out error %.2e, which %s: %s", error, verdict, settings)
-        return best
+
+    def _best_trial(self, family: list[Interpolation]) -> Trial:
+        return min(map(self._trial, family), key=_error)
 
     def _lopsided_starts(self, start: Interpolation) -> Iterator[Interpolation]:
         """Yield flat kernels in which each parameter in turn matters far less than the others.
@@ -315,6 +345,14 @@ def _system(scaling: ParameterScaling, centred: np.ndarray, settings: Interpolat
 
 def _error(trial: Trial) -> float:
     return trial[0]
+
+
+def _winner(trials: list[Trial]) -> Trial:
+    best = _clear_best(trials)
+    for error, settings in trials:
+        verdict = "wins" if settings is best[1] else "is not clearly better"
+        logger.debug("Leave-one-out error %.2e, which %s: %s", error, verdict, settings)
+    return best
 
 
 def _clear_best(trials: Iterable[Trial]) -> Trial:
