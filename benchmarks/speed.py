@@ -25,7 +25,7 @@ def solve_only(study, point):
 
 def fit(bench):
     with cluster():
-        for name in PAPER_STUDIES:
+        for name, target in zip(PAPER_STUDIES, (1.3, 1.6), strict=True):
             ours = bench.snapshots(name)
             plain = xr.open_zarr(bench.scratch / f"{name}.zarr")
             times = race(
@@ -35,7 +35,10 @@ def fit(bench):
                 *times
             )
             bench.report(
-                f"`fit` / read and sum, {name}", times[0] / min(times[1:]), at_most=2, detail=detail
+                f"`fit` / read and sum, {name}",
+                times[0] / min(times[1:]),
+                at_most=target,
+                detail=detail,
             )
 
 

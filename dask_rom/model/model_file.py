@@ -16,6 +16,7 @@ import numpy as np
 from dask_rom.cluster.memory import LARGEST_BLOCK_BYTES, block_shape
 from dask_rom.compression.compressed_field import CompressedField, loaded_if_small
 from dask_rom.compression.encoding import Encoding
+from dask_rom.compression.tiles.checked_once import CheckedOnce, RawPlace
 from dask_rom.compression.tiles.long_factor import LongFactor
 from dask_rom.compression.tiles.tiling import Tiling
 from dask_rom.errors import DamageError, FormatError, StoreError
@@ -209,11 +210,13 @@ def _spec(name: str, values: np.ndarray | LongFactor) -> ArraySpec:
 def _long_factor(array: StoredArray) -> LongFactor:
     (rank, *cells), (_, *tile) = array.spec.shape, array.spec.chunks
     tiling = Tiling.within([[n] for n in cells], tuple(tile))
-    return LongFactor(tiling, rank, _StoredTiles(array), array.location, array.spec.dtype)
+    return LongFactor(
+        tiling, rank, CheckedOnce(_ModelTiles(array)), array.location, array.spec.dtype
+    )
 
 
 @dataclass(frozen=True)
-class _StoredTiles:
+class _ModelTiles:
     array: StoredArray
 
     def __call__(self, tile: Index) -> np.ndarray:
@@ -227,3 +230,7 @@ class _StoredTiles:
                     "reads its basis from its store as it predicts; load it again."
                 ) from None
             raise
+
+    def raw_place(self, tile: Index) -> RawPlace | None:
+        found = self.array.raw_place((0, *tile))
+        return RawPlace(*found, self.array.spec.chunks) if found else None

@@ -1,7 +1,5 @@
 """Where a design says nothing: outside its range, in its holes, or off its plane."""
 
-from functools import reduce
-
 import numpy as np
 
 from dask_rom.parameters.design import Design
@@ -35,7 +33,7 @@ def far_from_runs(rows: np.ndarray, design: Design) -> np.ndarray:
     if design.count <= _SPACING_NEIGHBOUR:
         return is_far
     runs, asked = design.own_shares, design.shares(rows).clip(0, 1)
-    for part in batches(len(rows), len(runs)):
+    for part in batches(len(rows), runs.size):
         gaps = _cube_distances(asked[part], runs)
         radii = gaps.min(axis=1, keepdims=True)
         volumes = ((asked[part] + radii).clip(max=1) - (asked[part] - radii).clip(0)).prod(axis=1)
@@ -49,8 +47,8 @@ def far_from_runs(rows: np.ndarray, design: Design) -> np.ndarray:
 
 
 def _cube_distances(points: np.ndarray, others: np.ndarray) -> np.ndarray:
-    gaps = (np.abs(ours[:, None] - theirs) for ours, theirs in zip(points.T, others.T, strict=True))
-    return reduce(np.maximum, gaps)
+    # With the runs along the last axis, as NumPy is slow along a short one.
+    return np.abs(points[:, :, None] - np.ascontiguousarray(others.T)).max(axis=1)
 
 
 def extrapolation(rows: np.ndarray, design: Design) -> str | None:
@@ -65,11 +63,8 @@ def extrapolation(rows: np.ndarray, design: Design) -> str | None:
     varies = high > low
     if varies.sum() < 2:
         return None
-    runs, asked = (
-        (points - design.points[0])[:, varies] / (high - low)[varies]
-        for points in (design.points, rows)
-    )
-    spreads, axes = np.linalg.eigh(runs.T @ runs)
+    asked = (rows - design.points[0])[:, varies] / (high - low)[varies]
+    spreads, axes = design.principal_axes
     off_plane = np.abs(asked @ axes[:, spreads < _RANGE_SLACK**2 * spreads[-1]]) > 10 * _RANGE_SLACK
     if off_plane.any():
         row = off_plane.any(axis=1).argmax()

@@ -100,6 +100,13 @@ class Design:
         return (self._warped(rows) - low) / (high - low)
 
     @cached_property
+    def principal_axes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The runs' squared spreads about the first, and their axes, where each range is 1."""
+        low, high = self.ends
+        runs = (self.points - self.points[0])[:, high > low] / (high - low)[high > low]
+        return np.linalg.eigh(runs.T @ runs)
+
+    @cached_property
     def own_shares(self) -> np.ndarray:
         """The `shares` of the runs themselves."""
         return self.shares(self.points)

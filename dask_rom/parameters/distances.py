@@ -25,6 +25,9 @@ def _squares(points: np.ndarray, others: np.ndarray) -> np.ndarray:
         from scipy.spatial.distance import cdist
 
         return cdist(points, others, "sqeuclidean")
+    if points.ndim == 2 and len(points) == 1 < len(others):  # the same sums, in three calls
+        gaps = np.subtract(points.T, others.T, order="C", dtype=float)
+        return np.square(gaps, out=gaps).sum(axis=0, keepdims=True)
     squares = np.zeros((*points.shape[:-1], others.shape[-2]))
     for axis in range(points.shape[-1]):
         gaps = points[..., axis, None] - others[..., None, :, axis]

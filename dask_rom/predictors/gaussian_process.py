@@ -38,6 +38,8 @@ _COLUMNS = 48
 _ROUGH_RUNS = 150
 #: A length scale needs a run between two others.
 _FEWEST_RUNS = 3
+#: Below this size, halving a matrix costs more in calls than it saves.
+_SMALLEST_BLOCK = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,7 @@ class GaussianProcess:
     def whitener(self) -> np.ndarray:
         """The inverse of the Cholesky factor of K + g·I."""
         covariance = self.prior(self.centred, self.centred) + self.noise * np.eye(len(self.centred))
-        return np.linalg.inv(np.linalg.cholesky(covariance))
+        return _invert_lower(np.linalg.cholesky(covariance))
 
     def conditioned(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the weights of the whitened runs in the mean, and the variance of a new run."""
@@ -117,7 +119,6 @@ def negative_log_likelihood(
     logarithms: np.ndarray, centred: np.ndarray, columns: np.ndarray, shares: np.ndarray
 ) -> tuple[float, np.ndarray]:
     """Return the module's formula, and its gradient."""
-    from scipy.linalg import lapack
     from scipy.spatial.distance import cdist
 
     nodes, noise, count = centred / np.exp(logarithms[:-1]), np.exp(logarithms[-1]), len(centred)
@@ -132,20 +133,32 @@ def negative_log_likelihood(
     covariance += slope
     covariance += 1  # which stands for an unknown mean
     covariance[np.diag_indices(count)] += noise
-    factor, failed = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
-    if failed:
+    try:
+        factor = np.linalg.cholesky(covariance.T)
+    except np.linalg.LinAlgError:
         return np.inf, np.zeros_like(logarithms)
-    alphas = lapack.dpotrs(factor, columns, lower=True)[0]
-    fits = (alphas * columns).sum(axis=0)
-    value = count / 2 * shares @ np.log(fits) + np.log(factor.diagonal()).sum()
-    # Off the diagonal, one triangle of the inverse counts in a symmetric sum as half of it does.
-    triangle = lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T
-    half_g = np.matmul(alphas * (-count / 2 * shares / fits), alphas.T, out=r)
-    by_noise = noise * (half_g.trace() + triangle.trace() / 2)
-    half_g += triangle
+    half_log_det, whitener = np.log(factor.diagonal()).sum(), _invert_lower(factor)
+    whitened = whitener @ columns
+    alphas, fits = whitener.T @ whitened, np.square(whitened).sum(axis=0)
+    value = count / 2 * shares @ np.log(fits) + half_log_det
+    g = np.matmul(whitener.T, whitener, out=covariance)
+    g -= np.matmul(alphas * (count * shares / fits), alphas.T, out=r)
+    by_noise = noise * g.trace() / 2
     # ∂K/∂log ℓ = (5/3)(1 + r)e⁻ʳ·(xᵢ − xⱼ)², whose sum is taken without forming the differences.
-    weighted = np.multiply(half_g, slope, out=half_g)
-    np.fill_diagonal(weighted, 0)
-    of_squares = (weighted.sum(axis=0) + weighted.sum(axis=1)) @ nodes**2
-    by_length = 5 / 3 * (of_squares - 2 * (weighted @ nodes * nodes).sum(axis=0))
-    return float(value), np.append(by_length, by_noise)
+    weighted = np.multiply(g, slope, out=g)
+    by_length = weighted.sum(axis=1) @ nodes**2 - (weighted @ nodes * nodes).sum(axis=0)
+    return float(value), np.append(5 / 3 * by_length, by_noise)
+
+
+def _invert_lower(lower: np.ndarray) -> np.ndarray:
+    """Invert a lower triangular matrix in place, by halves. SciPy's LAPACK would hold the GIL.
+
+    The inverse of [[A, 0], [B, C]] is [[A⁻¹, 0], [−C⁻¹BA⁻¹, C⁻¹]].
+    """
+    if len(lower) <= _SMALLEST_BLOCK:
+        lower[...] = np.linalg.inv(lower.T).T  # upper triangular, so that it needs no pivots
+    else:
+        half = len(lower) // 2
+        first, last = _invert_lower(lower[:half, :half]), _invert_lower(lower[half:, half:])
+        lower[half:, :half] = -last @ lower[half:, :half] @ first
+    return lower

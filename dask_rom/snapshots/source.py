@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any
 
 import dask.array as da
@@ -19,7 +19,7 @@ from dask_rom.cluster.memory import Memory, block_shape
 from dask_rom.cluster.workers import check_workers, parallel_tasks
 from dask_rom.errors import format_bytes
 from dask_rom.snapshots.layout import FieldLayout
-from dask_rom.store.runs.origin import Origin, PartReader, RegionReader
+from dask_rom.store.runs.origin import Buffer, Origin, PartReader, RegionReader
 from dask_rom.tensor.indexing import Box, Index
 
 logger = logging.getLogger(__name__)
@@ -46,6 +46,9 @@ class Blocks:
     reader: RegionReader | None
     #: Has the field's own dims. With it, runs that cannot shrink need not be copied into tiles.
     part_reader: PartReader | None = None
+    is_in_bucket: bool = False
+    #: Whether a block's stretches of time are read by tasks of their own, and then joined.
+    is_read_apart: bool = False
 
     @property
     def grid(self) -> Index:
@@ -83,7 +86,12 @@ class Blocks:
         runs, times, *space = self.chunks
         block_bytes = self.array.dtype.itemsize * math.prod(map(max, self.chunks))
         count = min(_BLOCKS_PER_PANEL * memory.block_bytes // block_bytes, most_rows // max(times))
-        return replace(self, chunks=(runs, _joined(times, count), *space))
+        panels = replace(self, chunks=(runs, _joined(times, count), *space))
+        # Workers pass data on faster than a bucket gives it, so those without a panel help to read.
+        # A worker then holds its share of what was read, a panel's parts, and the panel.
+        busy = math.prod(panels.grid) / parallel_tasks() if self.is_in_bucket else 1
+        fits = (busy + 2) * block_bytes * len(times) / panels.grid[1] <= memory.per_task
+        return replace(panels, is_read_apart=busy < 1 and fits)
 
     def tasks(
         self, graph: TaskGraph, function: Callable[..., Any], *args: Any
@@ -92,7 +100,17 @@ class Blocks:
         if self.reader is None:
             return graph.map_blocks(function, self.array, *args).__getitem__
         read = graph.constant(self.reader)
-        return lambda index: graph.add(_on_block, read, self.region(index), function, *args)
+        if not self.is_read_apart:
+            return lambda index: graph.add(_on_block, read, self.region(index), function, *args)
+        stretches = [slice(*ends) for ends in pairwise([0, *accumulate(self.array.chunks[1])])]
+
+        def joining(index: Index) -> TaskRef:
+            runs, times, *space = region = self.region(index)
+            own = [part for part in stretches if times.start <= part.start < times.stop]
+            parts = [graph.add(_read_copy, read, (runs, part, *space)) for part in own]
+            return graph.add(_on_parts, parts, region, function, *args)
+
+        return joining
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,9 +133,11 @@ class Source:
         for field, variable in variables.items():
             array = _as_array(variable, field, memory)
             reader, part_reader = _readers(variable, field, origin, is_local)
+            place = part_reader.location if part_reader else None
+            is_in_bucket = place is not None and not place.is_local
             if variable.chunks and array.npartitions != variable.data.npartitions:
                 part_reader = None  # a block is several chunks
-            blocks[field.name] = Blocks(array, array.chunks, reader, part_reader)
+            blocks[field.name] = Blocks(array, array.chunks, reader, part_reader, is_in_bucket)
             logger.info(
                 "%s: read in %d block(s) of %s %s, where a task may use %s",
                 *(field.name, array.npartitions, array.chunksize),
@@ -167,12 +187,29 @@ def _on_block(read: RegionReader, region: Box, function: Callable[..., Any], *ar
     return function(read(region), tuple(part.start for part in region), *args)
 
 
+def _read_copy(read: RegionReader, region: Box) -> np.ndarray:
+    return read(region).copy()
+
+
+def _on_parts(
+    parts: list[np.ndarray], region: Box, function: Callable[..., Any], *args: Any
+) -> Any:
+    return function(np.concatenate(parts, 1), tuple(part.start for part in region), *args)
+
+
 @dataclass(frozen=True, eq=False)
 class _Unchunked:
+    """A variable that is not in dask. Given its array instead, dask would copy all of that."""
+
     variable: xr.Variable
 
     def __call__(self, region: Box) -> np.ndarray:
         return self.variable[region].values
+
+    __getitem__ = __call__
+    shape = property(lambda self: self.variable.shape)
+    ndim = property(lambda self: self.variable.ndim)
+    dtype = property(lambda self: self.variable.dtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,7 +221,7 @@ class _InMemory:
         return self.values[region], None
 
     def read_boxes(
-        self, runs: Sequence[int], notes: Sequence[None], boxes: Sequence[Box]
+        self, runs: Sequence[int], notes: Sequence[None], boxes: Sequence[Box], buffer: Buffer
     ) -> Iterator[np.ndarray]:
         return (self.values[(slice(None), *box)][list(runs)] for box in boxes)
 
@@ -204,12 +241,16 @@ def _joined(lengths: tuple[int, ...], most: int) -> tuple[int, ...]:
 
 
 def _as_array(variable: xr.Variable, field: FieldLayout, memory: Memory) -> da.Array:
-    elements = memory.block_bytes // 8
+    elements, variable = memory.block_bytes // 8, variable.transpose("run", *field.dims)
     if variable.chunks is None:
         block = block_shape(field.tensor_shape, elements, leading=SNAPSHOTS_PER_BLOCK)
-        chunks = dict(zip(field.dims, block[field.is_steady :], strict=True))
-        variable = variable.chunk({"run": 1, **chunks}, from_array_kwargs={"name": False})
-    array = variable.transpose("run", *field.dims).data
+        chunks, meta = (
+            (1, *block[field.is_steady :]),
+            np.empty((0,) * variable.ndim, variable.dtype),
+        )
+        array = da.from_array(_Unchunked(variable), chunks, name=False, fancy=False, meta=meta)
+    else:
+        array = variable.data
     array = array[:, None] if field.is_steady else array
     array = array.rechunk([tuple(filter(None, sizes)) for sizes in array.chunks])
     size = math.prod(array.chunksize)

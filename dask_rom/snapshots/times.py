@@ -35,15 +35,15 @@ class Moments:
         """Interpolate by Lagrange's formula. `times` has any shape, and `saved` any order."""
         order, count = np.argsort(saved), min(stencil, len(saved))
         first = (np.searchsorted(saved[order], times) - count // 2).clip(0, len(saved) - count)
-        steps = order[first[..., None] + np.arange(count)]
+        # The stencil's axis goes first while we work, as NumPy is slow along a short last one.
+        steps = order[np.add.outer(np.arange(count), first)]
         nodes = saved[steps].astype(float)
         is_kept = _apart(nodes, times)
         weights = is_kept.astype(float)
-        for i in range(count):
-            others, node = np.arange(count) != i, nodes[..., i, None]
-            factors = (times[..., None] - node) / (nodes[..., others] - node)
-            weights[..., others] *= np.where(is_kept[..., i, None], factors, 1)
-        return cls(times, steps, weights)
+        for i, node in enumerate(nodes):
+            others = np.arange(count) != i
+            weights[others] *= np.where(is_kept[i], (times - node) / (nodes[others] - node), 1)
+        return cls(times, np.moveaxis(steps, 0, -1), np.moveaxis(weights, 0, -1).copy())
 
     @classmethod
     def past_end(cls, saved: np.ndarray, times: np.ndarray) -> "Moments":
@@ -68,12 +68,12 @@ class Moments:
 
 def _apart(nodes: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Return which of each time's rising nodes to use: of two that crowd, only the nearer one."""
-    gaps, offsets = np.diff(nodes), nodes - times[..., None]
-    is_around = (offsets[..., :-1] <= 0) & (offsets[..., 1:] >= 0)
-    is_crowded = gaps < _CROWDED * (gaps * is_around).max(axis=-1, keepdims=True, initial=0)
+    gaps, offsets = np.diff(nodes, axis=0), nodes - times
+    is_around = (offsets[:-1] <= 0) & (offsets[1:] >= 0)
+    is_crowded = gaps < _CROWDED * (gaps * is_around).max(axis=0, initial=0)
     is_kept = np.ones(nodes.shape, bool)
-    is_kept[..., :-1] &= ~(is_crowded & (offsets[..., 1:] <= 0))
-    is_kept[..., 1:] &= ~(is_crowded & (offsets[..., :-1] >= 0))
+    is_kept[:-1] &= ~(is_crowded & (offsets[1:] <= 0))
+    is_kept[1:] &= ~(is_crowded & (offsets[:-1] >= 0))
     return is_kept
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from dask_rom.errors import DamageError, StoreError
 from dask_rom.store import blosc_frames
-from dask_rom.store.blosc_frames import FrameIndex, Header
+from dask_rom.store.blosc_frames import FrameHeader, FrameIndex
 from dask_rom.store.drivers.disk import thread_buffer
 from dask_rom.store.location import Location, concurrently
 
@@ -122,6 +122,13 @@ class StoredArray:
         skipped = blocks.start * frame.header.block_size
         return values[part.start * size - skipped : part.stop * size - skipped].view(self._dtype)
 
+    def raw_place(self, index: tuple[int, ...]) -> tuple[Location, int] | None:
+        """Return a chunk's file and where its values begin, if they are on a disk as they are."""
+        chunk, size = self._chunk(index), blosc_frames.HEADER_BYTES
+        start = chunk.read_range(0, size) if chunk.is_local else None
+        is_raw = start is not None and len(start) == size and FrameHeader.of(start).is_raw
+        return (chunk, size) if is_raw else None
+
     def read(self) -> np.ndarray:
         """Return the whole array."""
         return read_arrays({"": self})[""]
@@ -130,7 +137,7 @@ class StoredArray:
         if self.checksums is not None:
             expected = self.checksums[int(np.ravel_multi_index((0, *index), (1, *self.spec.grid)))]
         frame = read_checked(self._chunk(index), expected, fleeting)[:-4]
-        if Header.of(frame).values_size != self.spec.chunk_bytes:
+        if FrameHeader.of(frame).values_size != self.spec.chunk_bytes:
             raise DamageError(f"The chunk {self._chunk(index)} belongs to another array.")
         return frame
 

@@ -25,7 +25,7 @@ _WORTHWHILE_RATIO = 0.6
 _RAW_BLOCK_BYTES = 2**14
 
 
-class Header(NamedTuple):
+class FrameHeader(NamedTuple):
     """The start of a frame. The sizes are in bytes."""
 
     version: int
@@ -37,7 +37,7 @@ class Header(NamedTuple):
     frame_size: int
 
     @classmethod
-    def of(cls, frame: np.ndarray) -> "Header":
+    def of(cls, frame: np.ndarray) -> "FrameHeader":
         """Return a frame's header."""
         return cls(*_HEADER.unpack_from(frame.data))
 
@@ -57,7 +57,7 @@ def encode(values: np.ndarray, *, is_raw: bool) -> list[Any]:
 
 def decode(frame: np.ndarray) -> np.ndarray:
     """Return the bytes of a frame's values. Raw ones are not copied."""
-    if (header := Header.of(frame)).is_raw:
+    if (header := FrameHeader.of(frame)).is_raw:
         return frame[HEADER_BYTES:]
     _BLOSC.decode(frame, out=(values := np.empty(header.values_size, np.uint8)))
     return values
@@ -76,7 +76,7 @@ def compresses_well(values: np.ndarray) -> bool:
 class FrameIndex:
     """What is noted of a sound frame, so that any of its blocks can be read and checked alone."""
 
-    header: Header
+    header: FrameHeader
     #: Where each block begins. A compressor with threads writes them out of order.
     starts: np.ndarray
     #: Those places in order, and the frame's end; and the CRC-32C from the first up to each.
@@ -86,7 +86,7 @@ class FrameIndex:
     @classmethod
     def of(cls, frame: np.ndarray) -> "FrameIndex":
         """Index a frame."""
-        header = Header.of(frame)
+        header = FrameHeader.of(frame)
         if header.is_raw:
             header = header._replace(block_size=_RAW_BLOCK_BYTES)
             starts = np.arange(HEADER_BYTES, len(frame), _RAW_BLOCK_BYTES, dtype="<u4")

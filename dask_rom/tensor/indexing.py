@@ -29,3 +29,9 @@ def lengths_of(key: Sequence[Any], shape: Sequence[int]) -> list[int]:
     """Return how many entries a key takes along each axis."""
     pairs = zip(key, shape, strict=True)
     return [len(range(n)[part] if isinstance(part, slice) else part) for part, n in pairs]
+
+
+def shifted(box: Box, origin: Sequence[int]) -> Box:
+    """Return a box as it lies in a block that begins at `origin`."""
+    pairs = zip(box, origin, strict=True)
+    return tuple(slice(part.start - at, part.stop - at, part.step) for part, at in pairs)

@@ -161,7 +161,9 @@ def test_a_slice_of_a_large_model_reads_only_its_tiles(form, never_loaded, tmp_p
     model.save(tmp_path / "m.zarr")
     reads, read_chunk = [], StoredArray.read_chunk
     monkeypatch.setattr(
-        StoredArray, "read_chunk", lambda a, i: reads.append(a.location.name) or read_chunk(a, i)
+        StoredArray,
+        "read_chunk",
+        lambda a, i, **how: reads.append(a.location.name) or read_chunk(a, i, **how),
     )
     loaded = dask_rom.load(tmp_path / "m.zarr")
     assert "field_0.long_factor" not in reads
@@ -219,7 +221,8 @@ def test_only_new_runs_are_read_and_damaged_tiles_are_remade(form, workdir, monk
     )
     resumed = fit(snapshots, checkpoint="saved")
     assert runs == {5}
-    assert np.array_equal(*(model.predict({"d_uv": 0.71}).u for model in (resumed, fit(snapshots))))
+    whole = fit(snapshots, checkpoint="another")
+    assert np.array_equal(*(model.predict({"d_uv": 0.71}).u for model in (resumed, whole)))
 
     one, other = sorted(workdir.glob("saved/_dask_rom/tiles/*/0"))[:2]
     one.write_bytes(other.read_bytes())

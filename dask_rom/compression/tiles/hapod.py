@@ -24,7 +24,7 @@ from dask_rom.cluster.graph import Adder
 from dask_rom.cluster.memory import Memory
 from dask_rom.cluster.tree import reduce_tree, split_evenly
 from dask_rom.compression.tiles import row_space
-from dask_rom.compression.tiles.row_space import GramOrR, Rows, Stack
+from dask_rom.compression.tiles.row_space import GramOrR, Rows, StripStack
 from dask_rom.compression.tiles.tiling import LEAF_ROWS, Tiling
 from dask_rom.store.location import Location
 from dask_rom.tensor.scaling import common_exponent
@@ -161,10 +161,10 @@ def row_ranges(rows: range) -> Iterator[slice]:
     return (slice(part[0], part[-1] + 1) for part in split_evenly(list(rows), LEAF_ROWS))
 
 
-def _stack_of(nodes: list[HapodNode], strip: int, plan: TilingPlan) -> Stack:
+def _stack_of(nodes: list[HapodNode], strip: int, plan: TilingPlan) -> StripStack:
     pairs = zip((node.strips[strip] for node in nodes), _shares(nodes)[0], strict=True)
     parts = [replace(rows, scale=share * rows.scale) for rows, share in pairs]
-    return Stack(parts, plan.tiling, plan.memory)
+    return StripStack(parts, plan.tiling, plan.memory)
 
 
 def gram_suffices(height: int, plan: TilingPlan) -> bool:

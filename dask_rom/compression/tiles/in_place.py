@@ -70,11 +70,12 @@ class RunsInPlace:
         """Where they are, unless they are in memory."""
         return self.reader.location
 
-    def tiles(self, tiling: Tiling, pieces: Sequence[Span]) -> Iterator[np.ndarray]:
-        """Yield the tiles of some spans, reading a span at a time."""
+    def tiles(self, tiling: Tiling, pieces: Sequence[Span], buffer: Reused) -> Iterator[np.ndarray]:
+        """Yield the tiles of some spans, reading a span at a time into a buffer of bytes."""
         is_steady, is_scaled = self.encoding.field.is_steady, self.exponents.any()
         for boxes in map(tiling.boxes, pieces):
-            read = self.reader.read_boxes(self.runs, self.notes, [b[is_steady:] for b in boxes])
+            own = [box[is_steady:] for box in boxes]
+            read = self.reader.read_boxes(self.runs, self.notes, own, buffer.take)
             for box, values in zip(boxes, read, strict=True):
                 tile = self.encoding.encode_again(values, box[1:], has_mask=self.has_mask)
                 tile = tile.reshape(self.height, -1)

@@ -1,8 +1,9 @@
 """Making a node of rows that are in memory, in two visits: one measures, and one stores.
 
 The first visit finds the short basis W. For that, a sample of the columns does almost as well as
-all of them, at a fraction of the work. The second visit projects every column, and so measures what
-is really lost: ‖X‖² − ‖WᵀX‖². If the sample has misled, the rows are measured again in full.
+all of them, at a fraction of the work. The second visit projects every column, and so measures the
+norm and what is really lost: ‖X‖² − ‖WᵀX‖². If the sample has misled, the rows are measured again
+in full.
 """
 
 import math
@@ -24,10 +25,14 @@ from dask_rom.tensor.svd import gram_noise
 
 #: A basis from a sample with this many columns per row loses only a percent more on the rest.
 _COLUMNS_PER_ROW = 100
-#: A prime, so that the sample does not fall in step with a grid's rows or a vector's components.
-_SAMPLE_STEP = 11
+#: Primes, so that the sample does not fall in step with a grid's rows.
+_SAMPLE_STEPS = (3, 5, 7, 11)
+#: With fewer rows, a Gram matrix costs no more than reading them.
+_FEWEST_SAMPLED_ROWS = 12
 #: A sample has misled if the loss is this many times the one that it promised, and over budget.
 _MISLEADING = 1.05
+#: Or if its energy is off by this factor. Within it, rows scaled by the sample's norm suit float32.
+_WRONG_ENERGY = 1e6
 
 
 class MisleadingSampleError(Exception):
@@ -41,7 +46,7 @@ class Measured:
     gram: GramOrR
     exponent: int
     strips: list[int]
-    #: If so, only the trace of the Gram matrix is exact.
+    #: If so, the Gram matrix is only an estimate.
     is_sampled: bool
 
 
@@ -63,6 +68,8 @@ class BlockRows:
     """Some rows of a block in memory. ``read(box)`` gives them in a box of cells, as float64."""
 
     read: Callable[[Box], np.ndarray]
+    #: The same for a box with steps, and without checking the values.
+    sample: Callable[[Box], np.ndarray] | None
     rows: slice
     strips: list[int]
     plan: TilingPlan
@@ -91,9 +98,12 @@ class BlockRows:
         )
         return self._measure(exponent, may_sample=False)
 
-    def store(self, pending: PendingLeaf) -> float:
-        """Write these strips of a planned node, and return the share of its energy in them."""
-        energies, work, combination = [], Reused(), pending.combination
+    def store(self, pending: PendingLeaf) -> tuple[float, float]:
+        """Write these strips of a planned node. Returns their energy, and how much was stored.
+
+        Both are shares of the planned energy.
+        """
+        totals, kept, work, combination = [], [], Reused(), pending.combination
         is_truncated = combination.shape[1] < len(combination)
 
         def projected(strip: int) -> Iterator[np.ndarray]:
@@ -102,28 +112,30 @@ class BlockRows:
                     rows = work.product(combination.T, tile)
                 else:  # a multiple of the identity
                     rows = np.multiply(tile, combination[0, 0], out=work.take(*tile.shape))
-                energies.append(energy_of(rows))
+                if pending.acceptable is not None:
+                    totals.append(energy_of(tile))
+                    kept.append(energy_of(rows))
                 yield rows
 
-        for strip in self.strips:
-            pending.node.strips[strip].file.write(projected(strip))
-        return math.fsum(energies)
+        with np.errstate(all="ignore"):  # a value that no sample has seen may be anything
+            for strip in self.strips:
+                pending.node.strips[strip].file.write(projected(strip))
+        return sum(totals) / (pending.node.norm or 1.0) ** 2, sum(kept)
 
     def _measure(self, exponent: int, may_sample: bool) -> Measured:
         height, tiles = self.rows.stop - self.rows.start, self._tiles(self.strips, exponent)
         is_gram = hapod.gram_suffices(height, self.plan)
         columns = sum(sum(self.plan.tiling.widths(strip)) for strip in self.strips)
-        is_worthwhile = (
-            height > _SAMPLE_STEP and columns >= _SAMPLE_STEP * _COLUMNS_PER_ROW * height
-        )
-        if not (may_sample and is_gram and is_worthwhile):
+        steps = [step for step in _SAMPLE_STEPS if columns >= step * _COLUMNS_PER_ROW * height]
+        is_worthwhile = steps and height >= _FEWEST_SAMPLED_ROWS
+        if not (may_sample and is_gram and is_worthwhile and self.sample):
             return Measured(GramOrR.of(tiles, is_gram=is_gram), exponent, self.strips, False)
-        gram, energy, samples, products = np.zeros((height, height)), 0.0, Reused(), Reused()
-        for tile in tiles:
-            sample = samples.copy(tile[:, ::_SAMPLE_STEP])
+        gram, seen, products = np.zeros((height, height)), 0, Reused()
+        for number, box in enumerate(self._boxes(self.strips)):
+            sample = self.sample(_thinned(box, steps[-1], number)).reshape(height, -1)
             gram += products.product(sample, sample.T)
-            energy += energy_of(tile)
-        return Measured(GramOrR(gram * (energy / gram.trace()), True), exponent, self.strips, True)
+            seen += sample.shape[1]
+        return Measured(GramOrR(gram * (columns / seen), True), exponent, self.strips, True)
 
     def _boxes(self, strips: list[int]) -> list[Box]:
         tiling = self.plan.tiling
@@ -132,6 +144,14 @@ class BlockRows:
     def _tiles(self, strips: list[int], exponent: int) -> Iterator[np.ndarray]:
         height = self.rows.stop - self.rows.start
         return (shift(self.read(box), -exponent).reshape(height, -1) for box in self._boxes(strips))
+
+
+def _thinned(box: Box, step: int, number: int) -> Box:
+    """Return a box with steps along its longest axis, which begin elsewhere for each `number`."""
+    lengths = [part.stop - part.start for part in box]
+    axis = int(np.argmax(lengths))
+    first = box[axis].start + number % min(step, lengths[axis])
+    return (*box[:axis], slice(first, box[axis].stop, step), *box[axis + 1 :])
 
 
 def plan_leaf(
@@ -163,11 +183,16 @@ def plan_leaf(
     return PendingLeaf(node, combination, is_whole, loss, acceptable)
 
 
-def stored_leaf(pending: PendingLeaf, kept: list[float]) -> HapodNode:
-    """Return a planned node with its loss, given the shares of its energy that were stored."""
+def stored_leaf(pending: PendingLeaf, energies: list[tuple[float, float]]) -> HapodNode:
+    """Return a planned node with its true norm and loss, given what `store` found in its parts."""
     node, loss = pending.node, pending.loss
     if pending.acceptable is not None:
-        loss = math.sqrt(max(1 - math.fsum(kept), 0) + gram_noise(len(pending.combination), 1))
-        if loss > pending.acceptable:
+        total, kept = map(sum, zip(*energies, strict=True))
+        if not 1 / _WRONG_ENERGY < total < _WRONG_ENERGY:  # or not finite
             raise unlogged(MisleadingSampleError())
+        loss = math.sqrt(max(1 - kept / total, 0) + gram_noise(len(pending.combination), 1))
+        if not loss <= pending.acceptable:
+            raise unlogged(MisleadingSampleError())
+        strips = {strip: replace(rows, scale=total**-0.5) for strip, rows in node.strips.items()}
+        node = replace(node, strips=strips, norm=node.norm * math.sqrt(total))
     return replace(node, lost=loss) if pending.is_whole else replace(node, slack=node.slack + loss)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dask_rom.cluster.memory import Memory
+from dask_rom.compression.tiles.checked_once import CheckedOnce, RawPlace
 from dask_rom.compression.tiles.tile_files import TileFile
 from dask_rom.compression.tiles.tiling import Tiling
 from dask_rom.errors import DamageError
@@ -57,7 +58,7 @@ class LongFactor:
         cls, tiling: Tiling, files: dict[int, TileFile], scratch: "Scratch"
     ) -> "LongFactor":
         """Return the factor in these tile files, which keeps their folder alive."""
-        read, dtype = _TileFiles(tiling, files, scratch), np.dtype(files[0].dtype).name
+        read, dtype = CheckedOnce(_TileFiles(tiling, files, scratch)), np.dtype(files[0].dtype).name
         return cls(tiling, files[0].height, read, scratch.location, dtype)
 
     @property
@@ -202,3 +203,9 @@ class _TileFiles:
                 "To use it elsewhere or later, save it and load it."
             ) from None
         return values.reshape(-1, *self.tiling.extent(tile))
+
+    def raw_place(self, tile: Index) -> RawPlace | None:
+        strip, position = self.tiling.places[tile]
+        file, offset = self.files[strip].place(self.tiling.widths(strip), position)
+        shape = (self.files[strip].height, *self.tiling.extent(tile))
+        return RawPlace(file, offset, shape) if file.is_local else None

@@ -16,7 +16,7 @@ from dask_rom.compression.tiles.long_factor import LongFactor, fits_in_memory
 from dask_rom.compression.tiles.scratch import Scratch
 from dask_rom.compression.tiles.shared_rows import MemberGroup, share_rows
 from dask_rom.compression.tiles.tiling import Tiling
-from dask_rom.tensor.indexing import Box
+from dask_rom.tensor.indexing import Box, shifted
 from dask_rom.tensor.reused import Reused
 from dask_rom.tensor.scaling import NotFiniteError
 
@@ -108,9 +108,11 @@ def _compress_block(
 
     def node_of(rows: slice) -> HapodNode:
         def read(box: Box) -> np.ndarray:
-            return work.copy(matrix[rows, box[0].start - start[-1] : box[0].stop - start[-1]])
+            return work.copy(matrix[(rows, *shifted(box, start[-1:]))])
 
-        return BlockRows(read, rows, strips, plan).compress(hapod.INNER_SHARE, plan.new_folder())
+        return BlockRows(read, read, rows, strips, plan).compress(
+            hapod.INNER_SHARE, plan.new_folder()
+        )
 
     try:
         return list(map(node_of, hapod.row_ranges(range(len(matrix)))))

@@ -9,7 +9,6 @@ import hashlib
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import Protocol
 
 import numpy as np
@@ -57,8 +56,8 @@ class StoredRows(Protocol):
     def location(self) -> Location | None:
         """Where they are, unless they are in memory."""
 
-    def tiles(self, tiling: Tiling, pieces: Sequence[Span]) -> Iterator[np.ndarray]:
-        """Yield the tiles of some spans, reading a span at a time. Each may overwrite the last."""
+    def tiles(self, tiling: Tiling, pieces: Sequence[Span], buffer: Reused) -> Iterator[np.ndarray]:
+        """Yield the tiles of some spans, reading a span at a time into a buffer of bytes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,14 +92,15 @@ class GramOrR:
     @classmethod
     def of(cls, tiles: Iterable[np.ndarray], *, is_gram: bool) -> "GramOrR":
         """Return that of tiles that lie side by side."""
-        return merge_gram_or_r(
-            cls(tile @ tile.T if is_gram else r_factor(tile.T), is_gram) for tile in tiles
-        )
+        grams = (cls(tile @ tile.T if is_gram else r_factor(tile.T), is_gram) for tile in tiles)
+        return merge_gram_or_r(grams, in_place=True)
 
-    def beside(self, other: "GramOrR") -> "GramOrR":
+    def beside(self, other: "GramOrR", *, in_place: bool) -> "GramOrR":
         """Return that of the two matrices side by side."""
         both = self.matrix, other.matrix
-        return GramOrR(np.add(*both) if self.is_gram else r_factor(np.vstack(both)), self.is_gram)
+        if not self.is_gram:
+            return GramOrR(r_factor(np.vstack(both)), False)
+        return GramOrR(np.add(*both, out=self.matrix if in_place else None), True)
 
     @property
     def energy(self) -> float:
@@ -121,7 +121,7 @@ class GramOrR:
         return rows.T, values**2, 0.0
 
 
-def merge_gram_or_r(grams: Iterable[GramOrR]) -> GramOrR:
+def merge_gram_or_r(grams: Iterable[GramOrR], *, in_place: bool = False) -> GramOrR:
     """Return the Gram matrix of matrices that lie side by side.
 
     They are added in pairs, pairs of pairs, and so on. So the result is the same to the last bit
@@ -131,8 +131,10 @@ def merge_gram_or_r(grams: Iterable[GramOrR]) -> GramOrR:
     for count, gram in enumerate(grams, 1):
         waiting.append(gram)
         for _ in range((count & -count).bit_length() - 1):  # once for each factor of 2
-            waiting[-2:] = [waiting[-2].beside(waiting[-1])]
-    return reduce(lambda later, earlier: earlier.beside(later), reversed(waiting))
+            waiting[-2:] = [waiting[-2].beside(waiting[-1], in_place=in_place)]
+    while len(waiting) > 1:
+        waiting[-2:] = [waiting[-2].beside(waiting[-1], in_place=in_place)]
+    return waiting[0]
 
 
 def gram_suffices(height: int, energy: float, budget: float) -> bool:
@@ -160,7 +162,7 @@ def task_bytes(height: int) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Stack:
+class StripStack:
     """One strip of matrices that stand on top of each other."""
 
     parts: Sequence[Rows]
@@ -182,8 +184,7 @@ class Stack:
     @property
     def tile_bytes(self) -> int:
         """The size of a whole tile as it is stored."""
-        stored = (rows.stored for rows in self.parts)
-        return TILE_CELLS * sum(one.height * np.dtype(one.dtype).itemsize for one in stored)
+        return sum(_tile_bytes(rows.stored) for rows in self.parts)
 
     def stored_gram_or_r(self, span: Span, is_gram: bool) -> GramOrR:
         """Return the Gram matrix of the stored rows in a span."""
@@ -212,7 +213,11 @@ class Stack:
         ahead = _BLOCKS_AHEAD * self.memory.block_bytes
         fitting = min(ahead, self.memory.per_task - task_bytes(height)) / self.tile_bytes
         step = max(1, min(math.ceil(wanted), int(fitting)))
-        readers = [rows.stored.tiles(self.tiling, span.split(step)) for rows in self.parts]
+        pieces, stored = span.split(step), [rows.stored for rows in self.parts]
+        # A little more than the values, for their checksums.
+        sizes = [len(pieces[0].positions) * (_tile_bytes(one) + 8) for one in stored]
+        pairs = zip(stored, Reused.side_by_side(sizes), strict=True)
+        readers = [one.tiles(self.tiling, pieces, buffer) for one, buffer in pairs]
         work = Reused()
         for count in range(len(span.positions)):
             if remote and count % step == 0:
@@ -233,6 +238,10 @@ class Stack:
                 for rows, part in zip(self.parts, parts, strict=True)
             ]
         )
+
+
+def _tile_bytes(stored: StoredRows) -> int:
+    return TILE_CELLS * stored.height * np.dtype(stored.dtype).itemsize
 
 
 def tile_files_for(

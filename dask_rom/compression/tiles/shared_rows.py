@@ -16,7 +16,7 @@ from dask_rom.cluster.graph import TaskGraph
 from dask_rom.cluster.workers import parallel_tasks
 from dask_rom.compression.tiles import row_space, spans
 from dask_rom.compression.tiles.hapod import FLOAT32_ROUNDING, HapodNode, TilingPlan
-from dask_rom.compression.tiles.row_space import GramOrR, Rows, Stack
+from dask_rom.compression.tiles.row_space import GramOrR, Rows, StripStack
 from dask_rom.compression.tiles.tiling import Span
 from dask_rom.store.bundles import read_bundle, write_bundle
 from dask_rom.store.location import Location
@@ -185,8 +185,8 @@ def _add_merge(graph: TaskGraph, merge: _Merge) -> Any:
     return add(_merged, planned, [add(_combine, shared, planned, s) for cut in cuts for s in cut])
 
 
-def _stack(groups: list[MemberGroup], strip: int, plan: TilingPlan) -> Stack:
-    return Stack([group.strips[strip] for group in groups], plan.tiling, plan.memory)
+def _stack(groups: list[MemberGroup], strip: int, plan: TilingPlan) -> StripStack:
+    return StripStack([group.strips[strip] for group in groups], plan.tiling, plan.memory)
 
 
 def _gram(merge: _Merge, span: Span, is_gram: bool) -> GramOrR:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from dask_rom.cluster.graph import Adder
-from dask_rom.compression.tiles.row_space import Stack, merge_gram_or_r
+from dask_rom.compression.tiles.row_space import StripStack, merge_gram_or_r
 from dask_rom.compression.tiles.tiling import TILE_CELLS, TILES_PER_STRIP
 
 #: What a core does in a second, roughly: operations in a product, and bytes read from a disk.
@@ -27,7 +27,7 @@ _SMALLEST_REQUEST_BYTES = 2**16
 _GRAMS_PER_SUM = 4
 
 
-def tiles_per_task(stack: Stack, threads: int) -> int:
+def tiles_per_task(stack: StripStack, threads: int) -> int:
     """Return how many tiles of a strip one task takes: a power of two."""
     tiles, height = sum(map(len, stack.tiling.strips)), sum(rows.height for rows in stack.parts)
     if stack.remote:

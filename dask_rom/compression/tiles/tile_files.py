@@ -50,9 +50,8 @@ class TileFile:
 
         self._part(first)[0].write_stream(parts())
 
-    def tiles(self, tiling: Tiling, pieces: Sequence[Span]) -> Iterator[np.ndarray]:
-        """Yield the tiles of some spans, reading a span at a time into the same memory."""
-        buffer = Reused("uint8")
+    def tiles(self, tiling: Tiling, pieces: Sequence[Span], buffer: Reused) -> Iterator[np.ndarray]:
+        """Yield the tiles of some spans, reading a span at a time into a buffer of bytes."""
         for piece in pieces:
             for _, positions in itertools.groupby(piece.positions, self._part_number):
                 yield from self.read(tiling.widths(piece.strip), list(positions), buffer.take)
@@ -61,10 +60,8 @@ class TileFile:
         self, widths: Sequence[int], positions: Sequence[int], buffer: Callable[[int], np.ndarray]
     ) -> list[np.ndarray]:
         """Return consecutive tiles of one part. `widths` are those of all the strip's tiles."""
-        row_bytes = self.height * np.dtype(self.dtype).itemsize
-        sizes = [n * row_bytes + _CHECKSUM_BYTES for n in widths[: positions[-1] + 1]]
-        file, first = self._part(positions[0])
-        start, size = sum(sizes[first : positions[0]]), sum(sizes[positions[0] :])
+        sizes, (file, start) = self._sizes(widths), self.place(widths, positions[0])
+        size = sum(sizes[position] for position in positions)
         if (data := file.read_range(start, start + size, buffer(size))) is None:
             raise DamageError(f"The tiles in {file} are missing.", file.parent.name)
         tiles = []
@@ -75,6 +72,15 @@ class TileFile:
                 raise DamageError(f"A tile in {file} is damaged.", file.parent.name)
             tiles.append(values.view(self.dtype).reshape(self.height, widths[position]))
         return tiles
+
+    def place(self, widths: Sequence[int], position: int) -> tuple[Location, int]:
+        """Return the file that holds a tile, and where in it the tile begins."""
+        file, first = self._part(position)
+        return file, sum(self._sizes(widths[first:position]))
+
+    def _sizes(self, widths: Sequence[int]) -> list[int]:
+        row_bytes = self.height * np.dtype(self.dtype).itemsize
+        return [n * row_bytes + _CHECKSUM_BYTES for n in widths]
 
     def _part_number(self, position: int) -> int:
         return position // self.tiles_per_part if self.tiles_per_part else 0

@@ -17,7 +17,7 @@ from dask_rom.compression.tiles.leaves import BlockRows, PendingLeaf, plan_leaf,
 from dask_rom.snapshots import masks
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.store.location import Location
-from dask_rom.tensor.indexing import Box
+from dask_rom.tensor.indexing import Box, shifted
 from dask_rom.tensor.reused import Reused
 from dask_rom.tensor.scaling import NotFiniteError
 
@@ -164,10 +164,11 @@ def _for_each_leaf(
     for run, values in enumerate(block, start[0]):
         field, label, mask = tiled.job.field, tiled.job.design.label(run), masks.mask_of(values)
         read = partial(_prepared, values, start[1:], mask, field, label, work)
+        sample = partial(_sampled, values, start[1:], field, mask is not None, work)
         try:
             results = {
                 rows.rows.start: action(rows, run)
-                for rows in _rows_of(read, start[1:], len(values), tiled)
+                for rows in _rows_of(read, sample, start[1:], len(values), tiled)
             }
         except NotFiniteError as error:
             raise masks.not_finite(field, label, error.index[-values.ndim :], error.value) from None
@@ -176,15 +177,23 @@ def _for_each_leaf(
 
 
 def _rows_of(
-    read: Callable[[Box], np.ndarray], start: tuple[int, ...], snapshots: int, tiled: TiledJob
+    read: Callable[[Box], np.ndarray],
+    sample: Callable[[Box], np.ndarray],
+    start: tuple[int, ...],
+    snapshots: int,
+    tiled: TiledJob,
 ) -> list[BlockRows]:
     plan = tiled.plan
     if tiled.job.form is Form.RUN:
         strips = plan.tiling.strips_of_chunk(start)
-        return [BlockRows(lambda box: read(box)[None], slice(0, 1), strips, plan)]
+        return [BlockRows(lambda box: read(box)[None], None, slice(0, 1), strips, plan)]
     strips = plan.tiling.strips_of_chunk(start[1:])
+
+    def at(times: slice, function: Callable[[Box], np.ndarray]) -> Callable[[Box], np.ndarray]:
+        return lambda box: function((times, *box))
+
     return [
-        BlockRows(partial(lambda box, times: read((times, *box)), times=rows), rows, strips, plan)
+        BlockRows(at(rows, read), at(rows, sample), rows, strips, plan)
         for rows in hapod.row_ranges(range(start[0], start[0] + snapshots))
     ]
 
@@ -199,12 +208,23 @@ def _prepared(
     box: Box,
 ) -> np.ndarray:
     """Return a box of a block encoded, having checked it against `mask`."""
-    corner = [part.start for part in box]
-    own = tuple(slice(part.start - at, part.stop - at) for part, at in zip(box, start, strict=True))
+    corner, own = [part.start for part in box], shifted(box, start)
     tile, tile_mask = Encoding(field).encode(work.copy(values[own]), corner, label)
     expected = None if mask is None else np.asarray(mask[own[1:]])
     masks.check_unmoved(field, label, (expected, [start[0], *corner[1:]]), (tile_mask, corner))
     return tile
+
+
+def _sampled(
+    values: np.ndarray,
+    start: tuple[int, ...],
+    field: FieldLayout,
+    has_mask: bool,
+    work: Reused,
+    box: Box,
+) -> np.ndarray:
+    sample = work.copy(values[shifted(box, start)])
+    return Encoding(field).encode_again(sample, box[1:], has_mask=has_mask)
 
 
 def _plan(

@@ -87,21 +87,21 @@ def warp(ours: np.ndarray, theirs: np.ndarray, *, is_pinned: bool, stride: int =
     nudge = _PREFERENCE * np.median(costs.min(axis=1)) + 1e-14 * costs.max()
     advances = np.arange(_FASTEST * pace, max(1, pace // _FASTEST) - 1, -1)
     penalties = nudge * (advances / pace - 1) ** 2
-    totals, choices = np.full(costs.shape, np.inf), np.zeros(costs.shape, np.int16)
+    # The least cost of reaching each pair of times, after room for advances from before the first.
+    padded = np.full((len(rows), advances[0] + len(fine)), np.inf)
+    totals, options = padded[:, advances[0] :], np.empty((len(advances), len(fine)))
+    earlier = sliding_window_view(padded, len(fine), axis=1)[:, : len(advances)]
     starts = 1 if is_pinned else max(1, round(_SHORTEST_SHARE * len(fine)))
     totals[0, :starts] = costs[0, :starts] + nudge * np.arange(starts)
-    padded = np.full(advances[0] + len(fine), np.inf)
-    earlier = sliding_window_view(padded, len(fine))[: len(advances)]
     for i in range(1, len(rows)):
-        padded[advances[0] :] = totals[i - 1]
-        options = earlier + penalties[:, None]
-        choices[i], totals[i] = options.argmin(axis=0), costs[i] + options.min(axis=0)
+        totals[i] = costs[i] + np.add(earlier[i - 1], penalties[:, None], out=options).min(axis=0)
     means = totals / np.arange(1, len(rows) + 1)[:, None]
     means[: int(_SHORTEST_SHARE * len(rows))] = means[:-1, :-1] = np.inf
     last, column = np.unravel_index(means.argmin(), means.shape)
     path = np.empty(last + 1)
     for i in range(last, -1, -1):
-        path[i], column = column, column - advances[choices[i, column]]
+        path[i] = column
+        column -= advances[(earlier[i - 1, :, column] + penalties).argmin()]
     return Match(np.arange(last + 1.0) * stride, path / fineness, float(means.min()))
 
 

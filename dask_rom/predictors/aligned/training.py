@@ -36,7 +36,7 @@ _MOST_TIMES = 600
 #: Alignment must cut the leave-one-out error to this share, in the mean and in the median.
 _CLEAR_WIN = 0.7
 #: From this many values in the runs' states on, aligning takes long enough to be shared by tasks.
-_SLOW_TO_ALIGN = 10**5
+_SLOW_TO_ALIGN = 500_000
 #: A task holds the states as they came, at unit norm, and finely sampled in time.
 _STATE_COPIES = 6
 _NEEDS = (

@@ -17,7 +17,7 @@ from dask_rom.store.blosc_frames import FrameIndex
 from dask_rom.store.documents import seal_of
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import PRIVATE
-from dask_rom.store.runs.origin import Box
+from dask_rom.store.runs.origin import Box, Buffer
 from dask_rom.store.runs.records import check_identity
 
 
@@ -78,7 +78,7 @@ class LazyField:
             return self.array.survey_chunk(index, expected)
 
     def read_boxes(
-        self, runs: Sequence[int], notes: Sequence[FrameIndex], boxes: Sequence[Box]
+        self, runs: Sequence[int], notes: Sequence[FrameIndex], boxes: Sequence[Box], buffer: Buffer
     ) -> Iterator[np.ndarray]:
         """Yield boxes that follow each other in one chunk, as ``(run, *extent)``.
 
@@ -90,7 +90,8 @@ class LazyField:
             return int(np.ravel_multi_index(tuple(cell), spec.chunks[1:], "wrap"))
 
         part = slice(place(corner), place(p.stop - 1 for p in boxes[-1]) + 1)
-        panel = np.empty((len(runs), part.stop - part.start), spec.dtype)
+        size = len(runs) * (part.stop - part.start) * np.dtype(spec.dtype).itemsize
+        panel = buffer(size).view(spec.dtype).reshape(len(runs), -1)
         _, *chunk = self._block_at([0, *corner])
         for row, run, note in zip(panel, runs, notes, strict=True):
             with self._reading((run, *chunk), is_noted=True) as (index, _):

@@ -13,6 +13,8 @@ from dask_rom.store.location import Location
 Box = tuple[slice, ...]
 #: Returns a region of an array that consists of whole chunks, to be used before the next is read.
 RegionReader = Callable[[Box], np.ndarray]
+#: Returns this many bytes to read into.
+Buffer = Callable[[int], np.ndarray]
 
 
 class PartReader(Protocol):
@@ -26,7 +28,7 @@ class PartReader(Protocol):
         """Return a region that is one chunk, and the note by which parts of it are read again."""
 
     def read_boxes(
-        self, runs: Sequence[int], notes: Sequence[Any], boxes: Sequence[Box]
+        self, runs: Sequence[int], notes: Sequence[Any], boxes: Sequence[Box], buffer: Buffer
     ) -> Iterator[np.ndarray]:
         """Yield boxes that follow each other in one chunk, as ``(run, *extent)``."""
 
