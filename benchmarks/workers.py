@@ -99,16 +99,20 @@ def cost_of_a_task(bench):
             "the wake": ingested(mesh_files(bench), folder / "a.zarr"),
             "400 steady runs": stored(steady_runs(400, 1_000_000), folder, folder / "b.zarr"),
         }
+        cases["the same with a checkpoint"] = cases["400 steady runs"]
         for name, snapshots in cases.items():
-            dask_rom.fit(snapshots)  # imports
+            dask_rom.fit(snapshots, tol=0.1)  # imports
+            checkpoint = folder / "checkpoint" if "checkpoint" in name else None
             tasks, used = -client.run_on_scheduler(scheduler_work), -time.process_time()
-            duration = seconds(lambda: dask_rom.fit(snapshots))
+            duration = seconds(lambda: dask_rom.fit(snapshots, checkpoint=checkpoint))
             used += time.process_time()
             tasks += client.run_on_scheduler(scheduler_work)
             idle = -time.process_time()
             time.sleep(duration)
             idle += time.process_time()
-            detail = f"{tasks} tasks, {used:.2f} s; an idle cluster takes {idle:.2f} s of that"
+            detail = (
+                f"{tasks} tasks in {duration:.1f} s; an idle cluster takes {idle / used:.0%} of it"
+            )
             measure = f"{name}: ms of the client and the scheduler for a task"
             bench.report(measure, 1000 * used / tasks, at_most=3, detail=detail)
 

@@ -11,7 +11,6 @@ from dask.utils import parse_bytes
 from distributed import Client, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
-from dask_rom.cli.allocator import reusing_memory
 from dask_rom.cli.progress import progress_bars
 from dask_rom.cluster.waiting import ask_for_a_worker, describe_limit, wait_limit
 from dask_rom.cluster.workers import check_cluster
@@ -71,7 +70,6 @@ def _start(workers: int | None, memory_limit: str | None) -> Iterator[LocalClust
     count = workers or max(1, min(CPU_COUNT, fitting))
     worker_bytes = limit or MEMORY_LIMIT // count
     with (
-        reusing_memory(worker_bytes),
         LocalCluster(
             n_workers=count,
             threads_per_worker=1,

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from dask_rom._version import __version__
+from dask_rom.cluster.allocator import reuse_freed_memory
 from dask_rom.cluster.waiting import connected_workers
 from dask_rom.errors import DaskRomError, ResourceError
 
@@ -102,6 +103,7 @@ def call_if_version(version: str, function: Callable[..., Any], *args: Any) -> A
         from distributed import get_worker
 
         raise _other_version(version, __version__, f"worker {get_worker().address}")
+    reuse_freed_memory()
     return function(*args)
 
 

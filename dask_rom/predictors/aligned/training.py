@@ -6,8 +6,10 @@ from functools import partial
 from typing import TypeVar
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from dask_rom.cluster.mapping import Mapper, in_parallel, in_turn
+from dask_rom.cluster.workers import current_client
 from dask_rom.compression.states import RunStates
 from dask_rom.errors import InputError
 from dask_rom.parameters.design import Design
@@ -36,7 +38,9 @@ _MOST_TIMES = 600
 #: Alignment must cut the leave-one-out error to this share, in the mean and in the median.
 _CLEAR_WIN = 0.7
 #: From this many values in the runs' states on, aligning takes long enough to be shared by tasks.
-_SLOW_TO_ALIGN = 500_000
+_WORTH_WORKERS = 100_000
+#: Threads gain only with more, when products outweigh the steps that hold the GIL.
+_WORTH_THREADS = 500_000
 #: A task holds the states as they came, at unit norm, and finely sampled in time.
 _STATE_COPIES = 6
 _NEEDS = (
@@ -57,6 +61,11 @@ def check(design: Design, layout: Layout | None, fixed: Interpolation) -> None:
 
 def fit(runs: CompressedRuns, options: TrainingOptions) -> Mapping[str, Predictor]:
     """Return the aligned predictors that win."""
+    with threadpool_limits(1):  # the matrices are small, and further threads would only spin
+        return _fit(runs, options)
+
+
+def _fit(runs: CompressedRuns, options: TrainingOptions) -> Mapping[str, Predictor]:
     is_forced, motions = options.is_forced, {}
     for name, rival in options.rivals.items():
         if not _can_align(runs.layout, name):
@@ -108,7 +117,7 @@ def _motion(rival: FieldModel, is_forced: bool) -> Motion | None:
 
 
 def _mapper(states: np.ndarray) -> Mapper:
-    is_slow = states.size >= _SLOW_TO_ALIGN
+    is_slow = states.size >= (_WORTH_WORKERS if current_client() else _WORTH_THREADS)
     return in_parallel("Aligning", _STATE_COPIES * states.nbytes) if is_slow else in_turn
 
 

@@ -54,8 +54,11 @@ class RbfSystem:
         the rounding error of a prediction, which that formula does not see.
         """
         gains, spectrum = self._gains(ridges[:, None]), self._vectors.T @ values
-        weights = np.tensordot(self._vectors, gains.T[:, :, None] * spectrum[:, None], 1)
-        weights = weights.swapaxes(0, 1)  # all the ridges in one product, which is twice as fast
+        # All the ridges in one product, which is twice as fast as a product for each.
+        scaled = (gains.T[:, :, None] * spectrum[:, None]).reshape(
+            -1, len(ridges) * values.shape[1]
+        )
+        weights = (self._vectors @ scaled).reshape(len(values), len(ridges), -1).swapaxes(0, 1)
         diagonals = np.maximum(gains @ self._squares.T, 1e-300)
         rounding = _EPSILON * self.norm / len(values) * np.linalg.norm(weights, axis=(1, 2))
         residuals, roots = weights / diagonals[:, :, None], np.sqrt(gains)[:, :, None]

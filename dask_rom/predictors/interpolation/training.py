@@ -2,6 +2,8 @@
 
 from functools import partial
 
+from threadpoolctl import threadpool_limits
+
 from dask_rom.cluster.mapping import in_parallel, in_turn
 from dask_rom.parameters.design import Design
 from dask_rom.predictors.interpolation.predictor import InterpolatingPredictor
@@ -15,6 +17,8 @@ from dask_rom.snapshots.layout import Layout
 _SLOW_TO_TUNE = 150
 #: From this many fields on, each is a task. Fewer are taken in turn, and their trials are tasks.
 _MANY_FIELDS = 4
+#: With fewer runs, the threads of BLAS gain nothing here, and spin on cores that workers need.
+_WORTH_THREADS = 800
 
 
 def check(design: Design, layout: Layout | None, fixed: Interpolation) -> None:
@@ -27,4 +31,5 @@ def fit(runs: CompressedRuns, options: TrainingOptions) -> dict[str, Predictor]:
     each = in_parallel("Tuning", tuning_bytes(count)) if count >= _SLOW_TO_TUNE else in_turn
     of_fields, of_trials = (each, in_turn) if len(names) >= _MANY_FIELDS else (in_turn, each)
     tuned = partial(InterpolatingPredictor.fit, fixed=options.fixed, each=of_trials)
-    return dict(zip(names, of_fields(tuned, map(runs.of_field, names)), strict=True))
+    with threadpool_limits(1 if count < _WORTH_THREADS else None):
+        return dict(zip(names, of_fields(tuned, map(runs.of_field, names)), strict=True))

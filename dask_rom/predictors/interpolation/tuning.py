@@ -245,10 +245,9 @@ class _Search:
         if not system.can_leave_out(levels):
             return math.inf, replace(settings, ridge=float(ridges[-1]))
         residuals, rounding = system.leave_one_out(values, ridges, levels)
-        errors = self._negligible + _mean_error(
-            np.linalg.norm(residuals, axis=2) + rounding[:, None], values
-        )
-        noise = _mean_error(np.outer(rounding, np.ones(len(values))), values)
+        weights = 1 / (len(values) * _sizes(values))  # for the mean of the relative errors
+        noise = rounding * weights.sum()
+        errors = self._negligible + np.linalg.norm(residuals, axis=2) @ weights + noise
         jitter = np.interp(
             np.log10(np.maximum(noise, _SMOOTH)), np.log10([_SMOOTH, _ROUGH]), [0, 1]
         )
@@ -326,8 +325,8 @@ class _Search:
             grid := ParameterGrid.of(centred[runs]) or ParameterGrid.of(centred)
         ):
             values = self._values[runs] if grid.runs.size == len(runs) else self._values
-            misses = np.linalg.norm(grid.leave_one_out(values, settings.kind), axis=1)
-            return self._negligible + float(_mean_error(misses, values)), settings
+            misses = relative_misses(grid.leave_one_out(values, settings.kind), values)
+            return self._negligible + float(misses.mean()), settings
         snapped = np.round(centred[runs] / _LATTICE) * _LATTICE
         if settings.log not in self._levels:
             self._levels[settings.log] = shared_levels(snapped)
@@ -365,10 +364,6 @@ def _clear_best(trials: Iterable[Trial]) -> Trial:
 def relative_misses(residuals: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return each run's error as tuning counts it."""
     return np.linalg.norm(residuals, axis=1) / _sizes(values)
-
-
-def _mean_error(misses: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return (misses / _sizes(values)).mean(axis=-1)
 
 
 def _sizes(values: np.ndarray) -> np.ndarray:
