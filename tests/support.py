@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from scipy.integrate import solve_ivp
 
+import dask_rom
 from dask_rom import Study
 
 ROOT = Path(__file__).parent.parent
@@ -61,6 +62,11 @@ def waves(values=(1.0, 1.25, 1.5, 1.75, 2.0, 2.25, 2.5), shape=(20, 12, 9)):
     return snapshots.assign(
         u=field.transpose("run", "time", "x", "y").drop_attrs().assign_attrs(units="K")
     )
+
+
+def ingested(snapshots, folder, name="runs.zarr"):
+    snapshots.to_zarr(folder / f"source-{name}", zarr_format=2)
+    return dask_rom.ingest(folder / f"source-{name}", folder / name)
 
 
 def relative_error(predicted, truth):

@@ -1,4 +1,4 @@
-"""Fields whose long basis is kept in tiles. Tiles are made small, so that small data has many."""
+"""Fields whose long basis is kept in tiles."""
 
 import gc
 import pickle
@@ -20,41 +20,23 @@ from dask_rom import DaskRomError, fit
 from dask_rom.cluster.memory import Memory
 from dask_rom.compression import routes
 from dask_rom.compression.plan import Form
-from dask_rom.compression.tiles import long_factor, shared_rows, tiling
+from dask_rom.compression.tiles import shared_rows
 from dask_rom.compression.tiles.scratch import Scratch
 from dask_rom.model.model import fitted_of
 from dask_rom.store.arrays import StoredArray
-from tests.support import relative_error, small_study, training_errors, travelling_waves, waves
+from tests.support import (
+    ingested,
+    relative_error,
+    small_study,
+    training_errors,
+    travelling_waves,
+    waves,
+)
 
-pytestmark = pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning")
-
-
-@pytest.fixture(autouse=True)
-def scratch(tmp_path):
-    (folder := tmp_path / "scratch").mkdir()
-    with dask.config.set({"temporary-directory": str(folder)}):
-        yield folder
-
-
-@pytest.fixture(params=[Form.SPACE, Form.RUN], ids=lambda form: form.name)
-def form(request, monkeypatch):
-    def forms_for(field, _runs):
-        has_both = field.tensor_shape[0] > 1 and len(field.tensor_shape) > 1
-        return [request.param if has_both else Form.RUN]
-
-    monkeypatch.setattr(routes, "forms_for", forms_for)
-    monkeypatch.setattr(tiling, "TILE_CELLS", 24)
-    return request.param
-
-
-@pytest.fixture
-def never_loaded(monkeypatch):
-    monkeypatch.setattr(long_factor, "_RESIDENT_BYTES", 0)
-
-
-def ingested(snapshots, folder, name="runs.zarr"):
-    snapshots.to_zarr(folder / f"source-{name}", zarr_format=2)
-    return dask_rom.ingest(folder / f"source-{name}", folder / name)
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning"),
+    pytest.mark.usefixtures("scratch"),
+]
 
 
 @pytest.mark.parametrize("chunks", [None, {"run": 1, "time": 17}, {"run": 3, "time": 16, "x": 5}])

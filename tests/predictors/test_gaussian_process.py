@@ -21,16 +21,16 @@ pytestmark = pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning")
 def test_the_likelihood_and_its_gradient_match_scipy():
     rng = np.random.default_rng(0)
     points, columns, shares = (
-        rng.random((20, 3)),
-        rng.standard_normal((20, 2)),
+        rng.random((60, 3)),
+        rng.standard_normal((60, 2)),
         np.array([0.7, 0.3]),
     )
 
     def oracle(logarithms):
         r = 5**0.5 * np.linalg.norm((points[:, None] - points) / np.exp(logarithms[:-1]), axis=2)
-        matrix = (1 + r + r**2 / 3) * np.exp(-r) + 1 + np.exp(logarithms[-1]) * np.eye(20)
+        matrix = (1 + r + r**2 / 3) * np.exp(-r) + 1 + np.exp(logarithms[-1]) * np.eye(60)
         return -shares @ [
-            multivariate_normal(cov=y @ np.linalg.solve(matrix, y) / 20 * matrix).logpdf(y)
+            multivariate_normal(cov=y @ np.linalg.solve(matrix, y) / 60 * matrix).logpdf(y)
             for y in columns.T
         ]
 

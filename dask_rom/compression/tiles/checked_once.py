@@ -1,7 +1,8 @@
 """Reading a basis from a disk again and again, at the speed of the page cache.
 
 A checksum takes as long as a product with the tile, and holds the GIL. So a tile is checked when it
-is first read, and after that only if its file has been touched.
+is first read, and after that only if its file has been touched. Copying it out of the cache
+takes longer still, so a tile that is wanted again for a whole snapshot is mapped.
 """
 
 import math
@@ -13,6 +14,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dask_rom.store.drivers.disk import read_into, thread_buffer
+from dask_rom.store.drivers.mapped import mapped
 from dask_rom.store.location import Location
 from dask_rom.tensor.indexing import Index
 
@@ -36,22 +38,34 @@ class StoredTiles(Protocol):
         """Return where a tile is, if it is on a disk and not compressed."""
 
 
-class _Sound(NamedTuple):
+@dataclass(eq=False)
+class _Sound:
     """A tile that was checked, and the version of its file just before that."""
 
     place: RawPlace
     version: tuple[int, ...]
     dtype: np.dtype
-    inside: tuple[slice, ...]
+    extent: Index
+    mapping: np.ndarray | None = None
 
-    def read(self) -> np.ndarray | None:
+    def read(self, *, may_map: bool) -> np.ndarray | None:
         """Return the tile; or None if its file is not what it was."""
-        path, size = self.place.file.url, math.prod(self.place.shape) * self.dtype.itemsize
+        path, offset = self.place.file.url, self.place.offset
         with suppress(OSError):  # the checked read will explain it
-            data = read_into(thread_buffer(size), path, self.place.offset)
-            if len(data) == size and _version(path) == self.version:
-                return data.view(self.dtype).reshape(self.place.shape)[self.inside]
+            values = self.mapping
+            if values is None:
+                size = math.prod(self.place.shape) * self.dtype.itemsize
+                if may_map and (data := mapped(path, offset, size)) is not None:
+                    values = self.mapping = self._tile(data)
+                else:
+                    read_into(data := thread_buffer(size), path, offset)
+                    values = self._tile(data)
+            if _version(path) == self.version:
+                return values
         return None
+
+    def _tile(self, data: np.ndarray) -> np.ndarray:
+        return data.view(self.dtype).reshape(self.place.shape)[tuple(map(slice, self.extent))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,24 +73,25 @@ class CheckedOnce:
     """Reads tiles as `checked` does, and skips the check of those that it knows to be sound."""
 
     checked: StoredTiles
+    is_on_worker: bool = False
     _sound: dict[Index, _Sound] = field(default_factory=dict)
 
-    def __call__(self, tile: Index) -> np.ndarray:
+    def __call__(self, tile: Index, *, may_map: bool = False) -> np.ndarray:
         """Return a tile, which this thread's next read may overwrite."""
-        if (sound := self._sound.get(tile)) and (values := sound.read()) is not None:
-            return values
+        if sound := self._sound.get(tile):
+            if (values := sound.read(may_map=may_map and not self.is_on_worker)) is not None:
+                return values
+            self._sound.pop(tile, None)
         place, version = self.checked.raw_place(tile), None
         with suppress(OSError):
             version = _version(place.file.url) if place else None
         values = self.checked(tile)
         if place and version:
-            self._sound[tile] = _Sound(
-                place, version, values.dtype, tuple(map(slice, values.shape))
-            )
+            self._sound[tile] = _Sound(place, version, values.dtype, values.shape)
         return values
 
     def __reduce__(self) -> tuple[object, ...]:
-        return CheckedOnce, (self.checked,)  # another machine has checked nothing
+        return CheckedOnce, (self.checked, True)  # and another machine has checked nothing
 
 
 def _version(path: str) -> tuple[int, ...]:

@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -89,38 +90,48 @@ class LongFactor:
         """Return ``weights @ factor`` at some cells, reading only the tiles that hold them."""
         flat, work = weights.reshape(-1, self.rank), Reused()
         size = self.rank * math.prod(lengths_of(key, self.cells))
+
+        def product(part: np.ndarray) -> np.ndarray:
+            return flat @ (work.copy(part) if self.home else part).reshape(self.rank, -1)
+
         if self.home and len(flat) == 1 and size >= _STREAMED_VALUES:
-            values = self._streamed(flat[0], key)
-        elif self.home:
-            values = self._gather(
-                lambda part: flat @ work.copy(part).reshape(self.rank, -1), len(flat), key
-            )
+            values = self._streamed(flat, key)
         else:
-            values = self._gather(lambda part: flat @ part.reshape(self.rank, -1), len(flat), key)
+            values = self._gather(product, len(flat), key)
         return values.reshape(*weights.shape[:-1], *values.shape[1:])
 
     def __getitem__(self, region: Box) -> np.ndarray:
         return self._gather(lambda part: part, self.rank, region[1:])[region[0]]
 
     def _streamed(self, weights: np.ndarray, key: Key) -> np.ndarray:
-        """Return one large combination. Reading is most of the work, and threads share it.
-
-        It is summed in the stored type, and not by BLAS, whose own threads would be in the way.
-        """
+        """Return one large combination, summed in the stored type by several threads."""
+        assert isinstance(self.read, CheckedOnce)
         exponent = math.frexp(np.abs(weights).max())[1]  # so that float32 can hold them
         scaled = shift(weights, -exponent).astype(self.dtype)
-        values = self._gather(lambda part: np.einsum("k,k...", scaled, part), 1, key, _threads())
+        values = self._gather(
+            lambda part: scaled @ part.reshape(self.rank, -1),
+            1,
+            key,
+            read=partial(self.read, may_map=True),
+            threads=_threads(),
+        )
         return shift(values, exponent, in_place=True)
 
     def _gather(
-        self, function: Callable[[np.ndarray], np.ndarray], height: int, key: Key, threads: int = 1
+        self,
+        function: Callable[[np.ndarray], np.ndarray],
+        height: int,
+        key: Key,
+        *,
+        read: Callable[[Index], np.ndarray] | None = None,
+        threads: int = 1,
     ) -> np.ndarray:
         axes = [_pieces(ends, part) for ends, part in zip(self.tiling.edges, key, strict=True)]
         visits = list(itertools.product(*(pieces for _, pieces in axes)))
 
         def values_of(visit: tuple) -> np.ndarray:
             tile, sources, _ = zip(*visit, strict=True)
-            part = self.read(tile)[_outer(sources)]
+            part = (read or self.read)(tile)[_outer(sources)]
             return function(part).reshape(height, *part.shape[1:])
 
         if len(visits) == 1 and not self.home:
@@ -156,12 +167,12 @@ def _pieces(edges: np.ndarray, part: slice | np.ndarray) -> tuple[int, list[tupl
     if isinstance(part, slice):
         start, stop, step = part.indices(edges[-1])
         if step == 1:
-            pieces = []
-            for tile in range(np.searchsorted(edges, start, "right") - 1, len(edges) - 1):
-                low, high = max(start, edges[tile]), min(stop, edges[tile + 1])
+            pieces, ends = [], edges.tolist()
+            for tile in range(np.searchsorted(edges, start, "right") - 1, len(ends) - 1):
+                low, high = max(start, ends[tile]), min(stop, ends[tile + 1])
                 if low >= high:
                     break
-                source = slice(low - edges[tile], high - edges[tile])
+                source = slice(low - ends[tile], high - ends[tile])
                 pieces.append((tile, source, slice(low - start, high - start)))
             return max(stop - start, 0), pieces
         part = np.arange(start, stop, step)
