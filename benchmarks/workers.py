@@ -99,12 +99,12 @@ def cost_of_a_task(bench):
             "the wake": ingested(mesh_files(bench), folder / "a.zarr"),
             "400 steady runs": stored(steady_runs(400, 1_000_000), folder, folder / "b.zarr"),
         }
-        cases["the same with a checkpoint"] = cases["400 steady runs"]
+        # Any other dask array is copied into tiles, which takes many short tasks.
+        cases["the same as a plain dask array"] = 1 * cases["400 steady runs"]
         for name, snapshots in cases.items():
             dask_rom.fit(snapshots, tol=0.1)  # imports
-            checkpoint = folder / "checkpoint" if "checkpoint" in name else None
             tasks, used = -client.run_on_scheduler(scheduler_work), -time.process_time()
-            duration = seconds(lambda: dask_rom.fit(snapshots, checkpoint=checkpoint))
+            duration = seconds(lambda: dask_rom.fit(snapshots))
             used += time.process_time()
             tasks += client.run_on_scheduler(scheduler_work)
             idle = -time.process_time()

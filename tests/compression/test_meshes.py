@@ -57,6 +57,7 @@ def test_runs_in_place_keep_tol_and_only_their_basis_is_written(form, tmp_path, 
         TileFile, "write", lambda f, *rest: written.add(f.location.parent.name) or write(f, *rest)
     )
     options = {"transform": {"u": transform}, "weights": "area" if is_weighted else None}
+    options["checkpoint"] = tmp_path / "saved" if rng.random() < 0.5 else None
     model = fit(ingested(runs, tmp_path) if is_stored else runs, tol=1e-3, **options)
     assert [name.partition("-")[0] for name in written] == ["basis"]
 
@@ -106,19 +107,20 @@ def test_tasks_of_any_size_give_the_same_bits(form, monkeypatch, tol):
     assert all(np.array_equal(predictions[0], other) for other in predictions[1:])
 
 
-@whole_runs
+@pytest.mark.parametrize("form", [Form.SPACE], indirect=True, ids=["SPACE"])
 def test_a_larger_cluster_gets_more_tasks_and_takes_the_same_checkpoint(
     form, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(spans, "_SHORTEST_SECONDS", 0)
-    stored, counts, predictions, gram = ingested(spots(), tmp_path), [], [], shared_rows._gram
+    stored = ingested(travelling_waves(runs=3, times=4, node=1500), tmp_path)
+    counts, predictions, gram = [], [], shared_rows._gram
     for threads in (1, 16):
         calls = []
         monkeypatch.setattr(shared_rows, "parallel_tasks", lambda threads=threads, **_: threads)
         monkeypatch.setattr(shared_rows, "_gram", lambda *a, c=calls: c.append(1) or gram(*a))
         model = fit(stored, checkpoint=tmp_path / "saved")
         counts.append(len(calls))
-        predictions.append(model.predict({"a": 0.43}).u.values)
+        predictions.append(model.predict({"a": 1.13}).u.values)
         monkeypatch.setattr(StoredArray, "read_chunk", None)  # so the next fit may read no run
     assert counts[0] < 32 <= counts[1]
     assert np.array_equal(*predictions)

@@ -190,6 +190,7 @@ def test_the_scratch_of_a_killed_process_is_cleared_and_a_live_ones_is_not(scrat
     assert set(scratch.iterdir()) == {Path(one.location.url) for one in live} - {dead}
 
 
+@pytest.mark.parametrize("form", [Form.SPACE], indirect=True, ids=["SPACE"])
 def test_only_new_runs_are_read_and_damaged_tiles_are_remade(form, workdir, monkeypatch):
     fit(dask_rom.simulate(small_study(), "runs.zarr"), checkpoint="saved")
     snapshots = dask_rom.simulate(small_study(), "runs.zarr", points=[{"d_uv": 0.69}])
@@ -203,8 +204,7 @@ def test_only_new_runs_are_read_and_damaged_tiles_are_remade(form, workdir, monk
     )
     resumed = fit(snapshots, checkpoint="saved")
     assert runs == {5}
-    whole = fit(snapshots, checkpoint="another")
-    assert np.array_equal(*(model.predict({"d_uv": 0.71}).u for model in (resumed, whole)))
+    assert np.array_equal(*(model.predict({"d_uv": 0.71}).u for model in (resumed, fit(snapshots))))
 
     one, other = sorted(workdir.glob("saved/_dask_rom/tiles/*/0"))[:2]
     one.write_bytes(other.read_bytes())

@@ -113,7 +113,7 @@ class LongFactor:
             1,
             key,
             read=partial(self.read, may_map=True),
-            threads=_threads(),
+            threads=1 if self.read.is_on_worker else _threads(),
         )
         return shift(values, exponent, in_place=True)
 

@@ -80,8 +80,8 @@ class TiledField:
         job, plan = self.job, self.tiled.plan
         # Neighbours in parameter space have much in common, whatever the source's order.
         order = job.design.order()
-        # A checkpoint promises that the snapshots are not read again, so it gets its copy.
-        if blocks and blocks.part_reader and job.form is Form.RUN and not self.checkpoint:
+        # Not even a checkpoint gets a copy, which would take as long to read as the runs do.
+        if blocks and blocks.part_reader and job.form is Form.RUN:
             logger.info("%s: its runs are read where they are, and not copied", job.field.name)
             found = in_place.survey(job, blocks, local=self.is_local)
             surveyed = [found[run] for run in order]
