@@ -91,8 +91,15 @@ def timed_in_bucket(server, store, rate, workers):
         return seconds(lambda: dask_rom.fit(snapshots, **saved))
 
 
+def cost_of(client, work):
+    """Return the tasks, seconds and processor time here, in the client and the scheduler."""
+    tasks, used = -client.run_on_scheduler(scheduler_work), -time.process_time()
+    duration = seconds(work)
+    used += time.process_time()
+    return tasks + client.run_on_scheduler(scheduler_work), duration, used
+
+
 def cost_of_a_task(bench):
-    """Count all the processor time of this process, which is the client and the scheduler."""
     with bench.folder(8) as folder, cluster() as client:
         cases = {
             "schnakenberg": bench.snapshots("schnakenberg"),
@@ -103,15 +110,12 @@ def cost_of_a_task(bench):
         cases["the same as a plain dask array"] = 1 * cases["400 steady runs"]
         for name, snapshots in cases.items():
             dask_rom.fit(snapshots, tol=0.1)  # imports
-            tasks, used = -client.run_on_scheduler(scheduler_work), -time.process_time()
-            duration = seconds(lambda: dask_rom.fit(snapshots))
-            used += time.process_time()
-            tasks += client.run_on_scheduler(scheduler_work)
-            idle = -time.process_time()
-            time.sleep(duration)
-            idle += time.process_time()
+            tasks, duration, used = cost_of(client, lambda: dask_rom.fit(snapshots))
+            naps = [dask.delayed(time.sleep)(2 * duration / tasks) for _ in range(tasks)]
+            *_, floor = cost_of(client, lambda: dask.compute(naps))
             detail = (
-                f"{tasks} tasks in {duration:.1f} s; an idle cluster takes {idle / used:.0%} of it"
+                f"{tasks} tasks in {duration:.1f} s; "
+                f"{1000 * floor / tasks:.1f} ms for as many that only sleep as long"
             )
             measure = f"{name}: ms of the client and the scheduler for a task"
             bench.report(measure, 1000 * used / tasks, at_most=3, detail=detail)

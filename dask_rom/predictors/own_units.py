@@ -82,6 +82,8 @@ def negative_share(compressed: CompressedField, predictions: Coefficients) -> fl
     """
     runs = compressed.coefficients
     key = sample_key(compressed.field.tensor_shape, _SIGN_VALUES // (len(runs) + len(predictions)))
+    if long := compressed.long_factor:  # or the client alone would read all of a large basis
+        key[len(compressed.factors) :] = long.in_few_tiles(key[len(compressed.factors) :])
     trained = compressed.values(runs, key)
     noise = max(compressed.errors.max(), _ROUNDING) * np.nanmax(np.abs(trained), initial=0)
     if np.nanmin(trained, initial=0) < -noise:

@@ -7,7 +7,7 @@ checksum, and copies each chunk several times. What is stored is ordinary Zarr.
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import google_crc32c
@@ -23,6 +23,10 @@ T = TypeVar("T")
 
 #: Up to this size a request's time is mostly latency, and many chunks in flight fit in memory.
 _SMALL_CHUNK_BYTES = 2**21
+#: Each request mostly waits, so this many of one array's chunks are under way at once.
+_CHUNKS_AT_ONCE = 8
+#: But no more than fit in this many bytes.
+_BYTES_AT_ONCE = 2**26
 #: The CRC-32C of any message followed by its own CRC-32C.
 _INTACT = 0x48674BC7
 #: In place of the checksum of a chunk that format version 1 wrote, and did not record.
@@ -170,11 +174,13 @@ def for_each_chunk(
 ) -> dict[str, list[T]]:
     """Return ``action(name, index)`` for each array's chunks, in C order.
 
-    An array's chunks are taken in turn, to bound the memory; arrays of small chunks, together.
+    In a bucket, an array's chunks are taken a few at a time; arrays of small chunks, together.
     """
 
     def each(name: str) -> list[T]:
-        return [action(name, index) for index in np.ndindex(arrays[name].spec.grid)]
+        spec, location = arrays[name].spec, arrays[name].location
+        at_once = min(max(_BYTES_AT_ONCE // spec.chunk_bytes, 1), _CHUNKS_AT_ONCE)
+        return concurrently(partial(action, name), np.ndindex(spec.grid), location, at_once)
 
     small = [name for name, array in arrays.items() if array.spec.chunk_bytes <= _SMALL_CHUNK_BYTES]
     results = concurrently(each, small, arrays[small[0]].location) if small else []

@@ -12,6 +12,7 @@ from dask_rom import DaskRomError, fit
 from dask_rom.cluster.memory import Memory
 from dask_rom.compression.plan import Form
 from dask_rom.compression.tiles import in_place, long_factor, shared_rows, spans
+from dask_rom.compression.tiles.checked_once import CheckedOnce
 from dask_rom.compression.tiles.tile_files import TileFile
 from dask_rom.model.model import fitted_of
 from dask_rom.snapshots import source
@@ -176,6 +177,17 @@ def test_a_basis_damaged_after_it_was_checked_is_refused(
     file.write_bytes(b"" if is_cut else data)
     with pytest.raises(DaskRomError, match="damaged"):
         model.predict({"a": 1.1}).u[0].load()
+
+
+@whole_runs
+def test_the_client_finds_negative_values_in_a_few_tiles(form, never_loaded, monkeypatch):
+    x, levels = np.linspace(0, 1, 4800), np.linspace(0.1, 0.9, 6)
+    runs = xr.Dataset({"u": (("run", "x"), (levels[:, None] - x).clip(0))}, {"a": ("run", levels)})
+    tiles, read = set(), CheckedOnce.__call__
+    monkeypatch.setattr(CheckedOnce, "__call__", lambda c, tile: tiles.add(tile) or read(c, tile))
+    with pytest.warns(dask_rom.DaskRomWarning, match="No training value of u is negative"):
+        model = fit(runs, interpolation="cubic")
+    assert 0 < len(tiles) <= 32 < len(basis_of(model).tiling.places)
 
 
 @pytest.mark.parametrize("value", [1e3, 1e30, 1e200, np.inf])

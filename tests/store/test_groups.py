@@ -11,6 +11,7 @@ from dask_rom import DaskRomError
 from dask_rom.compression.tiles.tile_files import TileFile
 from dask_rom.store.arrays import ArraySpec
 from dask_rom.store.bundles import read_bundle, write_bundle
+from dask_rom.store.drivers.disk import thread_buffer
 from dask_rom.store.groups import read_group, write_group
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import claim, kind_of
@@ -52,15 +53,15 @@ def test_any_damage_to_a_parcel_is_noticed(tmp_path):
 
 
 @pytest.mark.parametrize("url", ["{}/sheet", "memory://{}/sheet"])
-def test_a_sheet_gives_back_any_of_its_tiles_and_no_others(tmp_path, url):
+def test_a_tile_file_gives_back_any_of_its_tiles_and_no_others(tmp_path, url):
     tiles, location = [RNG.random((3, n)) for n in (5, 2, 4)], Location.of(url.format(tmp_path))
     (sheet := TileFile(location, 3, "<f8", "ours")).write(iter(tiles))
-    np.testing.assert_equal(sheet.read([5, 2, 4], range(1, 3)), tiles[1:])
+    np.testing.assert_equal(sheet.read([5, 2, 4], range(1, 3), thread_buffer), tiles[1:])
     with pytest.raises(DaskRomError, match="damaged"):
-        TileFile(location, 3, "<f8", "theirs").read([5, 2, 4], range(1))
+        TileFile(location, 3, "<f8", "theirs").read([5, 2, 4], range(1), thread_buffer)
     location.write(location.read()[:-1])
     with pytest.raises(DaskRomError, match="damaged"):
-        sheet.read([5, 2, 4], range(2, 3))
+        sheet.read([5, 2, 4], range(2, 3), thread_buffer)
 
 
 def test_a_store_has_one_writer_at_a_time(tmp_path):

@@ -3,7 +3,7 @@
 import itertools
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +18,7 @@ from dask_rom.compression.tiles.tiling import Tiling
 from dask_rom.errors import DamageError
 from dask_rom.store.drivers.disk import thread_buffer
 from dask_rom.store.location import Location
-from dask_rom.tensor.indexing import Box, Index, Key, lengths_of
+from dask_rom.tensor.indexing import Box, Index, Key, lengths_of, spread
 from dask_rom.tensor.reused import Reused
 from dask_rom.tensor.scaling import shift
 
@@ -33,6 +33,8 @@ _RESIDENT_SHARE = 0.2
 _STREAMED_VALUES = 2**23
 #: This many threads already fill the bandwidth of most memories.
 _MOST_THREADS = 8
+#: A rough sample takes this many tiles along an axis, however long that is.
+_SAMPLED_TILES = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +87,16 @@ class LongFactor:
         """Yield each tile with the cells that it covers."""
         for tile in np.ndindex(*(len(ends) - 1 for ends in self.tiling.edges)):
             yield self.tiling.box(tile), self.read(tile).astype(float, copy=bool(self.home))
+
+    def in_few_tiles(self, key: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Return a sample of cells like this one, moved so that few tiles need be read for it."""
+        moved = list(key)
+        for axis, ends in enumerate(self.tiling.edges):
+            if len(ends) - 1 > _SAMPLED_TILES:
+                tiles = spread(len(ends) - 1, _SAMPLED_TILES)
+                cells = np.concatenate([np.arange(ends[tile], ends[tile + 1]) for tile in tiles])
+                moved[axis] = cells[spread(len(cells), len(key[axis]))]
+        return moved
 
     def combine(self, weights: np.ndarray, key: Key) -> np.ndarray:
         """Return ``weights @ factor`` at some cells, reading only the tiles that hold them."""

@@ -61,6 +61,7 @@ class TiledField:
             share = float(np.clip(cells / (cells + rows), *_LONG_SHARES))
             folder = self.scratch.location / f"basis-{plan.scratch.name}"
             shared = share_rows(groups, share, plan, folder, local=self.is_local)
+            self._discard_tiles()
         except DamageError as error:
             raise (self.checkpoint.forget_damaged(error) if self.checkpoint else error) from None
         finally:
@@ -74,6 +75,12 @@ class TiledField:
             singular_values=(*compression.singular_values, shared.values),
             encoding=replace(compression.encoding, mask=mask),
         )
+
+    def _discard_tiles(self) -> None:
+        """Have the workers delete the tiles that were merged, which takes one process long."""
+        graph, used = TaskGraph("Deleting tiles", local=self.is_local), self.tiled.plan.scratch
+        if len(names := used.names()) > 1:
+            graph.compute([graph.add(Location.discard, used / name) for name in names])
 
     def _members(self, blocks: Blocks | None) -> tuple[Sequence[TiledRun], list[MemberGroup]]:
         """Return the runs after level I, and their rows as level II takes them."""
