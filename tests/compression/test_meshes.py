@@ -1,7 +1,5 @@
 """What makes meshes fast: runs read in place, tasks of any size, and bases in float32."""
 
-import gc
-
 import dask
 import numpy as np
 import pytest
@@ -17,7 +15,6 @@ from dask_rom.compression.tiles.tile_files import TileFile
 from dask_rom.model.model import fitted_of
 from dask_rom.snapshots import source
 from dask_rom.store.arrays import StoredArray
-from dask_rom.store.drivers import mapped
 from tests.support import ingested, relative_error, training_errors, travelling_waves, waves
 
 pytestmark = [
@@ -160,11 +157,11 @@ def test_a_basis_is_float32_where_tol_allows(form, tmp_path, monkeypatch, tol, d
 
 @pytest.mark.parametrize("is_saved", [False, True], ids=["in scratch", "saved"])
 @pytest.mark.parametrize("is_cut", [False, True], ids=["a bit flipped", "cut short"])
-@pytest.mark.parametrize("is_mapped", [False, True], ids=["read", "mapped"])
+@pytest.mark.parametrize("is_streamed", [False, True], ids=["in turn", "streamed"])
 def test_a_basis_damaged_after_it_was_checked_is_refused(
-    form, never_loaded, tmp_path, monkeypatch, is_saved, is_cut, is_mapped
+    form, never_loaded, tmp_path, monkeypatch, is_saved, is_cut, is_streamed
 ):
-    monkeypatch.setattr(long_factor, "_STREAMED_VALUES", 0 if is_mapped else np.inf)
+    monkeypatch.setattr(long_factor, "_STREAMED_VALUES", 0 if is_streamed else np.inf)
     model, pattern = fit(waves()), "scratch/*/basis-*/0"
     if is_saved:
         model.save(tmp_path / "m.zarr")
@@ -203,15 +200,3 @@ def test_a_value_that_no_sample_sees_is_kept_or_named(monkeypatch, value):
         else:
             with pytest.raises(DaskRomError, match="inf at time index 7, x index 12"):
                 fit(runs, tol=1e-2)
-
-
-def test_mappings_are_bounded_and_go_with_their_arrays(tmp_path, monkeypatch):
-    gc.collect()
-    monkeypatch.setattr(mapped, "_MOST_BYTES", sum(mapped._LIVE.values()) + 15_000)
-    (file := tmp_path / "values").write_bytes(data := np.random.default_rng(0).bytes(20_000))
-    part = mapped.mapped(str(file), 4097, 10_000)[5:]
-    assert part.tobytes() == data[4102:14_097]
-    assert not part.flags.writeable
-    assert mapped.mapped(str(file), 0, 10_000) is None
-    del part
-    assert mapped.mapped(str(file), 0, 10_000).tobytes() == data[:10_000]

@@ -1,8 +1,8 @@
 """Reading a basis from a disk again and again, at the speed of the page cache.
 
 A checksum takes as long as a product with the tile, and holds the GIL. So a tile is checked when it
-is first read, and after that only if its file has been touched. Copying it out of the cache
-takes longer still, so a tile that is wanted again for a whole snapshot is mapped.
+is first read, and after that only if its file has been touched. Mapping the file would spare
+a copy, but the process would be killed if somebody cut the file short meanwhile.
 """
 
 import math
@@ -14,7 +14,6 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dask_rom.store.drivers.disk import read_into, thread_buffer
-from dask_rom.store.drivers.mapped import mapped
 from dask_rom.store.location import Location
 from dask_rom.tensor.indexing import Index
 
@@ -38,7 +37,7 @@ class StoredTiles(Protocol):
         """Return where a tile is, if it is on a disk and not compressed."""
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True)
 class _Sound:
     """A tile that was checked, and the version of its file just before that."""
 
@@ -46,26 +45,17 @@ class _Sound:
     version: tuple[int, ...]
     dtype: np.dtype
     extent: Index
-    mapping: np.ndarray | None = None
 
-    def read(self, *, may_map: bool) -> np.ndarray | None:
+    def read(self) -> np.ndarray | None:
         """Return the tile; or None if its file is not what it was."""
-        path, offset = self.place.file.url, self.place.offset
+        file, offset, shape = self.place
         with suppress(OSError):  # the checked read will explain it
-            values = self.mapping
-            if values is None:
-                size = math.prod(self.place.shape) * self.dtype.itemsize
-                if may_map and (data := mapped(path, offset, size)) is not None:
-                    values = self.mapping = self._tile(data)
-                else:
-                    read_into(data := thread_buffer(size), path, offset)
-                    values = self._tile(data)
-            if _version(path) == self.version:
-                return values
+            read_into(
+                data := thread_buffer(math.prod(shape) * self.dtype.itemsize), file.url, offset
+            )
+            if _version(file.url) == self.version:
+                return data.view(self.dtype).reshape(shape)[tuple(map(slice, self.extent))]
         return None
-
-    def _tile(self, data: np.ndarray) -> np.ndarray:
-        return data.view(self.dtype).reshape(self.place.shape)[tuple(map(slice, self.extent))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +66,10 @@ class CheckedOnce:
     is_on_worker: bool = False
     _sound: dict[Index, _Sound] = field(default_factory=dict)
 
-    def __call__(self, tile: Index, *, may_map: bool = False) -> np.ndarray:
+    def __call__(self, tile: Index) -> np.ndarray:
         """Return a tile, which this thread's next read may overwrite."""
         if sound := self._sound.get(tile):
-            if (values := sound.read(may_map=may_map and not self.is_on_worker)) is not None:
+            if (values := sound.read()) is not None:
                 return values
             self._sound.pop(tile, None)
         place, version = self.checked.raw_place(tile), None

@@ -6,7 +6,6 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -120,30 +119,19 @@ class LongFactor:
         assert isinstance(self.read, CheckedOnce)
         exponent = math.frexp(np.abs(weights).max())[1]  # so that float32 can hold them
         scaled = shift(weights, -exponent).astype(self.dtype)
-        values = self._gather(
-            lambda part: scaled @ part.reshape(self.rank, -1),
-            1,
-            key,
-            read=partial(self.read, may_map=True),
-            threads=1 if self.read.is_on_worker else _threads(),
-        )
+        threads = 1 if self.read.is_on_worker else _threads()
+        values = self._gather(lambda part: scaled @ part.reshape(self.rank, -1), 1, key, threads)
         return shift(values, exponent, in_place=True)
 
     def _gather(
-        self,
-        function: Callable[[np.ndarray], np.ndarray],
-        height: int,
-        key: Key,
-        *,
-        read: Callable[[Index], np.ndarray] | None = None,
-        threads: int = 1,
+        self, function: Callable[[np.ndarray], np.ndarray], height: int, key: Key, threads: int = 1
     ) -> np.ndarray:
         axes = [_pieces(ends, part) for ends, part in zip(self.tiling.edges, key, strict=True)]
         visits = list(itertools.product(*(pieces for _, pieces in axes)))
 
         def values_of(visit: tuple) -> np.ndarray:
             tile, sources, _ = zip(*visit, strict=True)
-            part = (read or self.read)(tile)[_outer(sources)]
+            part = self.read(tile)[_outer(sources)]
             return function(part).reshape(height, *part.shape[1:])
 
         if len(visits) == 1 and not self.home:

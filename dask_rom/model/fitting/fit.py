@@ -68,9 +68,9 @@ def fit(
     tol : float or "auto", optional
         Guarantees ``norm(run - model) <= tol * norm(run)`` for each field of each training run.
         By default 1e-4. It is an upper limit: a field whose runs differ only faintly, on a large
-        background, is read again and compressed more tightly. "auto" looks at a sample of the
-        runs, and takes the loosest tolerance that hardly changes the errors between them;
-        ``model.tol`` says which.
+        background, is read again and compressed more tightly, unless that is noise. "auto" looks
+        at a sample of the runs, and takes the loosest tolerance that hardly changes the errors
+        between them; ``model.tol`` says which.
         With "dynamics" the guarantee holds too, since a training point gives its compressed run.
         Elsewhere, local equations are solved to a hundredth of `tol`, and may do far better than
         it; reduced operators learn from the compressed runs, and cannot. There "auto" is 1e-4.
