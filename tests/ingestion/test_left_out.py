@@ -1,5 +1,6 @@
 """What readers of arrays and text leave out or change, and that they say so."""
 
+import re
 import shlex
 from pathlib import Path
 
@@ -50,13 +51,14 @@ def test_invalid_values_are_masked_as_netcdf4_masks_them(kind, stored, attrs):
     np.testing.assert_array_equal(open_dataset(Location.of("a.nc")).u, expected)
 
 
-def test_a_mark_of_missing_values_in_another_type():
+@pytest.mark.parametrize("mark", [-999.9, "-999.9"])
+def test_a_mark_of_missing_values_in_another_type(mark):
     values = np.float32([1, -999.9])
     with netCDF4.Dataset("a.nc", "w") as file, h5py.File("a.h5", "w") as other:
         file.createDimension("x", 2)
         file.createVariable("u", "f4", ["x"])[:] = values
-        file["u"].setncattr("missing_value", -999.9)
-        other.create_dataset("u", data=values).attrs["_FillValue"] = -999.9
+        file["u"].setncattr("missing_value", mark)
+        other.create_dataset("u", data=values).attrs["_FillValue"] = mark
     for name in ("a.nc", "a.h5"):
         np.testing.assert_array_equal(ingested(name, dims="x").u, [1, np.nan])
 
@@ -74,11 +76,19 @@ def test_a_column_that_may_be_something_else(header, message):
         ingested("a.csv")
 
 
-def test_nitric_oxide_is_no_index():
-    Path("a.csv").write_text("t,CO,NO\n0,1,1e-5\n1,2,3e-5\n")
+@pytest.mark.parametrize("values", [(0, 0), (40, 35)])
+def test_whole_numbers_that_do_not_count_the_rows_are_named(values):
+    Path("a.csv").write_text("t,CO,NO\n0,1,{}\n1,2,{}\n".format(*values))
+    with pytest.warns(DaskRomWarning, match="left out: NO"):
+        ingested("a.csv")
+
+
+@pytest.mark.parametrize(("heading", "values"), [("NO", [1e-5, 3e-5]), ("NO [ppm]", [1, 2])])
+def test_nitric_oxide_is_no_index(heading, values):
+    Path("a.csv").write_text("t,CO,{}\n0,1,{}\n1,2,{}\n".format(heading, *values))
     with pytest.warns(DaskRomWarning, match="left out: NO"):
         assert list(ingested("a.csv").data_vars) == ["CO"]
-    assert ingested("a.csv", variables=["NO"]).NO.values.tolist() == [1e-5, 3e-5]
+    assert ingested("a.csv", variables=["NO"]).NO.values.tolist() == values
     with pytest.warns(DaskRomWarning, match="'NO' is left out, as an index"):
         read_table(Location.of("a.csv"))
 
@@ -213,8 +223,10 @@ def test_comsols_header_with_commas():
     with pytest.raises(DaskRomError, match="2 rows, but its header says 3"):
         ingested("a.csv")
     Path("a.csv").write_text(text + "0,1,302\n")
-    run = ingested("a.csv")
+    run = ingested("a.csv").load()
     assert (run.y.attrs, run["T"].values.tolist()) == ({"units": "mm"}, [300, 301, 302])
+    Path("b.csv").write_text(re.sub("[^,\n]+", r'"\g<0>"', text + "0,1,302\n"))
+    xr.testing.assert_identical(ingested("b.csv"), run)
 
 
 def test_a_workbooks_table_is_found_behind_its_cover():

@@ -22,6 +22,8 @@ class KnownLayout(FileContents):
     bare: FileContents | None = None
     #: Arrays that hold bookkeeping or the grid, so that nothing is lost without them.
     auxiliary: frozenset[str] = frozenset()
+    #: Units in a format's own spelling. Files must agree in them, but a store does not keep them.
+    units: Mapping[str, str] = field(default_factory=dict)
 
 
 class Unreadable(FileArray):

@@ -13,7 +13,7 @@ from dask_rom.formats.mesh import AXES, CELLS, cell_coordinate
 from dask_rom.formats.readers.arrays.stacks import Scalars
 from dask_rom.formats.readers.choice import is_mesh, open_file
 from dask_rom.formats.readers.contents import FileArray, FileContents
-from dask_rom.formats.readers.known_layout import last_part
+from dask_rom.formats.readers.known_layout import KnownLayout, last_part
 from dask_rom.ingestion.contents.labels import Labels, labels_of
 from dask_rom.ingestion.contents.remarks import remarks_on, was_counted
 from dask_rom.ingestion.contents.selection import Choices, Selection, select, selection_of
@@ -102,7 +102,7 @@ def inspect_file(location: Location, wanted: Wanted) -> Inspection:
             steps=sizes.get("time"),
             times=np.atleast_1d(labels["time"].values) if "time" in labels.variables else None,
             grid=fixed,
-            units=units_of({**labels.variables, **fields}),
+            units=_own_units(contents, selection) | units_of({**labels.variables, **fields}),
             metadata=_metadata(labels, fields),
             parameters=_parameters(
                 selection.contents, labels, wanted.attributes, sizes.get("run", 1), location
@@ -160,6 +160,11 @@ def _labels(selection: Selection, wanted: Wanted, file: object) -> Labels:
         array = select(selection.contents, selector, file)
         add_coordinate(labels.dataset, name, array.load(), sizes, array.attrs)
     return labels
+
+
+def _own_units(contents: FileContents, selection: Selection) -> dict[str, str]:
+    stated = contents.units if isinstance(contents, KnownLayout) else {}
+    return {name: unit for name, unit in stated.items() if name in (*selection.paths, *AXES)}
 
 
 def _notes(selection: Selection, labels: Labels, wanted: Wanted) -> list[str]:

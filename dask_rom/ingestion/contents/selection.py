@@ -156,10 +156,8 @@ def _selection(contents: FileContents, choices: Choices, file: object) -> Select
     for name, selector in variables.items():
         path, whole, index = _located(view, selector, file)
         if not is_numeric(whole):
-            raise InputError(
-                f"{selector} in {file} holds {whole.dtype}, not numbers. Objects are "
-                "never unpickled."
-            )
+            reason = " Objects are never unpickled." * (whole.dtype.kind == "O")
+            raise InputError(f"{selector} in {file} holds {whole.dtype}, not numbers.{reason}")
         if 0 in whole.shape:
             raise InputError(f"{selector} in {file} is empty.")
         index = index or [slice(0, n) for n in whole.shape]

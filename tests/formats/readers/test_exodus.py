@@ -105,3 +105,10 @@ def test_a_step_that_was_never_written_is_refused():
     write("a.e", [0, 1], {"u": RNG.random((3, 6))})
     with pytest.raises(DaskRomError, match="never written"):
         ingested("a.e")
+
+
+def test_a_tensors_components_that_become_a_vector_are_named():
+    stresses = dict(zip(("s_xx", "s_xy", "s_yy"), RNG.random((3, 2, 2)), strict=True))
+    write("a.e", [0, 1], {"u": RNG.random((2, 6))}, stresses)
+    with pytest.warns(DaskRomWarning, match="s_xx and s_xy are .* first components of s_x"):
+        assert np.array_equal(ingested("a.e").s_x[..., 1], stresses["s_xy"])

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import dask_rom
 from dask_rom import DaskRomError, DaskRomWarning
 from tests.formats.readers.foam_case import (
     BOUNDARY,
@@ -218,3 +219,24 @@ def test_logs_as_other_versions_write_them():
     assert run.time.values.tolist() == [1, 2, 3, 4]
     names = ("forces_viscous_x", "moments_pressure_z", "areaAverage(U)_y")
     assert [run[name].values[0] for name in names] == [4, 9, 14]
+
+
+def test_runs_must_agree_in_the_dimensions_of_what_is_read():
+    for a, powers in enumerate(("0 2 -2 0 0", "0 2 -2 0 0 0 0", "1 -1 -2 0 0 0 0")):
+        write_case(Path(f"a{a}"), (1,))
+        write_field(file := Path(f"a{a}/1/p"), "uniform 1")
+        file.write_text(file.read_text().replace("0 0 0 0 0 0 0", powers))
+    assert dask_rom.ingest("a{a}/case.foam", "s.zarr", variables=["T"]).sizes["run"] == 3
+    with pytest.raises(DaskRomError, match=r"'p' differ.*a2.*\[0 2 -2\]' against '\[1 -1 -2\]"):
+        dask_rom.ingest("a{a}/case.foam", "t.zarr")
+
+
+def test_folders_and_fields_that_are_passed_over_are_named():
+    write_case(CASE, (0, 1), decomposed=True)
+    write_field(CASE / "0/grad(T)", "uniform 1")
+    with pytest.warns(DaskRomWarning, match=r"grad\(T\) is not in the processor folders"):
+        ingested(CASE)
+    write_case(whole := Path("whole"))
+    write_field(whole / "0.50/T", "uniform 1")
+    with pytest.warns(DaskRomWarning, match="0.50 repeats another's time"):
+        assert np.array_equal(ingested(whole)["T"][1], temperature(range(4), 0.5))

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import pyvista as pv
 
+import dask_rom
 from dask_rom import DaskRomError, DaskRomWarning
 from tests.formats.readers.mesh_samples import assert_same_shape, ingested, written_back
 
@@ -127,6 +128,7 @@ def test_numbers_that_describe_a_file_can_be_its_parameters():
             "as at a restart",
         ),
         (NAMES + "".join(f"ZONE I=4, SOLUTIONTIME={t}\n{ROWS}" for t in (0, 2, 1)), "1 follows 2"),
+        (f"{NAMES}ZONE I=2, F=POINT, PASSIVEVARLIST=[3]\n0 0 1\n1 0 2\n", "u is passive"),
         (f'VARIABLES = "x" "y" "u" "Z"\nZONE I=2, J=2, F=POINT\n{ROWS}', "x, y, Z are taken as"),
     ],
 )
@@ -155,3 +157,21 @@ def test_any_encoding_and_line_end():
     for encoding, end in itertools.product(("utf-8-sig", "utf-16"), ("\r\n", "\r")):
         Path("a.dat").write_text(f"{NAMES}ZONE I=4, F=POINT\n{ROWS}", encoding, newline=end)
         assert ingested("a.dat").v.values.tolist() == [20, 21, 22, 23]
+
+
+def test_a_list_of_points_need_not_be_counted():
+    assert read(f'{NAMES}ZONE T="a"\n{ROWS}').v.values.tolist() == [20, 21, 22, 23]
+
+
+@pytest.mark.filterwarnings("ignore:.*copies of one mesh")
+def test_strands_keep_their_places_whatever_their_order():
+    zones = [(0, 1), (0, 2), (1, 2), (1, 1)]
+    text = "".join(f"ZONE I=1, STRANDID={s}, SOLUTIONTIME={t}\n0 0 {t} {s}\n" for t, s in zones)
+    assert read(NAMES + text).v.values.tolist() == [[1, 2], [1, 2]]
+
+
+def test_files_must_agree_in_the_units_of_their_coordinates():
+    for a, unit in enumerate(("m", "mm")):
+        Path(f"a{a}.dat").write_text(f'VARIABLES = "X [{unit}]" "u"\nZONE I=2\n0 1\n1 2\n')
+    with pytest.raises(DaskRomError, match="units of 'x' differ.*'m' against 'mm'"):
+        dask_rom.ingest("a{a}.dat", "s.zarr")

@@ -1,5 +1,6 @@
 """XDMF as meshio writes it, as DOLFINx does, and as its description allows."""
 
+import re
 from pathlib import Path
 
 import h5py
@@ -130,3 +131,22 @@ def test_a_restart_and_what_is_not_read_are_named():
 def test_a_list_that_is_too_short_is_refused():
     with pytest.raises(DaskRomError, match="has 2 values, where its Dimensions say 6"):
         read(grid(mesh() + field("u", '<DataItem Dimensions="6">1 2</DataItem>')))
+
+
+@pytest.mark.parametrize("shape", [(6, 4), (6, 2, 2)])
+def test_a_tensor_in_a_plane(shape):
+    values = RNG.random(shape)
+    with h5py.File("a.h5", "w") as file:
+        file["s"] = values
+    heavy = re.sub(">.*<", ">a.h5:/s<", item(values, 'Format="HDF"'))
+    for content in (item(values), heavy):
+        run = read(grid(mesh() + field("s", content, kind="Tensor")))
+        assert np.array_equal(run.s, values.reshape(6, 4))
+
+
+def test_the_axes_of_a_plane_grid_are_explained():
+    plane = '<Topology TopologyType="2DCoRectMesh" Dimensions="2 3"/>'
+    plane += f'<Geometry GeometryType="ORIGIN_DXDY">{item([0, 0])}{item([1, 1])}</Geometry>'
+    with pytest.warns(DaskRomWarning, match="x and y .* are called y and z"):
+        run = read(grid(plane + field("u", item(U[0].reshape(2, 3)))))
+    assert np.array_equal(run.u.squeeze().transpose("z", "y"), U[0].reshape(2, 3))

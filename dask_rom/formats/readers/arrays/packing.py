@@ -1,6 +1,7 @@
 """The CF attributes of values that are stored as small integers, or that are not valid."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -28,11 +29,13 @@ def without_ranges(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
 
 
 def with_stored_fills(attrs: Mapping[Any, Any], dtype: np.dtype) -> dict[Any, Any]:
-    """Give the marks of missing values the data's type. As doubles, they match no single."""
-    names = [name for name in _FILLS if dtype.kind == "f" and name in attrs]
-    numeric = [name for name in names if np.asarray(attrs[name]).dtype.kind == "f"]
-    with np.errstate(over="ignore"):
-        return {**attrs, **{name: np.asarray(attrs[name]).astype(dtype)[()] for name in numeric}}
+    """Give the marks of missing values the data's type. A double or a text matches no single."""
+    typed = dict(attrs)
+    for name in (name for name in _FILLS if dtype.kind == "f" and name in attrs):
+        if (fill := np.asarray(attrs[name])).dtype.kind in "fSU":
+            with np.errstate(over="ignore"), suppress(ValueError):  # text that is no number
+                typed[name] = fill.astype(float).astype(dtype)[()]
+    return typed
 
 
 def valid_range(attrs: Mapping[Any, Any], dtype: np.dtype) -> tuple[float, float] | None:

@@ -60,6 +60,7 @@ def to_step(reading: Reading, kind: str, detail: Detail) -> Step:
         notes=tuple(notes),
         components=components,
         off_mesh=frozenset(off_mesh),
+        units=reading.units,
     )
 
 

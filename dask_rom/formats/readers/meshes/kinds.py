@@ -98,4 +98,6 @@ def is_processor(name: str) -> bool:
 
 def foam_times(folder: Path) -> dict[float, Path]:
     """Return the folder of each time in an OpenFOAM case or processor folder."""
-    return {float(item.name): item for item in folder.glob("*/") if is_time_folder(item.name)}
+    # Of 0.5 and 0.50 the shorter wins, whatever the order of the listing.
+    found = sorted(folder.glob("*/"), key=lambda item: (-len(item.name), item.name))
+    return {float(item.name): item for item in found if is_time_folder(item.name)}

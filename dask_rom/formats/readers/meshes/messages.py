@@ -62,3 +62,5 @@ class Step:
     off_mesh: frozenset[str] = frozenset()
     #: What is in the file and is not read. Each reason completes the sentence "It ...".
     unread: dict[str, str] = field(default_factory=dict)
+    #: Of fields and coordinates, in the format's own spelling.
+    units: dict[str, str] = field(default_factory=dict)

@@ -20,7 +20,8 @@ _TEXT_SUFFIXES = (".dat",)
 #: An HDF5 file's top group and a Tecplot file's first zone are named within this many bytes.
 _HEAD_BYTES = 2**14
 _TECPLOT_ZONE = re.compile(
-    rb"^\s*ZONE\b(?s:.*?)\b(I|N|NODES|ZONETYPE)\s*=", re.IGNORECASE | re.MULTILINE
+    rb"^\s*ZONE\b(?s:.*?)\b(I|N|NODES|ZONETYPE)\s*=|\bVARIABLES\s*=(?s:.*?)^\s*ZONE\b",
+    re.IGNORECASE | re.MULTILINE,
 )
 
 
@@ -52,6 +53,7 @@ def open_mesh(location: Location, stack: ExitStack, block: str | None) -> KnownL
         notes,
         has_groups=False,
         fields=fields,
+        units=last.units,
         bare=replace(contents, arrays={name: arrays[name] for name in fields}),
         auxiliary=frozenset(
             name for name in off_mesh if name.removesuffix("_global") in settings or is_clock(name)

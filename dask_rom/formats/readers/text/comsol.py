@@ -13,18 +13,22 @@ _UNIT = r"\((?:[^()]|\([^()]*\))*\)"
 _SETTING = r"[\w.]+=[^\s,;]+(?: (?![\w.]+=)[^\s,;@]++(?! [(@]))?"
 _HEADING = re.compile(rf"\S+(?: {_UNIT})?(?: @ (?:\d+: )?{_SETTING}(?:[,;] ?{_SETTING})*)?")
 _STATED = re.compile(r"%\s*([A-Z][a-z]+(?: unit)?)[:,;\t][\s,]*(.*)")
+#: As a program saves it that puts every cell in quotes.
+_QUOTED_COMMENT = re.compile(r'^"(%[^"\n]*)"', re.MULTILINE)
 _OTHER_FORMS = re.compile(r"^%\s*(Grid|Coordinates|Elements|Data)\b[^:\n]*$", re.MULTILINE)
 
 
 def is_comsol(text: str) -> bool:
     """Return whether text begins as COMSOL's exports do."""
+    start = _QUOTED_COMMENT.sub(r"\1", text[:2000])
     return bool(
-        re.match(r"\s*(?:(?:%|sep=).*\n\s*){0,3}%\s*(Model|Version|Dimension)[:,;\t]", text[:2000])
+        re.match(r"\s*(?:(?:%|sep=).*\n\s*){0,3}%\s*(Model|Version|Dimension)[:,;\t]", start)
     )
 
 
 def read_comsol(text: str) -> tuple[Columns, int]:
     """Return the columns, and how many of the first hold the positions of the nodes."""
+    text = _QUOTED_COMMENT.sub(r"\1", text)
     if form := _OTHER_FORMS.search(text):
         raise InputError(f"It has a {form[1]} section. Export it with the format Spreadsheet.")
     lines = text.split("\n")

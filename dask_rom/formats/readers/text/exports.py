@@ -41,6 +41,13 @@ class _Column:
     def attrs(self) -> dict[str, str]:
         return {"units": self.heading.unit} if self.heading.unit else {}
 
+    @property
+    def is_numbering(self) -> bool:
+        """Whether it counts up in whole steps, if perhaps again for each time or run."""
+        levels = np.unique(self.values)
+        is_counted = np.array_equal(levels, np.round(levels[0]) + np.arange(len(levels)))
+        return is_counted and not self.heading.unit and len(levels) >= min(2, len(self.values))
+
 
 def read_text(location: Location, _stack: ExitStack) -> FileContents:
     """Open a CSV or similar file, whole. Without a header, its one array is called ``data``."""
@@ -95,7 +102,7 @@ def _contents(columns: Columns, positions: int) -> KnownLayout:
     notes: list[str] = []
     # NO may be nitric oxide, and an index a refractive one. Such a column can be chosen.
     index = roles.get("index")
-    spare = [index] if others and index and (index.values != index.values.round()).any() else []
+    spare = [index] if others and index and not index.is_numbering else []
     others, spare_names = [*others, *spare], [column.heading.name for column in spare]
     if others and "time" in roles and not roles.keys() & {"run", "node"}:
         roles, others, notes = _without_repeated_times(roles, others)

@@ -264,10 +264,12 @@ def _from_columns(
     check_decimal_marks([cell for heading in chosen.values() for cell in columns[heading.text]])
     others = {h.name: columns[h.text] for h in headings if h not in chosen.values()}
     file_column = next((name for name in columns if name.lower() in _FILE_COLUMNS), None)
+    amounts = {h.name for h in headings if h.unit}  # as ID (mm) is an inner diameter
     indexes = {
         name.lower(): numbers
         for name, cells in others.items()
-        if name.lower() in INDEX_COLUMNS and (numbers := _row_numbers(name, cells)) is not None
+        if name.lower() in INDEX_COLUMNS and name not in amounts
+        if (numbers := _row_numbers(name, cells)) is not None
     }
     left_out = {
         name: cells

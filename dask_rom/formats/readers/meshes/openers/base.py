@@ -25,6 +25,8 @@ class Reading:
     notes: Sequence[str] = ()
     #: Results that are one number for the whole mesh, unlike the settings in `off_mesh`.
     totals: dict[str, np.ndarray] = field(default_factory=dict)
+    #: Of fields and coordinates, in the format's own spelling.
+    units: dict[str, str] = field(default_factory=dict)
 
 
 class Opener(Protocol):

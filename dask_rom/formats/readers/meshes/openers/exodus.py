@@ -4,6 +4,7 @@ VTK rounds the nodes to single precision, skips the global variables, reads step
 written, and may give a scalar's name to a vector. For meshio's files, it gives stray memory.
 """
 
+import re
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
@@ -79,7 +80,17 @@ class ExodusFile:
             leaves = [self._corrected(leaf, file, step) for leaf in leaves_of(whole, ())]
         totals = {name: np.array(v[step]) for name, v in self._globals.items() if len(v)}
         settings = {name: v for name, v in field_data(whole).items() if v.size == 1}
-        return Reading(leaves, settings, self._unread, totals=totals)
+        return Reading(leaves, settings, self._unread, self._notes_on_tensors(leaves), totals)
+
+    def _notes_on_tensors(self, leaves: Sequence[Leaf]) -> list[str]:
+        """Say so where a tensor's components, in MOOSE's order, are taken for a vector's."""
+        names = {name for names in self._names for name in names}
+        vectors = {array.GetName() for leaf in leaves for array in fields_on(leaf.mesh)} - names
+        return [
+            f"{name}x and {name}y are not fields of their own, but the first components of {name}."
+            for name in sorted(vectors)
+            if re.search("_[xyz]$", name) and f"{name}x" in names
+        ]
 
     def _corrected(self, leaf: Leaf, file: Any, step: int) -> Leaf:
         mesh = leaf.mesh.NewInstance()

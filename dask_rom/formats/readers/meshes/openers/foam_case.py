@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from dask_rom.formats.readers.meshes.blocks import BlockPath, Leaf, paths_named
-from dask_rom.formats.readers.meshes.kinds import foam_times, is_processor
+from dask_rom.formats.readers.meshes.kinds import foam_times, is_processor, is_time_folder
 from dask_rom.formats.readers.meshes.messages import MeshError, Part
 from dask_rom.formats.readers.meshes.openers.base import Reading
 from dask_rom.formats.readers.meshes.openers.foam_region import CELLS, CLOUDS, Region
@@ -41,15 +41,25 @@ class FoamCase:
         self._regions = {
             n: [Region(case, root, n, foam_times(root)) for root in roots] for n in names
         }
+        self._unread = {
+            field: "is not in the processor folders, which are read. Run reconstructPar."
+            for parts in self._regions.values()
+            for field in _only_reconstructed(parts[0], whole)
+        }
+        folders = {path for path in roots[0].glob("*/") if is_time_folder(path.name)}
+        for path in sorted(folders - set(foam_times(roots[0]).values())):
+            self._notes.append(f"The folder {path.name} repeats another's time, and is left out.")
         self._skip_times_before_cloud()
         self._skip_start_unless_plain()
 
     def read(self, step: int) -> Reading:
         """Return a step."""
         time = self.times[step] if self.times else None
-        leaves, unread, notes = [], dict[str, str](), list(self._notes)
+        leaves, unread, notes = [], dict(self._unread), list(self._notes)
+        units: dict[str, str] = {}
         for name, blocks in self._chosen(time).items():
             parts = [(part, part.fields(time)) for part in self._regions[name]]
+            units |= {field: one.unit for field, one in parts[0][1].items() if one.unit}
             for block, path in blocks.items():
                 meshes = [
                     p.read(block, time, fields) for p, fields in parts if block in p.blocks(time)
@@ -66,7 +76,7 @@ class FoamCase:
                 for block in part.blocks(time) if self._block is None else ():
                     if block[0] == CLOUDS:
                         unread["/".join(block)] = "is a cloud of particles. Choose it with --block."
-        return Reading(leaves, unread=unread, notes=notes)
+        return Reading(leaves, unread=unread, notes=notes, units=units)
 
     def _chosen(self, time: float | None) -> dict[str, dict[BlockPath, BlockPath]]:
         """Return the blocks to read of each region, with their paths in the whole case."""
@@ -121,6 +131,14 @@ class FoamCase:
                 "OpenFOAM can work out."
             )
             self.times = self.times[1:]
+
+
+def _only_reconstructed(part: Region, folders: dict[float, Path]) -> list[str]:
+    """Return the fields of the case's own last time that a processor lacks, as from postProcess."""
+    if (time := max(folders.keys() & part.folders.keys(), default=None)) is None:
+        return []
+    whole = Region(part.case, part.case, part.name, {time: folders[time]})
+    return sorted(whole.files(time).keys() - part.files(time).keys())
 
 
 def _region_names(root: Path) -> list[str]:

@@ -1,6 +1,7 @@
 """The blocks and fields of one region of an OpenFOAM case."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -42,6 +43,14 @@ class _Field:
     place: str
     kind: str
     entries: Entries
+
+    @property
+    def unit(self) -> str:
+        """The powers of kg, m, s and the rest, without the zeros that may be left off the end."""
+        with suppress(NotPlain):  # later versions may name them instead
+            if (powers := numbers_in(self.entries.get("dimensions", []), self.path)).size:
+                return f"[{' '.join(f'{power:g}' for power in np.trim_zeros(powers, 'b'))}]"
+        return ""
 
     def values(self, entry: list[Any], count: int) -> np.ndarray:
         """Return an entry such as ``uniform (1 0 0)``, with a row for each of `count` places."""

@@ -16,7 +16,7 @@ import numpy as np
 from vtkmodules.vtkCommonCore import vtkIdList
 from vtkmodules.vtkCommonDataModel import vtkStructuredGrid, vtkUnstructuredGrid
 
-from dask_rom.formats.cells import POLYHEDRON
+from dask_rom.formats.cells import AXES, POLYHEDRON
 from dask_rom.formats.readers.meshes.blocks import Leaf
 from dask_rom.formats.readers.meshes.messages import MeshError, Part
 from dask_rom.formats.readers.meshes.openers.base import (
@@ -28,6 +28,7 @@ from dask_rom.formats.readers.meshes.openers.base import (
 )
 from dask_rom.formats.readers.text.delimited import NUMBER
 from dask_rom.formats.readers.text.fortran import read_numbers, to_float
+from dask_rom.headings import split_heading
 from dask_rom.text import decode
 
 #: VTK's number for each type of element, and its number of nodes.
@@ -125,6 +126,8 @@ class TecplotFile:
         wanted = (None, *self.times[step : step + 1])
         numbers = [number for number, time in enumerate(self._times) if time in wanted]
         numbers = [number for number in numbers if number not in self._superseded]
+        if len(self.times) > 1:  # a strand is one block, wherever it stands in each step
+            numbers.sort(key=lambda number: self._zones[number].count("STRANDID"))
         zones = [self._zones[number] for number in numbers]
         leaves = [
             Leaf((zone.header.get("T", f"zone{number:05d}"),), self._mesh(number))
@@ -132,7 +135,15 @@ class TecplotFile:
         ]
         settings = (self._settings | zones[0].settings).items()
         off_mesh = {name: np.array(to_float(v)) for name, v in settings if _is_number(v)}
-        return Reading(leaves, off_mesh, notes=list(self._notes))
+        passive = [set(_listed(zone.entry("PASSIVEVARLIST"))) for zone in zones]
+        unread = {
+            name: "is passive, and so has no values."
+            for i, name in enumerate(self._names)
+            if all(i in own for own in passive) and i not in self._axes
+        }
+        units = {AXES[axis]: split_heading(self._names[i]).unit for i, axis in self._axes.items()}
+        units = {axis: unit for axis, unit in units.items() if unit}
+        return Reading(leaves, off_mesh, unread, list(self._notes), units=units)
 
     def _drop_repeated_times(self) -> None:
         """Keep the later, where a strand of single zones has two at one time."""

@@ -161,7 +161,14 @@ class XdmfFile:
                 unread[name] = f"is centred on {centre!r}, which is not read."
                 element.remove(item)
             elif _entry(item, "AttributeType", "Type").startswith(("vector", "tensor")):
-                shaped.add(name)
+                shape = _shape(item[0])
+                if shape[1:] in ([4], [2, 2]):  # VTK takes every tensor for one in three dims
+                    item.set("AttributeType", "Matrix")
+                    item[0].set("Dimensions", f"{shape[0]} 2 2")
+                else:
+                    shaped.add(name)
+        if any(_entry(item, "GeometryType", "Type") == "origin_dxdy" for item in element):
+            self._notes.append("The x and y of an XDMF grid with ORIGIN_DXDY are called y and z.")
         root = etree.Element("Xdmf", Version="2.0")
         etree.SubElement(root, "Domain").append(element)
         reader = new_reader("xdmf")
