@@ -4,14 +4,15 @@ import time
 from collections import Counter
 
 import dask
+import numpy as np
 from dask.callbacks import Callback
 from threadpoolctl import threadpool_limits
 
 import dask_rom
-from benchmarks.common import cluster, seconds
+from benchmarks.common import cluster, seconds, watching
 from benchmarks.meshes import ingested, mesh_files
 from benchmarks.scale import scheduler_work
-from benchmarks.scattered import boundary_layer, plume, puff, steady_runs, stored
+from benchmarks.scattered import PARAMETERS, boundary_layer, plume, puff, steady_runs, stored
 from tests.clouds.servers import Proxy
 from tests.s3_server import S3Server
 
@@ -121,4 +122,36 @@ def cost_of_a_task(bench):
             bench.report(measure, 1000 * used / tasks, at_most=3, detail=detail)
 
 
-CASES = [longest_chain, throttled_bucket, cost_of_a_task]
+def seconds_by_task(dask_scheduler):
+    prefixes = dask_scheduler.task_prefixes.items()
+    return Counter({name: prefix.all_durations["compute"] for name, prefix in prefixes})
+
+
+def large_mesh(bench):
+    """Fit 500 steady runs of 10,000,000 nodes, which the manual's projection starts from."""
+    points = np.random.default_rng(0).random((len(PARAMETERS), 500))
+
+    def solver(**point):
+        x, y = np.random.default_rng(0).random((2, 10_000_000), "f4")
+        return {"u": boundary_layer(x, y, **point)}
+
+    with bench.folder(45) as folder:
+        with cluster():
+            parameters = dict(zip(PARAMETERS, points, strict=True))
+            dask_rom.ingest(solver, folder / "runs.zarr", parameters=parameters, dims="node")
+        with cluster() as client:
+            runs, models = dask_rom.open_snapshots(folder / "runs.zarr"), []
+            with watching(client) as usage:
+                tasks, duration, used = cost_of(client, lambda: models.append(dask_rom.fit(runs)))
+            work = client.run_on_scheduler(seconds_by_task).most_common(5)
+            error = models[0].validate(runs.isel(run=slice(None, None, 50))).error.max().item()
+        detail = ", ".join(f"{name} {spent:.0f} s" for name, spent in work)
+        detail += f"; {tasks} tasks, {1000 * used / tasks:.1f} ms each here; {usage}"
+        bench.report(f"`fit` of {runs.nbytes / 1e9:.0f} GB, s", duration, detail=detail)
+        bench.report("… restarts and bytes spilled", usage.restarts + usage.spilled, at_most=0)
+        bench.report("… worst error of ten training runs", error, at_most=1e-4)
+        saving = seconds(lambda: models[0].save(folder / "model.zarr"))
+        bench.report("… `save`, s", saving, detail=f"rank {models[0].ranks['u']['node']}")
+
+
+CASES = [longest_chain, throttled_bucket, cost_of_a_task, large_mesh]

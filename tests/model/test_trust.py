@@ -72,7 +72,7 @@ def test_a_candidate_that_breaks_loses_and_only_a_fault_of_ours_is_reported(step
 
 @quietly
 def test_alignment_that_is_not_finite_loses_or_is_refused(monkeypatch):
-    def errors(clocks, states, sets):
+    def errors(clocks, states, sets, each=None):
         return np.full(len(states), np.nan)
 
     monkeypatch.setattr("dask_rom.predictors.aligned.fitting.left_out_errors", errors)
