@@ -172,7 +172,7 @@ def test_an_earlier_model_gets_its_second_opinion_and_keeps_it_when_saved_again(
     xr.testing.assert_identical(load(tmp_path / "again.zarr").predict(point), model.predict(point))
 
 
-@pytest.mark.parametrize("name", ["scattered", "aligned"])
+@pytest.mark.parametrize("name", ["scattered", "aligned", "tiled"])
 def test_format_3_models_still_predict_and_estimate_the_same(name):
     expected = json.loads((FORMAT_3 / "expected.json").read_text())[name]
     predicted = load(FORMAT_3 / f"{name}.zarr").predict(expected["point"])
