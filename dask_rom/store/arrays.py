@@ -17,16 +17,12 @@ from dask_rom.errors import DamageError, StoreError
 from dask_rom.store import blosc_frames
 from dask_rom.store.blosc_frames import FrameHeader, FrameIndex
 from dask_rom.store.drivers.disk import thread_buffer
-from dask_rom.store.location import Location, concurrently
+from dask_rom.store.location import Location, concurrently, requests_at_once
 
 T = TypeVar("T")
 
 #: Up to this size a request's time is mostly latency, and many chunks in flight fit in memory.
 _SMALL_CHUNK_BYTES = 2**21
-#: Each request mostly waits, so this many of one array's chunks are under way at once.
-_CHUNKS_AT_ONCE = 8
-#: But no more than fit in this many bytes.
-_BYTES_AT_ONCE = 2**26
 #: The CRC-32C of any message followed by its own CRC-32C.
 _INTACT = 0x48674BC7
 #: In place of the checksum of a chunk that format version 1 wrote, and did not record.
@@ -179,7 +175,7 @@ def for_each_chunk(
 
     def each(name: str) -> list[T]:
         spec, location = arrays[name].spec, arrays[name].location
-        at_once = min(max(_BYTES_AT_ONCE // spec.chunk_bytes, 1), _CHUNKS_AT_ONCE)
+        at_once = requests_at_once(spec.chunk_bytes)
         return concurrently(partial(action, name), np.ndindex(spec.grid), location, at_once)
 
     small = [name for name, array in arrays.items() if array.spec.chunk_bytes <= _SMALL_CHUNK_BYTES]

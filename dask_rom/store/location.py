@@ -29,6 +29,11 @@ T = TypeVar("T")
 Url = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any] | None
 
+#: This many requests for chunks or tiles fill most networks.
+_LARGE_REQUESTS_AT_ONCE = 16
+#: Together they hold no more than this, which even a small worker can spare.
+_BYTES_AT_ONCE = 2**26
+
 _DISK = Disk()
 
 
@@ -353,6 +358,11 @@ class Location:
     def _fetch(self, start: int, stop: int) -> bytes:
         data = self._if_present("read", lambda driver, path: driver.read_range(path, start, stop))
         return data or b""
+
+
+def requests_at_once(size: int) -> int:
+    """Return how many requests of this many bytes to have under way, since each mostly waits."""
+    return min(max(_BYTES_AT_ONCE // max(size, 1), 1), _LARGE_REQUESTS_AT_ONCE)
 
 
 def concurrently(

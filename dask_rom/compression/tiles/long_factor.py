@@ -3,9 +3,11 @@
 import itertools
 import math
 import os
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from threading import get_ident
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,7 +18,7 @@ from dask_rom.compression.tiles.tile_files import TileFile
 from dask_rom.compression.tiles.tiling import Tiling
 from dask_rom.errors import DamageError
 from dask_rom.store.drivers.disk import thread_buffer
-from dask_rom.store.location import Location
+from dask_rom.store.location import Location, requests_at_once
 from dask_rom.tensor.indexing import Box, Index, Key, lengths_of, spread
 from dask_rom.tensor.reused import Reused
 from dask_rom.tensor.scaling import shift
@@ -99,11 +101,12 @@ class LongFactor:
 
     def combine(self, weights: np.ndarray, key: Key) -> np.ndarray:
         """Return ``weights @ factor`` at some cells, reading only the tiles that hold them."""
-        flat, work = weights.reshape(-1, self.rank), Reused()
+        flat, work = weights.reshape(-1, self.rank), defaultdict[int, Reused](Reused)
         size = self.rank * math.prod(lengths_of(key, self.cells))
 
         def product(part: np.ndarray) -> np.ndarray:
-            return flat @ (work.copy(part) if self.home else part).reshape(self.rank, -1)
+            doubles = work[get_ident()].copy(part) if self.home else part
+            return flat @ doubles.reshape(self.rank, -1)
 
         if self.home and len(flat) == 1 and size >= _STREAMED_VALUES:
             values = self._streamed(flat, key)
@@ -137,6 +140,9 @@ class LongFactor:
         if len(visits) == 1 and not self.home:
             return values_of(visits[0])
         result = np.empty((height, *(length for length, _ in axes)))
+        if self.home and not self.home.is_local:
+            tile_bytes = 8 * self.rank * math.prod(self.tiling.largest_tile)
+            threads = max(1, min(requests_at_once(tile_bytes), len(visits)))
 
         def fill(first: int) -> None:
             for visit in visits[first::threads]:
