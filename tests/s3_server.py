@@ -1,13 +1,13 @@
 """A real S3 server, SeaweedFS, which checks signatures."""
 
 import json
-import os
+import re
 import shutil
 import socket
 import subprocess
-import sysconfig
 from contextlib import suppress
 
+import pytest
 import s3fs
 
 from tests.support import free_port, wait_until
@@ -29,6 +29,7 @@ class S3Server:
     """Serves the bucket "runs" from `folder`. `prefix` can put it in a network namespace."""
 
     def __init__(self, folder, host="127.0.0.1", prefix=()):
+        self.weed = shutil.which("weed") or pytest.skip("SeaweedFS is not installed")
         self.folder, self.host, self.prefix = folder, host, list(prefix)
         self.ports = {name: free_port() for name in _PORTS}
         self.endpoint = f"http://{host}:{self.ports['s3.port']}"
@@ -42,9 +43,9 @@ class S3Server:
         (folder / "s3.json").write_text(json.dumps({"identities": [identity]}))
 
     def launch(self):
-        weed = shutil.which(
-            "weed", path=sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]
-        )
+        # Newer versions open more ports, such as Iceberg's, unless each is switched off.
+        usage = subprocess.run([self.weed, "server", "-h"], capture_output=True, text=True)
+        others = re.findall(r"^  -(s3\.port\.\w+) ", usage.stdout + usage.stderr, re.MULTILINE)
         # By default it would send telemetry, and bind a public address.
         flags = {
             "dir": self.folder,
@@ -56,14 +57,13 @@ class S3Server:
             "volume.preStopSeconds": 0,
             "s3": "true",
             "s3.config": self.folder / "s3.json",
-            "s3.port.iceberg": 0,
-            "s3.port.lance": 0,
+            **dict.fromkeys(others, 0),
             **self.ports,
         }
         with (self.folder / "log").open("a") as log:
             command = [
                 *self.prefix,
-                weed,
+                self.weed,
                 "server",
                 *(f"-{name}={value}" for name, value in flags.items()),
             ]
@@ -84,6 +84,7 @@ class S3Server:
         assert self.process.poll() is None, (self.folder / "log").read_text()
         with suppress(OSError), socket.create_connection((self.host, self.ports["s3.port"])):
             self.filesystem().makedirs("runs", exist_ok=True)
-            self.filesystem().pipe_file("runs/ready", b"x" * 10_000)
+            for _ in range(2):  # a new server may take one write, and hold up the next for 15 s
+                self.filesystem().pipe_file("runs/ready", b"x" * 10_000)
             return True
         return False

@@ -14,4 +14,8 @@ jobs:
       options: --privileged --init # for the tests with network namespaces, FUSE and SLURM
     steps:
       - uses: actions/checkout@v4
+      - uses: mamba-org/setup-micromamba@v2 # with which .ci/run installs the S3 server
+        with:
+          init-shell: none
+          micromamba-binary-path: /usr/local/bin/micromamba
       - run: .ci/run
