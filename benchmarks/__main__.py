@@ -25,7 +25,7 @@ SUITES = {
     "scale": "time and memory as data outgrows RAM (15 minutes, 40 GB)",
     "meshes": "meshes, rough grids and noise; needs the extra 'peers' (25 minutes, 45 GB)",
     "mesh_speed": "meshes, beside NumPy and pyMOR; needs 'peers' (5 minutes, 6 GB)",
-    "workers": "the gain from more workers, and a task's cost; needs 'test' (35 minutes, 45 GB)",
+    "workers": "the gain from more workers, and a task's cost; needs 'test' (40 minutes, 45 GB)",
     "readers": "ingesting meshes, against VTK's reading; needs 'peers' (15 minutes, 13 GB)",
     "release": "ratios to the first release (10 minutes, 5 GB)",
 }

@@ -32,10 +32,10 @@ def steady_runs(runs, nodes, field=plume, dtype="f4", seed=0):
     return xr.Dataset({"u": (("run", "node"), values)}, {n: ("run", c) for n, c in columns})
 
 
-def puff(nodes, dtype="f8"):
-    """Return 6 runs of a puff that drifts and spreads, with 120 snapshots each."""
+def puff(nodes, dtype="f8", runs=6):
+    """Return runs of a puff that drifts and spreads, with 120 snapshots each."""
     x, y = np.random.default_rng(0).random((2, nodes))
-    speeds, times = np.linspace(0.4, 0.7, 6), np.linspace(0, 1, 120)
+    speeds, times = np.linspace(0.4, 0.7, runs), np.linspace(0, 1, 120)
     values = np.empty((len(speeds), len(times), nodes), dtype)
     for run, step in np.ndindex(values.shape[:2]):
         speed, t = speeds[run], times[step]

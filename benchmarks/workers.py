@@ -65,6 +65,7 @@ def throttled_bucket(bench):
     """Two cores can serve 16 workers only if those mostly wait, so each connection is very slow."""
     cases = {
         "6 runs of 120 snapshots": (puff(200_000, "f4"), 2e6),
+        "32 runs of 120 snapshots": (puff(60_000, "f4", 32), 2e6),
         "200 steady runs": (steady_runs(200, 100_000, boundary_layer), 0.5e6),
     }
     with bench.folder(4) as folder:

@@ -9,6 +9,8 @@ from dask_rom.errors import InputError
 
 #: Between these, a squared norm and its smallest useful fraction are both ordinary floats.
 _SAFE_ENERGY = 1e-200, 1e200
+#: A power of two below this, or its inverse, is an ordinary number even in float32.
+_FLOAT32_EXPONENTS = 127
 
 
 class NotFiniteError(InputError):
@@ -54,4 +56,9 @@ def common_exponent(scaled: Iterable[tuple[float, int]]) -> int:
 
 def shift(values: np.ndarray, exponent: int, *, in_place: bool = False) -> np.ndarray:
     """Return ``values * 2**exponent``, exactly, and without a copy in the usual case."""
-    return np.ldexp(values, exponent, out=values if in_place else None) if exponent else values
+    if not exponent:
+        return values
+    out = values if in_place else None
+    if abs(exponent) < _FLOAT32_EXPONENTS:  # the same to the last bit, and many times as fast
+        return np.multiply(values, 2.0**exponent, out=out)
+    return np.ldexp(values, exponent, out=out)

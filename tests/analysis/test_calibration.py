@@ -239,7 +239,7 @@ def test_sensors_may_lie_on_a_curved_surface(kind):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning")
-def test_a_stand_in_grows_until_it_follows_a_fast_wave():
+def test_a_surrogate_grows_until_it_follows_a_fast_wave():
     def wave(a, time, x):
         return np.sin(2 * np.pi * (x - a * time)) + 0.5 * np.sin(6 * np.pi * (x - a * time))
 

@@ -52,16 +52,16 @@ def test_any_damage_to_a_parcel_is_noticed(tmp_path):
             read_bundle(file)
 
 
-@pytest.mark.parametrize("url", ["{}/sheet", "memory://{}/sheet"])
+@pytest.mark.parametrize("url", ["{}/file", "memory://{}/file"])
 def test_a_tile_file_gives_back_any_of_its_tiles_and_no_others(tmp_path, url):
     tiles, location = [RNG.random((3, n)) for n in (5, 2, 4)], Location.of(url.format(tmp_path))
-    (sheet := TileFile(location, 3, "<f8", "ours")).write(iter(tiles))
-    np.testing.assert_equal(sheet.read([5, 2, 4], range(1, 3), thread_buffer), tiles[1:])
+    (file := TileFile(location, 3, "<f8", "ours")).write(iter(tiles))
+    np.testing.assert_equal(file.read([5, 2, 4], range(1, 3), thread_buffer), tiles[1:])
     with pytest.raises(DaskRomError, match="damaged"):
         TileFile(location, 3, "<f8", "theirs").read([5, 2, 4], range(1), thread_buffer)
     location.write(location.read()[:-1])
     with pytest.raises(DaskRomError, match="damaged"):
-        sheet.read([5, 2, 4], range(2, 3), thread_buffer)
+        file.read([5, 2, 4], range(2, 3), thread_buffer)
 
 
 def test_a_store_has_one_writer_at_a_time(tmp_path):
