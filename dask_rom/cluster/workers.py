@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from dask_rom._version import __version__
 from dask_rom.cluster.allocator import reuse_freed_memory
+from dask_rom.cluster.profiler import prevent_profiler_deadlock
 from dask_rom.cluster.waiting import connected_workers
 from dask_rom.errors import DaskRomError, ResourceError
 
@@ -53,6 +54,7 @@ def check_workers(probe: Callable[[], None] | None = None) -> None:
 
 def check_cluster(client: "Client") -> None:
     """Wait for a worker, and raise unless the workers and the scheduler have this version."""
+    prevent_profiler_deadlock()  # a local scheduler profiles this process
     installed_version = version_finder()
 
     def check_scheduler() -> None:  # it unpickles our graphs, so it needs dask_rom too
@@ -104,6 +106,7 @@ def call_if_version(version: str, function: Callable[..., Any], *args: Any) -> A
 
         raise _other_version(version, __version__, f"worker {get_worker().address}")
     reuse_freed_memory()
+    prevent_profiler_deadlock()
     return function(*args)
 
 
