@@ -1,6 +1,8 @@
 """S3, Azure and Google Cloud Storage. On Azure, the only credential is a container SAS."""
 
+import gc
 import json
+import threading
 
 import numpy as np
 import pytest
@@ -10,14 +12,14 @@ import dask_rom
 from dask_rom import DaskRomError
 from dask_rom.compression import routes
 from dask_rom.compression.plan import Form
-from dask_rom.compression.tiles import long_factor, tiling
+from dask_rom.compression.tiles import long_factor, scratch, tiling
 from dask_rom.store.drivers.bucket import Bucket
 from dask_rom.store.globs import glob
 from dask_rom.store.location import Location, concurrently
 from dask_rom.store.zarr_store import ReadOnlyStore
 from tests.clouds.emulators import ACCOUNT, azure_options, container_sas
 from tests.clouds.servers import HANG_UP, Proxy
-from tests.support import relative_error, training_errors, waves
+from tests.support import relative_error, training_errors, wait_until, waves
 
 pytestmark = pytest.mark.xdist_group("s3")
 
@@ -75,6 +77,30 @@ def test_a_fit_in_tiles_keeps_its_checkpoint_and_model_in_a_bucket(folder, form,
         loaded = dask_rom.load(f"{folder.url}/model.zarr", **options)
         assert training_errors(loaded, snapshots).max() <= 1e-5
     assert glob(folder / "model.zarr/model-*/field_0.long_factor")
+
+
+@pytest.mark.parametrize("cloud", ["amazon"], indirect=True)
+def test_scratch_may_be_collected_under_a_lock_that_its_requests_need(folder, monkeypatch):
+    # As when the collector runs inside `ThreadPoolExecutor.submit`, which s3fs needs to connect.
+    lock, remove_tree, outcomes = threading.Lock(), Bucket.remove_tree, []
+
+    def needing_the_lock(*args):
+        if is_acquired := lock.acquire(timeout=10):
+            lock.release()
+        outcomes.append(is_acquired)
+        remove_tree(*args)
+
+    gc.collect()  # the folders of earlier tests
+    monkeypatch.setattr(Bucket, "remove_tree", needing_the_lock)
+    monkeypatch.setattr(scratch, "_SECONDS_TO_WAIT", 0.1)
+    cycle = [scratch.Scratch.create(folder, is_local=True)]
+    cycle.append(cycle)
+    assert folder.members()
+    with lock:
+        del cycle
+        gc.collect()
+    wait_until(lambda: not glob(folder / "*/owner"))
+    assert set(outcomes) == {True}
 
 
 def test_listings_have_pages_and_odd_names_survive(folder, monkeypatch):

@@ -12,7 +12,6 @@ from typing import Any
 from uuid import uuid4
 
 import dask
-import fsspec.asyn
 
 from dask_rom.cluster.workers import check_workers
 from dask_rom.errors import ResourceError, StoreError
@@ -24,6 +23,8 @@ _PREFIX = "dask_rom-scratch-"
 _ABANDONED_SECONDS = 7 * 24 * 3600
 #: A new folder gets its owner's note at once; this allows for a slow store and unequal clocks.
 _SECONDS_TO_SIGN = 600
+#: Long enough for the few requests that delete a usual folder, which then ends before the program.
+_SECONDS_TO_WAIT = 2
 
 
 class Scratch:
@@ -55,7 +56,7 @@ class Scratch:
         return scratch
 
     def delete(self) -> None:
-        """Delete the folder now."""
+        """Delete the folder without waiting for its last user."""
         self._finalizer()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -72,11 +73,15 @@ class Scratch:
 def _delete(location: Location, owner: int) -> None:
     if os.getpid() != owner:
         return
-    # The garbage collector may call this in the thread that serves requests, which cannot make any.
-    if threading.current_thread() is fsspec.asyn.iothread[0]:
-        threading.Thread(target=location.discard).start()
-    else:
+    is_exiting = not threading.main_thread().is_alive()
+    if location.is_local or is_exiting:
         location.discard()  # what stays behind goes with a later fit
+        return
+    # The garbage collector may call this in the thread that serves requests, or in one that holds a
+    # lock that they need. So another thread makes them, and this one does not wait for ever.
+    deleting = threading.Thread(target=location.discard)
+    deleting.start()
+    deleting.join(_SECONDS_TO_WAIT)
 
 
 def _delete_abandoned(parent: Location) -> None:

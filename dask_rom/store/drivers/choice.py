@@ -54,8 +54,7 @@ def remote_driver(url: str, options: Mapping[str, Any]) -> tuple[Driver, str]:
     if own.get("skip_instance_cache"):
         return kind(own), path
     key = tokenize(os.getpid(), parts.protocol, server, own)
-    # No lock for a known driver: the garbage collector may delete a scratch folder at any
-    # moment, also in a thread that holds the lock, or that its holder waits for.
+    # No lock for a known driver, so that its requests never wait while another is being made.
     if key not in _KEPT:
         with _MAKING:
             _KEPT[key] = _KEPT.get(key) or kind(own)
