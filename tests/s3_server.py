@@ -25,11 +25,21 @@ _PORTS = (
 )
 
 
+def weed():
+    return shutil.which("weed") or pytest.skip("SeaweedFS is not installed")
+
+
+def side_ports():
+    """Return the flags of the ports that this version opens beside S3's, such as Iceberg's."""
+    usage = subprocess.run([weed(), "server", "-h"], capture_output=True, text=True)
+    return re.findall(r"^  -(s3\.port\.\w+) ", usage.stdout + usage.stderr, re.MULTILINE)
+
+
 class S3Server:
     """Serves the bucket "runs" from `folder`. `prefix` can put it in a network namespace."""
 
     def __init__(self, folder, host="127.0.0.1", prefix=()):
-        self.weed = shutil.which("weed") or pytest.skip("SeaweedFS is not installed")
+        self.weed = weed()
         self.folder, self.host, self.prefix = folder, host, list(prefix)
         self.ports = {name: free_port() for name in _PORTS}
         self.endpoint = f"http://{host}:{self.ports['s3.port']}"
@@ -43,9 +53,6 @@ class S3Server:
         (folder / "s3.json").write_text(json.dumps({"identities": [identity]}))
 
     def launch(self):
-        # Newer versions open more ports, such as Iceberg's, unless each is switched off.
-        usage = subprocess.run([self.weed, "server", "-h"], capture_output=True, text=True)
-        others = re.findall(r"^  -(s3\.port\.\w+) ", usage.stdout + usage.stderr, re.MULTILINE)
         # By default it would send telemetry, and bind a public address.
         flags = {
             "dir": self.folder,
@@ -57,7 +64,7 @@ class S3Server:
             "volume.preStopSeconds": 0,
             "s3": "true",
             "s3.config": self.folder / "s3.json",
-            **dict.fromkeys(others, 0),
+            **dict.fromkeys(side_ports(), 0),
             **self.ports,
         }
         with (self.folder / "log").open("a") as log:

@@ -15,6 +15,7 @@ from distributed.cli import dask_scheduler, dask_worker
 from dask_rom import Study
 from dask_rom.cli.main import app
 from tests.deploy.machines import DEPLOY, network
+from tests.s3_server import side_ports
 from tests.support import ROOT, SMALL_STUDY
 
 JOB = (DEPLOY / "kubernetes/job.yaml").read_text()
@@ -146,6 +147,9 @@ def test_the_compose_commands_work_together_without_docker(tmp_path, error_from_
     (tmp_path / "study.toml").write_text(SMALL_STUDY)
     (tmp_path / "objects").mkdir()
     storage = [word.replace("=/data", "=objects") for word in SERVICES["s3"]["command"]]
+    # The installed server may be of another version than the image, with other ports to close.
+    storage = [word for word in storage if not word.startswith("-s3.port.")]
+    storage += [f"-{flag}=0" for flag in side_ports()]
     run = ["study.toml" if word == "demo" else word for word in SERVICES["job"]["command"]]
     with network(tmp_path, *SERVICES) as machines:
         for name, machine in machines.items():
