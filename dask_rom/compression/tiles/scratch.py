@@ -79,6 +79,7 @@ def _delete(location: Location, owner: int) -> None:
         return
     # The garbage collector may call this in the thread that serves requests, or in one that holds a
     # lock that they need. So another thread makes them, and this one does not wait for ever.
+    # Unlike that of `failures.within`, it is no daemon: a large folder may take longer to go.
     deleting = threading.Thread(target=location.discard)
     deleting.start()
     deleting.join(_SECONDS_TO_WAIT)
