@@ -110,7 +110,8 @@ def test_gradients_pass_through_transforms_masks_and_weights(options):
 def test_the_default_kernel_is_smooth_enough_for_plain_differences():
     model = dask_rom.fit(waves())
     below, above = model.predict({"a": [1.6 - 1e-4, 1.6 + 1e-4]}).u
-    assert relative_error(model.gradient({"a": 1.6}).u[0], (above - below) / 2e-4) < 1e-6
+    # Rounding leaves about 1e-6, by the processor; the flattest kernel would leave over 1e-4.
+    assert relative_error(model.gradient({"a": 1.6}).u[0], (above - below) / 2e-4) < 1e-5
 
 
 @pytest.mark.parametrize("predictor", ["aligned", "dynamics"])
