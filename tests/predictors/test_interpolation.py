@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from scipy.interpolate import PchipInterpolator, RBFInterpolator, RegularGridInterpolator
 
-from dask_rom import DaskRomError, DaskRomWarning, Interpolation, fit
+from dask_rom import DaskRomError, DaskRomWarning, Interpolation, fit, load
 from tests.support import relative_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning")
@@ -163,7 +163,36 @@ def test_a_parameter_with_two_values_gets_no_short_scale():
     model = fit(decay(grid(6, 2)), tol=1e-7)
     scales, errors = model.interpolation["u"].length_scales, model.validate(decay(grid(3, 3)))
     assert scales["b"] >= scales["a"]
-    assert errors.error.max() < min(1, errors.estimated_error.max())
+    assert errors.error.max() < min(0.2, errors.estimated_error.max())
+
+
+@pytest.mark.parametrize("counts", [(9, 2), (7, 2, 2)])
+@pytest.mark.parametrize("jitter", [0, 1e-3])
+def test_a_model_is_linear_in_parameters_with_two_values(counts, jitter, tmp_path):
+    def exact(points):
+        return np.log(1 + (0.2 + 4 * points[:, :1]) * X) * (1 + points[:, 1:] / 50).prod(1)[:, None]
+
+    rng, points = np.random.default_rng(0), grid(*counts)
+    others = rng.uniform(0.1, 0.9, (9, len(counts)))
+    points[:, 1:] += 1 + jitter * rng.random(points[:, 1:].shape)
+    others[:, 1:] += 1
+    fit(runs(points, exact(points)), tol=1e-7).save(tmp_path / "model")
+    model = load(tmp_path / "model")
+    assert relative_error(predict(model, points), exact(points)) < 1e-7
+    assert relative_error(predict(model, others), exact(others)) < 1e-3
+    gradient = model.gradient(dict(zip(model.parameters, others.T, strict=True))).u
+    for name, step in zip(model.parameters, 1e-3 * np.eye(len(counts)), strict=True):
+        slope = (exact(others + step) - exact(others - step)) / 2e-3
+        assert relative_error(gradient.sel(parameter=name), slope) < 0.02
+
+
+def test_a_kernel_that_is_asked_for_is_kept_between_two_values():
+    points, others = grid(5, 2), np.random.default_rng(0).random((9, 2))
+    model = fit(
+        runs(points), tol=1e-12, interpolation=Interpolation("cubic", 1, None, 0, (), False)
+    )
+    expected = RBFInterpolator(points, family(points), kernel="cubic")(others)
+    assert relative_error(predict(model, others), expected) < 1e-9
 
 
 def test_a_parameter_that_spans_decades_is_taken_in_its_logarithm():

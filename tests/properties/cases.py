@@ -27,7 +27,7 @@ CHOICES = {
     "transform": (None, None, None, "log", "sqrt", "asinh"),
     "tol": (None, 1e-6, "auto"),
     "life": ("fresh", "loaded", "checkpoint"),
-    "design": ("sobol", "sobol", "grid"),
+    "design": ("sobol", "sobol", "grid", "two values"),
     "scatter": (0, 0, 0, 0.01),
     **dict.fromkeys(("mask", "weights", "vector", "steady", "scalar", "float32"), SOMETIMES),
     **dict.fromkeys(("transposed", "log_spaced", "constant", "bounds"), SOMETIMES),
@@ -47,6 +47,7 @@ def drawn(seed, number):
     if has.predictor == "paper":
         has.tol, has.life = None, has.life.replace("checkpoint", "loaded")
         has.background = 3.0  # its fixed thresholds lose a faint signal
+        has.design = has.design.replace("two values", "grid")  # its fixed kernel sags between them
     if has.predictor == "dynamics" and has.times in ("uneven", "descending"):
         has.times = "even"
     has.ingested &= has.times != "descending"
@@ -62,8 +63,9 @@ class Case:
     def __post_init__(self):
         has, rng = self.has, self.rng
         self.ranges = {"a": (0.02 if has.log_spaced else 0.4, 1.0), "b": (1.0, 2.0)}
-        grid = np.mgrid[0:1:4j, 0:1:4j].reshape(2, -1).T
-        shares = grid if has.design == "grid" else qmc.Sobol(2, rng=rng).random(RUNS)
+        levels = np.mgrid[0:1:4j, 0:1:4j] if has.design == "grid" else np.mgrid[0:1:8j, 0:1:2j]
+        grid = levels.reshape(2, -1).T
+        shares = qmc.Sobol(2, rng=rng).random(RUNS) if has.design == "sobol" else grid
         self.points = self.at(rng.permutation((shares - shares.min(0)) / np.ptp(shares, axis=0)))
         self.inner = {k: v.item() for k, v in self.at(rng.uniform(0.2, 0.8, (1, 2))).items()}
         times = np.linspace(0, 1, SNAPSHOTS)

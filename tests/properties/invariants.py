@@ -64,7 +64,10 @@ def validation_is_the_true_error(case):
 
 
 def estimates_are_seldom_far_too_low(case):
-    points = case.at(case.rng.random((8, 2)))
+    shares = case.rng.random((8, 2))
+    if case.has.design == "two values":  # between them, the model warns that its error is unknown
+        shares[:, 1] = shares[:, 1].round()
+    points = case.at(shares)
     between = [case.times[3:5].mean(), case.times[-2:].mean()]
     for times in (case.times, between):
         predicted = case.model.predict(points, times=case.stamps(times)).u

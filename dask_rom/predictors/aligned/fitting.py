@@ -17,6 +17,7 @@ from dask_rom.predictors.aligned.weights import RunWeights
 from dask_rom.predictors.candidates import BreakdownError, Failure, attempt, check_finite
 from dask_rom.predictors.interpolation.interpolant import Interpolant
 from dask_rom.predictors.interpolation.settings import Interpolation
+from dask_rom.predictors.interpolation.straight_lines import straight_axes
 from dask_rom.predictors.interpolation.tuning import fit_interpolant, relative_misses
 from dask_rom.predictors.trivial import relative
 from dask_rom.snapshots.times import Moments
@@ -221,7 +222,11 @@ def _tuned(
         [matching.at_times(*pair) for pair in zip(motion.states, times[:, shared], strict=True)]
     )
     left, values, _ = np.linalg.svd(aligned.reshape(len(aligned), -1), full_matrices=False)
-    weights = RunWeights(design, settings), RunWeights(design, tuned(left * values).settings)
+    straight = straight_axes(design, fixed)
+    weights = (
+        RunWeights(design, settings, straight),
+        RunWeights(design, tuned(left * values).settings, straight),
+    )
     return Clocks(phases, times, end, periods, power, *weights, np.ones_like(times)).for_field(
         motion.states
     )

@@ -16,6 +16,7 @@ from dask_rom.predictors.interpolation.error_estimate import (
     KernelGeometry,
 )
 from dask_rom.predictors.interpolation.settings import Interpolation, from_entries, to_entries
+from dask_rom.predictors.interpolation.straight_lines import stored_axes
 from dask_rom.predictors.protocol import Cost, Estimate, LeftOut, TrainingRuns
 from dask_rom.schema import Entries, NamedArrays, Shape, check_entries, check_shapes
 from dask_rom.snapshots.times import Moments
@@ -124,6 +125,7 @@ class AlignedPredictor:
             "end": clocks.end,
             "power": clocks.power,
             "weight_limit": clocks.weight_limit,
+            "straight": clocks.state_weights.straight,
             "clock_interpolation": to_entries(clocks.clock_weights.settings),
             "state_interpolation": to_entries(clocks.state_weights.settings),
         }
@@ -140,11 +142,16 @@ class AlignedPredictor:
         cls, runs: TrainingRuns, settings: Entries, arrays: NamedArrays, earlier: Any = None
     ) -> Self:
         """Undo `to_arrays`."""
-        check_entries(settings, "the predictor's settings", _SETTINGS, ("weight_limit",))
+        check_entries(settings, "the predictor's settings", _SETTINGS, ("weight_limit", "straight"))
         check_entries(arrays, "the predictor's arrays", _ARRAYS)
         check_shapes(arrays, _ARRAYS, {"runs": len(runs.coefficients)})
         if runs.times is None:
             raise FormatError("a field without times cannot be aligned")
+        straight = stored_axes(settings, runs.design)
+        clock_weights, state_weights = (
+            RunWeights(runs.design, from_entries(settings[key]), straight)
+            for key in ("clock_interpolation", "state_interpolation")
+        )
         clocks = Clocks(
             phases=arrays["phases"],
             times=arrays["clocks"],
@@ -153,8 +160,8 @@ class AlignedPredictor:
             sizes=arrays["sizes_by_phase"],
             power=settings["power"],
             weight_limit=settings.get("weight_limit"),  # there was none before version 3
-            clock_weights=RunWeights(runs.design, from_entries(settings["clock_interpolation"])),
-            state_weights=RunWeights(runs.design, from_entries(settings["state_interpolation"])),
+            clock_weights=clock_weights,
+            state_weights=state_weights,
         )
         return cls(runs, clocks, ErrorModel.from_arrays(_geometry(runs, clocks), runs, arrays))
 

@@ -13,6 +13,7 @@ from dask_rom.predictors.interpolation.interpolant import scaling_for
 from dask_rom.predictors.interpolation.kernels import KERNELS
 from dask_rom.predictors.interpolation.rbf import RbfSystem
 from dask_rom.predictors.interpolation.settings import Interpolation
+from dask_rom.predictors.interpolation.straight_lines import straightened
 from dask_rom.predictors.through_runs import Bumps
 from dask_rom.tensor.polynomials import monomials
 
@@ -26,6 +27,8 @@ class RunWeights:
 
     design: Design
     settings: Interpolation
+    #: The centred coordinates in which the weights are linear, whatever the kernel.
+    straight: list[int]
     _solutions: dict[bytes, tuple[str, int, np.ndarray, Bumps]] = field(default_factory=dict)
 
     @cached_property
@@ -61,7 +64,9 @@ class RunWeights:
 
     @cached_property
     def _timid(self) -> "RunWeights":
-        return RunWeights(self.design, replace(self.settings, kind="distance", degree=0))
+        return RunWeights(
+            self.design, replace(self.settings, kind="distance", degree=0), self.straight
+        )
 
     def _solved(
         self, is_used: np.ndarray, centred: np.ndarray
@@ -86,5 +91,8 @@ class RunWeights:
         return kind, degree, solution, bumps
 
     def _terms(self, asked: np.ndarray, centred: np.ndarray, kind: str, degree: int) -> np.ndarray:
-        gaps = distances(asked * self.scaling.stretch, centred * self.scaling.stretch)
-        return np.hstack([KERNELS[kind].function(gaps), monomials(asked, degree)])
+        def terms(at: np.ndarray) -> np.ndarray:
+            gaps = distances(at * self.scaling.stretch, centred * self.scaling.stretch)
+            return np.hstack([KERNELS[kind].function(gaps), monomials(at, degree)])
+
+        return straightened(terms, asked, self.straight)

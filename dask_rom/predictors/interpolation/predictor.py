@@ -19,7 +19,17 @@ from dask_rom.predictors.interpolation.interpolant import Interpolant
 from dask_rom.predictors.interpolation.mode_groups import ModeGroup, improved
 from dask_rom.predictors.interpolation.patches import Patches
 from dask_rom.predictors.interpolation.second_opinion import SecondOpinion
-from dask_rom.predictors.interpolation.settings import Interpolation, from_entries, to_entries
+from dask_rom.predictors.interpolation.settings import (
+    PIECEWISE,
+    Interpolation,
+    from_entries,
+    to_entries,
+)
+from dask_rom.predictors.interpolation.straight_lines import (
+    stored_axes,
+    straight_axes,
+    straightened,
+)
 from dask_rom.predictors.interpolation.tuning import fit_interpolant
 from dask_rom.predictors.protocol import Cost, Estimate, LeftOut, TrainingRuns
 from dask_rom.predictors.through_runs import Bumps
@@ -31,6 +41,7 @@ _NEGLIGIBLE_SHARE = 0.01
 _ROUNDING = 1e-14
 
 _SETTINGS = ("interpolation", "nugget", "groups", "checks_grid")
+_SINCE_VERSION_3 = ("second_opinion", "straight")
 _ARRAYS: dict[str, Shape] = {
     "kernel_weights": ("terms", "rank"),
     "patches": ("nodes", 3),
@@ -52,6 +63,8 @@ class InterpolatingPredictor:
     interpolant: Interpolant
     #: Where there are any, they give the coefficients, and `interpolant` only the error estimates.
     groups: list[ModeGroup]
+    #: The centred coordinates in which it is linear, whatever the kernel.
+    straight: list[int]
     bumps: Bumps
     errors: ErrorModel
     grid: GridCheck | None
@@ -67,11 +80,12 @@ class InterpolatingPredictor:
             "a Gaussian process", lambda: improved(searched, fixed, max(lost, _ROUNDING), each)
         )
         main, groups = (searched, []) if isinstance(found, Failure) else found
-        bumps = Bumps.of(main.nodes, main.values - _fitted(main, groups, main.centred))
+        straight = [] if main.settings.kind in PIECEWISE else straight_axes(runs.design, fixed)
+        bumps = Bumps.of(main.nodes, main.values - _fitted(main, groups, straight, main.centred))
         misses, misfits = (np.linalg.norm(rows, axis=1) for rows in (main.residuals, bumps.misfits))
         errors = ErrorModel.of(_geometry(main, bumps), runs, misses, misfits)
         grid = GridCheck.of(main.centred, main.values)
-        return cls(runs, main, groups, bumps, errors, grid, _second_opinion(main))
+        return cls(runs, main, groups, straight, bumps, errors, grid, _second_opinion(main))
 
     @property
     def settings(self) -> Interpolation:
@@ -93,8 +107,8 @@ class InterpolatingPredictor:
     def coefficients(self, points: np.ndarray) -> np.ndarray:
         """Return a row of coefficients for each point."""
         main, centred = self.interpolant, self.scaling.centred(points)
-        fitted, nodes = _fitted(main, self.groups, centred), centred * self.scaling.stretch
-        return self.bumps.added(fitted, nodes, main.nodes, main.values)
+        fitted = _fitted(main, self.groups, self.straight, centred)
+        return self.bumps.added(fitted, centred * self.scaling.stretch, main.nodes, main.values)
 
     def derivatives(self, points: np.ndarray, axis: int) -> np.ndarray | None:
         """Return the coefficients' derivative along a centred coordinate, if it has a formula."""
@@ -102,10 +116,14 @@ class InterpolatingPredictor:
         centred = self.scaling.centred(points)
         stretch = self.scaling.stretch
         parts = [group.interpolant for group in self.groups] or [main]
-        if not all(part.is_one_kernel for part in parts):
+        if axis in self.straight or not all(part.is_one_kernel for part in parts):
             return None
         of_bumps = self.bumps.derivatives(centred * stretch, main.nodes, axis) * stretch[axis]
-        return np.hstack([part.derivatives(centred, axis) for part in parts]) + of_bumps
+        return of_bumps + straightened(
+            lambda at: np.hstack([part.derivatives(at, axis) for part in parts]),
+            centred,
+            self.straight,
+        )
 
     def estimate(self, points: np.ndarray, coefficients: Any) -> Estimate:
         """Estimate the errors of the coefficients that it gave for these points."""
@@ -142,6 +160,7 @@ class InterpolatingPredictor:
             "interpolation": to_entries(main.settings),
             "nugget": main.nugget,
             "groups": groups,
+            "straight": self.straight,
             "checks_grid": self.grid is not None,
             "second_opinion": self.second_opinion and self.second_opinion.logarithms.tolist(),
         }
@@ -152,7 +171,7 @@ class InterpolatingPredictor:
         cls, runs: TrainingRuns, settings: Entries, arrays: NamedArrays, earlier: Any = None
     ) -> Self:
         """Undo `to_arrays`."""
-        check_entries(settings, "the predictor's settings", _SETTINGS, ("second_opinion",))
+        check_entries(settings, "the predictor's settings", _SETTINGS, _SINCE_VERSION_3)
         check_entries(arrays, "the predictor's arrays", _ARRAYS)
         count, rank = runs.coefficients.shape
         check_shapes(arrays, _ARRAYS, {"runs": count, "rank": rank})
@@ -182,7 +201,8 @@ class InterpolatingPredictor:
             second = None
         else:
             second = SecondOpinion(main, np.reshape(logarithms, main.centred.shape[1] + 1))
-        return cls(runs, main, groups, bumps, errors, grid, second)
+        straight = stored_axes(settings, runs.design)
+        return cls(runs, main, groups, straight, bumps, errors, grid, second)
 
 
 def _second_opinion(main: Interpolant) -> SecondOpinion | None:
@@ -195,8 +215,11 @@ def _second_opinion(main: Interpolant) -> SecondOpinion | None:
     return None if isinstance(found, Failure) else found
 
 
-def _fitted(main: Interpolant, groups: list[ModeGroup], centred: np.ndarray) -> np.ndarray:
-    return np.hstack([part.smooth(centred) for part in [g.interpolant for g in groups] or [main]])
+def _fitted(
+    main: Interpolant, groups: list[ModeGroup], straight: list[int], centred: np.ndarray
+) -> np.ndarray:
+    parts = [group.interpolant for group in groups] or [main]
+    return straightened(lambda at: np.hstack([one.smooth(at) for one in parts]), centred, straight)
 
 
 def _geometry(main: Interpolant, bumps: Bumps) -> KernelGeometry:
