@@ -86,8 +86,12 @@ class Design:
         return list(itertools.compress(self.space.columns, self.varies))
 
     def spanning(self, ratio: float) -> tuple[str, ...]:
-        """Return the positive columns whose largest value is this many times their smallest."""
-        return tuple(name for name, c in self.columns.items() if 0 < ratio * c.min() <= c.max())
+        """Return the positive columns whose largest value is this many times their smallest.
+
+        Two values cannot speak for a logarithm, so a column that has no others is not counted.
+        """
+        wide = (name for name, c in self.columns.items() if 0 < ratio * c.min() <= c.max())
+        return tuple(name for name in wide if name not in self.two_valued)
 
     @cached_property
     def is_logarithmic(self) -> np.ndarray:

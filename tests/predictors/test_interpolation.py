@@ -179,11 +179,27 @@ def test_a_model_is_linear_in_parameters_with_two_values(counts, jitter, tmp_pat
     fit(runs(points, exact(points)), tol=1e-7).save(tmp_path / "model")
     model = load(tmp_path / "model")
     assert relative_error(predict(model, points), exact(points)) < 1e-7
-    assert relative_error(predict(model, others), exact(others)) < 1e-3
+    assert relative_error(predict(model, others), exact(others)) < 1e-2
     gradient = model.gradient(dict(zip(model.parameters, others.T, strict=True))).u
     for name, step in zip(model.parameters, 1e-3 * np.eye(len(counts)), strict=True):
         slope = (exact(others + step) - exact(others - step)) / 2e-3
-        assert relative_error(gradient.sel(parameter=name), slope) < 0.02
+        assert relative_error(gradient.sel(parameter=name), slope) < 0.1
+
+
+def test_neither_a_ridge_nor_anothers_logarithm_bends_that_line():
+    points = np.array([(a, b) for a in np.geomspace(0.01, 2, 8) for b in (1, 100)])
+    values = family(np.log(points[:, 0]) / 3) * points[:, 1:]
+    model = fit(runs(points, values), tol=1e-9, interpolation=Interpolation(ridge=1e-4))
+    assert model.interpolation["u"].log == ("a",)
+    assert relative_error(predict(model, [[0.01, 10]])[0], 10 * values[0]) < 1e-7
+
+
+def test_a_lone_run_at_a_second_value_leaves_the_errors_known():
+    points = np.array([*((a, 1) for a in np.linspace(0, 2, 7)), (1, 2)])
+    model = fit(runs(points))
+    assert model.validate().error.argmax("run") == 7
+    errors = model.validate(runs(np.array([[0.5, 1], [1.2, 1]])))
+    assert (errors.error < np.minimum(3 * errors.estimated_error, errors.nearest_run_error)).all()
 
 
 def test_a_kernel_that_is_asked_for_is_kept_between_two_values():

@@ -41,13 +41,16 @@ class RunWeights:
         weights = np.zeros((len(points), len(is_used)))
         if is_used.sum() == 1:
             return weights + is_used
-        centred = self.scaling.centred(self.design.points[is_used])
-        asked = self.scaling.centred(points)
+        runs, stretch = self.scaling.centred(self.design.points), self.scaling.stretch
+        centred = runs[is_used]
         kind, degree, solution, bumps = self._solved(is_used, centred)
-        fitted, stretch = self._terms(asked, centred, kind, degree) @ solution, self.scaling.stretch
-        weights[:, is_used] = bumps.added(
-            fitted, asked * stretch, centred * stretch, np.eye(len(centred))
-        )
+
+        def cardinal(asked: np.ndarray) -> np.ndarray:
+            fitted = self._terms(asked, centred, kind, degree) @ solution
+            return bumps.added(fitted, asked * stretch, centred * stretch, np.eye(len(centred)))
+
+        asked = self.scaling.centred(points)
+        weights[:, is_used] = straightened(cardinal, asked, self.straight, runs)
         return weights / weights.sum(axis=1, keepdims=True)
 
     def tamed(self, point: np.ndarray, is_used: np.ndarray, limit: float) -> np.ndarray:
@@ -91,8 +94,5 @@ class RunWeights:
         return kind, degree, solution, bumps
 
     def _terms(self, asked: np.ndarray, centred: np.ndarray, kind: str, degree: int) -> np.ndarray:
-        def terms(at: np.ndarray) -> np.ndarray:
-            gaps = distances(at * self.scaling.stretch, centred * self.scaling.stretch)
-            return np.hstack([KERNELS[kind].function(gaps), monomials(at, degree)])
-
-        return straightened(terms, asked, self.straight)
+        gaps = distances(asked * self.scaling.stretch, centred * self.scaling.stretch)
+        return np.hstack([KERNELS[kind].function(gaps), monomials(asked, degree)])

@@ -81,7 +81,7 @@ class InterpolatingPredictor:
         )
         main, groups = (searched, []) if isinstance(found, Failure) else found
         straight = [] if main.settings.kind in PIECEWISE else straight_axes(runs.design, fixed)
-        bumps = Bumps.of(main.nodes, main.values - _fitted(main, groups, straight, main.centred))
+        bumps = Bumps.of(main.nodes, main.values - _fitted(main, groups, main.centred))
         misses, misfits = (np.linalg.norm(rows, axis=1) for rows in (main.residuals, bumps.misfits))
         errors = ErrorModel.of(_geometry(main, bumps), runs, misses, misfits)
         grid = GridCheck.of(main.centred, main.values)
@@ -106,24 +106,26 @@ class InterpolatingPredictor:
 
     def coefficients(self, points: np.ndarray) -> np.ndarray:
         """Return a row of coefficients for each point."""
-        main, centred = self.interpolant, self.scaling.centred(points)
-        fitted = _fitted(main, self.groups, self.straight, centred)
-        return self.bumps.added(fitted, centred * self.scaling.stretch, main.nodes, main.values)
+        main = self.interpolant
+
+        def through_runs(centred: np.ndarray) -> np.ndarray:
+            fitted, nodes = _fitted(main, self.groups, centred), centred * self.scaling.stretch
+            return self.bumps.added(fitted, nodes, main.nodes, main.values)
+
+        return straightened(through_runs, self.scaling.centred(points), self.straight, main.centred)
 
     def derivatives(self, points: np.ndarray, axis: int) -> np.ndarray | None:
         """Return the coefficients' derivative along a centred coordinate, if it has a formula."""
-        main = self.interpolant
-        centred = self.scaling.centred(points)
-        stretch = self.scaling.stretch
+        main, stretch = self.interpolant, self.scaling.stretch
         parts = [group.interpolant for group in self.groups] or [main]
         if axis in self.straight or not all(part.is_one_kernel for part in parts):
             return None
-        of_bumps = self.bumps.derivatives(centred * stretch, main.nodes, axis) * stretch[axis]
-        return of_bumps + straightened(
-            lambda at: np.hstack([part.derivatives(at, axis) for part in parts]),
-            centred,
-            self.straight,
-        )
+
+        def slopes(centred: np.ndarray) -> np.ndarray:
+            of_bumps = self.bumps.derivatives(centred * stretch, main.nodes, axis) * stretch[axis]
+            return np.hstack([part.derivatives(centred, axis) for part in parts]) + of_bumps
+
+        return straightened(slopes, self.scaling.centred(points), self.straight, main.centred)
 
     def estimate(self, points: np.ndarray, coefficients: Any) -> Estimate:
         """Estimate the errors of the coefficients that it gave for these points."""
@@ -215,11 +217,8 @@ def _second_opinion(main: Interpolant) -> SecondOpinion | None:
     return None if isinstance(found, Failure) else found
 
 
-def _fitted(
-    main: Interpolant, groups: list[ModeGroup], straight: list[int], centred: np.ndarray
-) -> np.ndarray:
-    parts = [group.interpolant for group in groups] or [main]
-    return straightened(lambda at: np.hstack([one.smooth(at) for one in parts]), centred, straight)
+def _fitted(main: Interpolant, groups: list[ModeGroup], centred: np.ndarray) -> np.ndarray:
+    return np.hstack([part.smooth(centred) for part in [g.interpolant for g in groups] or [main]])
 
 
 def _geometry(main: Interpolant, bumps: Bumps) -> KernelGeometry:

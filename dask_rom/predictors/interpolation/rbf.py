@@ -10,6 +10,16 @@ from dask_rom.predictors.interpolation.kernels import KERNELS
 from dask_rom.tensor.polynomials import monomials
 
 _EPSILON = float(np.finfo(float).eps)
+#: The points do not determine a direction of the tail whose singular value is below this share.
+_UNDETERMINED = 1e-7
+#: Points with this leverage, which is 1 but for rounding, alone determine a direction.
+_FULL_LEVERAGE = 1 - 1e-8
+
+
+def can_spare_any_point(centred: np.ndarray, degree: int) -> bool:
+    """Return whether a tail of this degree is still determined with any one point gone."""
+    terms = monomials(centred, degree)
+    return bool(np.vecdot(terms, np.linalg.pinv(terms, _UNDETERMINED).T).max() < _FULL_LEVERAGE)
 
 
 class RbfSystem:
@@ -24,7 +34,7 @@ class RbfSystem:
         self._kernel = kernel = KERNELS[kind].function(distances(nodes, nodes))
         self.norm = float(np.linalg.norm(kernel)) or 1.0
         span, values, rows = np.linalg.svd(monomials(centred, degree), full_matrices=False)
-        rank = int((values > 1e-7 * values[:1]).sum())
+        rank = int((values > _UNDETERMINED * values[:1]).sum())
         self._span = span = span[:, :rank]
         self._tail_solver = rows[:rank].T / values[:rank] @ span.T
         # Project the tail out, and give its directions the lowest eigenvalues, to be dropped.
@@ -38,7 +48,7 @@ class RbfSystem:
     def can_leave_out(self, levels: list[np.ndarray]) -> bool:
         """Whether the tail is still determined with any one point gone, or any of these groups."""
         shares = [np.linalg.norm(self._span[runs], 2) ** 2 for runs in levels if self._span.size]
-        return bool(max(*np.square(self._span).sum(axis=1), *shares, 0) < 1 - 1e-8)
+        return bool(max(*np.square(self._span).sum(axis=1), *shares, 0) < _FULL_LEVERAGE)
 
     def solve(self, values: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the kernels' weights and the tail's coefficients."""

@@ -34,14 +34,22 @@ def stored_axes(settings: Entries, design: Design) -> list[int]:
 
 
 def straightened(
-    function: Callable[[np.ndarray], np.ndarray], centred: np.ndarray, axes: Sequence[int]
+    function: Callable[[np.ndarray], np.ndarray],
+    centred: np.ndarray,
+    axes: Sequence[int],
+    runs: np.ndarray,
 ) -> np.ndarray:
-    """Return the multilinear interpolant of `function` between the ends ±½ of these axes."""
+    """Return the multilinear interpolant of `function` across the gap in `runs` on these axes.
+
+    The runs on one side may differ a little. Among them, it is the function itself.
+    """
     if not axes:
         return function(centred)
     axis, *others = axes
+    asked, levels = centred[:, axis], runs[:, axis]
     low, high = centred.copy(), centred.copy()
-    low[:, axis], high[:, axis] = -0.5, 0.5
-    share = centred[:, [axis]] + 0.5
-    at_low, at_high = (straightened(function, end, others) for end in (low, high))
+    low[:, axis] = asked.clip(-0.5, levels[levels < 0].max())
+    high[:, axis] = asked.clip(levels[levels > 0].min(), 0.5)
+    share = ((asked - low[:, axis]) / (high - low)[:, axis])[:, None]
+    at_low, at_high = (straightened(function, end, others, runs) for end in (low, high))
     return (1 - share) * at_low + share * at_high

@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from dask_rom.predictors.interpolation.interpolant import Interpolant, scaling_f
 from dask_rom.predictors.interpolation.kernels import KERNELS
 from dask_rom.predictors.interpolation.patches import MOST_RUNS_AT_ONCE, Patches
 from dask_rom.predictors.interpolation.piecewise import ParameterGrid
-from dask_rom.predictors.interpolation.rbf import RbfSystem
+from dask_rom.predictors.interpolation.rbf import RbfSystem, can_spare_any_point
 from dask_rom.predictors.interpolation.settings import PIECEWISE, Interpolation, sets_kernel_options
 
 logger = logging.getLogger(__name__)
@@ -234,6 +234,12 @@ class _Search:
         count = len(self._names)
         return count > 1 and len(self._values) >= _RUNS_PER_LENGTH_SCALE * count
 
+    @cached_property
+    def _has_runs_for_a_plane(self) -> bool:
+        """Whether a linear tail has runs to spare; a lone run at a parameter's value is none."""
+        centred = ParameterScaling(self._design).centred(self._design.points)
+        return len(centred) > 2 * (len(self._names) + 1) and can_spare_any_point(centred, 1)
+
     def with_ridge(
         self,
         system: RbfSystem,
@@ -272,7 +278,7 @@ class _Search:
         kernel, dimension = KERNELS[kind], len(self._names)
         degree = start.degree
         if degree is None:
-            degree = max(kernel.lowest_degree, 1 if len(self._values) > 2 * (dimension + 1) else 0)
+            degree = max(kernel.lowest_degree, 1 if self._has_runs_for_a_plane else 0)
         unit = (
             math.sqrt(dimension) if start.normalize else np.ptp(self._design.points, axis=0).max()
         )
