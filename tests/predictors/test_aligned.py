@@ -90,9 +90,7 @@ def test_scattered_parameters():
 
 def test_a_parameter_with_two_values_and_no_effect_changes_nothing_between_them(tmp_path):
     runs = front(np.repeat(TRAINED, 2), switch=[0.0, 1.0] * len(TRAINED))
-    runs = runs.assign_coords(
-        speed=np.tan(3 * runs.speed - 1.8)
-    )  # so that the clocks are not linear
+    runs = runs.assign_coords(speed=np.tan(3 * runs.speed - 1.8))  # so the clocks are not linear
     fit(runs, predictor="aligned").save(tmp_path / "model")
     low, middle = dask_rom.load(tmp_path / "model").predict({"speed": 0.1, "switch": [0, 0.5]}).v
     assert relative_error(middle, low) < 1e-4

@@ -18,8 +18,19 @@ _FULL_LEVERAGE = 1 - 1e-8
 
 def can_spare_any_point(centred: np.ndarray, degree: int) -> bool:
     """Return whether a tail of this degree is still determined with any one point gone."""
-    terms = monomials(centred, degree)
-    return bool(np.vecdot(terms, np.linalg.pinv(terms, _UNDETERMINED).T).max() < _FULL_LEVERAGE)
+    return _can_spare(_tail(centred, degree)[0], [])
+
+
+def _tail(centred: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return an orthonormal basis of the tail at the points, and the monomials' pseudoinverse."""
+    span, values, rows = np.linalg.svd(monomials(centred, degree), full_matrices=False)
+    rank = int((values > _UNDETERMINED * values[:1]).sum())
+    return span[:, :rank], rows[:rank].T / values[:rank] @ span[:, :rank].T
+
+
+def _can_spare(span: np.ndarray, levels: list[np.ndarray]) -> bool:
+    shares = [np.linalg.norm(span[runs], 2) ** 2 for runs in levels if span.size]
+    return bool(max(*np.square(span).sum(axis=1), *shares, 0) < _FULL_LEVERAGE)
 
 
 class RbfSystem:
@@ -33,10 +44,8 @@ class RbfSystem:
         """Take the points as the kernel sees them (`nodes`) and as the tail does (`centred`)."""
         self._kernel = kernel = KERNELS[kind].function(distances(nodes, nodes))
         self.norm = float(np.linalg.norm(kernel)) or 1.0
-        span, values, rows = np.linalg.svd(monomials(centred, degree), full_matrices=False)
-        rank = int((values > _UNDETERMINED * values[:1]).sum())
-        self._span = span = span[:, :rank]
-        self._tail_solver = rows[:rank].T / values[:rank] @ span.T
+        span, self._tail_solver = _tail(centred, degree)
+        self._span, rank = span, span.shape[1]
         # Project the tail out, and give its directions the lowest eigenvalues, to be dropped.
         image = kernel @ span
         image -= span @ (span.T @ image - self.norm * np.eye(rank)) / 2
@@ -47,8 +56,7 @@ class RbfSystem:
 
     def can_leave_out(self, levels: list[np.ndarray]) -> bool:
         """Whether the tail is still determined with any one point gone, or any of these groups."""
-        shares = [np.linalg.norm(self._span[runs], 2) ** 2 for runs in levels if self._span.size]
-        return bool(max(*np.square(self._span).sum(axis=1), *shares, 0) < _FULL_LEVERAGE)
+        return _can_spare(self._span, levels)
 
     def solve(self, values: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the kernels' weights and the tail's coefficients."""
