@@ -8,12 +8,14 @@ import xarray as xr
 
 from dask_rom.cli.output import Result, table
 from dask_rom.errors import InputError, check_known, warn
+from dask_rom.formats.cells import POSITION
 from dask_rom.model.model import Model, fitted_of
 from dask_rom.model.outputs.prediction import Request, predict
 from dask_rom.model.outputs.uncertainty import uncertainty
 from dask_rom.parameters.design import ESTIMATE_PREFIX
 from dask_rom.parameters.points import Points
 from dask_rom.snapshots.times import ONCE_COUNTED, like_saved
+from dask_rom.store.location import Location
 
 #: A typed time is taken as a saved one if it is within a step divided by this.
 _SAME_TIME = 1000
@@ -24,15 +26,19 @@ def choose(
     points: Points,
     fields: list[str] | None,
     times: list[str] | None,
+    mesh: Location | None,
+    block: str | None,
     *,
     with_deviations: bool,
 ) -> xr.Dataset:
-    """Predict these fields at these times."""
+    """Predict these fields at these times, and perhaps on this mesh."""
     steps, between = _times(model, times) if times else (None, None)
-    request = Request.with_warnings(fitted_of(model), points, between)
+    request = Request.with_warnings(fitted_of(model), points, between, mesh, block)
     prediction = predict(request)
     check_known("field", fields or (), prediction.data_vars)
     if fields:
+        # Without its positions, a prediction would be drawn in the reference's shape.
+        fields = [*fields, *[POSITION] * (fitted_of(model).has_shapes and not mesh)]
         others = [str(name) for name in prediction.data_vars if name not in fields]
         prediction = prediction.drop_vars([*others, *(ESTIMATE_PREFIX + name for name in others)])
     if with_deviations:

@@ -65,6 +65,10 @@ def ingest(
     moving_mesh: Annotated[
         bool, Option("--moving-mesh", help="The nodes move; predict their positions too.")
     ] = False,
+    morph: Annotated[
+        bool, Option("--morph", help="Each run has a mesh of its own; bend one of them onto all.")
+    ] = False,
+    reference: opt.Reference = None,
     block: Annotated[
         str | None, Option(metavar="NAME", help="The block to read, of files with several meshes.")
     ] = None,
@@ -97,6 +101,7 @@ def ingest(
             attributes=attribute or (),
             resample=resample,
             moving_mesh=moving_mesh,
+            morph=reference or morph,
             block=block,
             skip_failed=skip_failed,
             overwrite=overwrite,

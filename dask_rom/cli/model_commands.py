@@ -27,6 +27,10 @@ def fit(
     parameters: Annotated[
         str | None, Option(metavar="A,B", help="By default, the numeric coordinates along run.")
     ] = None,
+    inputs: Annotated[
+        list[str] | None,
+        Option("--input", metavar="node_position", help="Take the shape as an input."),
+    ] = None,
     weights: Annotated[
         str | None, Option(metavar="NAME", help="A variable of cell sizes, which define the norm.")
     ] = None,
@@ -62,6 +66,7 @@ def fit(
             tol=choices.tol,
             method=method,  # type: ignore[arg-type]
             parameters=opt.names(parameters),
+            inputs=inputs,
             weights=weights,
             interpolation=fixed,
             checkpoint=checkpoint,
@@ -85,6 +90,12 @@ def predict(
     ] = None,
     points: Annotated[
         str | None, Option(metavar="TABLE", help="A table with a row per point.")
+    ] = None,
+    mesh: Annotated[
+        str | None, Option(metavar="FILE", help="Predict on this mesh, if the runs were morphed.")
+    ] = None,
+    block: Annotated[
+        str | None, Option(metavar="NAME", help="The block of --mesh, if it has several meshes.")
     ] = None,
     time: Annotated[
         list[str] | None,
@@ -126,7 +137,8 @@ def predict(
             columns = ", ".join(names)
             warn(f"The table has no header, so all {len(table)} rows are taken as {columns}.")
         point |= table.columns
-    fields = choose(loaded, point, field, time, with_deviations=uncertainty)
+    own = storage.at(mesh) if mesh else None
+    fields = choose(loaded, point, field, time, own, block, with_deviations=uncertainty)
     if points:
         check_same_units(units_of(fields.variables), table.units, "the model and the table")
     results = [describe_prediction(fields, loaded.parameters)]

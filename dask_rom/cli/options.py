@@ -27,6 +27,10 @@ Truth = Annotated[
 Folder = Annotated[str, Option("--out", metavar="DIR", help="The folder or URL for the results.")]
 
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what exists.")]
+Reference = Annotated[
+    str | None,
+    Option(metavar="STORE|MODEL", help="Morph onto its reference mesh, as validating needs."),
+]
 SkipFailed = Annotated[bool, Option("--skip-failed", help="Go on without the runs that failed.")]
 Method = Annotated[str, Option("--method", metavar="one-pass|paper", help="How to compress.")]
 

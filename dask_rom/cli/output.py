@@ -27,6 +27,8 @@ _COLUMNS = {
     "mean_run_error": "mean of runs",
     "estimated_error": "estimated",
     "compression_error": "compression",
+    "morph_error": "there and back",
+    "morph_gap": "gap",
 }
 
 
@@ -53,7 +55,9 @@ def files(**locations: object) -> Result:
 
 def describe_snapshots(snapshots: "xr.Dataset") -> Result:
     """Describe a Dataset of runs."""
+    from dask_rom.model.summary import morph_costs
     from dask_rom.parameters.design import read_design
+    from dask_rom.store.runs.originals import GAP, is_cost
 
     design = read_design(snapshots, None)
     columns = design.space.decode(design.points)
@@ -69,6 +73,9 @@ def describe_snapshots(snapshots: "xr.Dataset") -> Result:
         "parameters": {name: values.tolist() for name, values in columns.items()},
         "fields": fields,
     }
+    if GAP in snapshots.coords:
+        rows.append(("morphing", morph_costs(snapshots)))
+        data["morphing"] = {n: v.values.tolist() for n, v in snapshots.coords.items() if is_cost(n)}
     return {"snapshots": data}, table(rows)
 
 
@@ -117,9 +124,11 @@ def describe_errors(assessment: "Assessment") -> Result:
     shown = (
         records if len(records) <= _MOST_ROWS else sorted(records, key=lambda r: -r["error"])[:10]
     )
-    rows = [[*design.names, "field", *(_COLUMNS[name] for name in measures)]]
+    numbered = ["run"] if design.space.shape else []  # since no number may tell them apart
+    rows = [[*numbered, *design.names, "field", *(_COLUMNS[name] for name in measures)]]
     for record in shown:
-        point = [f"{value:.6g}" for value in record["parameters"].values()]
+        point = [str(record[key]) for key in numbered]
+        point += [f"{value:.6g}" for value in record["parameters"].values()]
         rows.append([*point, record["field"], *(_error(record[name]) for name in measures)])
     kind = "leave-one-out" if assessment.snapshots is None else "against snapshots"
     lines = [

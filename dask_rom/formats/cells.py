@@ -128,10 +128,14 @@ class Cells:
         return tables
 
     @property
+    def dimensions(self) -> np.ndarray:
+        """For each cell, 3 if it is a solid, 2 if it is a face, and else 1."""
+        return 3 - np.isin(self.types, list(_FACES)) - 2 * np.isin(self.types, list(_CURVES))
+
+    @property
     def dimension(self) -> int:
-        """3 if some cell is a solid, else 2 if some is a face, and else 1."""
-        numbers = set(np.unique(self.types).tolist())
-        return 3 if numbers - _FACES - _CURVES else 2 if numbers - _CURVES else 1
+        """The highest of those."""
+        return int(self.dimensions.max(initial=1))
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """Return for each cell the mean over its nodes of a value; NaN for a cell with none."""

@@ -26,8 +26,9 @@ _GRID_CELLS: dict[int, tuple[str, list[tuple[int, ...]]]] = {
 
 
 def cell_coordinate(kind: str, nodes: np.ndarray) -> tuple[str, xr.Variable]:
-    """Return the name and variable that hold cells of one type."""
-    return CELLS + kind, xr.Variable(table_dims(kind), nodes.astype(np.int64))
+    """Return the name and variable that hold cells of one type; perhaps a table for each run."""
+    dims = ("run", *table_dims(kind))[-max(nodes.ndim, 2) :]
+    return CELLS + kind, xr.Variable(dims, nodes.astype(np.int64))
 
 
 def cells_of(dataset: xr.Dataset) -> Cells | None:

@@ -1,7 +1,6 @@
 """Reading the files that one run of a command has left, on the worker that ran it."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -25,7 +24,7 @@ from dask_rom.ingestion.pipeline.outline import (
     split_coordinates,
     with_times,
 )
-from dask_rom.ingestion.pipeline.reading import Extraction, SnapshotReader
+from dask_rom.ingestion.pipeline.reading import Extraction, whole_snapshots
 from dask_rom.ingestion.pipeline.times import same_times
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.solvers.external import Outline, Snapshot, Target
@@ -35,6 +34,7 @@ from dask_rom.studies.solver_table import SolverTable
 
 #: A time that was stored in single precision, or printed with six digits, is this far off.
 _TIME_PRECISION = 1e-5
+_MORPH = "If each run is meshed anew, set solver.morph = true, which is ingest's --morph."
 
 
 class CommandOutput:
@@ -99,14 +99,26 @@ class CommandOutput:
 
     def check_fits(self, target: Target) -> None:
         """Raise unless the run has the fields, grid and times of the store's other runs."""
+        check_same_units(target.units, self._found.units, "the store and this run")
+        if not self._table.morph:
+            self._check_grid(target)
+        if not all(field.is_steady for field in target.fields):
+            self._check_times(target)
+
+    def snapshots(self, target: Target | None = None) -> Iterator[Snapshot]:
+        """Yield the run's snapshots one by one: at the target's times, or else all of them."""
+        times = target.times if target else None
+        return whole_snapshots(self._run, Extraction(self._choices, self._origins, times))
+
+    def _check_grid(self, target: Target) -> None:
         ours, theirs = _space_of(self.outline.fields), _space_of(target.fields)
         if ours != theirs:
-            raise InputError(f"Its fields are {ours}, and those of the store {theirs}.")
+            remedy = f" {_MORPH}" * (ours.keys() == theirs.keys())
+            raise InputError(f"Its fields are {ours}, and those of the store {theirs}.{remedy}")
         if (self.outline.dtype, target.dtype) == ("float64", "float32"):
             if not self._was_rounded:
                 raise InputError("It is in double precision, and the store in single.")
             self.notes.append(ROUNDED_TO_STORE)
-        check_same_units(target.units, self._found.units, "the store and this run")
         labels, moving = self.outline.labels, AXES if self._table.moving_mesh else ()
         for name in (name for name in target.grid if name not in moving):
             forms = [labels[name].values] if name in labels.variables else []
@@ -116,23 +128,8 @@ class CommandOutput:
             if target.grid[name] not in map(digest, forms):
                 raise InputError(
                     f"Its grid differs from the store's, in the coordinate {name!r}. If the "
-                    "parameters deform one mesh, set solver.moving_mesh = true."
+                    f"parameters deform one mesh, set solver.moving_mesh = true. {_MORPH}"
                 )
-        if not all(field.is_steady for field in target.fields):
-            self._check_times(target)
-
-    def snapshots(self, target: Target | None = None) -> Iterator[Snapshot]:
-        """Yield the run's snapshots one by one: at the target's times, or else all of them."""
-        extraction = Extraction(self._choices, self._origins, target.times if target else None)
-        cells = {f.name: [slice(0, n) for n in f.tensor_shape[1:]] for f in self.outline.fields}
-        with ExitStack() as stack:
-            reader = SnapshotReader(extraction, stack)
-            steady = {
-                f.name: reader.block(self._run, f.name, slice(0, 1), cells.pop(f.name))[0]
-                for f in self.outline.fields
-                if f.is_steady
-            }
-            yield from (steady | one for one in reader.snapshots(self._run, cells, slice(None)))
 
     def _describe(self, entries: Sequence[Entry], wanted: Wanted) -> Outline:
         run = self._run

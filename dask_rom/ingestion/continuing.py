@@ -1,7 +1,7 @@
 """Holding the runs that a store has against the files that are given now."""
 
 import posixpath
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -28,6 +28,12 @@ def source_of(run: Run, store: SnapshotStore) -> Provenance:
     origin = seal_of([(str(segment.location), segment.index) for segment in run.segments])
     relative = seal_of([(_seen_from(store.location, s.location), s.index) for s in run.segments])
     return Provenance(origin, seal_of(origin, run.version) if run.version else "", relative)
+
+
+def source_names(runs: Sequence[Run], store: Location) -> list[str]:
+    """Name each run by its first file, as seen from the store, and by its place there."""
+    firsts = [run.segments[0] for run in runs]
+    return [_seen_from(store, one.location) + f"[{one.index}]" * bool(one.index) for one in firsts]
 
 
 def _seen_from(store: Location, file: Location) -> str:

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from dask_rom.cluster.memory import Memory, block_shape
@@ -18,6 +19,7 @@ from dask_rom.store.arrays import ArraySpec
 from dask_rom.store.location import Location
 from dask_rom.store.names import check_name
 from dask_rom.store.ownership import claim
+from dask_rom.store.runs.originals import SOURCE
 from dask_rom.store.runs.snapshots import SnapshotStore
 from dask_rom.store.units import units_of
 
@@ -40,10 +42,12 @@ class Destination:
         snapshots_per_chunk: int = SNAPSHOTS_PER_BLOCK,
         *,
         steps: int | None = None,
+        sources: Sequence[str] | None = None,
     ) -> Iterator[tuple[SnapshotStore, list[int]]]:
         """Check the runs, then claim and prepare the store. Yields it, and each run's place.
 
         A chunk holds at least `snapshots_per_chunk`; or, in every field alike, exactly `steps`.
+        Given their `sources`, runs need not differ in their parameters.
         """
         dims = {"run", "time", *(dim for field in fields for dim in field.dims)}
         fixed = labels.drop_dims("run", errors="ignore")
@@ -61,12 +65,16 @@ class Destination:
         attrs = {name: item.attrs for name, item in labels.variables.items()}
         columns = {name: ("run", [p[name] for p in points], attrs.get(name)) for name in points[0]}
         coordinates = fixed.drop_vars(names, errors="ignore").assign_coords(columns)
-        if columns:
+        if sources:
+            coordinates.coords[SOURCE] = ("run", np.array(sources, object))
+            read_design(coordinates, list(columns))
+        elif columns:
             read_design(coordinates, list(columns)).check_distinct()
         elif len(points) > 1:
             raise InputError(
                 f"The {len(points)} runs have no parameters. Give --parameters, --attribute, or "
-                "{name} in the pattern of the file names."
+                "{name} in the pattern of the file names. If their shapes tell them apart, give "
+                "--morph."
             )
         specs = {
             field.name: _spec(field, len(points), dtype, snapshots_per_chunk, steps)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +11,27 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.cluster.workers import check_workers, current_client, unlogged
-from dask_rom.errors import InputError, StoreError, warn
+from dask_rom.errors import InputError, SimulationError, StoreError, warn
 from dask_rom.ingestion.command_output import CommandOutput, at_times
 from dask_rom.ingestion.contents.selection import Choices
 from dask_rom.ingestion.destination import Destination
 from dask_rom.ingestion.launching import launch_runs
+from dask_rom.ingestion.pipeline.morphing import MeshedRun, morphed
+from dask_rom.ingestion.reference_mesh import reference_at
 from dask_rom.ingestion.written import check_written
+from dask_rom.parameters.design import design_of
 from dask_rom.parameters.points import Point
 from dask_rom.solvers.cancellation import CancellationToken
 from dask_rom.solvers.command import Command, RunFolder
 from dask_rom.solvers.external import Outline, Target, in_blocks
-from dask_rom.solvers.protocol import Block, Lengths, Note
+from dask_rom.solvers.protocol import Lengths, Note, Output
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import PRIVATE
-from dask_rom.store.runs.snapshots import SnapshotStore
+from dask_rom.store.runs.snapshots import SnapshotStore, describe_failures
 from dask_rom.studies.solver_table import SolverTable
+
+#: If this many of the most central runs fail, the study is at fault and not the runs.
+_TRIED_FIRST = 3
 
 
 def command_recipe(command: Command, table: SolverTable, swept: Sequence[str]) -> dict[str, Any]:
@@ -35,6 +42,7 @@ def command_recipe(command: Command, table: SolverTable, swept: Sequence[str]) -
     )
     return {
         "solver": settings,
+        **({"morph": True} if table.morph else {}),
         "template": command.template.recipe(),
         "parameters": sorted(swept),
         "fixed": {name: value for name, value in command.fixed.items() if name not in swept},
@@ -59,22 +67,31 @@ def ingest_command(
     destination: Destination,
     *,
     times: np.ndarray | None = None,
+    reference: Location | None = None,
     skip_failed: bool,
 ) -> xr.Dataset:
     """Run the command at each point that the destination lacks, and return the runs.
 
-    A new store gets these `times`, or else those of the first run to finish.
+    A new store gets these `times`, or else those of the first run to finish. If runs are morphed,
+    it gets the mesh of the store or model at `reference`, or else that of the most central point.
     """
     location, recipe = destination.location, command_recipe(command, table, list(points[0]))
+    is_new = destination.overwrite or SnapshotStore.open_if_begun(location) is None
+    if reference:
+        _check_reference(reference, None if is_new else location)
+    elif table.morph and is_new and len(points) > 1:
+        destination = _begun_in_the_middle(command, table, points, destination, times)
+        is_new = False
 
     @contextmanager
     def launching(least_steps: int, is_tentative: bool) -> Iterator[_CommandLauncher]:
         depot = location / PRIVATE / "template"
         with command.template.shared_through(depot) as template, CancellationToken() as token:
             sent = replace(command, template=template)
-            yield _CommandLauncher(sent, table, location, token, times, least_steps, is_tentative)
+            yield _CommandLauncher(
+                sent, table, location, token, times, reference, least_steps, is_tentative
+            )
 
-    is_new = destination.overwrite or SnapshotStore.open_if_begun(location) is None
     is_tentative = is_new and times is None and table.end_time is None and not table.resample
     try:
         first_try = launching(0, is_tentative)
@@ -89,6 +106,36 @@ def ingest_command(
     return launch_runs(second_try, points, anew, recipe, skip_failed=skip_failed)
 
 
+def _check_reference(reference: Location, begun: Location | None) -> None:
+    mesh = reference_at(reference)
+    if begun and not mesh.equals(reference_at(begun)):
+        raise StoreError(
+            f"{begun} has another reference mesh than {reference}. Use another path, or replace "
+            "it with --overwrite (overwrite=True)."
+        )
+
+
+def _begun_in_the_middle(
+    command: Command,
+    table: SolverTable,
+    points: Sequence[Point],
+    destination: Destination,
+    times: np.ndarray | None,
+) -> Destination:
+    """Make the most central run alone, so that its mesh is the reference; or else the next."""
+    shares = design_of(points).own_shares
+    order, reasons = np.argsort(np.linalg.norm(shares - shares.mean(axis=0), axis=1)), []
+    for run in order[:_TRIED_FIRST]:
+        try:
+            ingest_command(
+                command, table, [points[run]], destination, times=times, skip_failed=False
+            )
+            return Destination(destination.location, overwrite=False)
+        except SimulationError as error:
+            reasons.append(str(error).partition("\n")[2].strip())
+    raise SimulationError(describe_failures(reasons, len(reasons)))
+
+
 class _FirstRunWasShortError(Exception):
     """The second run to finish has more steps than the first. Its argument says how many."""
 
@@ -100,6 +147,7 @@ class _CommandLauncher:
     store: Location
     token: CancellationToken
     times: np.ndarray | None
+    reference: Location | None
     least_steps: int
     #: Whether the store's times rest only on whichever run of this call finishes first.
     is_tentative: bool
@@ -132,6 +180,9 @@ class _CommandRun:
             lengths = {field.name: 1 for field in outline.fields}
             for _ in in_blocks(self.output.snapshots(), outline.fields, lengths):
                 self.launcher.token.check()
+            if table.morph:
+                reference = self.launcher.reference
+                outline = self._meshed.outline_on(reference_at(reference) if reference else None)
         if "time" not in outline.labels.indexes:
             return outline
         times = outline.labels["time"].values
@@ -142,7 +193,11 @@ class _CommandRun:
             return at_times(outline, np.append(times[times < table.end_time], table.end_time))
         return outline
 
-    def blocks(self, target: Target, lengths: Lengths) -> Iterator[Block | Note]:
+    @cached_property
+    def _meshed(self) -> MeshedRun:
+        return MeshedRun.of(self.output.outline, self.output.files[0], self.launcher.table.block)
+
+    def blocks(self, target: Target, lengths: Lengths) -> Iterator[Output]:
         is_longer = self.launcher.is_tentative and self.output.goes_beyond(target)
         # If the first two runs differ, the longer wins, as in `ingest`. Two that agree stand.
         if is_longer and len(SnapshotStore.open(self.launcher.store).status().done) <= 1:
@@ -150,7 +205,15 @@ class _CommandRun:
         with _as_failure(self.folder):
             self.output.check_fits(target)
             yield from (Note(self.folder.relative(note)) for note in self.output.notes)
-            for block in in_blocks(self.output.snapshots(target), target.fields, lengths):
+            snapshots, fields = self.output.snapshots(target), target.fields
+            if self.launcher.table.morph:
+                reference = SnapshotStore.open(self.launcher.store).coordinates
+                blocks: Iterator[Output] = morphed(
+                    self._meshed, snapshots, reference, fields, lengths
+                )
+            else:
+                blocks = in_blocks(snapshots, fields, lengths)
+            for block in blocks:
                 self.launcher.token.check()
                 yield block
         self.folder.kept_log.remove()  # of an earlier attempt

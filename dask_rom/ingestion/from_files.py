@@ -18,6 +18,7 @@ from dask_rom.formats.readers.choice import is_mesh
 from dask_rom.formats.readers.meshes.sequels import unread_sequels
 from dask_rom.formats.readers.text.tables import Table
 from dask_rom.headings import is_clock
+from dask_rom.ingestion.contents.context import Begun
 from dask_rom.ingestion.contents.inspection import (
     Inspection,
     Wanted,
@@ -27,11 +28,21 @@ from dask_rom.ingestion.contents.selection import Choices
 from dask_rom.ingestion.continuing import (
     in_stored_cell_order,
     in_stored_precision,
+    source_names,
     was_once_rounded,
 )
 from dask_rom.ingestion.copying import SKIP_HINT, copy_runs
 from dask_rom.ingestion.destination import Destination
-from dask_rom.ingestion.pipeline.assembly import EachFile, Entry, Run, arrange_runs, check_same_grid
+from dask_rom.ingestion.from_shapes import ShapeReader, central_run, morph_runs
+from dask_rom.ingestion.launching import block_length
+from dask_rom.ingestion.pipeline.assembly import (
+    EachFile,
+    Entry,
+    Run,
+    arrange_runs,
+    check_same_fields,
+    check_same_grid,
+)
 from dask_rom.ingestion.pipeline.files import NamedFile, find_files
 from dask_rom.ingestion.pipeline.meshes import FirstMesh, mark_unstarted
 from dask_rom.ingestion.pipeline.outline import (
@@ -44,9 +55,12 @@ from dask_rom.ingestion.pipeline.outline import (
 )
 from dask_rom.ingestion.pipeline.reading import Extraction
 from dask_rom.ingestion.pipeline.times import common_times, mark_short_runs
+from dask_rom.ingestion.reference_mesh import reference_at
+from dask_rom.morphing.comparing import doubt_of_cloud
 from dask_rom.snapshots.times import ONCE_COUNTED
 from dask_rom.store.location import Location
 from dask_rom.store.runs.origin import Origin
+from dask_rom.store.runs.originals import SOURCE
 from dask_rom.store.runs.snapshots import SnapshotStore, describe_failures
 
 #: Files are quick to inspect, so this many share a task.
@@ -65,16 +79,21 @@ def ingest_files(
     coords: Mapping[str, Any],
     each_file: EachFile,
     resample: bool,
+    reference: xr.Dataset | None,
     skip_failed: bool,
 ) -> xr.Dataset:
-    """Copy the files' runs into the destination, and return them."""
+    """Copy the files' runs into the destination, and return them.
+
+    Runs that are to be morphed go onto the `reference` mesh, or else onto one of their own.
+    """
     in_file, given = split_coordinates(coords, lambda url: Location.of(url, sources[0].options))
     wanted = Wanted(choices, in_file, attributes)
     files = _list_files(sources, skip_failed)
     mesh = _try_first_files(files, wanted, skip_failed)
     entries = _inspect_all(files, wanted, skip_failed, mesh)
     entries = mark_unstarted(entries) if mesh and skip_failed else entries
-    check_same_grid([entry for entry in entries if not entry.found.problem])
+    if not choices.morph:
+        check_same_grid([entry for entry in entries if not entry.found.problem])
     runs = _sound_runs(arrange_runs(entries, table, each_file), resample, skip_failed)
     used = {segment.location.url for run in runs for segment in run.segments}
     entries = [entry for entry in entries if entry.file.location.url in used]
@@ -83,6 +102,14 @@ def ingest_files(
         warn(note)
     memory = Memory.of_workers()
     labels, variables = read_first(entries[0].file.location, wanted, memory)
+    recipe = {"variables": choices.variables, "axes": [choices.default_dims, choices.dims]}
+    if choices.morph:
+        check_same_fields(entries, runs)
+        reader = ShapeReader(
+            wanted, given, common_times(runs, resample=resample), entries[0].file.values
+        )
+        store, places = _morphed(entries, runs, reader, destination, reference, recipe)
+        return store.dataset(places, skip_failed=skip_failed)
     mesh = _held_to(mesh, entries, wanted, skip_failed)
     _drop_unshared(labels, variables, entries, runs[0].parameters)
     times = common_times(runs, resample=resample)
@@ -100,14 +127,59 @@ def ingest_files(
     is_single = all(entry.found.is_single_precision for entry in entries) and not resample
     if mesh and begun and was_once_rounded(mesh.location):
         labels, is_single = in_stored_precision(labels, begun, is_single=is_single)
-    recipe = {"variables": choices.variables, "axes": [choices.default_dims, choices.dims]}
     dtype = "float32" if is_single else "float64"
     steps = runs[0].steps if times is None else len(times)
     held = mesh.steps_at_once(memory, steps, len(runs)) if mesh else None
     plan = Extraction(choices, origins, times, mesh, held or 1)
-    with destination.open(labels, points, fields, dtype, recipe, steps=held) as (store, places):
+    names = _names_if_needed(runs, destination, fewest=2) if choices.moving_mesh else None
+    opening = destination.open(labels, points, fields, dtype, recipe, steps=held, sources=names)
+    with opening as (store, places):
         copy_runs(store, dict(zip(places, runs, strict=True)), plan, skip_failed=skip_failed)
-    return store.dataset(places, skip_failed=skip_failed)
+    snapshots = store.dataset(places, skip_failed=skip_failed)
+    if choices.moving_mesh:
+        first = snapshots[POSITION].isel(time=0, missing_dims="ignore")
+        if doubt := doubt_of_cloud(snapshots, len(first), lambda run: first[run].values):
+            warn(doubt)
+    return snapshots
+
+
+def _morphed(
+    entries: Sequence[Entry],
+    runs: Sequence[Run],
+    reader: ShapeReader,
+    destination: Destination,
+    reference: xr.Dataset | None,
+    recipe: Mapping[str, Any],
+) -> tuple[SnapshotStore, list[int]]:
+    """Fill a store with morphed runs, and return it with the place of each."""
+    begun = None if destination.overwrite else SnapshotStore.open_if_begun(destination.location)
+    if reference is None and begun:
+        reference = reference_at(destination.location)
+    own = reader.read_any([central_run(runs, reader)] if reference is None else runs)
+    outline, points = own.outline_on(reference), [run.parameters for run in runs]
+    variables = {field.name: (field.attrs, False) for field in outline.fields}
+    _drop_unshared(outline.labels, variables, entries, runs[0].parameters)
+    with destination.open(
+        outline.labels,
+        points,
+        outline.fields,
+        outline.dtype,
+        {**recipe, "morph": True},
+        block_length(outline.fields),
+        sources=_names_if_needed(runs, destination, fewest=1),
+    ) as (store, places):
+        morph_runs(store, dict(zip(places, runs, strict=True)), reader)
+    return store, places
+
+
+def _names_if_needed(
+    runs: Sequence[Run], destination: Destination, fewest: int
+) -> list[str] | None:
+    """Name the runs by their files, if parameters do not tell them apart; or did not at first."""
+    begun = None if destination.overwrite else Begun.at(destination.location)
+    distinct = {tuple(run.parameters.values()) for run in runs if run.parameters}
+    is_needed = SOURCE in begun.names if begun else len(distinct) < len(runs) >= fewest
+    return source_names(runs, destination.location) if is_needed else None
 
 
 def _was_counted(first: Entry) -> bool:
@@ -239,11 +311,13 @@ def _drop_unshared(
     attrs = {"": labels.attrs} | {name: own for name, (own, _) in variables.items()}
     attrs |= {str(name): item.attrs for name, item in labels.variables.items()}
     for (owner, name), first in entries[0].found.metadata.items():
+        if owner not in attrs:  # it was on the first run's mesh alone
+            continue
         differs = any(entry.found.metadata.get((owner, name)) != first for entry in entries)
         if name in parameters or (differs and name not in ("", "units")):
             is_number = isinstance(attrs[owner].pop(name, None), int | float | np.number)
             numbers += [name] * (is_number and not owner and name not in parameters)
-        elif differs and not name and owner not in ("time", *parameters):
+        elif differs and not name and owner not in ("time", *parameters) and not labels[owner].dims:
             del labels[owner]
     lost = [name for name in numbers if not is_clock(name) and name not in variables]
     if lost and entries[0].found.is_mesh:  # where results such as a drag are kept so

@@ -115,7 +115,10 @@ class _FunctionRun:
             given = {name.partition("@")[0] for name in self.launcher.coords}
             for name in sorted((target.grid.keys() & first.coords.keys()) - given):
                 if digest(first[name].values) != target.grid[name]:
-                    yield Note(f"The runs differ in the coordinate {name!r}; the store has one's.")
+                    yield Note(
+                        f"The runs differ in the coordinate {name!r}; the store has one's. "
+                        "For meshes that differ, save the runs as files and give --morph."
+                    )
             datasets = itertools.chain([first], map(self._dataset, self.rest))
             snapshots = (_values(dataset, target.fields) for dataset in datasets)
             yield from in_blocks(snapshots, target.fields, lengths)

@@ -17,6 +17,7 @@ from dask_rom.ingestion.from_files import ingest_files
 from dask_rom.ingestion.from_function import ingest_solver
 from dask_rom.ingestion.pipeline.assembly import EachFile
 from dask_rom.ingestion.pipeline.matching import files_beside
+from dask_rom.ingestion.reference_mesh import reference_at
 from dask_rom.store.location import Location, StorageOptions, Url
 from dask_rom.store.ownership import check_writable
 
@@ -36,6 +37,7 @@ def ingest(
     each_file: EachFile = None,
     resample: bool = False,
     moving_mesh: bool = False,
+    morph: bool | Url = False,
     block: str | None = None,
     overwrite: bool = False,
     skip_failed: bool = False,
@@ -76,6 +78,10 @@ def ingest(
     moving_mesh : bool
         Accept meshes with the same cells but other node positions, and make those a field,
         ``node_position``.
+    morph : bool, str or path
+        Accept runs that each have a mesh, or a cloud of points, of their own. One of those is bent
+        onto each run; the store has the fields that it sees there, and ``node_position``. Given
+        a store or a model, its reference mesh is taken, as `Model.validate` needs.
     block : str, optional
         The block to read, of files that hold several meshes.
     overwrite : bool
@@ -88,7 +94,9 @@ def ingest(
     Returns
     -------
     xarray.Dataset
-        The runs, lazily. A complex field ``u`` becomes ``u_real`` and ``u_imag``.
+        The runs, lazily. A complex field ``u`` becomes ``u_real`` and ``u_imag``. Morphed
+        runs have the coordinates ``morph_error_<field>``, their relative error on the way to the
+        reference mesh and back, and ``morph_gap``.
 
     Examples
     --------
@@ -103,6 +111,11 @@ def ingest(
     choices = Choices.of(variables, dims, moving_mesh, block)
     begun = None if overwrite else Begun.at(destination.location)
     if callable(source):
+        if morph:
+            raise InputError(
+                "morph= is for files, and for a study's [solver]. Let the function save each run "
+                "with its mesh, and ingest those files."
+            )
         table = _table(parameters, names, [], begun, storage_options)
         if table is None:
             raise InputError("Give the points at which to run the solver, as parameters=.")
@@ -143,17 +156,19 @@ def ingest(
         table.units if table else {},
         {k.partition("@")[0]: v if isinstance(v, str) else "" for k, v in (coords or {}).items()},
         attributes,
-        begun,
+        None if morph else begun,  # a morphed store does not have the form of its files
     )
+    other = Location.of(morph, storage_options) if isinstance(morph, str | os.PathLike) else None
     return ingest_files(
         sources,
         destination,
         table=table,
         attributes=attributes,
-        choices=replace(choices, context=context),
+        choices=replace(choices, context=context, morph=bool(morph)),
         coords=coords or {},
-        each_file=each_file,
+        each_file=each_file or ("run" if morph else None),
         resample=resample,
+        reference=reference_at(other) if other else None,
         skip_failed=skip_failed,
     )
 

@@ -14,7 +14,7 @@ from dask_rom.parameters.design import design_of
 from dask_rom.parameters.points import Point
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.snapshots.source import SNAPSHOTS_PER_BLOCK
-from dask_rom.solvers.external import ExternalSolver, Launcher, Outline, Target
+from dask_rom.solvers.external import ExternalSolver, Launcher, Outline, Target, fields_of
 from dask_rom.solvers.loop import fill_new_store, fill_store
 from dask_rom.solvers.sinks import StoreSink
 from dask_rom.store.names import check_name
@@ -61,7 +61,7 @@ def launch_runs(
 
         def lay_out(outline: Outline) -> tuple[Target, RunWriters]:
             claimed.close()  # the destination makes its own claim
-            labels, fields, length = outline.labels, outline.fields, _block_length(outline.fields)
+            labels, fields, length = outline.labels, outline.fields, block_length(outline.fields)
             store, _ = claimed.enter_context(
                 destination.open(labels, points, fields, outline.dtype, recipe, length)
             )
@@ -85,7 +85,7 @@ def _with_runs(store: SnapshotStore, columns: Mapping[str, Any]) -> tuple[Snapsh
     return SnapshotStore.prepare(store.location, coordinates, specs, store.recipe, overwrite=False)
 
 
-def _block_length(fields: Sequence[FieldLayout]) -> int:
+def block_length(fields: Sequence[FieldLayout]) -> int:
     """Whole snapshots are buffered until they fill a chunk, so large ones get short chunks."""
     cells = sum(math.prod(field.tensor_shape[1:]) for field in fields)
     fitting = int(Memory.of_workers().per_task // (8 * _COPIES_OF_A_BLOCK * cells))
@@ -94,9 +94,7 @@ def _block_length(fields: Sequence[FieldLayout]) -> int:
 
 def _checked_target(store: SnapshotStore) -> Target:
     """Return what a store expects of its runs, having checked that a worker can buffer them."""
-    specs = {name: array.spec for name, array in store.fields.items()}
-    fields = [FieldLayout(name, s.dims[1:], s.shape[1:], {}) for name, s in specs.items()]
-    lengths = StoreSink(store.writers, 0).lengths
+    fields, lengths = fields_of(store.writers), StoreSink(store.writers, 0).lengths
     buffered = sum(lengths[field.name] * math.prod(field.tensor_shape[1:]) for field in fields)
     Memory.of_workers().require(
         8 * _COPIES_OF_A_BLOCK * buffered, "Buffering the solver's snapshots", "smaller snapshots"
@@ -105,7 +103,7 @@ def _checked_target(store: SnapshotStore) -> Target:
     digests = store.recipe["coordinates"].items()
     return Target(
         fields,
-        dtype=str(next(iter(specs.values())).dtype),
+        dtype=str(next(iter(store.fields.values())).spec.dtype),
         times=labels["time"].values if "time" in labels.indexes else None,
         grid={name: digest for name, digest in digests if "time" not in labels[name].dims},
         units=store.recipe.get("units", {}),

@@ -2,18 +2,22 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError
+from dask_rom.formats.cells import POSITION
 from dask_rom.parameters.design import Design
 from dask_rom.predictors.dynamics.requirements import could_learn
 from dask_rom.predictors.field_model import FieldModel
 from dask_rom.predictors.protocol import Cost
 from dask_rom.snapshots.layout import Layout
 from dask_rom.snapshots.times import time_values
+
+if TYPE_CHECKING:
+    from dask_rom.model.outputs.given_shape import Shapes
 
 Method = Literal["one-pass", "paper"]
 
@@ -73,6 +77,23 @@ class FittedModel:
         """The loosest tolerance that would hardly change any field's predictions, if known."""
         useful = [field.useful_tol for field in self.fields.values()]
         return None if None in useful else min(filter(None, useful))
+
+    @property
+    def has_shapes(self) -> bool:
+        """Whether it predicts how a reference mesh is bent."""
+        return self.layout.is_morphed and POSITION in self.fields
+
+    @cached_property
+    def shapes(self) -> "Shapes":
+        """What it knows of its runs' shapes; an error if they all had one mesh."""
+        from dask_rom.model.outputs.given_shape import Shapes  # slow to import
+
+        if POSITION not in self.fields:
+            raise InputError(
+                f"The model has no field {POSITION}, so it predicts on its own mesh alone. For "
+                "other meshes, ingest the runs with --morph (morph=True), and fit that field too."
+            )
+        return Shapes(self.layout, self.fields[POSITION])
 
     @cached_property
     def fixed_coordinates(self) -> xr.Dataset:

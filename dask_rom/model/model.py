@@ -72,16 +72,23 @@ class Model:
         """For each field, the kind of predictor that it has."""
         return {name: field.predictor.kind for name, field in self._fitted.fields.items()}
 
-    def predict(self, points: Points, *, times: Any = None, chunks: Any = None) -> xr.Dataset:
+    def predict(
+        self, points: Points, *, times: Any = None, mesh: Any = None, chunks: Any = None
+    ) -> xr.Dataset:
         """Predict the fields, lazily: only what is indexed and loaded is computed.
 
         Parameters
         ----------
         points : dict, or list of dict
-            A value for each parameter. Lists of values, or a list of dicts, are a batch.
+            A value for each parameter. Lists of values, or a list of dicts, are a batch. If the
+            shape is an input, also ``node_position``, unless `mesh` gives that.
         times : list of numbers or dates, optional
             In place of the saved times; anywhere between the first and the last of those. A model
             with learned dynamics also takes later ones.
+        mesh : str, path, xarray.Dataset or array, optional
+            For a model of morphed runs, a mesh to predict on: a file, a Dataset with ``x``, ``y``,
+            ``z`` and any cells, or points ``(node, axis)``. Without it, the fields are on the
+            reference mesh, whose nodes in the predicted shape are ``node_position``.
         chunks : dict or "auto", optional
             Return dask arrays in these chunks, to write or reduce a prediction larger than memory.
 
@@ -97,8 +104,8 @@ class Model:
         -----
         DaskRomWarning
             Outside the training range or far from all runs, between a parameter's only two values,
-            where a trivial predictor would do as well, and where a forecast or an aligned
-            prediction is not to be trusted.
+            where a trivial predictor would do as well, and for a shape unlike any in training, and
+            where a forecast or an aligned prediction is not to be trusted.
 
         Examples
         --------
@@ -110,17 +117,19 @@ class Model:
         >>> model.predict({"a": [1.1, 1.2]}, times=[0.25]).u.shape
         (2, 1)
         """
-        fields = predict(Request.with_warnings(self._fitted, points, times))
+        fields = predict(Request.with_warnings(self._fitted, points, times, mesh))
         return fields if chunks is None else fields.chunk(chunks)
 
-    def uncertainty(self, points: Points, *, times: Any = None, chunks: Any = None) -> xr.Dataset:
+    def uncertainty(
+        self, points: Points, *, times: Any = None, mesh: Any = None, chunks: Any = None
+    ) -> xr.Dataset:
         """Give a standard deviation for each value that `predict` gives, as lazily.
 
         Its size is the estimated error, and its pattern that of the errors on runs left out nearby.
 
         Parameters
         ----------
-        points, times, chunks
+        points, times, mesh, chunks
             As for `predict`.
 
         Returns
@@ -136,7 +145,7 @@ class Model:
         >>> bool(model.uncertainty({"a": 1.4}).u.max() < 1e-3)
         True
         """
-        fields = uncertainty(Request.with_warnings(self._fitted, points, times))
+        fields = uncertainty(Request.with_warnings(self._fitted, points, times, mesh))
         return fields if chunks is None else fields.chunk(chunks)
 
     def gradient(self, points: Points, *, times: Any = None, chunks: Any = None) -> xr.Dataset:
@@ -161,6 +170,7 @@ class Model:
         >>> round(model.gradient({"a": 1.4}).u.sel(parameter="a", time=1).item(), 2)
         -0.25
         """
+        self._fitted.design.space.check_numbers("A gradient")
         fields = gradient(Request.with_warnings(self._fitted, points, times))
         return fields if chunks is None else fields.chunk(chunks)
 
@@ -181,6 +191,7 @@ class Model:
             ``mean_run_error``; under a logarithm, ``pointwise_error``. With snapshots also
             ``estimated_error``; without, the parts ``interpolation_error`` and
             ``compression_error``. Per field, ``compression_factor`` and ``memory_saved``.
+            Morphed runs are compared on their own nodes, and add ``morph_error`` and ``morph_gap``.
 
         Warns
         -----

@@ -12,6 +12,7 @@ from typing import Any
 from uuid import uuid4
 
 import numpy as np
+import xarray as xr
 
 from dask_rom.cluster.memory import LARGEST_BLOCK_BYTES, block_shape
 from dask_rom.compression.compressed_field import CompressedField, loaded_if_small
@@ -23,8 +24,9 @@ from dask_rom.errors import DamageError, FormatError, StoreError
 from dask_rom.logs import stage
 from dask_rom.model import model_format
 from dask_rom.model.fitted import FittedModel
-from dask_rom.model.model_format import PREDICTOR
+from dask_rom.model.model_format import PREDICTOR, SHAPE
 from dask_rom.parameters.design import Design
+from dask_rom.parameters.shapes import ShapeInput
 from dask_rom.parameters.space import ParameterSpace
 from dask_rom.predictors.field_model import FieldModel, training_runs
 from dask_rom.predictors.registry import PREDICTORS
@@ -65,6 +67,9 @@ def write_model(model: FittedModel, location: Location, *, overwrite: bool) -> N
         "fields": fields,
         **({"fallback": model.fallback} if model.fallback else {}),
     }
+    if shape := model.design.space.shape:
+        description["shape"], own = shape.to_arrays()
+        arrays |= with_prefix(SHAPE, own)
     specs = {name: _spec(name, values) for name, values in arrays.items()}
     with claim(location, "model"):
         check_replaceable(location, "model", overwrite=overwrite)
@@ -76,9 +81,14 @@ def write_model(model: FittedModel, location: Location, *, overwrite: bool) -> N
             (location / name).remove(recursive=True)
 
 
-@stage(logger, "Loading the model")
-def read_model(location: Location) -> FittedModel:
-    """Load a model, checking every chunk that is read."""
+def read_coordinates(location: Location) -> xr.Dataset:
+    """Return a model's coordinates alone."""
+    group, document, version = _current_group(location)
+    return read_group(group, document, is_sealed=version > 1)[0]
+
+
+def _current_group(location: Location) -> tuple[Location, dict[str, Any], int]:
+    """Return the subgroup that holds the model, with its metadata and its format's version."""
     root = read_root(location, "model")["attributes"]
     if (group := root.get("dask_rom_group")) is None:
         raise StoreError(f"{location} is incomplete: saving it was interrupted. Fit it again.")
@@ -87,19 +97,29 @@ def read_model(location: Location) -> FittedModel:
     document = read_json(location / group / "zarr.json")
     if document is None:
         raise StoreError(f"{location / group / 'zarr.json'} is missing.")
-    version = root["dask_rom_format_version"]
-    coordinates, stored = read_group(location / group, document, is_sealed=version > 1)
+    return location / group, document, root["dask_rom_format_version"]
+
+
+@stage(logger, "Loading the model")
+def read_model(location: Location) -> FittedModel:
+    """Load a model, checking every chunk that is read."""
+    group, document, version = _current_group(location)
+    coordinates, stored = read_group(group, document, is_sealed=version > 1)
     try:
         description = document["attributes"]["dask_rom_model"]
         model_format.check_model(description)
-        design = Design.of(ParameterSpace.of(coordinates, description["parameters"]), 1)
+        shape = None
+        if "shape" in description:
+            own, stored = without_prefix(SHAPE, stored)
+            shape = ShapeInput.from_arrays(description["shape"], read_arrays(own))
+        design = Design.of(ParameterSpace.of(coordinates, description["parameters"], shape), 1)
         fields = _read_fields(
             description["fields"], stored, Layout(coordinates, design, {}), version
         )
     except (FormatError, KeyError, TypeError, ValueError) as error:
         reason = error if isinstance(error, FormatError) else repr(error)
         raise StoreError(
-            f"{location / group / 'zarr.json'} is damaged, or from a later dask_rom: {reason}."
+            f"{group / 'zarr.json'} is damaged, or from a later dask_rom: {reason}."
         ) from None
     layout = Layout(coordinates, design, {name: one.field for name, one in fields.items()})
     return FittedModel(

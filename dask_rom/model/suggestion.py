@@ -81,6 +81,11 @@ def suggest_points(
             f"At most {_MOST_POINTS:,} points are suggested at once, not {count:,}. For more, a "
             "space-filling design does as well: scipy.stats.qmc, or a count in a study's [sweep]."
         )
+    if model.design.space.shape:
+        raise InputError(
+            "The model's input is the shape, and it cannot design one. Add runs whose shapes are "
+            "like those that validate() finds worst."
+        )
     space, survey = model.design.space, _Survey.of(model, count)
     avoided = space.encode(avoid)[0] if avoid else survey.points[:0]
     place = survey.along_line if len(survey.scaling.names) == 1 else survey.in_box

@@ -5,14 +5,17 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import xarray as xr
 
 from dask_rom.compression.energies import miss_energies
 from dask_rom.errors import format_bytes
+from dask_rom.formats.cells import POSITION
 from dask_rom.model.fitted import FittedModel
 from dask_rom.predictors.field_model import FieldModel
 from dask_rom.predictors.own_units import negative_share
 from dask_rom.predictors.protocol import Cost
 from dask_rom.snapshots.coefficients import Solutions
+from dask_rom.store.runs.originals import ERROR_PREFIX, GAP
 from dask_rom.tensor.indexing import spread
 
 #: A tolerance this many times looser makes a model that is clearly smaller.
@@ -39,6 +42,17 @@ def trivial_warning(model: FittedModel) -> str | None:
     names = [name for name, field in model.fields.items() if field.is_trivial]
     if not names:
         return None
+    if POSITION in model.fields and not model.layout.is_morphed:
+        from dask_rom.morphing.comparing import doubt_of_cloud  # slow to import
+
+        def positions(run: int) -> np.ndarray:
+            return model.shapes.nodes_at(model.fields[POSITION].runs.coefficients[[run]])[0]
+
+        is_a_mesh = len(set(model.layout.fields[POSITION].dims) - {"time", "component"}) == 1
+        if is_a_mesh and (
+            doubt := doubt_of_cloud(model.layout.coordinates, model.run_count, positions)
+        ):
+            return doubt
     first = model.fields[names[0]]
     left_out, counted = first.predictor.left_out, np.isfinite(first.predictor.left_out.errors)
     ours, theirs = (
@@ -47,7 +61,8 @@ def trivial_warning(model: FittedModel) -> str | None:
     return (
         f"By leave-one-out, the model of {' and '.join(names)} is {TRIVIAL}: its mean error"
         f"{f' for {names[0]}' * (len(names) > 1)} is {ours:.2g}, and theirs {theirs:.2g}. The runs "
-        "are too far apart for how fast the fields change; add some where suggest() or refine says."
+        "are too far apart for how fast the fields change; add some"
+        + ("." if model.design.space.shape else " where suggest() or refine says.")
         + dynamics_hint(model)
     )
 
@@ -64,7 +79,7 @@ def sign_warning(model: FittedModel) -> str | None:
         is_plain = (
             field.compressed.encoding.keeps_distances and field.predictor.cost < Cost.INTEGRATION
         )
-        if model.run_count > 1 and is_plain:
+        if model.run_count > 1 and is_plain and not field.is_morphed_shape:
             between = field.predictor.coefficients(field.between_runs(_SIGN_POINTS))
             shares[name] = negative_share(field.compressed, between)
     if not (names := [name for name, share in shares.items() if share]):
@@ -155,6 +170,19 @@ def sizes(model: FittedModel) -> tuple[int, int]:
     return sum(one.compressed.nbytes for one in fields), raw
 
 
+def morph_costs(runs: xr.Dataset) -> str:
+    """Say what morphing has cost the runs."""
+    costs = {
+        f"{name.removeprefix(ERROR_PREFIX)} there and back": runs[name].values
+        for name in map(str, runs.coords)
+        if name.startswith(ERROR_PREFIX)
+    } | {"gap at the boundary": runs[GAP].values}
+    return "; ".join(
+        f"{what}: median {np.median(values):.1e}, worst {values.max():.1e}"
+        for what, values in costs.items()
+    )
+
+
 def facts(model: FittedModel) -> list[tuple[str, str]]:
     """Return a model's description as labelled lines."""
     design = model.layout.design
@@ -165,6 +193,11 @@ def facts(model: FittedModel) -> list[tuple[str, str]]:
         ("runs", "; ".join([str(design.count), *ranges])),
         ("size", f"{format_bytes(size)}, from {format_bytes(raw)} of snapshots as float64"),
     ]
+    if shape := design.space.shape:
+        implied = f", in place of {', '.join(shape.implied)}" * bool(shape.implied)
+        lines.append(("input", f"the shape, by {len(shape.modes)} modes of {shape.name}{implied}"))
+    if model.layout.is_morphed:
+        lines.append(("morphing", morph_costs(model.layout.coordinates)))
     for name, field in model.fields.items():
         errors = field.left_out_errors
         ranks = [f"run {len(field.compressed.core)}/{len(errors)}"]

@@ -7,6 +7,8 @@ from dask_rom.parameters.distances import batches
 
 #: A value that is this share of the range outside it may just have been printed with few digits.
 _RANGE_SLACK = 1e-6
+#: A shape has many modes, and an ordinary one is often a little outside the range of some.
+_MODE_SLACK = 0.2
 #: A gap in the design is a hole if random runs would leave it less often than this.
 _RARE = 0.01
 #: A run's spacing is the distance to its second neighbour, since the first may be its twin.
@@ -19,6 +21,7 @@ def outside(rows: np.ndarray, design: Design) -> np.ndarray:
     """Return which values lie outside their parameter's training range."""
     low, high = design.ends
     slack = _RANGE_SLACK * np.where(high > low, high - low, np.abs(high))
+    slack = np.where(design.space.is_mode, _MODE_SLACK * (high - low), slack)
     return (rows < low - slack) | (rows > high + slack)
 
 
@@ -56,6 +59,11 @@ def extrapolation(rows: np.ndarray, design: Design) -> str | None:
     low, high = design.ends
     if (is_outside := outside(rows, design)).any():
         row, i = np.argwhere(is_outside)[0]
+        if design.space.is_mode[i]:
+            return (
+                "The shape is unlike any in training: it goes well beyond them all in "
+                f"{design.space.columns[i]}. The prediction for it is an extrapolation."
+            )
         return (
             f"{design.space.columns[i]}={rows[row, i]:.10g} is outside the training range "
             f"{low[i]:.10g} to {high[i]:.10g}; the prediction there is an extrapolation."

@@ -11,7 +11,9 @@ import xarray as xr
 from dask_rom.cluster.workers import check_workers
 from dask_rom.errors import InputError, format_point
 from dask_rom.parameters.points import Point
+from dask_rom.parameters.shapes import ShapeInput
 from dask_rom.parameters.space import ParameterSpace
+from dask_rom.store.runs.originals import is_cost
 
 #: Predictions carry each field's estimated error in a coordinate with this prefix.
 ESTIMATE_PREFIX = "estimated_error_"
@@ -34,13 +36,24 @@ class Design:
     def of(cls, space: ParameterSpace, count: int) -> "Design":
         """Return the training runs of a space, of which there are `count`."""
         values = {one.name: one.values for one in space.parameters}
-        return cls(space, space.encode(values)[0] if values else np.empty((count, 0)))
+        modes = [space.shape.values] if space.shape else []
+        return cls(
+            space, space.joined(values, *modes)[0] if space.columns else np.empty((count, 0))
+        )
 
     def of_others(self, snapshots: xr.Dataset) -> "Design":
         """Return other runs as points of the same space."""
         theirs = read_design(snapshots, self.names)
         values = {one.name: one.values for one in theirs.space.parameters}
-        return Design(self.space, self.space.encode(values)[0]) if values else theirs
+        modes = []
+        if shape := self.space.shape:
+            if shape.name not in snapshots.variables:
+                raise InputError(f"The snapshots lack {shape.name}, which is the model's input.")
+            rows = shape.sample.of_runs(snapshots[shape.name])
+            modes.append(np.array([shape.coefficients(row) for row in rows]))
+        return (
+            Design(self.space, self.space.joined(values, *modes)[0]) if values or modes else theirs
+        )
 
     @property
     def count(self) -> int:
@@ -73,7 +86,7 @@ class Design:
     def order(self) -> np.ndarray:
         """Return the runs sorted by their parameters: an order that the source's cannot affect."""
         by_name = np.argsort(self.space.columns)[::-1]
-        return np.lexsort(self.points.T[by_name]) if self.names else np.arange(self.count)
+        return np.lexsort(self.points.T[by_name]) if self.columns else np.arange(self.count)
 
     @cached_property
     def varies(self) -> np.ndarray:
@@ -145,19 +158,23 @@ class Design:
         asked = dict(zip(self.space.columns, rows.T, strict=True))
         return {name: _inside(asked[name], self.columns[name]) for name in self.two_valued}
 
-    def check_distinct(self) -> None:
-        """Raise if two runs have the same parameters."""
-        if not self.names and self.count > 1:
-            raise InputError("The runs have no parameters: add numeric coordinates along 'run'.")
+    def check_distinct(self, hint: str = "") -> None:
+        """Raise if two runs have the same parameters. The `hint` ends the message."""
+        if not self.columns and self.count > 1:
+            raise InputError(
+                f"The runs have no parameters: add numeric coordinates along 'run'.{hint}"
+            )
         order = self.order()
         if (is_repeated := (np.diff(self.points[order], axis=0) == 0).all(axis=1)).any():
             i = is_repeated.argmax()
             raise InputError(
-                f"Run {order[i]} and {self.label(order[i + 1])} have equal parameters."
+                f"Run {order[i]} and {self.label(order[i + 1])} have equal parameters.{hint}"
             )
 
 
-def read_design(snapshots: xr.Dataset, parameters: Sequence[str] | None) -> Design:
+def read_design(
+    snapshots: xr.Dataset, parameters: Sequence[str] | None, shape: ShapeInput | None = None
+) -> Design:
     """Return the named parameters or, by default, the numeric coordinates along ``run``."""
     if any(variable.chunks for variable in snapshots.variables.values()):
         check_workers()  # or reading lazy parameters would wait for one without a limit
@@ -166,11 +183,11 @@ def read_design(snapshots: xr.Dataset, parameters: Sequence[str] | None) -> Desi
             str(name)
             for name, item in snapshots.coords.items()
             if item.dims == ("run",) and item.dtype.kind in "fiu"
-            if name != "run" and not str(name).startswith(ESTIMATE_PREFIX)
+            if name != "run" and not str(name).startswith(ESTIMATE_PREFIX) and not is_cost(name)
         ]
     if snapshots.sizes["run"] == 0:
         raise InputError("The snapshots hold no run.")
-    space = ParameterSpace.of(snapshots, parameters)
+    space = ParameterSpace.of(snapshots, parameters, shape)
     numbers = space.numbers
     if not (is_finite := np.isfinite(list(numbers.values())).all(axis=0)).all():
         run = int(is_finite.argmin())

@@ -42,7 +42,7 @@ class ParameterScaling:
         warped[:, self._is_log] = np.exp(warped[:, self._is_log])
         rows, space = np.tile(self._design.points[0], (len(centred), 1)), self._design.space
         rows[:, self.varies] = warped
-        return space.encode(space.decode(rows))[0]
+        return space.nearest(rows)
 
     def rates(self, points: np.ndarray) -> np.ndarray:
         """Return how fast each coordinate changes with its parameter, at these points."""

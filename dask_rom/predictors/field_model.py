@@ -8,6 +8,7 @@ import numpy as np
 
 from dask_rom.compression.compressed_field import CompressedField
 from dask_rom.compression.energies import miss_energies
+from dask_rom.formats.cells import POSITION
 from dask_rom.parameters.design import Design
 from dask_rom.parameters.distances import distances
 from dask_rom.predictors.aligned.path_check import PathCheck
@@ -16,6 +17,7 @@ from dask_rom.predictors.protocol import Cost, Estimate, Predictor, TrainingRuns
 from dask_rom.predictors.trivial import TRIVIAL_SHARE
 from dask_rom.snapshots.coefficients import Coefficients, Solutions
 from dask_rom.snapshots.layout import FieldLayout, Layout
+from dask_rom.store.runs.originals import ERROR_PREFIX
 from dask_rom.tensor.indexing import sample_key, spread
 
 #: Errors below this many times the tolerance are compression noise, and no predictor removes them.
@@ -50,7 +52,11 @@ _SUMMED_TIMES = 48
 def training_runs(compressed: CompressedField, layout: Layout) -> TrainingRuns:
     """Return what a predictor learns from."""
     times = layout.times_of(compressed.field.name)
-    return TrainingRuns(layout.design, compressed.coefficients, compressed.errors, times)
+    trips = layout.coordinates.variables.get(ERROR_PREFIX + compressed.field.name, 0.0)
+    morph_errors = np.zeros(layout.design.count) + np.asarray(trips) if layout.is_morphed else None
+    return TrainingRuns(
+        layout.design, compressed.coefficients, compressed.errors, times, morph_errors
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +101,17 @@ class FieldModel:
     def design(self) -> Design:
         """The parameters of the training runs."""
         return self.runs.design
+
+    @property
+    def morph_errors(self) -> np.ndarray:
+        """Each run's relative error on the way to the reference mesh and back, or 0."""
+        known = self.runs.morph_errors
+        return np.zeros(self.design.count) if known is None else known
+
+    @property
+    def is_morphed_shape(self) -> bool:
+        """Whether it is the bent mesh's nodes, which in runs of one shape differ by noise alone."""
+        return self.field.name == POSITION and self.runs.morph_errors is not None
 
     @property
     def has_states(self) -> bool:
@@ -147,6 +164,9 @@ class FieldModel:
         self, points: np.ndarray, coefficients: Coefficients
     ) -> tuple[Estimate, np.ndarray]:
         estimate = self.predictor.estimate(points, coefficients)
+        if self.runs.morph_errors is not None:  # it is much the same for any shape
+            usual = np.sqrt(np.mean(self.morph_errors**2)) / self.error_gain
+            estimate = replace(estimate, own_error=np.hypot(estimate.own_error, usual))
         if isinstance(coefficients, np.ndarray | Solutions):
             return estimate, np.zeros(len(points))
         doubts, reaches = self._path_check(coefficients)
@@ -229,7 +249,11 @@ class FieldModel:
 
     @property
     def left_out_errors(self) -> np.ndarray:
-        """Each run's relative error when predicted from the others, compression included."""
+        """Each run's relative error when predicted from the others, with all that it has lost."""
+        return np.hypot(self._left_out_errors, self.morph_errors)
+
+    @property
+    def _left_out_errors(self) -> np.ndarray:
         if self.predictor.left_out.curves is not None:
             return self.error_gain * self.predictor.left_out.errors
         if self.compressed.encoding.keeps_distances or self.design.count == 1:
@@ -259,4 +283,5 @@ class FieldModel:
     def _harmless_error(self) -> float:
         # Leaving a run out doubles the gap that the model must bridge, so a good model of few
         # runs can lose to the nearest run there. It must also miss much of what varies.
-        return max(self.negligible_error, _SPREAD_SHARE * self.compressed.spread)
+        harmless = max(self.negligible_error, _SPREAD_SHARE * self.compressed.spread)
+        return np.inf if self.is_morphed_shape else harmless

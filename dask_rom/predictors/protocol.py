@@ -34,6 +34,8 @@ class TrainingRuns:
     errors: np.ndarray
     #: The saved times as numbers; None for a steady field.
     times: np.ndarray | None = None
+    #: If they were morphed, each run's relative error on the way to the reference mesh and back.
+    morph_errors: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from dask_rom.model.model import Model, fitted_of
 from dask_rom.parameters.design import Design
 from dask_rom.report.frames import Scene
 from dask_rom.report.panels import as_plain_text, panels_for
-from dask_rom.report.views import PlotAxis, label
+from dask_rom.report.views import PlotAxis, column_label, label
 from dask_rom.snapshots.layout import with_run_dim
 from dask_rom.tensor.indexing import spread
 
@@ -59,7 +59,7 @@ def plot_comparison(
     name = next(iter(fitted.fields)) if field is None else field
     if name not in fitted.fields:
         raise unknown("field", name, fitted.fields)
-    scene, design = Scene.of(fitted.fields[name], fitted.layout, 256), fitted.design
+    scene, design = Scene.of(fitted, name, 256), fitted.design
     if snapshots is not None:
         snapshots = with_run_dim(snapshots, fitted.design.names)
         snapshots = on_same_grid([scene.field_model.field], fitted.layout, snapshots)
@@ -84,7 +84,8 @@ def plot_comparison(
         "prediction" if snapshots is not None or runs == 1 else "prediction from the other runs"
     )
     if len(scene.view.axes) == 2:
-        figure = _pictures(scene.view.axes, truth[0], predicted[0], quantity, prediction)
+        places = scene.places(snapshots, design, run % runs)
+        figure = _pictures(scene.view.axes, places, truth[0], predicted[0], quantity, prediction)
     else:
         axis = scene.time if scene.is_series else scene.view.axes[0]
         figure = _lines(axis, truth.ravel(), predicted.ravel(), quantity, prediction)
@@ -201,7 +202,7 @@ def error_over_time(model: FittedModel, assessment: Assessment) -> Figure | None
         return None
     figure, panels = panels_for(names)
     for name, axes in panels:
-        time = Scene.of(model.fields[name], model.layout, 16).time
+        time = Scene.of(model, name, 16).time
         curves = assessment.curves[name]
         ranked = np.argsort(assessment.errors["error"].sel(field=name).values)
         steps = spread(len(time.positions), 1000)
@@ -220,7 +221,7 @@ def error_over_time(model: FittedModel, assessment: Assessment) -> Figure | None
 def error_over_parameters(model: FittedModel, assessment: Assessment | None) -> Figure:
     """Draw the errors of the worst field, in a panel per parameter."""
     design, field_models = model.design, model.fields.values()
-    design.space.check_numbers("This figure")
+    design.space.check_numbers("This figure", takes_modes=True)
     varying = design.varying
     left_out = np.max([one.left_out_errors for one in field_models], axis=0).clip(_FLOOR)
     figure, panels = panels_for(varying)
@@ -247,7 +248,7 @@ def error_over_parameters(model: FittedModel, assessment: Assessment | None) -> 
             markersize=12,
         )
         axes.set(
-            xlabel=label(name, model.layout.coordinates[name].attrs),
+            xlabel=column_label(name, model.layout.coordinates),
             ylabel="relative error, worst field",
         )
         axes.set_xscale("log" if is_log else "linear")
@@ -270,6 +271,7 @@ def _line_through(design: Design, parameter: int, is_log: bool) -> np.ndarray:
 
 def _pictures(
     axes: tuple[PlotAxis, ...],
+    places: np.ndarray | None,
     truth: np.ndarray,
     predicted: np.ndarray,
     quantity: str,
@@ -292,9 +294,14 @@ def _pictures(
     for panel, (title, values, colours) in zip(panels, contents, strict=True):
         aspect = "equal" if 0.4 <= ratio <= 1.2 else "auto"
         images.append(
-            panel.imshow(values.T, origin="lower", extent=extent, aspect=aspect, **colours)
+            panel.imshow(values.T, origin="lower", extent=extent, **colours)
+            if places is None
+            else panel.pcolormesh(*places, values[:-1, :-1], **colours)
         )
-        panel.set(title=title, xlabel=x.label, facecolor="0.85")
+        if places is not None:  # pixels outside the mesh may lie anywhere
+            xlim, ylim = ((one.min(), one.max()) for one in places[:, np.isfinite(truth)])
+            panel.set(xlim=xlim, ylim=ylim)
+        panel.set(aspect=aspect, title=title, xlabel=x.label, facecolor="0.85")
     panels[0].set_ylabel(y.label)
     figure.colorbar(images[0], ax=panels[:2], label=quantity)
     figure.colorbar(images[2], ax=panels[2])

@@ -1,17 +1,20 @@
 """Simulated and predicted snapshots, as a view shows them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
+from dask_rom.formats.cells import POSITION
+from dask_rom.model.fitted import FittedModel
 from dask_rom.model.outputs.prediction import Batch
 from dask_rom.model.outputs.uncertainty import Deviations
 from dask_rom.parameters.design import Design
 from dask_rom.predictors.field_model import FieldModel
+from dask_rom.report.shapes import Warp
 from dask_rom.report.views import PlotAxis, View, axis_of, view_of
 from dask_rom.snapshots.coefficients import Coefficients
-from dask_rom.snapshots.layout import Layout
 from dask_rom.tensor.indexing import spread
 
 #: The viewer's POD modes are found from this many predictions for each mode.
@@ -29,17 +32,32 @@ class Scene:
     field_model: FieldModel
     view: View
     time: PlotAxis
+    model: FittedModel
 
     @classmethod
-    def of(cls, field_model: FieldModel, layout: Layout, pixels: int) -> "Scene":
-        """Choose the field's view."""
-        field = field_model.field
+    def of(cls, model: FittedModel, name: str, pixels: int) -> "Scene":
+        """Choose a field's view."""
+        field, layout = model.layout.fields[name], model.layout
         time = (
             axis_of(layout.coordinates, "time", field.shape[0])
             if not field.is_steady
             else PlotAxis("", np.zeros(1))
         )
-        return cls(field_model, view_of(field, layout.coordinates, pixels), time)
+        return cls(model.fields[name], view_of(field, layout.coordinates, pixels), time, model)
+
+    @cached_property
+    def warp(self) -> Warp | None:
+        """For a picture of morphed runs, what bends it into their shapes."""
+        return Warp.of(self.model, self.view)
+
+    def places(self, snapshots: xr.Dataset | None, design: Design, run: int) -> np.ndarray | None:
+        """Return where the pixels lie in a run's shape, as ``(2, *picture)``; or None."""
+        if (warp := self.warp) is None:
+            return None
+        if snapshots is None or POSITION not in snapshots:
+            return warp.of_coefficients(warp.coefficients(design.points[[run]]))[0]
+        own = snapshots[POSITION].variable.isel(run=[run], time=0, missing_dims="ignore")
+        return warp.of_nodes(own.isel(node=warp.nodes).transpose("run", "node", ...).values)[0]
 
     @property
     def is_series(self) -> bool:

@@ -22,6 +22,7 @@ from dask_rom.predictors.protocol import Cost
 from dask_rom.report import figures
 from dask_rom.report.analysis_figures import plot_sensitivity
 from dask_rom.report.panels import png
+from dask_rom.report.shapes import bent_meshes
 from dask_rom.report.verdict import verdict
 from dask_rom.report.viewer_data import not_shown, viewer_data
 from dask_rom.store.location import Location, StorageOptions, Url
@@ -78,6 +79,7 @@ def write_page(
 ) -> None:
     """Write the report of a validation that is already made."""
     plots = {
+        "The reference mesh in the runs' shapes": bent_meshes(model) if model.has_shapes else None,
         "Error over the parameters": figures.error_over_parameters(model, assessment)
         if model.run_count > 1
         else None,
@@ -118,7 +120,7 @@ def write_picture(model: FittedModel, assessment: Assessment | None, location: L
 
 
 def _sensitivity(model: FittedModel) -> Figure | None:
-    if model.design.varies.sum() < 2:
+    if model.design.varies.sum() < 2 or model.design.space.shape:
         return None
     with warnings.catch_warnings(action="ignore", category=DaskRomWarning):  # the verdict has them
         return plot_sensitivity(sensitivity(Model(model), samples=_SAMPLES[model.cost]))

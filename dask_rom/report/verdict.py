@@ -22,8 +22,10 @@ def verdict(
     """Return the verdict as headed sentences."""
     size, raw = summary.sizes(model)
     smaller = f"{raw / size:,.0f} times smaller" if raw >= 2 * size else "little or no saving"
+    costs = summary.morph_costs(model.layout.coordinates) if model.layout.is_morphed else None
     return [
         ("Accuracy", _accuracy(model, assessment)),
+        *([("What morphing costs", f"That includes the error of {costs}.")] if costs else []),
         ("Where not to trust it", _weak_spots(model)),
         ("Size", f"{format_bytes(size)}, from {format_bytes(raw)} of snapshots: {smaller}."),
         ("Speed", _speed(model, solver_seconds)),
@@ -74,6 +76,8 @@ def _weak_spots(model: FittedModel) -> str:
     if design.count == 1:
         return "Anywhere but at its one run."
     ranges = "; ".join(f"{name} from {span}" for name, span in design.space.spans(4).items())
+    if design.space.shape:
+        return f"For a shape unlike those of the runs{f', or outside {ranges}' * bool(ranges)}."
     row, _ = design.space.encode(suggest_points(model, 1))
     error = max(one.evaluate(row).errors[0] for one in model.fields.values())
     rounded = design.space.label(row[0], 4)

@@ -13,7 +13,7 @@ from dask_rom.model.judging.assessment import Assessment
 from dask_rom.parameters.design import Design
 from dask_rom.predictors.protocol import Cost
 from dask_rom.report.frames import Scene
-from dask_rom.report.views import PlotAxis, label
+from dask_rom.report.views import PlotAxis, column_label, label
 from dask_rom.tensor.indexing import spread
 
 #: The bytes of all the fields' frames. Base64 adds a third, and the figures under 2 MB more.
@@ -33,7 +33,7 @@ _MOST_SLIDERS = 6
 
 def viewer_data(model: FittedModel, assessment: Assessment | None) -> list[dict[str, Any]]:
     """Return, for each field, frames to compare and a tiny model to explore."""
-    names = list(assessment.curves if assessment else model.fields)[:_MOST_FIELDS]
+    names = _fields(model, assessment)[:_MOST_FIELDS]
     sliders, points = _slider_grid(model)
     return [
         _field_data(model, assessment, name, _BUDGET_BYTES / len(names), points)
@@ -44,8 +44,13 @@ def viewer_data(model: FittedModel, assessment: Assessment | None) -> list[dict[
 
 def not_shown(model: FittedModel, assessment: Assessment | None) -> list[str]:
     """Return the fields and the varying parameters that the pictures have no room for."""
-    fields = list(assessment.curves if assessment else model.fields)
-    return [*fields[_MOST_FIELDS:], *model.design.varying[_MOST_SLIDERS:]]
+    return [*_fields(model, assessment)[_MOST_FIELDS:], *model.design.varying[_MOST_SLIDERS:]]
+
+
+def _fields(model: FittedModel, assessment: Assessment | None) -> list[str]:
+    """Return the fields to draw. A morphed shape shows in the pictures of all the others."""
+    names = list(assessment.curves if assessment else model.fields)
+    return [name for name in names if not model.fields[name].is_morphed_shape] or names
 
 
 def _field_data(
@@ -59,7 +64,8 @@ def _field_data(
     modes = min(len(points), _MOST_MODES)
     times = field_model.field.tensor_shape[0]
     frames = min(times, _MOST_STEPS) * (3 * len(runs) + modes)
-    scene = Scene.of(field_model, model.layout, min(160, int(math.sqrt(budget / 2 / frames))))
+    frames += 2 * (2 * len(runs) + modes) * model.has_shapes
+    scene = Scene.of(model, name, min(160, int(math.sqrt(budget / 2 / frames))))
     steps = spread(times, 400 if scene.is_series else _MOST_STEPS)
     axes = (
         [PlotAxis(scene.time.label, scene.time.positions[steps])]
@@ -70,6 +76,9 @@ def _field_data(
     def frames_of(values: np.ndarray) -> list[dict[str, Any]]:
         return [_packed(frame) for frame in ([values] if scene.is_series else values)]
 
+    def shape_of(places: np.ndarray | None) -> list[dict[str, Any]] | None:
+        return None if places is None else list(map(_packed, places))
+
     compared = []
     for run in runs:
         truth, predicted = scene.pair(snapshots, design, run, steps)
@@ -78,6 +87,7 @@ def _field_data(
                 "label": _label(design, run),
                 "truth": frames_of(truth),
                 "difference": frames_of(predicted - truth),
+                "shape": shape_of(scene.places(snapshots, design, run)),
             }
         )
     doubted = []
@@ -86,13 +96,26 @@ def _field_data(
         places = field_model.between_runs(_MOST_RUNS) if snapshots is None else design.points[runs]
         between = Design(design.space, np.unique(places, axis=0) if snapshots is None else places)
         doubted = [
-            {"label": _label(between, run), "frames": frames_of(scene.deviations(point, steps))}
+            {
+                "label": _label(between, run),
+                "frames": frames_of(scene.deviations(point, steps)),
+                "shape": shape_of(scene.places(None, between, run)),
+            }
             for run, point in enumerate(between.points)
         ]
     found = field_model.evaluate(points)
     shapes, weights = scene.modes(found.coefficients, steps, modes)
+    bends = None
+    if scene.warp:
+        coefficients = scene.warp.coefficients(points)
+        leading = np.linalg.svd(coefficients, full_matrices=False).Vh[:modes]
+        bends = {
+            "modes": list(map(shape_of, scene.warp.of_coefficients(leading))),
+            "coefficients": _as_text(coefficients @ leading.T),
+        }
     return {
         "name": name,
+        "shapes": bends,
         "quantity": label(name, field_model.field.attrs),
         "caption": scene.view.caption,
         "axes": [{"label": axis.label, "positions": axis.positions.tolist()} for axis in axes],
@@ -101,19 +124,24 @@ def _field_data(
         "runs": compared,
         "deviations": doubted,
         "modes": list(map(frames_of, shapes)),
-        "coefficients": base64.b64encode(weights.astype("<f4").tobytes()).decode(),
+        "coefficients": _as_text(weights),
         "errors": [f"{error:.1e}" for error in found.errors],
     }
 
 
+def _as_text(weights: np.ndarray) -> str:
+    return base64.b64encode(weights.astype("<f4").tobytes()).decode()
+
+
 def _label(design: Design, run: int) -> str:
-    return format_point(dict(list(design.point(run).items())[:_MOST_SLIDERS]))
+    numbers = format_point(dict(list(design.point(run).items())[:_MOST_SLIDERS]))
+    return ", ".join(filter(None, [numbers, f"shape {run}" * bool(design.space.shape)]))
 
 
 def _slider_grid(model: FittedModel) -> tuple[list[dict[str, Any]], np.ndarray]:
     """Return a slider per parameter, and the points that their positions combine into."""
     design = model.design
-    design.space.check_numbers("The report")
+    design.space.check_numbers("The report", takes_modes=True)
     varying = np.flatnonzero(design.varies)[:_MOST_SLIDERS]
     most = _MOST_SOLVED_POINTS if model.cost is Cost.INTEGRATION else _MOST_POINTS
     count = int(np.clip(most ** (1 / max(1, len(varying))), 2, _MOST_POSITIONS))
@@ -125,7 +153,7 @@ def _slider_grid(model: FittedModel) -> tuple[list[dict[str, Any]], np.ndarray]:
             column.min(), column.max(), count
         )
         sliders.append(
-            {"label": label(name, model.layout.coordinates[name].attrs), "values": values.tolist()}
+            {"label": column_label(name, model.layout.coordinates), "values": values.tolist()}
         )
     combinations = list(itertools.product(*(slider["values"] for slider in sliders)))
     points = np.tile(np.median(design.points, axis=0), (len(combinations), 1))

@@ -36,6 +36,8 @@ class View:
     #: For each pixel, the cells that it mixes and their weights; None if pixels are cells.
     stencil: tuple[np.ndarray, np.ndarray] | None = None
     is_transposed: bool = False
+    #: In a picture of a mesh: each pixel's place in that, and which two of the axes it spans.
+    pixels: tuple[np.ndarray, np.ndarray] | None = None
 
     def draw(self, values: np.ndarray) -> np.ndarray:
         """Turn values ``(n, *space)``, read at `indices`, into n lines or pictures."""
@@ -50,6 +52,11 @@ class View:
 def label(name: str, attrs: dict) -> str:
     """Return a name with its units."""
     return f"{name} [{attrs['units']}]" if attrs.get("units") else name
+
+
+def column_label(name: str, coordinates: xr.Dataset) -> str:
+    """Return the name of a parameter with its units, or that of a shape's mode."""
+    return label(name, coordinates[name].attrs if name in coordinates.variables else {})
 
 
 def axis_of(coordinates: xr.Dataset, dim: str, length: int) -> PlotAxis:
@@ -159,4 +166,5 @@ def _mesh_view(
         tuple(map(PlotAxis, labels, axes)),
         ", ".join(notes),
         (cells, weights),
+        pixels=(targets, plane),
     )

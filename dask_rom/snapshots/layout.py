@@ -10,11 +10,14 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError, unknown, warn
+from dask_rom.formats.cells import POSITION
 from dask_rom.headings import other_spelling, split_heading
 from dask_rom.parameters.design import ESTIMATE_PREFIX, Design, read_design
+from dask_rom.parameters.shapes import ShapeInput
 from dask_rom.snapshots.times import as_numbers, dim_like_time, time_values
 from dask_rom.store.groups import plain_attributes
 from dask_rom.store.names import check_name
+from dask_rom.store.runs.originals import GAP, is_cost
 from dask_rom.store.units import units_of
 
 Weights = str | xr.DataArray | None
@@ -64,6 +67,11 @@ class Layout:
     design: Design
     fields: dict[str, FieldLayout]
 
+    @property
+    def is_morphed(self) -> bool:
+        """Whether the mesh is a reference, which was bent onto each run's own."""
+        return GAP in self.coordinates.variables
+
     def times_of(self, field: str) -> np.ndarray | None:
         """Return a field's saved times as numbers; None if it is steady, or they are labels."""
         if self.fields[field].is_steady:
@@ -112,11 +120,15 @@ def with_run_dim(snapshots: xr.Dataset, parameters: Sequence[str] | None) -> xr.
 
 
 def read_layout(
-    snapshots: xr.Dataset, parameters: Sequence[str] | None, weights: Weights
+    snapshots: xr.Dataset,
+    parameters: Sequence[str] | None,
+    weights: Weights,
+    shape: ShapeInput | None = None,
 ) -> Layout:
     """Describe snapshots that have a ``run`` dim."""
-    design = read_design(snapshots, parameters)
-    design.check_distinct()
+    design = read_design(snapshots, parameters, shape)
+    hint = f' If their shapes differ, give inputs=["{POSITION}"] (--input {POSITION}).'
+    design.check_distinct(hint * (POSITION in snapshots and not shape))
     if isinstance(weights, str):
         if weights not in snapshots.variables:
             raise unknown("weights variable", weights, snapshots.variables)
@@ -132,7 +144,10 @@ def read_layout(
         raise InputError("The runs have different times. Resample them onto common ones first.")
     for name, item in snapshots.coords.items():
         if "run" in item.dims and item.ndim > 1:
-            raise InputError(f"The coordinate {name!r} differs by run; the runs must share a grid.")
+            raise InputError(
+                f"The coordinate {name!r} differs by run; the runs must share a grid. Ingest them "
+                "with --morph (morph=True) to give them one."
+            )
     if dim := dim_like_time([dim for field in fields.values() for dim in field.dims], snapshots):
         warn(f"{dim!r} is taken as a dim of space. If it is the time, rename it 'time'.")
     fixed = snapshots.drop_dims("run")
@@ -142,6 +157,8 @@ def read_layout(
     coordinates.attrs = plain_attributes(snapshots.attrs)
     for name, column in design.space.decode(design.points).items():
         coordinates.coords[name] = ("run", column, deepcopy(snapshots[name].attrs))
+    for name in filter(is_cost, snapshots.coords) if GAP in snapshots.coords else ():
+        coordinates.coords[name] = ("run", snapshots[name].values.ravel().astype(float))
     for name in (*coordinates.variables, *fields):
         check_name(name)
     return Layout(coordinates, design, fields)

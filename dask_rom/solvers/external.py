@@ -12,7 +12,8 @@ from dask_rom.errors import InputError
 from dask_rom.parameters.points import Point
 from dask_rom.snapshots import masks
 from dask_rom.snapshots.layout import FieldLayout
-from dask_rom.solvers.protocol import Block, Lengths, Note, Progress
+from dask_rom.solvers.protocol import Block, Lengths, Output, Progress
+from dask_rom.store.runs.records import RunWriters
 
 #: The values of each field at one time, as ``(*space)``. Only the first has the steady fields.
 Snapshot = Mapping[str, np.ndarray]
@@ -44,13 +45,19 @@ class Target:
         return max(field.tensor_shape[0] for field in self.fields)
 
 
+def fields_of(writers: RunWriters) -> list[FieldLayout]:
+    """Return the fields of a store's runs."""
+    specs = {name: array.spec for name, array in writers.fields.items()}
+    return [FieldLayout(name, s.dims[1:], s.shape[1:], s.attrs) for name, s in specs.items()]
+
+
 class Launched(Protocol):
     """A run that has got far enough to show its shapes. Both methods raise `SimulationError`."""
 
     def outline(self) -> Outline:
         """Return the run's shapes."""
 
-    def blocks(self, target: Target, lengths: Lengths) -> Iterator[Block | Note]:
+    def blocks(self, target: Target, lengths: Lengths) -> Iterator[Output]:
         """Yield the whole run in order of time."""
 
 
@@ -80,7 +87,7 @@ class ExternalSolver:
         """Return the end alone: neither a generator nor a process can move to another task."""
         return [self.snapshots]
 
-    def blocks(self, point: Point, lengths: Lengths, progress: Progress) -> Iterator[Block | Note]:
+    def blocks(self, point: Point, lengths: Lengths, progress: Progress) -> Iterator[Output]:
         """Yield a run in order of time."""
         with nullcontext(self.launched) if self.launched else self.launcher.launch(point) as run:
             yield from run.blocks(self.target, lengths)

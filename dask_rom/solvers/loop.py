@@ -19,7 +19,7 @@ from dask_rom.errors import SimulationError, warn
 from dask_rom.parameters.points import Point
 from dask_rom.solvers.client_call import ClientCall, tasks_can_call_back
 from dask_rom.solvers.external import ExternalSolver, Launcher, Outline, Target
-from dask_rom.solvers.protocol import Note, Progress, ResumableSink, Sink, Solver
+from dask_rom.solvers.protocol import Attachment, Note, Progress, ResumableSink, Sink, Solver
 from dask_rom.solvers.sinks import StoreSink
 from dask_rom.store.location import Location
 from dask_rom.store.runs.records import RunWriters
@@ -168,6 +168,8 @@ def _solve(
                 notes.append(block.text)
                 continue
             sink.take(block)
+            if isinstance(block, Attachment):
+                continue
             counts[block.field] = count = block.first + len(block.values)
             latest[block.field] = block.values[-1]
             if keeper and solver.can_resume and min(counts.values()) == count < total:

@@ -32,6 +32,18 @@ class Note:
 
 
 @dataclass(frozen=True, eq=False)
+class Attachment:
+    """Arrays that a store keeps with a run, beside its fields."""
+
+    name: str
+    arrays: Mapping[str, np.ndarray]
+
+
+#: What a run yields.
+Output = Block | Note | Attachment
+
+
+@dataclass(frozen=True, eq=False)
 class Progress:
     """How many leading snapshots of a run are taken, and the last of them for each field."""
 
@@ -56,7 +68,7 @@ class Solver(Protocol):
         The last is `snapshots`. A solver that cannot resume has no other.
         """
 
-    def blocks(self, point: Point, lengths: Lengths, progress: Progress) -> Iterator[Block | Note]:
+    def blocks(self, point: Point, lengths: Lengths, progress: Progress) -> Iterator[Output]:
         """Yield the rest of a run in order of time, or raise `SimulationError` if it fails."""
 
 
@@ -67,8 +79,8 @@ class Sink(Protocol):
     def lengths(self) -> Lengths:
         """The blocks that it wants."""
 
-    def take(self, block: Block) -> None:
-        """Take the next block of a field."""
+    def take(self, block: Block | Attachment) -> None:
+        """Take the next block of a field; or an attachment, if it is a store."""
 
     def finish(self) -> None:
         """Record that the run is complete."""

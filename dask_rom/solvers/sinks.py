@@ -11,8 +11,8 @@ from dask_rom.compression.checkpoint import Checkpoint
 from dask_rom.compression.plan import Job
 from dask_rom.compression.tiles import tiled_runs
 from dask_rom.compression.tiles.tiled_runs import TiledJob
-from dask_rom.solvers.protocol import Block, Lengths
-from dask_rom.store.runs.records import Checksums, RunWriters
+from dask_rom.solvers.protocol import Attachment, Block, Lengths
+from dask_rom.store.runs.records import Checksums, Provenance, RunWriters
 from dask_rom.tensor.pieces import merge_grid
 
 
@@ -42,8 +42,11 @@ class StoreSink:
         """Read a snapshot back."""
         return self.writer.read_snapshot(field, step, self._checksums)
 
-    def take(self, block: Block) -> None:
+    def take(self, block: Block | Attachment) -> None:
         """Store a block."""
+        if isinstance(block, Attachment):
+            self.writer.attach(block.name, block.arrays)
+            return
         corner = (0,) * (block.values.ndim - 1)
         if "time" in self.writer.fields[block.field].spec.dims:
             written = self.writer.write(block.field, (block.first, *corner), block.values)
@@ -56,9 +59,9 @@ class StoreSink:
         self.writer.mark_partial(count, self._checksums)
         self._is_begun = True
 
-    def finish(self) -> None:
+    def finish(self, source: Provenance | None = None) -> None:
         """Record that the run is complete."""
-        self.writer.mark_done(self._checksums)
+        self.writer.mark_done(self._checksums, source or Provenance())
         if self._is_begun:
             self.writer.forget("begun")
 
@@ -87,8 +90,9 @@ class CompressingSink:
             for name, plan in plans.items()
         }
 
-    def take(self, block: Block) -> None:
+    def take(self, block: Block | Attachment) -> None:
         """Compress a block."""
+        assert isinstance(block, Block)  # only a command's runs have attachments
         corner = (0,) * (block.values.ndim - 1)
         self._fields[block.field].take(block.values[None], (self._run, block.first, *corner))
 

@@ -1,4 +1,4 @@
-"""A few small arrays in one checksummed file, for caches.
+"""A few small arrays in one checksummed file.
 
 A ``.npz`` file takes four times as long to write and read, and lets a renamed file pass.
 """

@@ -219,10 +219,14 @@ def _seal(document: dict[str, Any]) -> str:
 
 def _may_grow(variable: xr.Variable) -> bool:
     """Return whether adding runs rewrites a variable's chunk, before the metadata that sizes it."""
-    return variable.dims == ("run",) and variable.dtype.kind in "fiu"
+    return (
+        variable.dims == ("run",) and variable.dtype.kind in "fiuOTU" and not _holds_dates(variable)
+    )
 
 
 def _values_digest(variable: xr.Variable) -> str:
+    if variable.dtype.kind not in "fiu":
+        return seal_of(list(map(str, variable.values)))
     return seal_of(variable.values.astype("<f8").tobytes().hex())
 
 

@@ -40,6 +40,7 @@ class SolverTable(StudyTable):
     each_file: Literal["time"] | None = None
     resample: bool = False
     moving_mesh: bool = False
+    morph: bool = False
     block: str | None = None
 
     @field_validator("template", mode="before")

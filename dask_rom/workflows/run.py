@@ -124,17 +124,15 @@ def run_study(
 def simulate_test(
     study: Study, simulator: Simulator, folder: StudyFolder, *, overwrite: bool, skip_failed: bool
 ) -> xr.Dataset | None:
-    """Return the study's test runs, if it has any, at the times of the folder's training runs."""
+    """Return the study's test runs, if it has any, on the times and mesh of the training runs."""
     if not study.test:
         return None
     trained = SnapshotStore.open(folder.snapshots).coordinates
-    times = (
-        {"times": trained["time"].values}
-        if simulator.resamples and "time" in trained.indexes
-        else {}
-    )
+    like: dict[str, Any] = {"reference": folder.snapshots} if simulator.morphs else {}
+    if simulator.resamples and "time" in trained.indexes:
+        like["times"] = trained["time"].values
     destination = Destination(folder.test, overwrite)
-    return simulator.simulate(study.test_points, destination, skip_failed=skip_failed, **times)
+    return simulator.simulate(study.test_points, destination, skip_failed=skip_failed, **like)
 
 
 def check_choices(

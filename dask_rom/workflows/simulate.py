@@ -1,9 +1,11 @@
 """Making a study's runs on the cluster, into a snapshot store."""
 
+import os
 from collections.abc import Sequence
 
 import xarray as xr
 
+from dask_rom.errors import InputError
 from dask_rom.ingestion.destination import Destination
 from dask_rom.parameters.points import Point
 from dask_rom.store.location import Location, StorageOptions, Url
@@ -16,6 +18,7 @@ def simulate(
     store: Url | Location,
     *,
     points: Sequence[Point] | None = None,
+    morph: Url | None = None,
     overwrite: bool = False,
     skip_failed: bool = False,
     allow_command: bool = False,
@@ -35,6 +38,8 @@ def simulate(
         A path or fsspec URL that every worker can reach.
     points : sequence of dict, optional
         The parameter points, such as ``study.test_points``. By default, the study's sweep.
+    morph : str or path, optional
+        For a study with ``solver.morph``: the store or model whose reference mesh to take.
     overwrite : bool
         Start afresh, replacing an existing snapshot store. Nothing else is ever replaced.
     skip_failed : bool
@@ -60,4 +65,8 @@ def simulate(
     simulator = simulator_of(study, allow_command=allow_command)
     simulator.check(location)
     points = checked_points(study, study.points if points is None else points)
-    return simulator.simulate(points, Destination(location, overwrite), skip_failed=skip_failed)
+    if morph is not None and not (simulator.morphs and isinstance(morph, str | os.PathLike)):
+        raise InputError("morph= names a store or a model, for a study with solver.morph = true.")
+    like = {"reference": Location.of(morph, storage_options)} if morph else {}
+    destination = Destination(location, overwrite)
+    return simulator.simulate(points, destination, skip_failed=skip_failed, **like)

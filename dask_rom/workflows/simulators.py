@@ -34,6 +34,8 @@ class Simulator:
     fields: Sequence[str] = ()
     #: Whether it takes ``times=``, those of the runs to compare with. Any other has fixed times.
     resamples: bool = False
+    #: Whether it takes ``reference=``, the store or model whose mesh its runs are morphed onto.
+    morphs: bool = False
 
 
 def simulator_of(study: Study, *, allow_command: bool) -> Simulator:
@@ -54,7 +56,8 @@ def simulator_of(study: Study, *, allow_command: bool) -> Simulator:
     command = Command.of(study)
     recipe = partial(command_recipe, command, study.solver, swept_names(study.sweep))
     check = partial(check_command, command, study.solver)
-    return Simulator(recipe, partial(ingest_command, command, study.solver), check, resamples=True)
+    simulate = partial(ingest_command, command, study.solver)
+    return Simulator(recipe, simulate, check, resamples=True, morphs=study.solver.morph)
 
 
 def function_simulator(

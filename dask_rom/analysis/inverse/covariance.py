@@ -17,6 +17,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dask_rom.analysis.inverse.moving_places import MovingProbe
 from dask_rom.analysis.inverse.probes import Probe
 from dask_rom.errors import InputError
 
@@ -49,7 +50,9 @@ class Covariance:
     share: float = 0.0
 
     @classmethod
-    def of(cls, noise: np.ndarray, probes: Sequence[Probe], points: np.ndarray) -> "Covariance":
+    def of(
+        cls, noise: np.ndarray, probes: Sequence[Probe | MovingProbe], points: np.ndarray
+    ) -> "Covariance":
         """Return Σ around these points. A run's misses of all the fields are one error mode."""
         errors = [probe.errors(points) for probe in probes]
         runs = sorted({run for modes, _ in errors for run in modes})

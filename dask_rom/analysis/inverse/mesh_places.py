@@ -56,12 +56,12 @@ def on_mesh(
         corners[row, :count], weights[row, :count] = found.nodes, found.weights
     stencils = [
         (corners, weights),
-        *([_quadratic(tree, places, is_between, tangents)] if is_between.any() else []),
+        *([quadratic_stencil(tree, places, is_between, tangents)] if is_between.any() else []),
     ]
     return [(around[where.ravel()], shares[where.ravel()]) for around, shares in stencils]
 
 
-def _quadratic(
+def quadratic_stencil(
     tree: KDTree, places: np.ndarray, is_between: np.ndarray, tangents: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fit by least squares, to twice as many of the nearest nodes as a quadratic has terms."""

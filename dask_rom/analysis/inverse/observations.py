@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.spatial import KDTree
 
 from dask_rom.analysis.limits import MOST_MEASUREMENTS, check_count
 from dask_rom.errors import InputError, check_known, warn
+from dask_rom.formats.cells import AXES, POSITION
 from dask_rom.headings import Heading, split_headings
 from dask_rom.model.fitted import FittedModel
 from dask_rom.parameters.design import ESTIMATE_PREFIX
+from dask_rom.store.runs.originals import is_cost
 from dask_rom.store.units import check_same_units, units_of
 
 #: The column of a table that names each measurement's field.
@@ -107,7 +110,7 @@ def _from_dataset(
 
 def _may_place(name: str, coordinate: xr.DataArray, model: FittedModel) -> bool:
     """Return whether a coordinate may say where or when; others name a run, or the sensors."""
-    if name in (*model.design.names, "run") or name.startswith(ESTIMATE_PREFIX):
+    if name in (*model.design.names, "run") or name.startswith(ESTIMATE_PREFIX) or is_cost(name):
         return False
     return name in _placing_names(model) or coordinate.dtype.kind in "fmM"
 
@@ -121,6 +124,8 @@ def _placing_names(model: FittedModel) -> set[str]:
 def _with_places(array: xr.DataArray, model: FittedModel) -> xr.DataArray:
     """Take a dim that is whole, and that nothing else places, to be the model's."""
     field, known = model.layout.fields[str(array.name)], model.fixed_coordinates.variables
+    if POSITION in model.fields and (numbers := _node_numbers(array, known)):
+        array = array.drop_vars(AXES, errors="ignore").assign_coords(numbers)
     placed = {
         dim
         for name, item in array.coords.items()
@@ -134,6 +139,19 @@ def _with_places(array: xr.DataArray, model: FittedModel) -> xr.DataArray:
             if array.sizes.get(dim) == n and dim not in placed
         }
     )
+
+
+def _node_numbers(array: xr.DataArray, known: Mapping[Any, xr.Variable]) -> dict[str, np.ndarray]:
+    """Number the nodes of an array that is cut from a run or a prediction, in which they move.
+
+    Its x, y and z are those of the stored mesh, and so say which nodes it has, and not where.
+    """
+    names = [name for name in AXES if name in known and known[name].ndim == 1]
+    if not names or any(n not in array.coords or array[n].dims != known[n].dims for n in names):
+        return {}
+    stored, given = (np.column_stack([one[n].values for n in names]) for one in (known, array))
+    gaps, numbers = KDTree(stored).query(np.nan_to_num(given))
+    return {} if gaps.any() else {str(known[names[0]].dims[0]): numbers}
 
 
 def _aligned(noise: xr.DataArray, array: xr.DataArray) -> np.ndarray:

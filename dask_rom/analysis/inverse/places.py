@@ -42,11 +42,12 @@ class Stencil:
 
 
 def locate(
-    field: FieldLayout, coordinates: xr.Dataset, places: Mapping[str, np.ndarray], count: int
+    field: FieldLayout, coordinates: xr.Dataset, places: Mapping[str, np.ndarray], known: Stencil
 ) -> Stencil:
-    """Return the stencil in space of `count` measurements. Between cells it is linear."""
-    sizes = {dim: n for dim, n in zip(field.dims, field.shape, strict=True) if dim != "time"}
-    stencils, unplaced = [Stencil({}, np.ones((count, 1)))], {}
+    """Return the stencil in space, given that along some dims. Between cells it is linear."""
+    sizes = dict(zip(field.dims, field.shape, strict=True))
+    sizes = {dim: n for dim, n in sizes.items() if dim not in ("time", *known.indices)}
+    stencils, unplaced, count = [known], {}, len(known.weights)
     for dim, n in sizes.items():
         name = dim if dim in places else dim.removesuffix("_cell")  # x serves for x_cell too
         if name in places and not pd.isna(places[name]).any():
@@ -89,9 +90,9 @@ def _along(dim: str, length: int, coordinates: xr.Dataset, wanted: np.ndarray) -
     if has_coordinate and (
         known.dtype.kind == "f" or (known.dtype.kind in "iu" and _is_scale(dim, known))
     ):
-        return _between(dim, dim, known.astype(float), _positions(dim, wanted))
+        return _between(dim, dim, known.astype(float), as_numbers(dim, wanted))
     if not has_coordinate:
-        wanted = _positions(dim, wanted)
+        wanted = as_numbers(dim, wanted)
     return _by_label(dim, dim, known, wanted)
 
 
@@ -99,7 +100,8 @@ def _is_scale(dim: str, known: np.ndarray) -> bool:
     return dim in (*AXES, "depth", "height", "level") or is_even(known)
 
 
-def _positions(name: str, wanted: np.ndarray) -> np.ndarray:
+def as_numbers(name: str, wanted: np.ndarray) -> np.ndarray:
+    """Return a column of places, or raise."""
     try:
         return wanted.astype(float)
     except (TypeError, ValueError):
@@ -173,7 +175,7 @@ def _by_coordinates(
     dims = usable[names[0]].dims
     names = [name for name in names if usable[name].dims == dims]
     nodes = np.column_stack([usable[name].values.ravel() for name in names]).astype(float)
-    wanted = np.column_stack([_positions(name, places[name]) for name in names])
+    wanted = np.column_stack([as_numbers(name, places[name]) for name in names])
     is_flat = np.ptp(nodes, axis=0) == 0
     for i in np.flatnonzero(is_flat):
         _between("", names[i], nodes[:1, i], wanted[:, i])  # which refuses any other value

@@ -54,11 +54,14 @@ class Probe:
     heeded: frozenset[str] = frozenset()
 
     @classmethod
-    def of(cls, model: FittedModel, measured: Measurements) -> "Probe":
-        """Find the measurements on the model's grid and in its times."""
+    def of(
+        cls, model: FittedModel, measured: Measurements, known: Stencil | None = None
+    ) -> "Probe":
+        """Find the measurements in the model's times, and on its grid where that is not `known`."""
         own = model.fields[measured.field]
-        field, (steps, moments) = own.field, _times_of(model, measured)
-        stencil = locate(field, model.fixed_coordinates, measured.places, len(steps))
+        field, (steps, moments) = own.field, times_of(model, measured)
+        known = known or Stencil({}, np.ones((len(steps), 1)))
+        stencil = locate(field, model.fixed_coordinates, measured.places, known)
 
         def probe_of(stencil: Stencil) -> "Probe":
             cells = [stencil.indices[dim] for dim in field.dims if dim != "time"]
@@ -75,6 +78,11 @@ class Probe:
             where = ", ".join(f"{name} = {at[row]}" for name, at in measured.places.items())
             raise InputError(f"The measurement at {where} lies where {field.name} is masked.")
         return probe
+
+    @property
+    def cost(self) -> Cost:
+        """That of predicting the measurements at a point."""
+        return self.model.predictor.cost
 
     @cached_property
     def encoding(self) -> Encoding:
@@ -175,7 +183,7 @@ def _boxes_around(entries: np.ndarray, own: np.ndarray) -> Iterator[Box]:
             yield from _boxes_around(entries, half)
 
 
-def _times_of(model: FittedModel, measured: Measurements) -> tuple[np.ndarray, Moments | None]:
+def times_of(model: FittedModel, measured: Measurements) -> tuple[np.ndarray, Moments | None]:
     """Return the number of each measurement's time among the distinct ones, and those."""
     if model.layout.fields[measured.field].tensor_shape[0] == 1:
         return np.zeros(len(measured.values), int), None

@@ -12,6 +12,7 @@ import xarray as xr
 
 from dask_rom.analysis.inverse import findings
 from dask_rom.analysis.inverse.covariance import MOST_MODES, Covariance
+from dask_rom.analysis.inverse.moving_places import MovingProbe, probe_of
 from dask_rom.analysis.inverse.observations import Measurements
 from dask_rom.analysis.inverse.optima import Optimum, best_fits, solutions, surveyed_starts
 from dask_rom.analysis.inverse.posterior import Posterior
@@ -49,12 +50,12 @@ class Problem:
 
     model: FittedModel
     measured: list[Measurements]
-    probes: list[Probe]
+    probes: list[Probe | MovingProbe]
 
     @classmethod
     def of(cls, model: FittedModel, measured: list[Measurements]) -> "Problem":
         """Find the measurements on the model's grid."""
-        probes = [Probe.of(model, one) for one in measured]
+        probes = [probe_of(model, one) for one in measured]
         depths = (_ROWS_AT_ONCE + len(probe.model.compressed.core) for probe in probes)
         values = sum(
             depth * probe.weights.size for depth, probe in zip(depths, probes, strict=True)
@@ -109,7 +110,7 @@ class Problem:
     ) -> tuple[Posterior, list[list[Optimum]], np.ndarray]:
         """Return the posterior with the error where it lies, its solutions, and walkers there."""
         misses = np.empty((0, len(posterior.measured)))
-        cost, own = max(probe.model.predictor.cost for probe in self.probes), posterior.covariance
+        cost, own = max(probe.cost for probe in self.probes), posterior.covariance
         for boxes in range(1, _MOST_BOXES + 1):
             if cost > Cost.ROW:
                 posterior, misses = with_surrogate(posterior, self.predict, rng, cost)
@@ -206,6 +207,12 @@ class Problem:
                 "not determined."
             )
         yield from filter(None, [extrapolation(posterior.points(best), self.model.design)])
+        for probe in (probe for probe in self.probes if isinstance(probe, MovingProbe)):
+            if (is_off := probe.is_off(posterior.points(best)[0])).any():
+                yield (
+                    f"The measurement at {probe.place(is_off)} lies outside the shape that fits "
+                    "best. The nearest place in that shape was taken."
+                )
         fields = {one.field: self.model.fields[one.field] for one in self.measured}
         measured = Frame(replace(self.model, fields=fields))
         yield from Request(measured, posterior.points(best), is_batch=False).doubts()

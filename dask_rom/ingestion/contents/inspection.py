@@ -89,9 +89,11 @@ def inspect_file(location: Location, wanted: Wanted) -> Inspection:
             if not (wanted.choices.moving_mesh and name in AXES)
         } | {name: digest(values) for name, values in unstored.items()}
         for name, item in labels.variables.items():
-            if "run" in item.dims and item.ndim > 1:
+            may_differ = wanted.choices.morph and "time" not in item.dims
+            if "run" in item.dims and item.ndim > 1 and not may_differ:
                 raise InputError(
-                    f"{name!r} in {location} differs by run; the runs must share grid and times."
+                    f"{name!r} in {location} differs by run. The runs must share their times; and "
+                    "their grid, unless you give --morph."
                 )
         return Inspection(
             space={name: _space(array) for name, array in fields.items()},
@@ -193,7 +195,8 @@ def add_coordinate(
     if name == "triangles" or name.startswith(CELLS):
         if (
             values.dtype.kind not in "iu"
-            or values.ndim != 2
+            or values.shape[:-2] not in ((), (sizes.get("run"),))
+            or values.ndim < 2
             or values.min() < 0
             or values.max() >= max(sizes.values())
         ):
@@ -218,6 +221,8 @@ def add_coordinate(
         dims = given.split(",") if given else [name]
     elif values.shape == tuple(space.values()):
         dims = list(space)
+    elif values.ndim == 2 and len(values) == sizes.get("run"):
+        dims = ["run", *(dim for dim, n in space.items() if n == values.shape[1])]
     else:
         dims = [dim for dim, n in space.items() if (n,) == values.shape]
     if tuple(sizes.get(dim) for dim in dims) != values.shape:

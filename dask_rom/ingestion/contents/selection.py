@@ -46,6 +46,8 @@ class Choices:
     #: The selectors to which the user gave no name.
     nameless: frozenset[str] = frozenset()
     context: Context = field(default_factory=Context)
+    #: Whether each run may have a mesh of its own.
+    morph: bool = False
 
     def dims_of(self, field: str) -> Sequence[str]:
         """Return the axes that were named for a field, if any."""

@@ -27,6 +27,7 @@ EachFile = Literal["run", "time"] | None
 ROUNDING = 1e-4
 #: A warning that names more rows of a table than this is not read.
 _MOST_NAMED = 5
+_MORPH = " If each run has a mesh of its own, give --morph (morph=True); one run's steps need one."
 
 
 @dataclass(frozen=True)
@@ -76,16 +77,31 @@ def check_same_grid(entries: Sequence[Entry]) -> None:
         units = theirs.units | units
         _check_clock(ours, theirs, pair)
         if ours.space != theirs.space or ours.unsteady != theirs.unsteady:
+            remedy = _MORPH * (
+                ours.space.keys() == theirs.space.keys() and any(ours.space.values())
+            )
             raise InputError(
                 f"The fields or grids differ between {pair}: {ours.space} against {theirs.space}."
+                f"{remedy}"
             )
         if differing := ours.grid.items() ^ theirs.grid.items():
             name, _ = min(differing)
             is_mesh = any(key.startswith(CELLS) for key in ours.grid) and name in AXES
             remedy = " If one mesh is deformed, give --moving-mesh." if is_mesh else ""
             raise InputError(
-                f"The grids differ between {pair}, in the coordinate {name!r}.{remedy}"
+                f"The grids differ between {pair}, in the coordinate {name!r}.{remedy}{_MORPH}"
             )
+
+
+def check_same_fields(entries: Sequence[Entry], runs: Sequence[Run]) -> None:
+    """Raise unless all files hold the same fields, and those of each run are on one grid."""
+    by_url = {entry.file.location.url: entry for entry in entries}
+    for run in runs:
+        own = [by_url[segment.location.url] for segment in run.segments]
+        if not own[0].found.is_mesh:  # a mesh's steps are held to the first as they are read
+            check_same_grid(own)
+    meshless = (replace(e.found, space={n: {} for n in e.found.space}, grid={}) for e in entries)
+    check_same_grid([replace(e, found=found) for e, found in zip(entries, meshless, strict=True)])
 
 
 def _check_clock(ours: Inspection, theirs: Inspection, pair: str) -> None:

@@ -34,6 +34,21 @@ class Extraction:
     steps_at_once: int = 1
 
 
+def whole_snapshots(run: Run, extraction: Extraction) -> Iterator[dict[str, np.ndarray]]:
+    """Yield a run's snapshots one by one, each with the steady fields too."""
+    fields = [origin.layout for origin in extraction.fields.values()]
+    cells = {field.name: [slice(0, n) for n in field.tensor_shape[1:]] for field in fields}
+    with ExitStack() as stack:
+        reader = SnapshotReader(extraction, stack)
+        steady = {
+            field.name: reader.block(run, field.name, slice(0, 1), cells.pop(field.name))[0]
+            for field in fields
+            if field.is_steady
+        }
+        unsteady = reader.snapshots(run, cells, slice(None)) if cells else [{}]
+        yield from (steady | one for one in unsteady)
+
+
 class SnapshotReader:
     """Reads regions of runs, keeping the latest file open; or of a mesh, the latest steps."""
 

@@ -22,6 +22,7 @@ from dask_rom.model.fitted import FittedModel, Method
 from dask_rom.model.fitting.auto_tol import choose_tol, tighter_tol
 from dask_rom.model.fitting.faint_signal import is_faint, tol_from_sample, tried
 from dask_rom.model.fitting.options import Bounds, FitOptions, Transforms
+from dask_rom.model.fitting.shape_input import read_shape, with_chosen_modes
 from dask_rom.model.model import Model
 from dask_rom.model.summary import sign_warning, trivial_warning
 from dask_rom.parameters.design import Design
@@ -48,6 +49,7 @@ def fit(
     tol: Tolerance | None = None,
     method: Literal["one-pass", "paper"] = "one-pass",
     parameters: Sequence[str] | None = None,
+    inputs: Sequence[str] | None = None,
     weights: Weights = None,
     interpolation: Interpolation | str | None = None,
     predictor: str = "auto",
@@ -79,6 +81,10 @@ def fit(
         Uzunca and Mülayim with their thresholds and their Gaussian; it takes no `tol`.
     parameters : sequence of str, optional
         By default, the numeric coordinates along ``run``. They may also be dims of their own.
+    inputs : sequence of str, optional
+        ``["node_position"]`` makes the shape an input, for runs that were ingested with ``morph``
+        or ``moving_mesh``. Unless `parameters` names them, numbers that only describe the shape
+        are then no parameters; the model says which.
     weights : str or xarray.DataArray, optional
         Positive cell sizes that define the norm, for each field that has their dims.
     interpolation : Interpolation or str, optional
@@ -131,7 +137,10 @@ def fit(
         raise InputError(f"method='paper' interpolates, so it takes no predictor={predictor!r}.")
     parameters = [parameters] if isinstance(parameters, str) else parameters
     snapshots = with_run_dim(snapshots, parameters)
-    layout = options.applied(read_layout(snapshots, parameters, weights))
+    if method == "paper" and inputs:
+        raise InputError("method='paper' interpolates over numbers, so it takes no inputs.")
+    shape = read_shape(snapshots, inputs)
+    layout = options.applied(read_layout(snapshots, parameters, weights, shape))
     if interpolation is None and method == "paper":
         interpolation = paper_interpolation(layout)
     fixed = checked_interpolation(interpolation, layout.design)
@@ -150,7 +159,8 @@ def fit(
                 logger.info("%s: took tol=%g, since its runs differ only faintly", name, tighter)
                 fields |= again
                 tols.append(tighter)
-        runs = CompressedRuns(layout, fields, source, min(tols))
+        design = with_chosen_modes(layout.design, fields, may_drop=parameters is None)
+        runs = CompressedRuns(replace(layout, design=design), fields, source, min(tols))
         return build_model(runs, predictor, fixed, method, tol)
 
     if tol is None:

@@ -8,6 +8,7 @@ from typing import Any
 
 from dask_rom.compression.encoding import TRANSFORMS
 from dask_rom.errors import InputError, check_known
+from dask_rom.formats.cells import POSITION
 from dask_rom.predictors.registry import PREDICTORS
 from dask_rom.snapshots.layout import Layout
 
@@ -47,7 +48,7 @@ class FitOptions:
 
 def _by_field(given: Any, layout: Layout) -> Mapping[str, Any]:
     if not isinstance(given, Mapping):
-        return dict.fromkeys(layout.fields, given)
+        return {n: given for n in layout.fields if not (n == POSITION and layout.is_morphed)}
     check_known("field", given, layout.fields)
     return given
 

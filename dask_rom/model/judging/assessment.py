@@ -40,11 +40,11 @@ def assess(model: FittedModel, snapshots: xr.Dataset | None) -> Assessment:
         from dask_rom.model.judging.comparison import compare  # needs dask, as predicting does not
 
         snapshots = with_run_dim(snapshots, model.design.names)
-        design = model.design.of_others(snapshots)
-        errors = compare(model, snapshots, design)
+        design, errors = compare(model, snapshots)
         trained = set(map(tuple, model.design.points))
         is_unseen = np.array([tuple(point) not in trained for point in design.points])
-    labelled = validation.as_dataset(errors, model, design)
+    runs = model.layout.coordinates if snapshots is None else snapshots
+    labelled = validation.as_dataset(errors, model, design, runs)
     trivial = np.flatnonzero(validation.trivial_runs(labelled, model) & is_unseen)
     warning = summary.trivial_warning(model) if snapshots is None else None
     if snapshots is not None and 2 * trivial.size >= max(1, is_unseen.sum()):

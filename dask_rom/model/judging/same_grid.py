@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError, unknown
-from dask_rom.formats.cells import POSITION, Cells
+from dask_rom.formats.cells import AXES, POSITION, Cells
 from dask_rom.formats.mesh import cells_of, node_positions
 from dask_rom.snapshots.layout import FieldLayout, Layout
 from dask_rom.store.units import check_same_units, units_of
@@ -25,10 +25,18 @@ def on_same_grid(
         _check_sizes(field, layout, snapshots)
     if any("cell" in field.dims for field in fields):
         snapshots = _in_order_of_cells(layout, snapshots)
+    # Of a moving mesh, x, y and z are merely those of the first run.
+    moving = AXES if POSITION in layout.fields and not layout.is_morphed else ()
     for field in fields:
-        for name in snapshots[field.name].coords:
+        for name in snapshots[field.name].coords.keys() - moving:
             _check_coordinate(name, layout, snapshots)
     return snapshots
+
+
+def _remedy(layout: Layout) -> str:
+    if layout.is_morphed:
+        return "Ingest them onto its reference mesh, with --reference MODEL (morph=MODEL)."
+    return "If each run has a mesh of its own, ingest all with --morph (morph=True)."
 
 
 def _check_sizes(field: FieldLayout, layout: Layout, snapshots: xr.Dataset) -> None:
@@ -41,6 +49,8 @@ def _check_sizes(field: FieldLayout, layout: Layout, snapshots: xr.Dataset) -> N
         raise InputError(
             f"{field.name!r} is {array.dtype} with sizes {dict(array.sizes)} in the snapshots, but "
             f"the model has real runs of {expected}."
+            + f" {_remedy(layout)}"
+            * (sizes | {"time": 0} != expected | {"time": 0})
         )
     trained = units_of({**layout.coordinates.variables, field.name: field})
     check_same_units(trained, units_of(snapshots.variables), "the model and the snapshots")
@@ -58,7 +68,8 @@ def _check_coordinate(name: Hashable, layout: Layout, snapshots: xr.Dataset) -> 
     else:
         agree = given.values.tolist() == ours.values.tolist() or given.equals(ours)
     if not agree:
-        raise InputError(f"The snapshots' coordinate {name!r} differs from the model's.")
+        remedy = f" {_remedy(layout)}" * (name in AXES)
+        raise InputError(f"The snapshots' coordinate {name!r} differs from the model's.{remedy}")
 
 
 def _in_order_of_cells(layout: Layout, snapshots: xr.Dataset) -> xr.Dataset:
@@ -73,7 +84,9 @@ def _in_order_of_cells(layout: Layout, snapshots: xr.Dataset) -> xr.Dataset:
     if np.array_equal(own, given, equal_nan=True):
         return snapshots
     if not np.array_equal(np.sort(own), np.sort(given), equal_nan=True):
-        raise InputError("The snapshots' cells are not the model's: they join other nodes.")
+        raise InputError(
+            f"The snapshots' cells are not the model's: they join other nodes. {_remedy(layout)}"
+        )
     order = np.empty(len(own), int)
     order[own.argsort(kind="stable")] = given.argsort(kind="stable")
     return snapshots.isel(cell=order)

@@ -14,6 +14,7 @@ from dask_rom.predictors.field_model import FieldModel
 from dask_rom.predictors.own_units import DecodedRuns, over_time
 from dask_rom.predictors.trivial import TRIVIAL_SHARE, trivial_errors, trivial_left_out
 from dask_rom.snapshots.coefficients import Solutions
+from dask_rom.store.runs.originals import ERROR_PREFIX, GAP
 
 MEANINGS = {
     "error": "relative Frobenius error of the run",
@@ -25,6 +26,8 @@ MEANINGS = {
     "estimated_error": "the model's own estimate of the error",
     "interpolation_error": "the part of the error that more runs would lower",
     "compression_error": "bound on the part of the error that a smaller tol would lower",
+    "morph_error": "relative error of the run on its way to the reference mesh and back",
+    GAP: "widest gap between the run's boundary and the bent mesh's, over the radius of its part",
     "compression_factor": "size of a run with full factors over that of its core with the bases",
     "memory_saved": "share of the training snapshots' size that the model does without",
 }
@@ -54,6 +57,7 @@ def leave_one_out(field: FieldModel) -> Errors:
         misses = miss_energies(compressed, left_out.predictions, values)
         # Compression's loss is known only for a whole run, so each snapshot gets the same.
         curves = np.hypot(over_time(misses, snapshot_energies(compressed, values)), lost[:, None])
+    curves = np.hypot(curves, field.morph_errors[:, None])
     patterns = np.sqrt((norms**2 - mean_energies(compressed)).clip(0))
     is_flat = patterns <= np.maximum(lost, _ROOT_ROUNDING) * norms
     total = np.where(is_flat, 0, field.left_out_errors) * norms
@@ -82,14 +86,19 @@ def _decoded_leave_one_out(field: FieldModel) -> Errors:
     }
 
 
-def as_dataset(errors: Mapping[str, Errors], model: FittedModel, design: Design) -> xr.Dataset:
-    """Label each field's errors, and add its compression."""
+def as_dataset(
+    errors: Mapping[str, Errors], model: FittedModel, design: Design, runs: xr.Dataset
+) -> xr.Dataset:
+    """Label each field's errors, and add its compression, and what morphing the `runs` cost."""
     result = xr.Dataset(coords={"field": list(errors)})
     for name, column in design.space.decode(design.points).items():
         # A parameter may be called "error", or "field".
         label = f"{name}_parameter" if name in (*MEANINGS, "field") else name
         result.coords[label] = ("run", column, deepcopy(model.layout.coordinates[name].attrs))
     tables = [one | {"time_averaged_error": _time_average(one)} for one in errors.values()]
+    for name, table in zip(errors, tables, strict=True):
+        costs = {"morph_error": ERROR_PREFIX + name, GAP: GAP}
+        table |= {measure: runs[key].values for measure, key in costs.items() if key in runs.coords}
     for measure in (measure for measure in MEANINGS if any(measure in table for table in tables)):
         columns = [table.get(measure, np.full(design.count, np.nan)) for table in tables]
         result[measure] = (("run", "field"), np.transpose(columns))
@@ -105,6 +114,7 @@ def trivial_runs(errors: xr.Dataset, model: FittedModel) -> np.ndarray:
     trivial = np.minimum(errors["nearest_run_error"].values, errors["mean_run_error"].values)
     ours, fields = errors["error"].values, [model.fields[name] for name in errors["field"].values]
     matters = ours > [field.error_gain * field.negligible_error for field in fields]
+    matters &= [not field.is_morphed_shape for field in fields]
     return (matters & (ours >= TRIVIAL_SHARE * trivial)).any(axis=1)
 
 

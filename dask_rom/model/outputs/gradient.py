@@ -22,7 +22,6 @@ _STEP_OF_FIELDS = 1e-5
 def gradient(request: Request) -> xr.Dataset:
     """Return the derivatives of the fields that were asked for."""
     design = request.frame.model.design
-    design.space.check_numbers("A gradient")
     if fixed := [name for name in design.columns if name not in design.varying]:
         warn(f"No run varies {' or '.join(fixed)}, so the model's derivative by it is 0.")
     leading, variables = request.run_dim | {"parameter": len(design.columns)}, {}

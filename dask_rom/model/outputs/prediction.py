@@ -2,23 +2,25 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dask_rom.errors import warn
+from dask_rom.errors import InputError, warn
+from dask_rom.formats.cells import POSITION
 from dask_rom.model import summary
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.outputs.between_snapshots import errors_in_time, is_interpolated
-from dask_rom.model.outputs.lazy import lazy_variable, plain_variable
+from dask_rom.model.outputs.lazy import lazy_variable, own_copy, plain_variable
 from dask_rom.model.outputs.results import Frame
 from dask_rom.parameters.coverage import extrapolation, far_from_runs, outside
 from dask_rom.parameters.design import ESTIMATE_PREFIX
 from dask_rom.parameters.distances import nearest_runs
 from dask_rom.parameters.points import Points
+from dask_rom.parameters.shapes import as_positions, with_depth
 from dask_rom.predictors.dynamics.forecast import overall_forecast_errors, passes_end
 from dask_rom.predictors.field_model import Evaluation, FieldModel
 from dask_rom.snapshots.times import Moments
@@ -45,6 +47,8 @@ class Batch:
     model: FieldModel
     rows: np.ndarray
     moments: Moments | None
+    #: For each row, the relative error that a strange shape adds.
+    added: np.ndarray | None = None
 
     @property
     def is_few(self) -> bool:
@@ -135,6 +139,7 @@ class Batch:
         else:
             parts = [self.model.evaluate(self.rows[part]).errors for part in self.parts(rows)]
             errors = np.concatenate(parts)
+        errors = errors if self.added is None else np.hypot(errors, self.added[rows])
         if self.moments is None or self.has_saved_times:
             return errors
         return np.hypot(errors, errors_in_time(self.model, self.rows[rows], self.moments.times))
@@ -148,23 +153,71 @@ class Request:
     rows: np.ndarray
     #: Whether the result has a ``run`` dim.
     is_batch: bool
+    #: If the shapes were given: for each row the positions of the frame's nodes, and its
+    #: `Shapes.strangeness`.
+    positions: np.ndarray | None = None
+    strangeness: np.ndarray | None = None
 
     @classmethod
-    def with_warnings(cls, model: FittedModel, points: Points, times: Any) -> "Request":
-        """Read a user's points and times, and warn of those where the model is doubtful."""
-        rows, is_batch = model.design.space.encode(points)
-        request = cls(Frame.of(model, times), rows, is_batch)
+    def with_warnings(
+        cls,
+        model: FittedModel,
+        points: Points,
+        times: Any,
+        mesh: Any = None,
+        block: str | None = None,
+    ) -> "Request":
+        """Read a user's points, times and mesh, and warn where the model is doubtful."""
+        frame, space = Frame.of(model, times), model.design.space
+        if mesh is not None:
+            frame = replace(frame, mesh=model.shapes.onto(mesh, block))
+        points = _with_shape(points, frame.mesh.bent) if frame.mesh and space.shape else points
+        points = list(points) if isinstance(points, Iterator) else points  # they are read twice
+        request = cls(frame, *space.encode(points))
+        if frame.mesh or space.shape:
+            request = request._with_positions(None if frame.mesh else _shapes_in(points))
+        rows = request.rows
         if message := extrapolation(rows, model.design):
             warn(message)
         for message in request.doubts():
             warn(message)
         return request
 
+    def _with_positions(self, given: Any) -> "Request":
+        shapes, mesh = self.frame.model.shapes, self.frame.mesh
+        sampled = shapes.sample.of_given(mesh.bent if mesh else given)
+        own = mesh.positions if mesh else with_depth(given)
+        return replace(
+            self,
+            positions=np.broadcast_to(own, (len(self.rows), *own.shape[-2:])),
+            strangeness=shapes.strangeness(self.rows, sampled, mesh.gap if mesh else 0.0),
+        )
+
     @cached_property
     def batches(self) -> dict[str, Batch]:
         """Each field at these points."""
-        fields = self.frame.model.fields.items()
-        return {name: Batch(one, self.rows, self.frame.moments_of(name)) for name, one in fields}
+        model, strangeness = self.frame.model, self.strangeness
+        return {
+            name: Batch(
+                one,
+                self.rows,
+                self.frame.moments_of(name),
+                None if strangeness is None else model.shapes.errors(one, strangeness),
+            )
+            for name, one in model.fields.items()
+        }
+
+    @cached_property
+    def known(self) -> dict[str, xr.Variable]:
+        """The fields that need no predicting, since they were given: a steady shape."""
+        field = self.frame.model.layout.fields.get(POSITION)
+        if self.positions is None or field is None or not field.is_steady:
+            return {}
+        [node] = set(field.dims) - {"component"}
+        width = field.shape[field.dims.index("component")]
+        given = xr.Variable(("run", node, "component"), self.positions[..., :width])
+        given = (given if self.is_batch else given[0]).transpose(..., *field.dims)
+        return {POSITION: own_copy(given)}
 
     @property
     def run_dim(self) -> dict[str, int | None]:
@@ -174,6 +227,15 @@ class Request:
     def doubts(self) -> Iterator[str]:
         """Yield the warnings that the points deserve, apart from lying outside the range."""
         model = self.frame.model
+        if self.strangeness is not None and self.strangeness.any():
+            row = int(self.strangeness.argmax())
+            which = f"The shape of point {row}" if len(self.rows) > 1 else "The shape"
+            cause = "" if model.design.space.shape else f", or is not that of {self._named(row)}"
+            yield (
+                f"{which} is unlike any in training{cause}: it is {self.strangeness[row]:.1%} of "
+                "its size from what the model expects. The estimated errors are larger for that, "
+                "but are rough."
+            )
         if names := [name for name, at in model.design.untested(self.rows).items() if at.any()]:
             yield summary.untested(names)
         is_inside = np.asarray(~outside(self.rows, model.design).any(axis=1))
@@ -221,7 +283,11 @@ class Request:
             attrs = model.layout.coordinates.variables[name].attrs
             labels[name] = plain_variable(tuple(sizes), values, attrs)
         for name, batch in self.batches.items():
-            if batch.is_few and batch.has_saved_times:  # then the warnings have needed them
+            if name in self.known:
+                labels[ESTIMATE_PREFIX + name] = plain_variable(
+                    tuple(sizes), np.zeros(tuple(sizes.values())), {}
+                )
+            elif batch.is_few and batch.has_saved_times:  # then the warnings have needed them
                 errors = batch.errors().reshape(tuple(sizes.values())).copy()
                 labels[ESTIMATE_PREFIX + name] = plain_variable(tuple(sizes), errors, {})
             else:
@@ -239,4 +305,21 @@ def predict(request: Request) -> xr.Dataset:
             name: request.frame.variable(name, one.values, request.run_dim, one.model.field.attrs)
             for name, one in request.batches.items()
         }
+        | request.known
     )
+
+
+def _with_shape(points: Any, positions: np.ndarray) -> Any:
+    """Give each point a mesh's shape as its input."""
+    if not hasattr(points, "keys"):
+        is_list = isinstance(points, list | tuple | Iterator)
+        return [_with_shape(one, positions) for one in points] if is_list else points
+    if POSITION in points:
+        raise InputError(f"Give the shape as mesh= or as {POSITION}, and not as both.")
+    return {**points, POSITION: positions}
+
+
+def _shapes_in(points: Any) -> np.ndarray:
+    if hasattr(points, "keys"):
+        return as_positions(points[POSITION])
+    return np.array([as_positions(point[POSITION]) for point in points])

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -14,6 +14,10 @@ from dask_rom.model.fitted import FittedModel
 from dask_rom.model.outputs.lazy import lazy_variable, own_copy
 from dask_rom.snapshots.times import Moments, read_times
 from dask_rom.tensor.indexing import Index, lengths_of
+
+if TYPE_CHECKING:
+    from dask_rom.model.outputs.given_shape import GivenMesh
+    from dask_rom.morphing.datasets import Crossing
 
 #: Takes an index of each leading dim, then the times and an index of each space dim. The times are
 #: `Moments` or an index of the saved ones; a steady field has one.
@@ -27,6 +31,8 @@ class Frame:
     model: FittedModel
     times: np.ndarray | None = None
     moments: Moments | None = None
+    #: A mesh in place of the model's.
+    mesh: "GivenMesh | None" = None
 
     @classmethod
     def of(cls, model: FittedModel, times: Any) -> "Frame":
@@ -52,9 +58,13 @@ class Frame:
             )
         sizes = shown | dict(zip(field.dims, field.shape, strict=True))
         sizes |= {} if moments is None else {"time": len(moments)}
+        if self.mesh and self.mesh.crossing and (place := self.mesh.place_of(field)):
+            part = _Crossed(part, self.mesh.crossing, place, len(sizes) - list(sizes).index(place))
+            sizes = self.mesh.sizes_like(sizes, place)
         is_hidden = [*(n is None for n in leading.values()), field.is_steady]
         variable = lazy_variable(sizes, _Indexed(part, is_hidden, moments), attrs)
-        if (long := compressed.long_factor) and long.home:  # blocks of whole tiles are the cheapest
+        long = None if isinstance(part, _Crossed) else compressed.long_factor
+        if long and long.home:  # blocks of whole tiles are the cheapest
             tile = zip(reversed(field.dims), reversed(long.tiling.largest_tile), strict=False)
             variable.encoding["preferred_chunks"] = dict(tile)
         return variable
@@ -64,6 +74,7 @@ class Frame:
     ) -> xr.Dataset:
         """Return these variables on the coordinates, and on further ones that have no index."""
         fixed = self.model.fixed_coordinates
+        fixed = self.mesh.in_place_of(fixed) if self.mesh else fixed
         if self.times is not None:  # what else lies along time is known at the saved times alone
             attrs = fixed["time"].attrs if "time" in fixed.variables else {}
             time = ("time", self.times, {k: v for k, v in attrs.items() if k != "bounds"})
@@ -91,6 +102,24 @@ class _Indexed:
         return self.part(
             *leading, times if self.moments is None else self.moments[times], list(given)
         )
+
+
+@dataclass(frozen=True, eq=False)
+class _Crossed:
+    """Part of a field on another mesh. Any of that takes the whole of the model's."""
+
+    part: Part
+    crossing: "Crossing"
+    place: str
+    #: The dim of the nodes or cells is this many from the end.
+    depth: int
+
+    def __call__(self, *key: Any) -> np.ndarray:
+        *leading, space = key
+        whole, axis = list(space), -self.depth
+        whole[axis] = slice(None)
+        values = self.crossing(self.part(*leading, whole), self.place, axis)
+        return values[(..., space[axis], *[slice(None)] * (self.depth - 1))]
 
 
 def in_parts(

@@ -97,6 +97,8 @@ def uncertainty(request: Request) -> xr.Dataset:
         units = {key: value for key, value in batch.model.field.attrs.items() if key == "units"}
         attrs = {"long_name": f"standard deviation of {name}"} | units
         variables[name] = request.frame.variable(name, Deviations(batch), request.run_dim, attrs)
+    for name, known in request.known.items():
+        variables[name] = xr.Variable(known.dims, np.zeros(known.shape), variables[name].attrs)
     return request.dataset(variables)
 
 
@@ -122,6 +124,10 @@ class Deviations:
         if isinstance(times, Moments) and is_interpolated(model, times.times):
             at = partial(compressed.expand, predicted, space=space)
             variances += misses_in_time(model, times.times, at) ** 2
+        if self.batch.added is not None:  # where a strange shape is missed is not known
+            usual = np.median(np.linalg.norm(model.runs.coefficients, axis=1)) / model.error_gain
+            even = (usual * self.batch.added[numbers]) ** 2 / compressed.encoding.cell_count
+            variances = (variances.T + even).T
         encoded = partial(compressed.expand, predicted, times, space)
         return compressed.encoding.decode_deviations(np.sqrt(variances), encoded, space)
 

@@ -28,8 +28,17 @@ function rangeOf(...frames) {
   return [middle - (Math.abs(middle) || 1) / 100, middle + (Math.abs(middle) || 1) / 100];
 }
 
-function draw(id, title, field, frame, [low, high], palette, width = 376) {
-  const [across, up] = field.axes.map((axis) => axis.positions);
+// Returns the sum of some packed frames, each times its weight in a row of the coefficients.
+function mix(frames, coefficients, row) {
+  const weights = new Float32Array(bytesOf(coefficients)).subarray(row * frames.length);
+  const terms = frames.map((frame, mode) => unpack(frame).map((value) => value * weights[mode]));
+  return terms.reduce((total, term) => total.map((value, i) => value + term[i]));
+}
+
+// With a shape, each pixel has an x and a y of its own.
+function draw(id, title, field, frame, shape, [low, high], palette, width = 376) {
+  const inside = (places) => rangeOf(places.map((x, i) => (Number.isNaN(frame[i]) ? NaN : x)));
+  const [across, up] = shape ? shape.map(inside) : field.axes.map((axis) => axis.positions);
   const span = (positions) => positions.at(-1) - positions[0];
   const box = { left: 62, top: 26, width: width - (up ? 142 : 76) };
   box.height = Math.round(box.width * (up ? Math.min(1.2, Math.max(0.4, span(up) / span(across))) : 0.7));
@@ -48,7 +57,8 @@ function draw(id, title, field, frame, [low, high], palette, width = 376) {
   const levels = [bottom, box.top + 10];
 
   if (up) {
-    paint(pen, frame, across.length, up.length, share, palette, box);
+    if (shape) paintBent(pen, frame, shape, field.axes[1].positions.length, [across, up], share, palette, box);
+    else paint(pen, frame, across.length, up.length, share, palette, box);
     const ramp = Float64Array.from(palette, (_, i) => i / 255);
     paint(pen, ramp, 1, 256, (x) => x, palette, { ...box, left: right + 8, width: 10 });
     labels([low, high]).forEach((text, i) => write(text, right + 22, levels[i], "left"));
@@ -85,6 +95,26 @@ function paint(pen, frame, columns, rows, share, palette, box) {
   pen.drawImage(buffer, box.left, box.top, box.width, box.height);
 }
 
+function paintBent(pen, frame, [xs, ys], rows, [across, up], share, palette, box) {
+  pen.save();
+  pen.clip(new Path2D(`M${box.left} ${box.top}h${box.width}v${box.height}h${-box.width}z`));
+  pen.fillStyle = "#d9d9d9";
+  pen.fillRect(box.left, box.top, box.width, box.height);
+  frame.forEach((value, i) => {
+    const corners = [i, i + 1, i + rows + 1, i + rows];
+    if (i % rows === rows - 1 || corners.some((k) => !Number.isFinite(frame[k]))) return;
+    pen.fillStyle = pen.strokeStyle = `rgb(${palette[Math.round(255 * share(value))].slice(0, 3)})`;
+    pen.beginPath();
+    for (const k of corners) {
+      const [x, y] = [(xs[k] - across[0]) / (across[1] - across[0]), (ys[k] - up[0]) / (up[1] - up[0])];
+      pen.lineTo(box.left + box.width * x, box.top + box.height * (1 - y));
+    }
+    pen.fill();
+    pen.stroke();
+  });
+  pen.restore();
+}
+
 // Adds a slider over `texts`, and returns a function that gives its position.
 function slider(parent, name, texts, position, redraw) {
   if (texts.length === 1 && !texts[0]) return () => 0;
@@ -116,9 +146,10 @@ function compare(field) {
     const [truth, difference] = ["truth", "difference"].map((key) => unpack(field.runs[run()][key][time()]));
     const predicted = truth.map((value, i) => value + difference[i]);
     const [shared, reach] = [rangeOf(truth, predicted), Math.max(...rangeOf(difference).map(Math.abs))];
-    draw("simulation", `simulated ${field.quantity}`, field, truth, shared, palettes.values);
-    draw("prediction", "prediction", field, predicted, shared, palettes.values);
-    draw("difference", "difference", field, difference, [-reach, reach], palettes.difference);
+    const shape = field.runs[run()].shape?.map(unpack);
+    draw("simulation", `simulated ${field.quantity}`, field, truth, shape, shared, palettes.values);
+    draw("prediction", "prediction", field, predicted, shape, shared, palettes.values);
+    draw("difference", "difference", field, difference, shape, [-reach, reach], palettes.difference);
   }
   byId("caption").textContent = field.caption && `Shown at ${field.caption}.`;
   redraw();
@@ -135,7 +166,8 @@ function uncertainty(field) {
   function redraw() {
     const frame = unpack(field.deviations[point()].frames[time()]);
     const title = `standard deviation of ${field.quantity}`;
-    draw("deviation", title, field, frame, [0, rangeOf(frame)[1]], palettes.deviation, 500);
+    const shape = field.deviations[point()].shape?.map(unpack);
+    draw("deviation", title, field, frame, shape, [0, rangeOf(frame)[1]], palettes.deviation, 500);
   }
   redraw();
 }
@@ -146,13 +178,12 @@ function explore(field) {
   const positions = field.sliders.map(({ label, values }) =>
     slider(controls, label, labels(values), values.length >> 1, redraw));
   const time = timeSlider(controls, field, redraw);
-  const coefficients = new Float32Array(bytesOf(field.coefficients));
   function redraw() {
     const point = positions.reduce((index, position, i) => index * field.sliders[i].values.length + position(), 0);
-    const terms = field.modes.map((frames, mode) =>
-      unpack(frames[time()]).map((value) => value * coefficients[point * field.modes.length + mode]));
-    const frame = terms.reduce((total, term) => total.map((value, i) => value + term[i]));
-    draw("explore", `predicted ${field.quantity}`, field, frame, rangeOf(frame), palettes.values, 500);
+    const frame = mix(field.modes.map((frames) => frames[time()]), field.coefficients, point);
+    const { shapes } = field;
+    const shape = shapes && [0, 1].map((axis) => mix(shapes.modes.map((mode) => mode[axis]), shapes.coefficients, point));
+    draw("explore", `predicted ${field.quantity}`, field, frame, shape, rangeOf(frame), palettes.values, 500);
     byId("estimate").textContent = `Estimated relative error here: ${field.errors[point]}. ` +
       "The picture is a preview, from the model's leading modes.";
   }

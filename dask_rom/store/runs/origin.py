@@ -9,6 +9,7 @@ import xarray as xr
 
 from dask_rom.errors import StoreError
 from dask_rom.store.location import Location
+from dask_rom.store.runs.originals import Originals
 
 Box = tuple[slice, ...]
 #: Returns a region of an array that consists of whole chunks, to be used before the next is read.
@@ -53,6 +54,8 @@ class Origin:
     landmark: Location
     #: By dask name, which any operation on the data changes.
     fields: dict[str, KnownField] = field(default_factory=dict)
+    #: Of a store whose runs were morphed.
+    originals: Originals | None = None
 
     @staticmethod
     def of(dataset: xr.Dataset) -> "Origin | None":

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from dask_rom.errors import StoreError, format_point
+from dask_rom.errors import DamageError, StoreError, format_point
 from dask_rom.store.arrays import UNKNOWN, StoredArray, chunk_key
+from dask_rom.store.bundles import read_bundle, write_bundle
 from dask_rom.store.documents import is_sealed, read_json, write_sealed
 from dask_rom.store.location import Location
 from dask_rom.store.ownership import PRIVATE
@@ -187,6 +188,23 @@ class RunWriter:
     def forget(self, state: str) -> None:
         """Delete one of the run's markers."""
         self._marker(state).remove()
+
+    def attach(self, name: str, arrays: Mapping[str, np.ndarray]) -> None:
+        """Keep some arrays with the run. That comes before it is marked as done."""
+        write_bundle(self._attachment(name), arrays)
+
+    def attached(self, name: str) -> dict[str, np.ndarray]:
+        """Return what `attach` kept."""
+        try:
+            return read_bundle(self._attachment(name))
+        except DamageError as error:
+            raise StoreError(
+                f"{error} Delete {self._marker('done')}, and repeat the command that made the "
+                "store, to remake that run."
+            ) from None
+
+    def _attachment(self, name: str) -> Location:
+        return runs_folder(self.store) / f"originals/{self.run}.{name}"
 
     def _listed(self, checksums: Checksums) -> dict[str, list[int]]:
         return {

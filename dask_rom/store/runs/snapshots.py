@@ -27,6 +27,7 @@ from dask_rom.store.ownership import (
 from dask_rom.store.runs import leftovers
 from dask_rom.store.runs.lazy_fields import LazyField
 from dask_rom.store.runs.origin import KnownField, Origin
+from dask_rom.store.runs.originals import Originals
 from dask_rom.store.runs.records import (
     STATES,
     Record,
@@ -132,6 +133,11 @@ class SnapshotStore:
         """The number of runs, finished or not."""
         return next(iter(self.fields.values())).spec.shape[0]
 
+    @property
+    def is_morphed(self) -> bool:
+        """Whether its mesh is a reference, which was bent onto each run's own."""
+        return bool(self.recipe.get("morph"))
+
     def point(self, run: int) -> dict[str, float]:
         """Return a run's parameters."""
         return self.writers[run].point
@@ -184,7 +190,9 @@ class SnapshotStore:
             lazy = field.as_dask_array()
             dataset[name] = (array.spec.dims, lazy, array.spec.attrs)
             known[lazy.name] = KnownField(array.spec.dims, field.run_ids, field.read_region, field)
-        Origin(self.location / PRIVATE / "identity", known).attach(dataset)
+        originals = Originals.of(self.writers, runs) if self.is_morphed else None
+        dataset = dataset.assign_coords(originals.coordinates()) if originals else dataset
+        Origin(self.location / PRIVATE / "identity", known, originals).attach(dataset)
         return dataset
 
     def declare(self, coordinates: xr.Dataset, fields: Mapping[str, ArraySpec]) -> "SnapshotStore":

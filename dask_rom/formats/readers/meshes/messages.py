@@ -5,8 +5,9 @@ from typing import Literal
 
 import numpy as np
 
-#: How much of the mesh is sent with the fields. The cells are often most of a file.
-Detail = Literal["fields", "nodes", "cells"]
+#: How much of the mesh is sent with the fields. The cells are often most of a file. With
+#: "boundaries", a step has nothing but the nodes of each named boundary, as its coordinates.
+Detail = Literal["fields", "nodes", "cells", "boundaries"]
 #: The dims of an array, and its values.
 Labelled = tuple[tuple[str, ...], np.ndarray]
 

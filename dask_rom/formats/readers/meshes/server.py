@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -14,10 +15,12 @@ from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow
 
 from dask_rom.errors import DaskRomError
 from dask_rom.formats.readers.meshes.blocks import Leaf, choose_blocks
+from dask_rom.formats.readers.meshes.boundaries import named_boundaries
 from dask_rom.formats.readers.meshes.conversion import to_step
 from dask_rom.formats.readers.meshes.kinds import KINDS
-from dask_rom.formats.readers.meshes.messages import MeshError, Part, Question, Step
+from dask_rom.formats.readers.meshes.messages import MeshChecksums, MeshError, Part, Question, Step
 from dask_rom.formats.readers.meshes.openers.base import Opener, Reading
+from dask_rom.formats.readers.meshes.openers.foam_case import FoamCase
 
 #: VTK can loop for ever on a damaged file. Any file gets this much processor time.
 _LEAST_SECONDS = 20
@@ -53,11 +56,22 @@ class _Server:
             for leaf in reading.leaves
         ]
         chosen, notes = choose_blocks(leaves, question.block)
+        if question.detail == "boundaries":
+            named = named_boundaries(chosen, [*leaves, *self._unasked(question)]).items()
+            return Step({}, {name: ((), nodes) for name, nodes in named}, MeshChecksums(0, 0))
         step = to_step(replace(readings[0], leaves=chosen), question.parts[0].kind, question.detail)
         notes = [*(note for reading in readings for note in reading.notes), *notes, *step.notes]
         unread = {name: why for reading in readings for name, why in reading.unread.items()}
         times = self._files[0].times
         return replace(step, times=times, notes=tuple(dict.fromkeys(notes)), unread=unread)
+
+    def _unasked(self, question: Question) -> Iterator[Leaf]:
+        """Yield the boundaries that a reader gives only if some block is asked for."""
+        for part, file in zip(question.parts, self._files, strict=True):
+            if isinstance(file, FoamCase):
+                yield from file.patches()
+            elif part.kind in ("cgns", "exodus") and question.block is None:
+                yield from _open(part, "").read(0).leaves
 
 
 def _open(part: Part, block: str | None) -> Opener:

@@ -311,7 +311,10 @@ def _in_one_order(rows: np.ndarray, nodes: list[np.ndarray]) -> np.ndarray:
     order = np.lexsort([values[rows] for values in nodes])
     rows = np.take_along_axis(rows, order, axis=2)[..., np.argsort(order[0, 0])]
     if not all((values[rows] == values[rows[0, 0]]).all() for values in nodes):
-        raise InputError("Its nodes differ between times or runs; all must share one grid.")
+        raise InputError(
+            "Its nodes differ between times or runs. For runs that each have their own, write a "
+            "file for each, and give --morph."
+        )
     return rows
 
 

@@ -13,7 +13,7 @@ from dask_rom.formats.readers.meshes.blocks import BlockPath, Leaf, paths_named
 from dask_rom.formats.readers.meshes.kinds import foam_times, is_processor, is_time_folder
 from dask_rom.formats.readers.meshes.messages import MeshError, Part
 from dask_rom.formats.readers.meshes.openers.base import Reading
-from dask_rom.formats.readers.meshes.openers.foam_region import CELLS, CLOUDS, Region
+from dask_rom.formats.readers.meshes.openers.foam_region import CELLS, CLOUDS, PATCHES, Region
 from dask_rom.formats.readers.meshes.openers.foam_syntax import NotPlain
 
 #: Only files up to this size are searched for macros. Larger ones were written by a program.
@@ -77,6 +77,14 @@ class FoamCase:
                     if block[0] == CLOUDS:
                         unread["/".join(block)] = "is a cloud of particles. Choose it with --block."
         return Reading(leaves, unread=unread, notes=notes, units=units)
+
+    def patches(self) -> Iterator[Leaf]:
+        """Yield the patches of the regions that are read, without their fields."""
+        time = self.times[0] if self.times else None
+        for part in (part for name in self._chosen(time) for part in self._regions[name]):
+            for block in (block for block in part.blocks(time) if block[0] == PATCHES):
+                if (mesh := part.read(block, time, {})).GetNumberOfPoints():
+                    yield Leaf(block, mesh)
 
     def _chosen(self, time: float | None) -> dict[str, dict[BlockPath, BlockPath]]:
         """Return the blocks to read of each region, with their paths in the whole case."""

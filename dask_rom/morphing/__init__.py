@@ -1,0 +1,1 @@
+"""Bending one mesh onto another, and carrying fields between them."""
