@@ -100,7 +100,11 @@ def influences(field: FieldModel) -> dict[str, float]:
     """
     points, rng = field.design.points[field.design.order()], np.random.default_rng(0)
     here, there = (points[rng.integers(len(points), size=_INFLUENCE_POINTS)] for _ in range(2))
-    base, changes = field.predictor.coefficients(here), {}
+    base, space, changes = (
+        field.predictor.coefficients(here),
+        field.design.space,
+        dict[str, float](),
+    )
     times = spread(field.field.tensor_shape[0], _INFLUENCE_TIMES)
     for i in np.flatnonzero(field.design.varies):
         moved = field.predictor.coefficients(np.where(np.arange(here.shape[1]) == i, there, here))
@@ -109,7 +113,8 @@ def influences(field: FieldModel) -> dict[str, float]:
         else:
             assert not isinstance(base, Solutions) and not isinstance(moved, Solutions)
             energies = miss_energies(field.compressed, base, moved, times)
-        changes[field.design.space.columns[i]] = float(energies.sum())
+        name = "the shape" if space.is_mode[i] else space.columns[i]
+        changes[name] = changes.get(name, 0.0) + float(energies.sum())
     return {name: change / (sum(changes.values()) or 1) for name, change in changes.items()}
 
 
@@ -210,7 +215,7 @@ def facts(model: FittedModel) -> list[tuple[str, str]]:
         ]
         if any(encoded):
             lines.append(("", "; ".join(text for text in encoded if text)))
-        if len(design.varying) > 1 and field.predictor.cost < Cost.INTEGRATION:
+        if design.names and len(design.varying) > 1 and field.predictor.cost < Cost.INTEGRATION:
             lines.append(("", _what_matters(field)))
         if len(errors) > 1:
             lines += [("", line) for line in field.predictor.describe().splitlines()]

@@ -50,6 +50,8 @@ class _Subset:
 
     elements: Elements
     weights: np.ndarray
+    #: How far each reaches: half of its own length, or of the way to the next that was drawn.
+    reaches: np.ndarray
 
     @classmethod
     def of(cls, elements: Elements, nodes: np.ndarray) -> "_Subset":
@@ -65,7 +67,8 @@ class _Subset:
         chances[:] = chances if len(sizes) > _MOST_ELEMENTS else 1
         order = np.lexsort([np.random.default_rng(0).random(len(sizes)), groups])
         kept = order[np.diff(np.floor(np.cumsum(chances[order])), prepend=0) > 0]
-        return cls(elements[kept], (weights / chances)[kept])
+        spacings = _lengths(nodes, elements.simplices) / chances ** (1 / max(1, edges.shape[1]))
+        return cls(elements[kept], (weights / chances)[kept], spacings[kept] / 2)
 
 
 def register(
@@ -134,6 +137,7 @@ class _Matcher:
     def __init__(self, ours: _Subset, theirs: _Subset, targets: np.ndarray, pull: float) -> None:
         self._ours, self._theirs, self._pull = ours.elements, theirs.elements, pull
         self._weights = np.append(ours.weights, theirs.weights)
+        self._reaches = ours.reaches, theirs.reaches
         simplices = theirs.elements.simplices
         self._centres, self._lengths = targets[simplices].mean(axis=1), _lengths(targets, simplices)
         along = orthonormal(edges_of(targets, simplices).transpose(1, 2, 0))[0]
@@ -153,6 +157,11 @@ class _Matcher:
         j = np.append(self._tree.query(here)[1], np.arange(self._tree.n))
         weights = self._weights * (ours.labels[i] == self._theirs.labels[j])
         misses = (self._centres[j] - centres[i])[..., None]
+        # Within the reach of what was found, a miss along it comes from the meshes, not the shapes.
+        reaches = np.append(self._reaches[1][j[: len(here)]], self._reaches[0][i[len(here) :]])
+        along = misses - self._across[j] @ misses
+        slips = np.linalg.norm(along, axis=(1, 2)).clip(np.finfo(float).tiny)
+        misses -= along * (np.minimum(reaches, slips) / slips)[:, None, None]
         terms = weights[:, None, None] * (self._across[j] + _SLIDING * np.eye(size))
         metrics, pulls = np.zeros((len(here), size, size)), np.zeros_like(centres)
         np.add.at(metrics, i, terms)

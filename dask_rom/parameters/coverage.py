@@ -61,8 +61,8 @@ def extrapolation(rows: np.ndarray, design: Design) -> str | None:
         row, i = np.argwhere(is_outside)[0]
         if design.space.is_mode[i]:
             return (
-                "The shape is unlike any in training: it goes well beyond them all in "
-                f"{design.space.columns[i]}. The prediction for it is an extrapolation."
+                "The shape is unlike any in training: it goes well beyond them all in one of their "
+                "modes. The prediction for it is an extrapolation."
             )
         return (
             f"{design.space.columns[i]}={rows[row, i]:.10g} is outside the training range "

@@ -11,7 +11,8 @@ from dask_rom.parameters.design import Design
 class ParameterScaling:
     """Maps each parameter, or its logarithm, so that the runs span −½ to ½.
 
-    A parameter that never varies has no coordinate.
+    A parameter that never varies has no coordinate. A shape's modes share the span of the widest,
+    so that distances between shapes are kept, and a faint mode's noise stays faint.
     """
 
     def __init__(
@@ -28,6 +29,9 @@ class ParameterScaling:
         self._is_log = np.array([name in log for name in self.names], bool)
         warped = self._warp(design.points)
         self._low, self._span = warped.min(axis=0), np.ptp(warped, axis=0)
+        if (is_mode := design.space.is_mode[self.varies]).any():
+            span = np.where(is_mode, self._span[is_mode].max(), self._span)
+            self._low, self._span = self._low - (span - self._span) / 2, span
         lengths = np.array([(length_scales or {}).get(name, 1.0) for name in self.names])
         #: Takes centred coordinates to those in which a kernel measures distance.
         self.stretch = (1.0 if normalize else self._span) / lengths

@@ -85,7 +85,7 @@ class ShapeInput:
     @property
     def columns(self) -> tuple[str, ...]:
         """A name for each mode."""
-        return tuple(f"shape mode {number + 1}" for number in range(len(self.modes)))
+        return tuple(f"shape {number + 1}" for number in range(len(self.modes)))
 
     def encode(self, values: Any) -> np.ndarray:
         """Return one shape as ``(column,)``, or a batch as ``(point, column)``."""

@@ -32,7 +32,7 @@ _RUNS_PER_MODE = 2
 #: A mode that moves the nodes by less than this share of the body's size is rounding.
 _FAINTEST_MODE = 1e-7
 #: The fewest modes are taken whose error is within this factor of the least.
-_AS_GOOD = 1.02
+_AS_GOOD = 1.05
 #: A number describes the shape if the shape predicts it to within this share of its spread. Of an
 #: unrelated one, the share is about 1.
 _DESCRIBES = 0.7
