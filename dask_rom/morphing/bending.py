@@ -22,8 +22,9 @@ from dask_rom.morphing.spreading import carried, centres_among, relaxed, springs
 _CENTRES = 1000
 #: But each hole has enough of them for its size and its stretching.
 _FEWEST_CENTRES = 12
-#: The inside is moved in one step; and if that turns cells inside out, in ever more.
-_STEPS = (1, 4, 16)
+#: The inside is moved in a few steps, and in many if that turns cells inside out. Both give much
+#: the same mesh, where a single step would give another, and so a jump between the runs.
+_STEPS = (4, 16)
 #: Cells that are still inside out are then smoothed, with up to this many layers round them.
 _REPAIRS = 6
 #: A tetrahedron with less than this share of a cube on its edges is a sliver, which any bend turns.
@@ -90,7 +91,7 @@ def _inside(
     springs, is_inner = springs_of(nodes, reference.simplices), np.ones(len(nodes), bool)
     is_inner[known], best, fewest = False, nodes, len(reference.simplices) + 1
     for steps in _STEPS:
-        moved = carried(nodes, springs, known, np.vstack(ends), centres, steps)
+        moved = carried(nodes, springs, known, np.vstack(ends), centres, steps, degree=1)
         for layers in range(_REPAIRS + 1):
             is_inverted = _is_inverted(reference, nodes, moved)
             if is_inverted.sum() < fewest:
@@ -103,7 +104,7 @@ def _inside(
             for _ in range(layers):
                 is_free |= springs @ is_free > 0
             moved = nodes + relaxed(springs, moved - nodes, is_free & is_inner)
-        if not fewest or (steps > 1 and fewest <= _MOST_INVERTED * len(is_inverted)):
+        if fewest <= _MOST_INVERTED * len(is_inverted) / 4:  # slivers that no map would spare
             break
     return best, fewest
 

@@ -55,7 +55,7 @@ def laid_onto(
             return nodes
         known = np.unique(np.concatenate(held))
         centres = centres_among(nodes[known], _CENTRES)
-        return carried(nodes, springs, known, ends[known], centres, _STEPS)
+        return carried(nodes, springs, known, ends[known], centres, _STEPS, degree=0)
 
     moved = by_moments([ours], [theirs], ours.nodes)
     tracks = _corner_tracks(moved, corners, theirs, partners, 0.0)
@@ -64,9 +64,10 @@ def laid_onto(
         loops = _onto_loops(ends, ours, own, theirs, other)
     moved = following(moved, ends, [*loops, *(track.nodes for track in tracks)])
     pull = _ROUGH_PULL if is_rough else _PULL
-    moved = register(moved, theirs.nodes, pairs, theirs.radius, pull)
+    turned = [(own.facing(ours.outward(moved)), other) for own, other in pairs]
+    moved = register(moved, theirs.nodes, turned, theirs.radius, pull)
 
-    corners = replace(corners, directions=ours.outward(moved)[ours.corners])
+    corners = corners.facing(ours.outward(moved))
     is_chance = is_rough and len(ours.corners) != len(theirs.corners)
     tracks = _corner_tracks(moved, corners, theirs, partners, 0.0 if is_chance else _NEAR)
     moved = following(moved, _on_tracks(moved, tracks), [track.nodes for track in tracks])

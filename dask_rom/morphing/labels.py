@@ -26,6 +26,10 @@ class Elements:
     #: Unit vectors out of the body.
     directions: np.ndarray
 
+    def facing(self, outward: np.ndarray) -> "Elements":
+        """Return the elements with the directions that their nodes have now."""
+        return replace(self, directions=unit(outward[self.simplices].sum(axis=1)))
+
     def __getitem__(self, key: np.ndarray) -> "Elements":
         return Elements(self.simplices[key], self.labels[key], self.directions[key])
 
@@ -104,12 +108,11 @@ def _elements(part: BoundaryPart, regions: np.ndarray, rims: np.ndarray) -> list
     sums = np.zeros(len(part.nodes), np.uint64)
     np.add.at(sums, nodes, keys[met])
     sums[np.bincount(nodes, minlength=len(sums)) < 2] = UNSURE
-    corners = part.corners
-    found = [Elements(corners[:, None], sums[corners], part.outward(part.nodes)[corners])]
+    corners, outward = part.corners, part.outward(part.nodes)
+    found = [Elements(corners[:, None], sums[corners], outward[corners])]
     if ridges.shape[1] == 2:
         labels = np.where(beside[:, 0] != beside[:, 1], keys[beside].sum(axis=1), UNSURE)
-        outward = (part.normals[facets] * (facets != RIM)[..., None]).sum(axis=1)
-        found.append(Elements(ridges, labels, unit(outward)))
+        found.append(Elements(ridges, labels, unit(outward[ridges].sum(axis=1))))
     return [*found, Elements(part.facets, keys[2 * regions], part.normals)]
 
 

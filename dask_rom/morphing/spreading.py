@@ -17,8 +17,6 @@ from dask_rom.morphing.simplices import batches, incidence
 _MOST_STEPS = 100
 #: Evenly spread centres are chosen among this many nodes.
 _CANDIDATES = 20_000
-#: Centres lie in a plane if they spread across it by less than this share.
-_FLAT = 1e-3
 #: A ridge, as a share of the extent, with which two centres may meet.
 _RIDGE = 1e-12
 
@@ -81,14 +79,15 @@ def carried(
     ends: np.ndarray,
     centres: np.ndarray,
     steps: int,
+    degree: int,
 ) -> np.ndarray:
     """Return where all nodes go, if the `known` go to these ends; `centres` are some of those.
 
-    In several steps the mesh flows round what moves, where in one it might be run over.
+    In several steps the mesh flows round what moves, where in one it might be run over. A polynomial
+    of `degree` 1 carries an affine map exactly, but needs centres that surround the nodes.
     """
     moved, starts = nodes.copy(), nodes[known[centres]]
     step, ridge = (ends[centres] - starts) / steps, _RIDGE * np.ptp(nodes, axis=0).max()
-    degree = int(np.linalg.matrix_rank(starts - starts[0], rtol=_FLAT) == nodes.shape[1])
     for number in range(steps):
         field = RBFInterpolator(starts + number * step, step, None, ridge, "linear", degree=degree)
         moved += field(moved)
