@@ -38,6 +38,7 @@ nav:
   - Getting runs:
       - your-data.md
       - meshes.md
+      - shapes.md
       - left-out.md
       - studies.md
       - your-solver.md

@@ -217,6 +217,13 @@ def bars(name, columns, rows, label):
     save(figure, name)
 
 
+def new_design(folder):
+    subprocess.run(
+        [sys.executable, PICTURES.parents[1] / "examples/new_design.py", folder], check=True
+    )
+    shutil.copy(folder / "new_design.png", PICTURES)
+
+
 def charts(_folder):
     bars("errors", *table("accuracy.md", "Error of u"), "error (lower is better)")
     bars("seconds", *table("performance.md", "Seconds for one field"), "seconds (lower is better)")
@@ -224,7 +231,7 @@ def charts(_folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dask_rom.DaskRomWarning)
-    for draw in (compression, cluster, alignment, schnakenberg, tutorial, charts):
+    for draw in (compression, cluster, alignment, schnakenberg, tutorial, new_design, charts):
         if draw.__name__ in (sys.argv[1:] or [draw.__name__]):
             with tempfile.TemporaryDirectory() as scratch:
                 draw(Path(scratch))

@@ -17,6 +17,7 @@ EXAMPLES = {
     "other_solver.py": ([], 1e-3),
     "adaptive_refinement.py": ([], 1e-2),
     "design_optimisation.py": ([], 1e-2),
+    "new_design.py": ([], 3e-2),
 }
 
 

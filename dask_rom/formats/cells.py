@@ -95,10 +95,11 @@ class Cells:
         if strangers := [name for name in names if name not in _NUMBERS]:
             raise unknown("type of cell", strangers[0], _NUMBERS)
         counts, widths = np.transpose([arrays[name].shape for name in names])
+        nodes = [_turned(name, arrays[name]).ravel() for name in names]
         return cls(
-            np.repeat([_NUMBERS[name] for name in names], counts).astype(np.uint8),
-            np.repeat(widths, counts),
-            np.concatenate([_turned(name, arrays[name]).ravel() for name in names]),
+            np.repeat(np.array([_NUMBERS[name] for name in names], np.uint8), counts),
+            np.repeat(widths.astype(np.int32), counts),
+            np.concatenate(nodes) if nodes[1:] else nodes[0],
             is_from_tables=True,
         )
 

@@ -156,6 +156,7 @@ def _morphed(
     if reference is None and begun:
         reference = reference_at(destination.location)
     own = reader.read_any([central_run(runs, reader)] if reference is None else runs)
+    Memory.of_workers().require(own.working_bytes, "Morphing a run", "fewer workers or threads")
     outline, points = own.outline_on(reference), [run.parameters for run in runs]
     variables = {field.name: (field.attrs, False) for field in outline.fields}
     _drop_unshared(outline.labels, variables, entries, runs[0].parameters)

@@ -15,8 +15,10 @@ _SURVEYED = 1000
 _FLAT = 0.25
 #: A simplex may be part of a void if its circumsphere's radius is this many spacings of the points.
 _LOOSE = 1.2
-#: It is a hole if some radius is this many. Random points leave such a gap once in 10⁸ places.
-_HOLE = 2.4
+#: Or, among uneven points, this many times the upper quartile of those radii.
+_UNUSUAL = 1.8
+#: A void is a hole if some radius in it is this many times as large again.
+_HOLE = 2
 #: Two neighbours make no triangle with a point if they are further apart round it than this.
 _WIDEST_ANGLE = 0.9 * np.pi
 
@@ -44,7 +46,8 @@ def _alpha_shape(points: np.ndarray, spacings: np.ndarray) -> np.ndarray:
     edges = edges_of(points, whole.simplices)
     centres = np.linalg.pinv(edges, rtol=1e-9) @ np.square(edges).sum(axis=2, keepdims=True) / 2
     looseness = np.linalg.norm(centres, axis=(1, 2)) / spacings[whole.simplices].mean(axis=1)
-    is_loose = np.append(looseness > _LOOSE, True)  # the last stands for the outside
+    looseness /= max(_LOOSE, _UNUSUAL * np.quantile(looseness, 0.75))
+    is_loose = np.append(looseness > 1, True)  # the last stands for the outside
     own = np.arange(len(looseness)).repeat(whole.neighbors.shape[1])
     pairs = np.column_stack([own, whole.neighbors.ravel() % len(is_loose)])
     voids = components(pairs[is_loose[pairs].all(axis=1)], len(is_loose))

@@ -41,11 +41,11 @@ def as_mesh(
             "and any cells with --coord triangles=...."
         )
     dims = {"node": tuple(sizes), "cell": ("cell",)}
-    mesh = labels.drop_vars(given)
+    mesh, is_grid = labels.drop_vars(given), bool(sizes.keys() & AXES)
     if dims["node"] != ("node",):
-        dims["cell"] = tuple(f"{dim}_cell" for dim in sizes) if order[0] in sizes else ("cell",)
+        dims["cell"] = tuple(f"{dim}_cell" for dim in sizes) if is_grid else ("cell",)
         mesh = mesh.drop_dims([*dims["node"], *dims["cell"]], errors="ignore")
-    if len(sizes) > 1 or sizes.keys() & AXES:
+    if len(sizes) > 1 or is_grid:
         mesh = mesh.assign_coords(Cells.of(grid_cells(tuple(sizes.values()))).coordinates())
     for name in AXES:
         one = given.get(name, xr.Variable((), 0.0))

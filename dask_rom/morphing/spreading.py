@@ -83,8 +83,8 @@ def carried(
 ) -> np.ndarray:
     """Return where all nodes go, if the `known` go to these ends; `centres` are some of those.
 
-    In several steps the mesh flows round what moves, where in one it might be run over. A polynomial
-    of `degree` 1 carries an affine map exactly, but needs centres that surround the nodes.
+    In several steps the mesh flows round what moves, where in one it might be run over. A
+    polynomial of `degree` 1 carries an affine map exactly, but needs centres all round the nodes.
     """
     moved, starts = nodes.copy(), nodes[known[centres]]
     step, ridge = (ends[centres] - starts) / steps, _RIDGE * np.ptp(nodes, axis=0).max()

@@ -77,7 +77,7 @@ class Transfer:
         for part in batches(len(normal)):
             cutoff = _ROUNDING if is_solid else _NORMAL_SHARE
             normal[part] = np.linalg.pinv(normal[part], hermitian=True, rtol=cutoff)
-        levers = np.empty((size, *self._anchors.shape))
+        levers = np.empty((size, *self._anchors.shape), np.float32)  # ample for a correction
         for part in batches(len(points)):
             anchors = self._anchors[part]
             offsets = (points[part, None] - self._places[anchors]) * self._weights[part, :, None]
@@ -106,11 +106,11 @@ class Transfer:
     @cached_property
     def _neighbours(self) -> sparse.csr_array:
         members = incidence(self._source.simplices, len(self._places))
-        return (members.T.tocsr() @ members).astype(float)
+        return members.T.tocsr() @ members
 
     @cached_property
     def _rings(self) -> sparse.csr_array:
         """The cells round each node."""
         source = self._source
         owners = incidence(source.owners[:, None], len(self._places))
-        return (incidence(source.simplices, len(source.positions)).T.tocsr() @ owners).astype(float)
+        return incidence(source.simplices, len(source.positions)).T.tocsr() @ owners

@@ -32,6 +32,7 @@ CHOICES = {
     **dict.fromkeys(("mask", "weights", "vector", "steady", "scalar", "float32"), SOMETIMES),
     **dict.fromkeys(("transposed", "log_spaced", "constant", "bounds"), SOMETIMES),
     "ingested": SOMETIMES,
+    "morph": (None, None, None, None, None, "by numbers", "as input"),
 }
 
 
@@ -51,6 +52,7 @@ def drawn(seed, number):
     if has.predictor == "dynamics" and has.times in ("uneven", "descending"):
         has.times = "even"
     has.ingested &= has.times != "descending"
+    has.morph = has.morph if has.times != "descending" else None
     return has
 
 

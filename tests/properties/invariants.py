@@ -14,6 +14,7 @@ import xarray as xr
 import dask_rom
 from dask_rom.cli.main import main
 from tests.properties.cases import RUNS, Case, drawn
+from tests.properties.shapes import morphed_runs_keep_the_promises
 
 VERBS = ("predict", "gradient", "uncertainty")
 #: Derivatives and deviations are differences of predictions, which magnify their rounding.
@@ -267,6 +268,7 @@ INVARIANTS = {
     the_command_gives_the_same: 0.15,
     the_report_is_written: 0.1,
     a_name_may_have_its_unit: 0.5,
+    morphed_runs_keep_the_promises: 1,
 }
 
 

@@ -31,6 +31,11 @@ from dask_rom.store.units import check_same_units, units_of
 
 #: A run's own snapshots are kept in files of about this size.
 _BUNDLE_BYTES = 2**24
+#: Bytes for each node and each corner of a cell, as measured on triangles and tetrahedra.
+_PER_NODE = 500
+_PER_CORNER = 25
+#: A value is held on both meshes, and once more on its way back.
+_PER_VALUE = 24
 #: A field that comes back with a larger error has details that the reference cannot hold.
 _DOUBTFUL_ERROR = 0.2
 
@@ -99,6 +104,13 @@ class MeshedRun:
             is_shared = known.dims and not {"run", "time"} & set(known.dims)
             if is_shared and own is not None and digest(own.values) != digest(known.values):
                 raise InputError(f"Its coordinate {name!r} differs from the store's.")
+
+    @property
+    def working_bytes(self) -> int:
+        """About the memory that it takes to morph such a run."""
+        cells, values = cells_of(self.mesh), sum(math.prod(f.tensor_shape[1:]) for f in self.fields)
+        corners = len(cells.nodes) if cells else 0
+        return _PER_NODE * self.mesh.sizes["node"] + _PER_CORNER * corners + _PER_VALUE * values
 
     def arranged(self, snapshots: Iterable[Snapshot]) -> Iterator[Snapshot]:
         """Yield snapshots in this form, with the steady fields in the first alone."""
