@@ -180,6 +180,8 @@ def test_a_model_is_linear_in_parameters_with_two_values(counts, jitter, tmp_pat
     model = load(tmp_path / "model")
     assert relative_error(predict(model, points), exact(points)) < 1e-7
     assert relative_error(predict(model, others), exact(others)) < 1e-2
+    errors = model.validate(runs(others, exact(others)))
+    assert ((errors.error < 3 * errors.estimated_error) & (errors.estimated_error < 0.1)).all()
     gradient = model.gradient(dict(zip(model.parameters, others.T, strict=True))).u
     for name, step in zip(model.parameters, 1e-3 * np.eye(len(counts)), strict=True):
         slope = (exact(others + step) - exact(others - step)) / 2e-3

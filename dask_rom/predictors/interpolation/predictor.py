@@ -1,6 +1,6 @@
 """Interpolation as a predictor."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -33,6 +33,7 @@ from dask_rom.predictors.interpolation.straight_lines import (
 from dask_rom.predictors.interpolation.tuning import fit_interpolant
 from dask_rom.predictors.protocol import Cost, Estimate, LeftOut, TrainingRuns
 from dask_rom.predictors.through_runs import Bumps
+from dask_rom.predictors.trivial import relative
 from dask_rom.schema import Entries, NamedArrays, Shape, check_entries, check_shapes
 
 #: Errors that differ by less than this share of the compression's are not told apart in tuning.
@@ -129,6 +130,41 @@ class InterpolatingPredictor:
 
     def estimate(self, points: np.ndarray, coefficients: Any) -> Estimate:
         """Estimate the errors of the coefficients that it gave for these points."""
+        found = self._by_kernel(points, coefficients)
+        if not self.straight:
+            return found
+        is_between = np.any([*self.runs.design.untested(points).values()], axis=0)
+        own = found.own_error.copy()
+        if is_between.any():
+            own[is_between] = self._along_lines(points[is_between], coefficients[is_between])
+        return replace(found, own_error=own)
+
+    def _along_lines(self, points: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Return the error between two values, where the kernel is not used and tells nothing.
+
+        It is that at the ends, and the sag t (1 − t) ‖Δ‖ of a parabola that is level at one end.
+        """
+
+        def at(centred: np.ndarray) -> np.ndarray:
+            rows = self.scaling.points(centred)
+            return self._by_kernel(rows, self.coefficients(rows)).own_error[:, None]
+
+        centred = self.scaling.centred(points)
+        errors = straightened(at, centred, self.straight, self.interpolant.centred)[:, 0]
+        for axis in self.straight:
+            is_moved, share = (
+                np.arange(centred.shape[1]) == axis,
+                (centred[:, axis] + 0.5).clip(0, 1),
+            )
+            ends = (self.scaling.points(np.where(is_moved, end, centred)) for end in (-0.5, 0.5))
+            change = np.linalg.norm(np.subtract(*map(self.coefficients, ends)), axis=1)
+            size = np.linalg.norm(coefficients, axis=1)
+            errors = np.hypot(
+                errors, share * (1 - share) * relative(change, np.maximum(size, change))
+            )
+        return errors
+
+    def _by_kernel(self, points: np.ndarray, coefficients: Any) -> Estimate:
         centred, second = self.scaling.centred(points), self.second_opinion
         misses = self.grid.misses(centred, coefficients) if self.grid else None
         doubts = second.doubts(centred, coefficients) if second else None
