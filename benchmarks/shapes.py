@@ -19,7 +19,7 @@ TARGETS = {
     "block": ("temperature", 6e-3),
 }
 #: Of the test runs. The method's constants were chosen with 2.
-SEED = int(os.environ.get("SHAPES_SEED", 1))
+SEED = 1
 
 
 def ingested(folder, name, count, seed, morph):

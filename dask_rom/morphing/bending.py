@@ -4,7 +4,7 @@ Fields on the bent mesh change smoothly with the shape, where those at fixed pla
 the idea of Casenave, Staber and Roynard (arXiv:2305.12871).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,6 +45,18 @@ class Bent:
     gap: float
     #: How many cells are inside out, slivers apart.
     inverted: int
+    #: The reference's named boundaries that the other lacks.
+    unmatched: list[str]
+
+    def doubts(self) -> Iterator[str]:
+        """Yield what a user should know of it."""
+        if self.inverted:
+            yield "A few cells of the bent mesh are inside out, which may blur the fields there."
+        if self.unmatched:
+            yield (
+                f"A mesh lacks the reference's named boundaries {', '.join(self.unmatched):.200}, "
+                "so they are held only where they end in corners."
+            )
 
 
 def bend(reference: Domain, target: Domain) -> Bent:
@@ -76,9 +88,9 @@ def bend(reference: Domain, target: Domain) -> Bent:
         Locator(end, ours.facets).locate(theirs.nodes).distances.max() / theirs.radius
         for (ours, theirs), end in zip(pairs, ends, strict=True)
     ]
-    return Bent(
-        reference.moved_to(positions), float(max(gaps)), inverted * (not reference.is_cloud)
-    )
+    inverted = 0 if reference.is_cloud else inverted  # those cells are only our own
+    unmatched = sorted(reference.boundaries.keys() - set(names))
+    return Bent(reference.moved_to(positions), float(max(gaps)), inverted, unmatched)
 
 
 def _inside(

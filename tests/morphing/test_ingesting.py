@@ -134,6 +134,9 @@ def test_named_boundaries_come_from_blocks_and_are_held():
     runs = dask_rom.ingest("end{end}.vtm", "s.zarr", morph=True)
     inlet = runs.node_position.isel(node=runs.boundary_nodes.values, component=0)
     np.testing.assert_allclose(inlet.max("node"), [0.5, 1.2])
+    mesh.save("unnamed.vtu")
+    with pytest.warns(DaskRomWarning, match="lacks the reference's named boundaries inlet"):
+        dask_rom.ingest("unnamed.vtu", "other.zarr", morph="s.zarr")
 
 
 def test_openfoams_patches_and_gmshs_groups_are_named_boundaries():

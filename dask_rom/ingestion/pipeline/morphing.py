@@ -162,11 +162,7 @@ def morphed(
         yield from trip.bundles(_BUNDLE_BYTES)
     yield from trip.bundles(1)
     yield Attachment("cost", {"gap": np.array(bent.gap), **trip.cost})
-    if bent.inverted:
-        yield Note(
-            "In some runs a few cells of the bent mesh are inside out. What that does to the "
-            "fields is part of their error there and back."
-        )
+    yield from map(Note, bent.doubts())
     for name in (name for name, error in trip.errors.items() if error > _DOUBTFUL_ERROR):
         yield Note(
             f"In some runs, {name!r} changes by over {_DOUBTFUL_ERROR:.0%} on its way to the "

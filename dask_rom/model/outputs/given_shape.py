@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_rom.errors import InputError
+from dask_rom.errors import InputError, warn
 from dask_rom.formats.cells import AXES, POSITION
 from dask_rom.formats.mesh import cells_of
 from dask_rom.formats.readers.bare_mesh import cloud_of, read_boundaries, read_mesh
@@ -114,6 +114,8 @@ class Shapes:
             bent = bend(self.reference, target)
         except InputError as error:
             raise InputError(f"Cannot predict on {name}. {error}") from None
+        for doubt in bent.doubts():
+            warn(doubt)
         crossing = Crossing(bent.domain, target.positions, target.centres)
         return GivenMesh(own, bent.domain.positions, bent.gap, crossing)
 
