@@ -71,6 +71,7 @@ def paired_parts(
         said = [topology(one, is_solid=is_solid, is_rough=is_rough) for one in (ours, theirs)]
         raise InputError(
             f"It has another topology: {said[1]}, where the reference has {said[0]}."
+            + " A cloud's cells are guessed, which may lose a small hole; give cells." * is_rough
             if said[0] != said[1]
             else "Its named boundaries lie on other parts than those of the reference."
         )

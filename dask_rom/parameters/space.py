@@ -148,7 +148,11 @@ class ParameterSpace:
                 f"The model's input is the shape. Give mesh= (--mesh), or {shape.name} itself."
             )
         if implied := [name for name in shape.implied if given.pop(name, None) is not None]:
-            warn(f"The model takes the shape in place of {', '.join(implied)}, which are not used.")
+            warn(
+                f"The model takes the shape in place of {', '.join(implied)}, and ignores what is "
+                "given for that. If it can differ for one shape, the prediction and its estimate "
+                f"are wrong: fit with parameters={[*self.names, *implied]}."
+            )
         return shape.encode(given.pop(shape.name))
 
     def _called(self, name: str) -> str:

@@ -22,6 +22,8 @@ from dask_rom.tensor.indexing import sample_key, spread
 
 #: Errors below this many times the tolerance are compression noise, and no predictor removes them.
 NOISE_FACTOR = 10
+#: The same for the error there and back, which both a run and its prediction have.
+_MORPH_FACTOR = 2
 #: A model whose error is below this share of the runs' spread is never called trivial.
 _SPREAD_SHARE = 0.25
 #: An error below this is mere rounding.
@@ -231,10 +233,11 @@ class FieldModel:
 
     @property
     def negligible_error(self) -> float:
-        """What compression alone may cause; but not much of what the runs differ by."""
+        """What morphing or compression alone may cause; the latter, not much of what varies."""
         lost = float(self.compressed.errors.mean())
         noise = min(NOISE_FACTOR * lost, max(lost, _SPREAD_SHARE * self.compressed.spread))
-        return max(noise, _ROUNDING)
+        morphing = _MORPH_FACTOR * float(np.median(self.morph_errors)) / self.error_gain
+        return max(noise, morphing, _ROUNDING)
 
     @cached_property
     def left_out_misses(self) -> np.ndarray:

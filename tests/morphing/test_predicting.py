@@ -119,6 +119,19 @@ def test_a_strange_shape_gets_a_warning_and_a_larger_estimate(model, by_shape):
             assert predicted.estimated_error_T > 3 * usual
 
 
+def test_a_training_shape_that_is_meshed_anew_is_not_taken_to_be_exact():
+    def cloud(seed, p):
+        points = np.random.default_rng(seed).uniform(0, [1 + p, 1, 0], (300, 3))
+        (mesh := pv.PolyData(points))["u"] = 2 + np.sin(3 * points[:, 0] + 2 * points[:, 1] + p)
+        return mesh
+
+    for run in range(6):
+        cloud(run, run / 10).save(f"p{run / 10}.vtp")
+    model, new = dask_rom.fit(dask_rom.ingest("p{p}.vtp", "s.zarr", morph=True)), cloud(9, 0.3)
+    predicted = model.predict({"p": 0.3}, mesh=np.array(new.points))
+    assert relative_error(predicted.u, new["u"]) < 3 * predicted.estimated_error_u
+
+
 def test_a_number_that_the_shape_does_not_tell_stays_a_parameter(runs, by_shape):
     gains = xr.DataArray([1, 3, 2, 1.5, 2.8, 1.1, 2.2, 3.1, 1.3], dims="run")
     loaded = runs[["T", *SHAPE]].assign(T=runs["T"] * gains).assign_coords(gain=gains)

@@ -4,6 +4,10 @@ The model predicts a shape at every point, and leave-one-out tells how far it us
 given shape that lies at a much larger distance d from the predicted one is unlike the training
 shapes, or is not that of its parameters. The fields are then taken to be off by d times their own
 spread over that of the shapes, but by at least d.
+
+Even onto a training shape, another mesh bends the reference a little differently, as its nodes
+slide along the boundary. Every left-out run has that error too, so the smaller of their errors
+bound it.
 """
 
 import os
@@ -45,6 +49,8 @@ _LEAST_MISS = 2e-3
 _LEAST_GAP = 0.02
 #: Shapes that spread by less than this say nothing of how the fields change with them.
 _LEAST_SPREAD = 0.01
+#: The error of sliding is this quantile of the left-out errors. Their least would be chance.
+_SLIDING_QUANTILE = 0.25
 #: The positions of so many runs' sampled nodes are held at once (25 MB).
 _RUNS_AT_ONCE = 256
 
@@ -162,9 +168,12 @@ class Shapes:
         return np.hypot(misses * (misses > _STRANGE * self._usual[0]), gaps * is_open)
 
     def errors(self, field: FieldModel, strangeness: np.ndarray) -> np.ndarray:
-        """Return the relative errors that these strange shapes add to a field's."""
+        """Return the relative errors that given shapes of this strangeness add to a field's."""
         rate = field.error_gain * field.compressed.spread / max(self._usual[1], _LEAST_SPREAD)
-        return (max(rate, 1) * strangeness).clip(max=1)
+        left_out = field.left_out_errors[np.isfinite(field.left_out_errors)]
+        is_bent = self.layout.is_morphed and left_out.size
+        sliding = np.quantile(left_out, _SLIDING_QUANTILE) if is_bent else 0.0
+        return np.hypot((max(rate, 1) * strangeness).clip(max=1), sliding)
 
     @cached_property
     def _usual(self) -> tuple[float, float]:

@@ -233,8 +233,8 @@ class Request:
             cause = "" if model.design.space.shape else f", or is not that of {self._named(row)}"
             yield (
                 f"{which} is unlike any in training{cause}: it is {self.strangeness[row]:.1%} of "
-                "its size from what the model expects. The estimated errors are larger for that, "
-                "but are rough."
+                "its size from what the model expects, as a very coarse mesh also is. The "
+                "estimated errors are larger for that, but are rough."
             )
         if names := [name for name, at in model.design.untested(self.rows).items() if at.any()]:
             yield summary.untested(names)
