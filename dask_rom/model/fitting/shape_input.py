@@ -2,12 +2,15 @@
 
 Too few modes hide what matters, and too many are noise. So each number is tried by the
 leave-one-out error of a plain Matérn kernel, which takes milliseconds where tuning takes a second.
+The tuner then decides between the best few, as it does more with few modes than that kernel does.
 """
 
 import itertools
 import logging
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -20,6 +23,10 @@ from dask_rom.parameters.design import Design
 from dask_rom.parameters.distances import distances
 from dask_rom.parameters.shapes import ShapeInput, with_depth
 from dask_rom.parameters.space import ParameterSpace
+from dask_rom.predictors.candidates import Failure, attempt
+from dask_rom.predictors.interpolation.predictor import InterpolatingPredictor
+from dask_rom.predictors.interpolation.settings import Interpolation
+from dask_rom.predictors.protocol import TrainingRuns
 from dask_rom.store.runs.originals import GAP
 from dask_rom.tensor.indexing import spread
 
@@ -31,8 +38,10 @@ _COUNTS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 20, 25, 32)
 _RUNS_PER_MODE = 2
 #: A mode that moves the nodes by less than this share of the body's size is rounding.
 _FAINTEST_MODE = 1e-7
-#: The fewest modes are taken whose error is within this factor of the least.
-_AS_GOOD = 1.05
+#: The fewest modes whose error is within each of these factors of the least go on to be tuned.
+_AS_GOOD = (1.05, 1.2, 1.5)
+#: They are judged by this many fields, as each is tuned once more.
+_JUDGED_FIELDS = 2
 #: A number describes the shape if the shape predicts it to within this share of its spread. Of an
 #: unrelated one, the share is about 1.
 _DESCRIBES = 0.7
@@ -102,13 +111,29 @@ def with_chosen_modes(
     implied = [name for name in implied if errors([*others, name]).min() > _HELPS * found.min()]
     if len(others) + len(implied) < len(numbers):
         found = errors([name for name in numbers if name not in implied])
-    count = counts[int(np.argmax(found <= _AS_GOOD * found.min()))]
-    logger.info("Taking %d modes of the shape, which stands for %s", count, implied or "no number")
     kept = tuple(one for one in space.parameters if one.name not in implied)
-    shape = replace(space.shape.leading(count), implied=tuple(implied))
-    chosen = Design.of(ParameterSpace(kept, space.units, shape), design.count)
+    shape = replace(space.shape, implied=tuple(implied))
+    designs = [
+        Design.of(ParameterSpace(kept, space.units, shape.leading(count)), design.count)
+        for count in sorted({counts[np.argmax(found <= x * found.min())] for x in _AS_GOOD})
+    ]
+    is_open = len(designs) > 1 and design.count <= _MOST_RUNS
+    chosen = min(designs, key=partial(_tuned_error, own)) if is_open else designs[-1]
+    logger.info("The inputs are %s; the shape stands for %s", chosen.space.columns, implied)
     chosen.check_distinct()
     return chosen
+
+
+def _tuned_error(fields: Sequence[CompressedField], design: Design) -> float:
+    """Return the product of some fields' mean leave-one-out errors."""
+
+    def error(field: CompressedField) -> float:
+        runs = TrainingRuns(design, field.coefficients, field.errors)
+        errors = InterpolatingPredictor.fit(runs, Interpolation()).left_out.errors
+        return float(np.mean(errors, where=np.isfinite(errors)))
+
+    found = attempt("fewer modes", lambda: math.prod(map(error, fields[:_JUDGED_FIELDS])))
+    return math.inf if isinstance(found, Failure) else found
 
 
 def _left_out_error(
