@@ -218,9 +218,7 @@ def bars(name, columns, rows, label):
 
 
 def new_design(folder):
-    subprocess.run(
-        [sys.executable, PICTURES.parents[1] / "examples/new_design.py", folder], check=True
-    )
+    subprocess.run([sys.executable, DOCS.parent / "examples/new_design.py", folder], check=True)
     shutil.copy(folder / "new_design.png", PICTURES)
 
 

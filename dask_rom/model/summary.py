@@ -42,17 +42,8 @@ def trivial_warning(model: FittedModel) -> str | None:
     names = [name for name, field in model.fields.items() if field.is_trivial]
     if not names:
         return None
-    if POSITION in model.fields and not model.layout.is_morphed:
-        from dask_rom.morphing.comparing import doubt_of_cloud  # slow to import
-
-        def positions(run: int) -> np.ndarray:
-            return model.shapes.nodes_at(model.fields[POSITION].runs.coefficients[[run]])[0]
-
-        is_a_mesh = len(set(model.layout.fields[POSITION].dims) - {"time", "component"}) == 1
-        if is_a_mesh and (
-            doubt := doubt_of_cloud(model.layout.coordinates, model.run_count, positions)
-        ):
-            return doubt
+    if doubt := _doubt_of_cloud(model):  # then more runs would not help
+        return doubt
     first = model.fields[names[0]]
     left_out, counted = first.predictor.left_out, np.isfinite(first.predictor.left_out.errors)
     ours, theirs = (
@@ -65,6 +56,18 @@ def trivial_warning(model: FittedModel) -> str | None:
         + ("." if model.design.space.shape else " where suggest() or refine says.")
         + dynamics_hint(model)
     )
+
+
+def _doubt_of_cloud(model: FittedModel) -> str | None:
+    field = model.fields.get(POSITION)
+    if not field or model.layout.is_morphed or field.field.dims[-2:] != ("node", "component"):
+        return None
+    from dask_rom.morphing.comparing import doubt_of_cloud  # slow to import
+
+    def positions(run: int) -> np.ndarray:
+        return model.shapes.nodes_at(field.runs.coefficients[[run]])[0]
+
+    return doubt_of_cloud(model.layout.coordinates, model.run_count, positions)
 
 
 def dynamics_hint(model: FittedModel) -> str:
@@ -100,11 +103,8 @@ def influences(field: FieldModel) -> dict[str, float]:
     """
     points, rng = field.design.points[field.design.order()], np.random.default_rng(0)
     here, there = (points[rng.integers(len(points), size=_INFLUENCE_POINTS)] for _ in range(2))
-    base, space, changes = (
-        field.predictor.coefficients(here),
-        field.design.space,
-        dict[str, float](),
-    )
+    base, space = field.predictor.coefficients(here), field.design.space
+    changes: dict[str, float] = {}
     times = spread(field.field.tensor_shape[0], _INFLUENCE_TIMES)
     for i in np.flatnonzero(field.design.varies):
         moved = field.predictor.coefficients(np.where(np.arange(here.shape[1]) == i, there, here))

@@ -103,6 +103,29 @@ def test_grids_of_other_sizes_are_morphed_too():
     np.testing.assert_allclose(runs.c[0], runs.c[1], atol=1e-3)
 
 
+def test_polyhedra_are_morphed_with_their_cell_data():
+    from vtkmodules.vtkFiltersCore import vtkConvertToPolyhedra
+
+    for count, length in ((4, 1.0), (5, 1.5)):
+        grid = pv.ImageData(dimensions=[count] * 3, spacing=np.array([length, 1, 1]) / (count - 1))
+        cubes = grid.cast_to_structured_grid().cast_to_unstructured_grid()
+        (converter := vtkConvertToPolyhedra()).SetInputData(cubes)
+        converter.OutputAllCellsOn()
+        converter.Update()
+        mesh = pv.wrap(converter.GetOutput())
+        assert set(mesh.celltypes) == {pv.CellType.POLYHEDRON}
+        mesh["u"], mesh.cell_data["c"] = mesh.points @ [1, 2, 3], np.full(mesh.n_cells, length)
+        mesh.save(f"length{length}.vtu")
+    runs = dask_rom.ingest("length{length}.vtu", "s.zarr", morph=True)
+    np.testing.assert_allclose(runs.u, runs.node_position.values @ [1, 2, 3], atol=1e-6)
+    np.testing.assert_allclose(runs.c.mean("cell"), [1, 1.5])
+
+
+def test_exoduss_sets_are_named_boundaries(data):
+    named = read_boundaries(Location.of(data / "solver_output/exodus/mug.e"), None)
+    assert named["top"][:, 2].min() > named["bottom"][:, 2].max()
+
+
 def write_clouds(places):
     meshes = [holed(cx, seed=i) for i, cx in enumerate(places)]
     count = min(mesh.n_points for mesh in meshes)

@@ -107,6 +107,17 @@ def test_a_cloud_of_points_and_any_slice_give_the_same_field(model):
     np.testing.assert_allclose(predicted.q[0, [5, 2], 1], predicted.q.values[0, [5, 2], 1])
 
 
+def test_a_mesh_may_be_a_file_of_arrays_a_table_or_a_dataset(model):
+    mesh = holed(0.9, seed=5)
+    x, y, _ = np.array(mesh.points).T
+    triangles = mesh.cells.reshape(-1, 4)[:, 1:]
+    np.savez("new.npz", points=mesh.points, triangles=triangles)
+    pd.DataFrame({"x": x, "y": y}).to_csv("new.csv", index=False)
+    labels = {"x": ("point", x), "y": ("point", y), "cells_triangle": (("a", "b"), triangles)}
+    for given in ("new.npz", "new.csv", xr.Dataset(coords=labels)):
+        assert relative_error(model.predict({"cx": 0.9}, mesh=given)["T"], mesh["T"]) < 0.02
+
+
 def test_a_strange_shape_gets_a_warning_and_a_larger_estimate(model, by_shape):
     holed(1.0, radius=0.35).save("wide.vtu")
     holed(1.0, seed=3).save("usual.vtu")

@@ -23,12 +23,12 @@ def on_same_grid(
     """Return the snapshots with their cells in the model's order. Raises if the grids differ."""
     for field in fields:
         _check_sizes(field, layout, snapshots)
-    if any("cell" in field.dims for field in fields):
-        snapshots = _in_order_of_cells(layout, snapshots)
-    # Of a moving mesh, x, y and z are merely those of the first run.
+    # Of a moving mesh, x, y and z are merely those of the first run, so its cells must tell.
     moving = AXES if POSITION in layout.fields and not layout.is_morphed else ()
+    if moving or any("cell" in field.dims for field in fields):
+        snapshots = _in_order_of_cells(layout, snapshots)
     for field in fields:
-        for name in snapshots[field.name].coords.keys() - moving:
+        for name in (name for name in snapshots[field.name].coords if name not in moving):
             _check_coordinate(name, layout, snapshots)
     return snapshots
 
@@ -46,11 +46,10 @@ def _check_sizes(field: FieldLayout, layout: Layout, snapshots: xr.Dataset) -> N
     sizes = {dim: n for dim, n in array.sizes.items() if dim != "run"}
     expected = dict(zip(field.dims, field.shape, strict=True))
     if sizes != expected or "run" not in array.dims or array.dtype.kind not in "fiub":
+        is_other_grid = sizes | {"time": 0} != expected | {"time": 0}
         raise InputError(
             f"{field.name!r} is {array.dtype} with sizes {dict(array.sizes)} in the snapshots, but "
-            f"the model has real runs of {expected}."
-            + f" {_remedy(layout)}"
-            * (sizes | {"time": 0} != expected | {"time": 0})
+            f"the model has real runs of {expected}.{f' {_remedy(layout)}' * is_other_grid}"
         )
     trained = units_of({**layout.coordinates.variables, field.name: field})
     check_same_units(trained, units_of(snapshots.variables), "the model and the snapshots")
@@ -75,7 +74,7 @@ def _check_coordinate(name: Hashable, layout: Layout, snapshots: xr.Dataset) -> 
 def _in_order_of_cells(layout: Layout, snapshots: xr.Dataset) -> xr.Dataset:
     """Match cells by their nodes. Release 0.1 sorted them by type, and later ones do not."""
     ours, theirs = cells_of(layout.coordinates), cells_of(snapshots)
-    if not ours or not theirs or len(ours.types) != snapshots.sizes["cell"]:
+    if not ours or not theirs or len(ours.types) != snapshots.sizes.get("cell", len(ours.types)):
         return snapshots
     mesh = node_positions(snapshots, snapshots.dims)
     for name in mesh[1] if mesh and POSITION not in layout.fields else ():
@@ -89,7 +88,7 @@ def _in_order_of_cells(layout: Layout, snapshots: xr.Dataset) -> xr.Dataset:
         )
     order = np.empty(len(own), int)
     order[own.argsort(kind="stable")] = given.argsort(kind="stable")
-    return snapshots.isel(cell=order)
+    return snapshots.isel(cell=order, missing_dims="ignore")
 
 
 def _keys(*meshes: Cells) -> list[np.ndarray]:
