@@ -27,7 +27,7 @@ SUITES = {
     "mesh_speed": "meshes, beside NumPy and pyMOR; needs 'peers' (5 minutes, 6 GB)",
     "workers": "the gain from more workers, and a task's cost; needs 'test' (40 minutes, 45 GB)",
     "readers": "ingesting meshes, against VTK's reading; needs 'peers' (15 minutes, 13 GB)",
-    "shapes": "runs with meshes of their own; needs 'peers' (20 minutes, 4 GB)",
+    "shapes": "runs with meshes of their own; needs 'peers' (30 minutes, 4 GB)",
     "release": "ratios to the first release (10 minutes, 5 GB)",
 }
 
