@@ -105,7 +105,59 @@ def block(radius, cx, cy, cz, seed=0):
     return nodes, cells, conduction(nodes, cells, fixed)
 
 
+def pipes(left, right, rise, gap, seed=0):
+    """A hot pipe and a cold one, of like sizes, in a slab: temperature and the flux's size."""
+    rng = np.random.default_rng(seed)
+    size, centres = 0.025 * rng.uniform(0.9, 1.1), 1 + 0.5j + np.array([-1, 1]) * (gap + 1j * rise)
+    circles = (
+        np.exp(2j * np.pi * (np.arange(n) / n + rng.random())) for n in rng.integers(70, 99, 2)
+    )
+    holes = [c + r * circle for c, r, circle in zip(centres, (left, right), circles, strict=True)]
+    nodes, cells = triangulate(polygon([0, 2, 2 + 1j, 1j], size), holes, size, rng)
+    is_on = abs(nodes @ [1, 1j] - centres[:, None]) < np.array([[left], [right]]) + 1e-9
+    return nodes, cells, conduction(nodes, cells, np.select(is_on, [1.0, 0.0], np.nan))
+
+
+def nozzle(throat, place, width, flare, seed=0):
+    """Potential flow through a channel with a smooth throat: the potential, and the speed."""
+    rng = np.random.default_rng(seed)
+    size, x = 0.03 * rng.uniform(0.9, 1.1), np.linspace(3, 0, rng.integers(130, 160))
+    wall = x + 1j * (1 + flare * x / 3 - throat * np.exp(-(((x - place) / width) ** 2)))
+    nodes, cells = triangulate(polygon([0, 3, *wall], size), [], size, rng)
+    fixed = np.select([nodes[:, 0] < 1e-9, nodes[:, 0] > 3 - 1e-9], [0.0, 1.0], np.nan)
+    return nodes, cells, conduction(nodes, cells, fixed)
+
+
+def notch(depth, place, opening, seed=0):
+    """Heat past a sharp notch, at whose tip the flux is singular."""
+    rng = np.random.default_rng(seed)
+    size, top = 0.02 * rng.uniform(0.9, 1.1), place + 1j
+    outer = polygon([0, 2, 2 + 1j, top + opening, top - 1j * depth, top - opening, 1j], size)
+    nodes, cells = triangulate(outer, [], size, rng)
+    fixed = np.select([nodes[:, 0] < 1e-9, nodes[:, 0] > 2 - 1e-9], [1.0, 0.0], np.nan)
+    return nodes, cells, conduction(nodes, cells, fixed)
+
+
+def tyre(tube, oval, warp, seed=0):
+    """A warped ring's surface, which has a handle: the potential of a charge beside it."""
+    rng = np.random.default_rng(seed)
+    rows, columns = rng.integers(80, 100), rng.integers(28, 36)
+    i, j = np.divmod(np.arange(rows * columns), columns)
+    u, v = 2 * np.pi * (i / rows + rng.random()), 2 * np.pi * (j / columns + rng.random())
+    reach = 1 + tube * np.cos(v)
+    nodes = np.c_[
+        oval * reach * np.cos(u), reach * np.sin(u), tube * np.sin(v) + warp * np.cos(2 * u)
+    ]
+    a, b, c, d = ((i + k) % rows * columns + (j + m) % columns for k, m in np.ndindex(2, 2))
+    cells = np.vstack([np.c_[a, c, d], np.c_[a, d, b]])
+    return nodes, cells, {"potential": 1 / np.linalg.norm(nodes - [0.8, 0.3, 1], axis=1)}
+
+
 RANGES = {
+    "pipes": {"left": (0.1, 0.16), "right": (0.1, 0.16), "rise": (-0.2, 0.2), "gap": (0.3, 0.6)},
+    "nozzle": {"throat": (0.2, 0.55), "place": (1.1, 1.9), "width": (0.3, 0.6), "flare": (0, 0.4)},
+    "notch": {"depth": (0.2, 0.55), "place": (0.7, 1.3), "opening": (0.08, 0.25)},
+    "tyre": {"tube": (0.2, 0.4), "oval": (1, 1.5), "warp": (0, 0.2)},
     "plate": {
         "a": (0.1, 0.25),
         "b": (0.08, 0.15),

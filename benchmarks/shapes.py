@@ -18,6 +18,13 @@ TARGETS = {
     "hull": ("pressure", 1.7e-2),
     "block": ("temperature", 6e-3),
 }
+#: Families that were written after the method, and chose nothing in it.
+UNSEEN = {
+    "pipes": ("flux", None),
+    "nozzle": ("flux", None),
+    "notch": ("flux", None),
+    "tyre": ("potential", None),
+}
 #: Of the test runs. The method's constants were chosen with 2.
 SEED = 1
 
@@ -40,10 +47,10 @@ def report(bench, what, errors, at_most=None):
     return ratios
 
 
-def families(bench):
+def families(bench, targets=TARGETS):
     ratios = []
     with cluster():
-        for name, (field, target) in TARGETS.items():
+        for name, (field, target) in targets.items():
             runs = ingested(bench.scratch, name, 60, 0, True)
             checks = ingested(bench.scratch, name, 12, SEED, bench.scratch / f"{name}60_0.zarr")
             for how, inputs in (("parameters", None), ("mesh alone", ["node_position"])):
@@ -52,6 +59,10 @@ def families(bench):
                 ratios += list(report(bench, f"{name}: {field}, from the {how}", errors, target))
     too_low = np.mean(np.array(ratios) > 3)
     bench.report("estimates too low by 3 times", too_low, at_most=0.1, detail=f"of {len(ratios)}")
+
+
+def unseen(bench):
+    families(bench, UNSEEN)
 
 
 def public(bench):
@@ -112,4 +123,4 @@ def large(bench):
         bench.report(f"{what}: a worker's GB", usage.worker / 1e9, at_most=2)
 
 
-CASES = [families, public, large]
+CASES = [families, unseen, public, large]

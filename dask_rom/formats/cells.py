@@ -17,6 +17,7 @@ from dask_rom.errors import unknown
 AXES = ("x", "y", "z")
 CELLS = "cells_"
 POSITION = "node_position"
+PLACES = ("node", "cell")
 POLYHEDRON = 42
 #: The components of vectors and tensors in VTK's order, by their number.
 COMPONENTS = {
@@ -70,6 +71,11 @@ _LIST_DIMS = {
 }
 
 Coordinates = dict[str, tuple[tuple[str, ...], np.ndarray]]
+
+
+def place_of(dims: tuple[str, ...]) -> str | None:
+    """Return "node" or "cell" for a field on those."""
+    return next((dim for dim in dims if dim in PLACES), None)
 
 
 @dataclass(frozen=True, eq=False)

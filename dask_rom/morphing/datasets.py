@@ -13,7 +13,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from dask_rom.errors import InputError
-from dask_rom.formats.cells import AXES, CELLS, Cells
+from dask_rom.formats.cells import AXES, CELLS, PLACES, Cells
 from dask_rom.formats.mesh import SLACK, cells_of, grid_cells
 from dask_rom.morphing.domain import Domain
 from dask_rom.morphing.transfer import Transfer
@@ -21,7 +21,6 @@ from dask_rom.morphing.transfer import Transfer
 #: The coordinate that lists the nodes of each named boundary in turn. Its attributes ``names`` and
 #: ``counts`` say which they are.
 BOUNDARIES = "boundary_nodes"
-PLACES = ("node", "cell")
 
 
 def as_mesh(
@@ -88,15 +87,10 @@ def domain_of(mesh: xr.Dataset) -> Domain:
 def geometry_in(mesh: xr.Dataset) -> list[str]:
     """Return the names of the coordinates that belong to the mesh itself."""
     return [
-        name
-        for name, one in zip(map(str, mesh.variables), mesh.variables.values(), strict=True)
-        if name.startswith(CELLS) or name == BOUNDARIES or set(one.dims) & set(PLACES)
+        str(name)
+        for name, one in mesh.variables.items()
+        if str(name).startswith(CELLS) or name == BOUNDARIES or set(one.dims) & set(PLACES)
     ]
-
-
-def place_of(dims: tuple[str, ...]) -> str | None:
-    """Return "node" or "cell" for a field on those."""
-    return next((dim for dim in dims if dim in PLACES), None)
 
 
 @dataclass(frozen=True, eq=False)

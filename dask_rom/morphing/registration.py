@@ -18,7 +18,14 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from dask_rom.morphing.labels import UNSURE, Elements
-from dask_rom.morphing.simplices import batches, edges_of, normals_of, orthonormal, unit
+from dask_rom.morphing.simplices import (
+    batches,
+    edges_of,
+    longest_edges,
+    normals_of,
+    orthonormal,
+    unit,
+)
 from dask_rom.morphing.spreading import farthest_points
 
 #: The first kernels are this many radii of the part wide, and so move it nearly as a whole.
@@ -67,7 +74,9 @@ class _Subset:
         chances[:] = chances if len(sizes) > _MOST_ELEMENTS else 1
         order = np.lexsort([np.random.default_rng(0).random(len(sizes)), groups])
         kept = order[np.diff(np.floor(np.cumsum(chances[order])), prepend=0) > 0]
-        spacings = _lengths(nodes, elements.simplices) / chances ** (1 / max(1, edges.shape[1]))
+        spacings = longest_edges(nodes, elements.simplices) / chances ** (
+            1 / max(1, edges.shape[1])
+        )
         return cls(elements[kept], (weights / chances)[kept], spacings[kept] / 2)
 
 
@@ -127,10 +136,6 @@ def _solved(basis: np.ndarray, metrics: np.ndarray, pulls: np.ndarray, alpha: fl
     return np.linalg.solve(matrix, (pulls.T @ basis).ravel()).reshape(len(axes), -1).T
 
 
-def _lengths(nodes: np.ndarray, simplices: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(edges_of(nodes, simplices), axis=2).max(axis=1, initial=0)
-
-
 class _Matcher:
     """Matches one kind of element."""
 
@@ -139,7 +144,10 @@ class _Matcher:
         self._weights = np.append(ours.weights, theirs.weights)
         self._reaches = ours.reaches, theirs.reaches
         simplices = theirs.elements.simplices
-        self._centres, self._lengths = targets[simplices].mean(axis=1), _lengths(targets, simplices)
+        self._centres, self._lengths = (
+            targets[simplices].mean(axis=1),
+            longest_edges(targets, simplices),
+        )
         along = orthonormal(edges_of(targets, simplices).transpose(1, 2, 0))[0]
         self._across = np.eye(targets.shape[1]) - np.einsum("eas,ebs->sab", along, along)
         self._labels = np.union1d(self._ours.labels, self._theirs.labels)
@@ -149,7 +157,7 @@ class _Matcher:
     def match(self, nodes: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return our elements' centres, lengths and gaps, and their terms in the equations."""
         ours, size = self._ours, nodes.shape[1]
-        centres, lengths = nodes[ours.simplices].mean(axis=1), _lengths(nodes, ours.simplices)
+        centres, lengths = nodes[ours.simplices].mean(axis=1), longest_edges(nodes, ours.simplices)
         are_facets = ours.simplices.shape[1] == size
         directions = unit(normals_of(nodes, ours.simplices)) if are_facets else ours.directions
         here = self._lifted(centres, directions, ours)

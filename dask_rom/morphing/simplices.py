@@ -139,6 +139,17 @@ def incidence(simplices: np.ndarray, count: int) -> sparse.csr_array:
     return sparse.csr_array(entries, shape=(len(simplices), count))
 
 
+def neighbours(simplices: np.ndarray, count: int) -> sparse.csr_array:
+    """Return which of `count` nodes share a simplex, as ``(node, node)``."""
+    members = incidence(simplices, count)
+    return members.T.tocsr() @ members
+
+
+def longest_edges(nodes: np.ndarray, simplices: np.ndarray) -> np.ndarray:
+    """Return the length of each simplex's longest edge from its first corner."""
+    return np.linalg.norm(edges_of(nodes, simplices), axis=2).max(axis=1, initial=0)
+
+
 def components(pairs: np.ndarray, count: int) -> np.ndarray:
     """Return a number for each item, which is the same for those that these pairs connect."""
     links = sparse.coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), (count, count))

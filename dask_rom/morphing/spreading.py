@@ -11,7 +11,7 @@ from scipy.interpolate import RBFInterpolator
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial.distance import cdist
 
-from dask_rom.morphing.simplices import batches, incidence
+from dask_rom.morphing.simplices import batches, neighbours
 
 #: Each step of conjugate gradients reaches one layer of cells further. No boundary layer has more.
 _MOST_STEPS = 100
@@ -41,8 +41,7 @@ def centres_among(nodes: np.ndarray, most: int) -> np.ndarray:
 
 def springs_of(nodes: np.ndarray, simplices: np.ndarray) -> sparse.csr_array:
     """Return a stiffness of 1 / length² for each edge, so that thin layers move as one."""
-    members = incidence(simplices, len(nodes))
-    links = members.T.tocsr() @ members
+    links = neighbours(simplices, len(nodes))
     stiffness = np.empty(links.nnz)
     for part in batches(len(nodes)):
         ends = links.indptr[part.start : part.stop + 1]

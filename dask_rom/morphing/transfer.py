@@ -17,7 +17,7 @@ from scipy import sparse
 
 from dask_rom.morphing.domain import Domain, axes_of
 from dask_rom.morphing.locator import Locator
-from dask_rom.morphing.simplices import batches, incidence
+from dask_rom.morphing.simplices import batches, incidence, neighbours
 
 #: On a surface, a direction in which the neighbours have less than this share of their spread is
 #: its normal, along which the field has no gradient.
@@ -105,8 +105,7 @@ class Transfer:
 
     @cached_property
     def _neighbours(self) -> sparse.csr_array:
-        members = incidence(self._source.simplices, len(self._places))
-        return members.T.tocsr() @ members
+        return neighbours(self._source.simplices, len(self._places))
 
     @cached_property
     def _rings(self) -> sparse.csr_array:

@@ -150,7 +150,8 @@ class Design:
     @cached_property
     def two_valued(self) -> list[str]:
         """The parameters that were run at the two ends of their range alone."""
-        numbers = {n: self.columns[n] for n in self.varying if n in self.space.numbers}
+        amounts = {*self.space.numbers, *(self.space.shape.columns if self.space.shape else ())}
+        numbers = {n: self.columns[n] for n in self.varying if n in amounts}
         return [name for name, values in numbers.items() if not _inside(values, values).any()]
 
     def untested(self, rows: np.ndarray) -> dict[str, np.ndarray]:

@@ -14,6 +14,8 @@ _CONTRAST = 10
 _LARGEST_SHARE = 0.5
 #: With more distinct values per run, the design is scattered. A grid has at most 1/2.
 _MOST_LEVELS_PER_RUN = 2 / 3
+#: Runs that extend by less than this share in some direction do not determine a slope along it.
+_FLAT = 1e-3
 
 
 def shared_levels(centred: np.ndarray) -> list[np.ndarray]:
@@ -48,4 +50,4 @@ def _groupings(column: np.ndarray) -> Iterator[list[np.ndarray]]:
 
 def _dimension(points: np.ndarray) -> int:
     offsets = points - points[0]
-    return int(np.linalg.matrix_rank(offsets.T @ offsets, rtol=1e-13, hermitian=True))
+    return int(np.linalg.matrix_rank(offsets.T @ offsets, rtol=_FLAT**2, hermitian=True))

@@ -225,3 +225,14 @@ def test_gcsfs_neither_repeats_nor_logs_a_refused_request(folder, proxy, status,
     with pytest.raises(DaskRomError, match=str(status)):
         (folder / "file").read()
     assert (len(proxy.seen), caplog.records) == (1, [])
+
+
+@pytest.mark.slow
+def test_runs_are_morphed_into_a_bucket_and_validated_on_their_own_nodes(folder, workdir):
+    from tests.morphing.samples import write_holed
+
+    pattern = write_holed("runs", [0.8, 0.9, 1.0, 1.1])
+    remote = dask_rom.ingest(pattern, folder.url, morph=True, storage_options=folder.options)
+    local = dask_rom.ingest(pattern, "s.zarr", morph=True)
+    model = dask_rom.fit(local)
+    np.testing.assert_allclose(model.validate(remote).error, model.validate(local).error)

@@ -12,10 +12,11 @@ import xarray as xr
 import dask_rom
 from dask_rom import DaskRomError, DaskRomWarning
 from dask_rom.formats.readers.bare_mesh import read_boundaries
+from dask_rom.solvers.sinks import StoreSink
 from dask_rom.store.location import Location
 from tests.formats.readers import foam_case
 from tests.morphing.samples import BOX, area, holed, warmth, write_holed
-from tests.support import relative_error
+from tests.support import ROOT, relative_error
 
 pytestmark = pytest.mark.usefixtures("workdir")
 
@@ -42,6 +43,23 @@ def test_runs_are_added_onto_the_same_reference_and_none_is_made_twice(client):
     holed(0.8, gain=2).save("runs/cx0.800.vtu")
     with pytest.raises(DaskRomError, match="cx0.800.vtu is not the file"):
         dask_rom.ingest(pattern, "s.zarr", morph=True)
+
+
+def test_a_run_that_was_cut_off_is_morphed_again(monkeypatch):
+    pattern, take = write_holed("runs", [0.8, 1.0, 1.2]), StoreSink.take
+
+    def dying(sink, item):
+        if sink.writer.run == 2 and getattr(item, "name", "") == "cost":
+            raise KeyboardInterrupt
+        take(sink, item)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(StoreSink, "take", dying)
+        dask_rom.ingest(pattern, "s.zarr", morph=True)
+    with pytest.raises(DaskRomError, match="incomplete"):
+        dask_rom.open_snapshots("s.zarr")
+    resumed, whole = (dask_rom.ingest(pattern, s, morph=True) for s in ("s.zarr", "whole.zarr"))
+    xr.testing.assert_identical(resumed, whole)
 
 
 def test_a_run_of_another_topology_is_named_and_refused_or_left_out():
@@ -205,6 +223,20 @@ def test_a_study_that_meshes_each_run_is_validated_on_its_training_mesh(cli):
     errors = [model.validate(dask_rom.open_snapshots(s)).error for s in ("t.zarr", "out/test.zarr")]
     assert errors[0].max() < 0.02
     np.testing.assert_allclose(*errors)
+
+
+@pytest.mark.slow
+def test_refining_morphs_each_new_run_onto_the_first_reference():
+    Path("case").mkdir()
+    Path("case/run.py").write_text(
+        f"import sys\nsys.path.append({str(ROOT)!r})\n"
+        "from tests.morphing.samples import holed\nholed({{cx}}).save('out.vtu')\n"
+    )
+    solver = {"template": "case", "command": [sys.executable, "run.py"], "output": "out.vtu"}
+    study = dask_rom.Study(solver=solver | {"morph": True}, sweep={"cx": [0.7, 0.9, 1.1, 1.3]})
+    model = dask_rom.refine(study, "out", max_runs=6, allow_command=True)
+    assert len(model.points) == 6
+    assert_sees_the_truth(dask_rom.open_snapshots("out/snapshots.zarr"))
 
 
 @pytest.mark.slow

@@ -336,3 +336,12 @@ def test_held_out_error_on_public_data(data, client, name, tol, target):
     assert errors.error.mean() <= target
     ratios = (errors.estimated_error / errors.error).values[errors.error > tol]
     assert np.mean((ratios > 1 / 3) & (ratios < 3)) >= 0.8
+
+
+@pytest.mark.parametrize("jitter", [1e-6, 1e-5])
+def test_two_values_of_which_one_jitters_still_give_leave_one_out_errors(jitter):
+    a, b = np.mgrid[0:1:8j, 0:1:2j].reshape(2, -1)
+    b[[1, 3]] += jitter * np.array([1, 2])
+    runs = xr.Dataset(coords={"a": ("run", a), "b": ("run", b), "x": np.linspace(0, 1, 5)})
+    model = fit(runs.assign(u=2 + np.sin(runs.a + runs.x) + runs.b))
+    assert model.validate().error.max() < 0.01

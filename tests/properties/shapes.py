@@ -15,6 +15,8 @@ def own_run(case, point, number):
     other.coords = {"x": ("node", (3 + point["b"]) * x.ravel()), "y": ("node", 2 * y.ravel())}
     other.space = ["node"]
     run = other.simulate(point)
+    if case.has.vector:  # whose two components are not the three of the positions
+        run = run.rename(component="wave", component_name="wave_name")
     run.to_netcdf(file := case.folder / f"own{number}.nc")
     return run, file
 
@@ -24,7 +26,10 @@ def morphed_runs_keep_the_promises(case):
         return
     case = copy(case)
     case.has = copy(case.has)
-    case.has.mask = case.has.weights = case.has.vector = False  # which need the runs' own nodes
+    if case.has.mask:
+        with pytest.raises(dask_rom.DaskRomError, match="has NaN or infinity"):
+            dask_rom.ingest(own_run(case, case.inner, 0)[1], case.folder / "no.zarr", morph=True)
+        case.has.mask = False
     points = [
         dict(zip(case.points, row, strict=True)) for row in np.transpose([*case.points.values()])
     ]
@@ -38,7 +43,9 @@ def morphed_runs_keep_the_promises(case):
         model = dask_rom.load(case.folder / "morphed_model.zarr")
 
     def errors(ours, truth):
-        ours, truth = (one.values.astype(float) / case.has.unit for one in (ours, truth))
+        is_weighted = case.has.weights and "node" in truth.dims
+        roots = np.sqrt(truth.area.variable) if is_weighted else 1
+        ours, truth = (one.variable.astype(float) / case.has.unit * roots for one in (ours, truth))
         return np.linalg.norm(ours - truth) / np.linalg.norm(truth)
 
     given = {"node_position": runs.node_position[3]} if is_input else {}
@@ -47,15 +54,14 @@ def morphed_runs_keep_the_promises(case):
         assert errors(again.u, runs.u[3]) <= model.tol
     inner = case.inner | ({"b": 2.0} if case.has.design == "two values" else {})
     truth, file = own_run(case, inner, len(points) + 1)
-    said = model.validate(
-        dask_rom.ingest(file, case.folder / "check.zarr", morph=case.folder / "morphed.zarr")
-    )
-    predicted = model.predict([{n: truth[n].item() for n in model.parameters}], mesh=file)
+    check = dask_rom.ingest(file, case.folder / "check.zarr", morph=case.folder / "morphed.zarr")
+    said, point = model.validate(check), {name: truth[name].item() for name in model.parameters}
+    predicted = model.predict([point], mesh=file)
+    bent = model.predict([point | ({"node_position": check.node_position[0]} if is_input else {})])
     for name in truth:
-        error, own = (
-            errors(predicted[name], truth[name].transpose(*predicted[name].dims)),
-            said.sel(field=name),
-        )
+        error, own = errors(predicted[name], truth[name]), said.sel(field=name)
+        if case.has.weights and "node" in truth[name].dims:  # which belong to the reference
+            error = np.hypot(errors(bent[name], check[name]), check[f"morph_error_{name}"].item())
         assert own.error.item() == pytest.approx(error, rel=1e-3, abs=1e-12)
         assert own.estimated_error.item() == pytest.approx(
             predicted[f"estimated_error_{name}"].item()

@@ -17,7 +17,7 @@ from dask_rom.formats.mesh import SLACK, cells_of
 from dask_rom.model.fitted import FittedModel
 from dask_rom.morphing.domain import Domain
 from dask_rom.morphing.locator import Locator
-from dask_rom.morphing.simplices import edges_of
+from dask_rom.morphing.simplices import edges_of, longest_edges
 from dask_rom.predictors.field_model import FieldModel
 from dask_rom.predictors.protocol import Cost
 from dask_rom.tensor.indexing import spread
@@ -89,8 +89,8 @@ class MovingProbe:
         is_off = np.zeros(len(self._places), bool)
         for rows, mesh in self._meshes(point):
             found = Locator(mesh.positions, mesh.simplices).locate(self._places[rows])
-            edges = edges_of(mesh.positions, mesh.simplices[found.simplices])
-            is_off[rows] = found.distances > _OFF * np.linalg.norm(edges, axis=2).max(axis=1)
+            sizes = longest_edges(mesh.positions, mesh.simplices[found.simplices])
+            is_off[rows] = found.distances > _OFF * sizes
         return is_off
 
     def place(self, is_meant: np.ndarray) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError
-from dask_rom.formats.cells import POSITION
+from dask_rom.formats.cells import POSITION, place_of
 from dask_rom.formats.mesh import cells_of
 from dask_rom.formats.readers.bare_mesh import read_boundaries
 from dask_rom.ingestion.contents.inspection import digest
@@ -19,7 +19,6 @@ from dask_rom.morphing.datasets import (
     as_mesh,
     domain_of,
     geometry_in,
-    place_of,
     positions_of,
 )
 from dask_rom.snapshots.layout import FieldLayout

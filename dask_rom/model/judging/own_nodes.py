@@ -3,8 +3,9 @@
 import numpy as np
 import xarray as xr
 
+from dask_rom.formats.cells import place_of
 from dask_rom.model.judging.sums import Contenders, pointwise_errors, snapshot_sums, summarise
-from dask_rom.morphing.datasets import Crossing, place_of
+from dask_rom.morphing.datasets import Crossing
 from dask_rom.morphing.domain import Domain
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.store.runs.origin import Origin

@@ -30,14 +30,14 @@ from dask_rom.morphing.datasets import (
     as_mesh,
     domain_of,
     geometry_in,
-    place_of,
     positions_of,
 )
 from dask_rom.morphing.domain import Domain
+from dask_rom.morphing.simplices import batches
 from dask_rom.parameters.shapes import ShapeSample, with_depth
 from dask_rom.predictors.field_model import FieldModel
 from dask_rom.snapshots.coefficients import Coefficients
-from dask_rom.snapshots.layout import FieldLayout, Layout
+from dask_rom.snapshots.layout import Layout
 from dask_rom.store.location import Location
 from dask_rom.store.runs.originals import GAP
 
@@ -69,10 +69,6 @@ class GivenMesh:
     def positions(self) -> np.ndarray:
         """Its own nodes."""
         return positions_of(self.coordinates)
-
-    def place_of(self, field: FieldLayout) -> str | None:
-        """Return "node" or "cell" for a field that lies on the model's."""
-        return place_of(field.dims)
 
     def sizes_like(self, sizes: Mapping[str, int], place: str) -> dict[str, int]:
         """Return a field's sizes on this mesh. On a cloud, values of cells are at its points."""
@@ -185,14 +181,9 @@ class Shapes:
         return miss, float(np.linalg.norm(true.std(axis=0)))
 
     def _sampled(self, coefficients: Coefficients) -> Iterator[tuple[slice, np.ndarray]]:
-        for first in range(0, len(coefficients), _RUNS_AT_ONCE):
-            part = slice(first, first + _RUNS_AT_ONCE)
-            yield (
-                part,
-                self.sample.weighted(
-                    np.nan_to_num(self.nodes_at(coefficients[part], self.sample.nodes))
-                ),
-            )
+        for part in batches(len(coefficients), _RUNS_AT_ONCE):
+            nodes = self.nodes_at(coefficients[part], self.sample.nodes)
+            yield part, self.sample.weighted(np.nan_to_num(nodes))
 
 
 def _labels_of(mesh: Any) -> xr.Dataset:

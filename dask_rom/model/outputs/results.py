@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.errors import InputError
+from dask_rom.formats.cells import place_of
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.outputs.lazy import lazy_variable, own_copy
 from dask_rom.snapshots.times import Moments, read_times
@@ -58,7 +59,7 @@ class Frame:
             )
         sizes = shown | dict(zip(field.dims, field.shape, strict=True))
         sizes |= {} if moments is None else {"time": len(moments)}
-        if self.mesh and self.mesh.crossing and (place := self.mesh.place_of(field)):
+        if self.mesh and self.mesh.crossing and (place := place_of(field.dims)):
             part = _Crossed(part, self.mesh.crossing, place, len(sizes) - list(sizes).index(place))
             sizes = self.mesh.sizes_like(sizes, place)
         is_hidden = [*(n is None for n in leading.values()), field.is_steady]
