@@ -111,9 +111,14 @@ def require_module(module: str, extra: str, purpose: str) -> ModuleType:
         ) from None
 
 
-def format_point(point: Mapping[str, float]) -> str:
+def format_value(value: float | str, digits: int = 10) -> str:
+    """Return a parameter's value as messages and tables show it."""
+    return str(value) if isinstance(value, str | bool) else f"{value:.{digits}g}"
+
+
+def format_point(point: Mapping[str, float | str], digits: int = 10) -> str:
     """Return parameter values as messages show them: ``a=1, b=0.5``."""
-    return ", ".join(f"{name}={value:.10g}" for name, value in point.items())
+    return ", ".join(f"{name}={format_value(value, digits)}" for name, value in point.items())
 
 
 def format_bytes(count: float) -> str:

@@ -41,12 +41,14 @@ def sample_count(wanted: int | None, field: FieldModel, least: int) -> int:
 def warn_if_outside(points: np.ndarray, design: Design) -> None:
     """Say how many of some samples lie where the runs say nothing."""
     is_outside = outside(points, design)
-    if is_outside.any():
-        i = is_outside.sum(axis=0).argmax()
+    if (
+        is_outside.any()
+        and design.space.owners[i := is_outside.sum(axis=0).argmax()] in design.names
+    ):
         runs = design.points[:, i]
         warn(
             f"{100 * is_outside.any(axis=1).mean():.3g} % of the samples lie outside the training "
-            f"range, where the model extrapolates: {design.names[i]} reaches from "
+            f"range, where the model extrapolates: {design.space.columns[i]} reaches from "
             f"{points[:, i].min():.4g} to {points[:, i].max():.4g}, and was run from "
             f"{runs.min():.4g} to {runs.max():.4g}."
         )

@@ -26,6 +26,7 @@ from dask_rom.model.outputs.prediction import Batch, Request
 from dask_rom.model.outputs.results import Frame, in_parts
 from dask_rom.parameters.design import Design
 from dask_rom.parameters.distributions import Marginals, sobol_shares
+from dask_rom.parameters.space import ParameterSpace
 from dask_rom.predictors.field_model import FieldModel
 from dask_rom.predictors.protocol import Cost
 from dask_rom.tensor.indexing import Key
@@ -64,7 +65,8 @@ def propagate(
     inputs : dict, xarray.Dataset or pandas.DataFrame
         For each parameter a SciPy distribution, a range ``(low, high)`` or a fixed number; these
         are independent. Or samples: an array for each parameter, such as a calibration's
-        ``samples``.
+        ``samples``. Beside distributions, a category takes a level, a list of them or a dict of
+        their probabilities, and an input takes one array or a batch to draw from.
     quantiles : sequence of float
         Probabilities, such as ``[0.05, 0.95]``. A quantile takes a prediction for every sample, so
         index the result before you load it. One that no sample lies beyond is refused.
@@ -108,8 +110,8 @@ def propagate(
         )
     counts = {name: _count(samples, field, levels) for name, field in fitted.fields.items()}
     rng = np.random.default_rng(seed)
-    if any(np.ndim(inputs[name]) and not isinstance(inputs[name], tuple) for name in inputs):
-        given = _given_points(inputs, fitted.design)
+    if _are_samples(inputs, fitted.design.space):
+        given = _given_points(inputs, fitted.design.space)
         if samples is None:
             counts |= {
                 name: len(given)
@@ -118,12 +120,12 @@ def propagate(
             }
         points = _thinned(given, counts, rng, was_asked=samples is not None)
     else:
-        drawn = _drawn_points(inputs, fitted.design, max(counts.values()), rng)
+        drawn = _drawn_points(inputs, fitted.reach, max(counts.values()), rng)
         # The first 2ᵏ points of a Sobol sequence are an even set themselves.
         points = {name: drawn[: 1 << (count - 1).bit_length()] for name, count in counts.items()}
     _check_support(levels, min(map(len, points.values())))
     most = max(points.values(), key=len)
-    warn_if_outside(most, fitted.design)
+    warn_if_outside(most, fitted.reach)
     for message in Request(frame, most, is_batch=True).doubts():
         warn(message)
     # Successive samples of a Markov chain are correlated, so they count as fewer.
@@ -198,16 +200,34 @@ def _checked_levels(quantiles: Any) -> np.ndarray:
     return np.array(list(dict.fromkeys(levels)), float)
 
 
-def _given_points(inputs: Any, design: Design) -> np.ndarray:
+def _are_samples(inputs: Any, space: ParameterSpace) -> bool:
+    """Return whether the rows are given as they are, and are not to be drawn."""
+    is_drawn = {name: _is_distribution(inputs[name]) for name in inputs}
+    numbers = [name for name in inputs if name in space.numbers or name not in space.members]
+    if any(np.ndim(inputs[name]) and not is_drawn[name] for name in numbers):
+        if any(is_drawn.values()):
+            raise InputError("Give either distributions or samples, not some of each.")
+        return True
+    batches = (np.ndim(inputs.get(name)) > len(f.grid.sizes) for name, f in space.fields.items())
+    return any(batches) and not any(is_drawn.values())
+
+
+def _is_distribution(given: Any) -> bool:
+    return hasattr(given, "logpdf") or isinstance(given, tuple | dict)
+
+
+def _given_points(inputs: Any, space: ParameterSpace) -> np.ndarray:
+    arrays = {one.name: inputs[one.name] for one in space.inputs if one.name in inputs}
+    columns = {name: inputs[name] for name in inputs if name not in arrays}
     if isinstance(inputs, xr.Dataset):
-        inputs = dict(zip(inputs, xr.broadcast(*inputs.values()), strict=True))
-    if any(hasattr(inputs[name], "logpdf") or isinstance(inputs[name], tuple) for name in inputs):
-        raise InputError("Give either distributions or samples, not some of each.")
-    columns = {name: np.asarray(inputs[name]) for name in inputs}
-    check_count(max(column.size for column in columns.values()), MOST_SAMPLES, "samples")
-    rows, _ = design.space.encode({n: c.ravel() if c.ndim else c for n, c in columns.items()})
+        columns = dict(zip(columns, xr.broadcast(*columns.values()), strict=True))
+    columns = {name: np.asarray(column) for name, column in columns.items()}
+    check_count(max((c.size for c in columns.values()), default=1), MOST_SAMPLES, "samples")
+    rows, _ = space.encode({n: c.ravel() if c.ndim else c for n, c in columns.items()} | arrays)
     if pairs := [
-        name for name in inputs if isinstance(inputs[name], list) and columns[name].shape == (2,)
+        name
+        for name, column in columns.items()
+        if isinstance(inputs[name], list) and column.shape == (2,) and name not in space.categories
     ]:
         warn(
             f"{pairs[0]}={inputs[pairs[0]]} is taken as two samples. For a range, give the tuple "
@@ -219,16 +239,15 @@ def _given_points(inputs: Any, design: Design) -> np.ndarray:
 def _drawn_points(
     inputs: Mapping[str, Any], design: Design, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    inputs = design.space.by_own_names(inputs)
-    varying = design.varying
-    if missing := [name for name in varying if name not in inputs]:
+    inputs = design.space.by_own_names(inputs, design.space.members)
+    if missing := [name for name in design.differing if name not in inputs]:
         raise InputError(
             f"Nothing is given for {', '.join(missing)}. Give each a distribution, a range "
-            "(low, high) or a fixed number."
+            "(low, high) or a fixed number; or some values, if it is no number."
         )
     marginals = Marginals.of(inputs, design)
-    check_memory(_COPIES * count * len(design.names), f"Taking {count:,} samples", "fewer")
-    return marginals.points(marginals.quantiles(sobol_shares(count, len(marginals.free), rng)))
+    check_memory(_COPIES * count * len(design.columns), f"Taking {count:,} samples", "fewer")
+    return marginals.sample(sobol_shares(count, len(marginals.names), rng))
 
 
 @dataclass(frozen=True, eq=False)

@@ -81,7 +81,9 @@ def sensitivity(
     model : Model
     distributions : dict, optional
         For any parameter a SciPy distribution, a range ``(low, high)`` or a fixed number. The
-        others are uniform over their training ranges. All are independent.
+        others are uniform over their training ranges. A category takes a level, a list of them or
+        a dict of their probabilities, and by default all alike. An input takes one array or a batch
+        of samples, by default the training runs'; it has one index as a whole. All are independent.
     maps : bool or "time"
         With True, add the indices of every value, computed lazily. With "time", add those of each
         snapshot as a whole.
@@ -117,16 +119,16 @@ def sensitivity(
     fitted = fitted_of(model)
     if maps not in (False, True, "time"):
         raise InputError(f"maps must be True, False or 'time', not {maps!r}.")
-    marginals, frame = Marginals.of(distributions, fitted.design), Frame(fitted)
+    marginals, frame = Marginals.of(distributions, fitted.reach), Frame(fitted)
     counts = {name: sample_count(samples, one, 2 * PARTS) for name, one in fitted.fields.items()}
     for name, count in counts.items():
         field = fitted.fields[name]
         width = len(field.compressed.core) if field.is_linear else _SAMPLED_VALUES
-        values = count * _COPIES * (len(fitted.design.names) + width / PARTS)
+        values = count * _COPIES * (len(fitted.design.columns) + width / PARTS)
         check_memory(values, f"Taking {count:,} samples", "fewer")
     designs = {count: _SaltelliSample.of(marginals, count, seed) for count in set(counts.values())}
     points = np.concatenate(designs[max(designs)].pairs[:, 0])
-    warn_if_outside(points, fitted.design)
+    warn_if_outside(points, fitted.reach)
     for message in Request(frame, points, is_batch=True).doubts():
         warn(message)
     wholes, variables, model_errors = [], {}, {}
@@ -136,7 +138,7 @@ def sensitivity(
         model_errors[name] = indices.model_error(points[spread(len(points), _JUDGED_POINTS)])
         if maps and maps != "time":
             for number, (measure, meaning) in enumerate(MEASURES.items()):
-                part, leading = partial(indices.map, number), {"parameter": len(marginals.free)}
+                part, leading = partial(indices.map, number), {"parameter": len(marginals.names)}
                 variables[f"{name}_{measure}"] = frame.variable(
                     name, part, leading, {"long_name": meaning}
                 )
@@ -152,30 +154,30 @@ def sensitivity(
         result[measure] = (("field", "parameter"), values, {"long_name": meaning})
     result["model_error"] = ("field", list(model_errors.values()), {"long_name": _MODEL_ERROR})
     poor = {name: error for name, error in model_errors.items() if error > _POOR}
-    if poor and len(marginals.free) > 1:  # one parameter has all the variance in any model
+    if poor and len(marginals.names) > 1:  # one parameter has all the variance in any model
         warn(
             f"The model of {' and '.join(poor)} is too poor for Sobol indices: its estimated error "
             f"is {100 * max(poor.values()):.0f} % of the field's standard deviation, which the "
             "margins do not include. Add runs, or lower tol if compression is the cause."
         )
-    names = [fitted.design.names[i] for i in marginals.free]
-    return result.assign_coords(field=list(fitted.fields), parameter=names)
+    return result.assign_coords(field=list(fitted.fields), parameter=marginals.names)
 
 
 @dataclass(frozen=True, eq=False)
 class _SaltelliSample:
     #: A and B of each sequence, as ``(sequence, 2, sample, parameter)``.
     pairs: np.ndarray
-    free: list[int]
+    #: For each index, which columns it is of.
+    free: list[np.ndarray]
 
     @classmethod
     def of(cls, marginals: Marginals, count: int, seed: int) -> "_SaltelliSample":
-        rng, free = np.random.default_rng(seed), list(marginals.free)
+        rng, free = (
+            np.random.default_rng(seed),
+            [marginals.space.is_of([n]) for n in marginals.names],
+        )
         shares = [sobol_shares(count // PARTS, 2 * len(free), rng) for _ in range(PARTS)]
-        pairs = [
-            [marginals.points(marginals.quantiles(half)) for half in np.hsplit(one, 2)]
-            for one in shares
-        ]
+        pairs = [[marginals.sample(half) for half in np.hsplit(one, 2)] for one in shares]
         return cls(np.array(pairs), free)
 
     def moments(self, functions: Iterable[Function], product: Product, label: str) -> np.ndarray:
@@ -191,8 +193,8 @@ class _SaltelliSample:
             alone, total = [variance], [variance]  # all that a single parameter can cause
             if len(self.free) > 1:
                 alone, total = [], []
-                for i in self.free:
-                    change = function(np.where(np.arange(first.shape[1]) == i, second, first)) - a
+                for is_moved in self.free:
+                    change = function(np.where(is_moved, second, first)) - a
                     alone.append(product(b - mean, change))
                     total.append(product(change, change) / 2)
             found.append([*alone, *total, variance])

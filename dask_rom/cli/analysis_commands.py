@@ -10,9 +10,12 @@ from dask_rom.cli.flags import StorageFlags
 from dask_rom.errors import InputError, check_known
 
 if TYPE_CHECKING:
+    from dask_rom.model.model import Model
     from dask_rom.store.location import Location
 
-_DISTRIBUTION = "NAME=VALUE|LOW:HIGH|normal:MEAN:STD|lognormal:MEDIAN:SIGMA|loguniform:LOW:HIGH"
+_DISTRIBUTION = (
+    "NAME=VALUE|LOW:HIGH|normal:MEAN:STD|lognormal:MEDIAN:SIGMA|loguniform:LOW:HIGH|FILE"
+)
 Seed = Annotated[int, Option(min=0, metavar="N", help="The same seed gives the same samples.")]
 
 
@@ -55,8 +58,8 @@ def calibrate(
     names = {"picture": "calibration.png", "samples": "samples.csv", "fit": "fit.csv"}
     files = _vacant(out, names, storage, overwrite)
     deviations = opt.for_fields(noise, "--noise", lambda text: opt.number("--noise", text))
-    priors = _distributions(prior, "--prior")
     loaded = dask_rom.load(model, storage_options=storage.options)
+    priors = _distributions(loaded, prior, "--prior", storage)
     measured = read_measurements(storage.at(observations))
     with progress_shown():
         found = dask_rom.calibrate(
@@ -99,8 +102,8 @@ def sensitivity(
             raise InputError("--maps needs a folder to write them to: give --out DIR.")
         files["maps"] = storage.at(out) / "maps.zarr"
         check_replaceable(files["maps"], "prediction", overwrite=overwrite)
-    distributions = _distributions(vary, "--vary")
     loaded = dask_rom.load(model, storage_options=storage.options)
+    distributions = _distributions(loaded, vary, "--vary", storage)
     with progress_shown():
         found = dask_rom.sensitivity(loaded, distributions, maps=maps, samples=samples, seed=seed)
         if maps:
@@ -124,8 +127,13 @@ def _vacant(
     return files
 
 
-def _distributions(items: list[str] | None, option: str) -> dict[str, Any]:
-    return {name: _distribution(text, option) for name, text in opt.pairs(items, option).items()}
+def _distributions(
+    model: "Model", items: list[str] | None, option: str, storage: StorageFlags
+) -> dict[str, Any]:
+    from dask_rom.cli.values import read_values
+
+    texts = opt.pairs(items, option)
+    return read_values(model, texts, storage, lambda _, text: _distribution(text, option))
 
 
 def _distribution(text: str, option: str) -> Any:

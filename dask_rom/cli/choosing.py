@@ -7,13 +7,14 @@ import numpy as np
 import xarray as xr
 
 from dask_rom.cli.output import Result, table
-from dask_rom.errors import InputError, check_known, warn
+from dask_rom.errors import InputError, check_known, format_value, warn
 from dask_rom.formats.cells import POSITION
 from dask_rom.model.model import Model, fitted_of
 from dask_rom.model.outputs.prediction import Request, predict
 from dask_rom.model.outputs.uncertainty import uncertainty
 from dask_rom.parameters.design import ESTIMATE_PREFIX
 from dask_rom.parameters.points import Points
+from dask_rom.predictors.protocol import Cost
 from dask_rom.snapshots.times import ONCE_COUNTED, like_saved
 from dask_rom.store.location import Location
 
@@ -32,6 +33,8 @@ def choose(
     with_deviations: bool,
 ) -> xr.Dataset:
     """Predict these fields at these times, and perhaps on this mesh."""
+    if times and "last" in times and fitted_of(model).is_forced:
+        raise InputError("With a history, 'last' could be its end or the runs'. Give the time.")
     steps, between = _times(model, times) if times else (None, None)
     request = Request.with_warnings(fitted_of(model), points, between, mesh, block)
     prediction = predict(request)
@@ -61,10 +64,10 @@ def describe_prediction(prediction: xr.Dataset, parameters: Sequence[str]) -> Re
     rows, records = [[*points, *(f"estimated error of {name}" for name in errors)]], []
     for run in range(prediction.sizes.get("run", 1)):
         point, error = (
-            {k: float(v[run]) for k, v in columns.items()} for columns in (points, errors)
+            {k: v[run].item() for k, v in columns.items()} for columns in (points, errors)
         )
         records.append({"parameters": point, "estimated_error": error})
-        rows.append([*(f"{x:.10g}" for x in point.values()), *(f"{x:.1e}" for x in error.values())])
+        rows.append([*map(format_value, point.values()), *(f"{x:.1e}" for x in error.values())])
     return {"predictions": records}, table(rows)
 
 
@@ -79,7 +82,8 @@ def describe_times(prediction: xr.Dataset) -> Result:
 def _times(model: Model, texts: list[str]) -> tuple[list[int] | None, np.ndarray | None]:
     """Return the saved snapshots that these times are; or, if one lies between, the times."""
     layout, saved = fitted_of(model).layout, fitted_of(model).saved_times
-    times = np.unique([_time(saved, text, fitted_of(model).can_forecast) for text in texts])
+    may_pass_end = fitted_of(model).cost is Cost.INTEGRATION
+    times = np.unique([_time(saved, text, may_pass_end) for text in texts])
     is_marked = (
         "time" in layout.coordinates
         and ONCE_COUNTED.items() <= layout.coordinates["time"].attrs.items()

@@ -69,6 +69,14 @@ def ingest(
         bool, Option("--morph", help="Each run has a mesh of its own; bend one of them onto all.")
     ] = False,
     reference: opt.Reference = None,
+    inputs: Annotated[
+        list[str] | None,
+        Option(
+            "--input",
+            metavar="NAME",
+            help="A field that tells the runs apart, and is not to be predicted. Repeatable.",
+        ),
+    ] = None,
     block: Annotated[
         str | None, Option(metavar="NAME", help="The block to read, of files with several meshes.")
     ] = None,
@@ -102,6 +110,7 @@ def ingest(
             resample=resample,
             moving_mesh=moving_mesh,
             morph=reference or morph,
+            inputs=inputs or (),
             block=block,
             skip_failed=skip_failed,
             overwrite=overwrite,

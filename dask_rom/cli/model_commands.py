@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -25,11 +25,25 @@ def fit(
     model: opt.ModelUrl,
     method: opt.Method = "one-pass",
     parameters: Annotated[
-        str | None, Option(metavar="A,B", help="By default, the numeric coordinates along run.")
+        str | None,
+        Option(
+            metavar="A,B", help="By default, the numeric coordinates along run. Text is a category."
+        ),
     ] = None,
     inputs: Annotated[
         list[str] | None,
-        Option("--input", metavar="node_position", help="Take the shape as an input."),
+        Option(
+            "--input",
+            metavar="NAME",
+            help="A field or a history that tells the runs apart; node_position for the shape. "
+            "Repeatable.",
+        ),
+    ] = None,
+    low_fidelity: Annotated[
+        list[str] | None,
+        Option(
+            metavar="STORE", help="Cheap runs, which STORE corrects. Repeatable, cheapest first."
+        ),
     ] = None,
     weights: Annotated[
         str | None, Option(metavar="NAME", help="A variable of cell sizes, which define the norm.")
@@ -60,13 +74,18 @@ def fit(
     )
     snapshots = open_dataset(storage.at(store), skip_failed=skip_failed)
     check_replaceable(target, "model", overwrite=overwrite)
-    with snapshots, cluster.started():
+    cheap = [open_dataset(storage.at(url), skip_failed=skip_failed) for url in low_fidelity or ()]
+    with ExitStack() as stack:
+        for runs in (snapshots, *cheap):
+            stack.enter_context(runs)
+        stack.enter_context(cluster.started())
         fitted = dask_rom.fit(
             snapshots,
             tol=choices.tol,
             method=method,  # type: ignore[arg-type]
             parameters=opt.names(parameters),
-            inputs=inputs,
+            inputs=inputs or None,
+            low_fidelity=cheap or None,
             weights=weights,
             interpolation=fixed,
             checkpoint=checkpoint,
@@ -79,7 +98,11 @@ def fit(
 def predict(
     model: opt.ModelUrl,
     values: Annotated[
-        list[str] | None, Argument(metavar="[NAME=VALUE]...", help="A value for each parameter.")
+        list[str] | None,
+        Argument(
+            metavar="[NAME=VALUE]...",
+            help="A value for each parameter, and FILE or FILE:VARIABLE for each input.",
+        ),
     ] = None,
     out: Annotated[
         str | None,
@@ -118,6 +141,7 @@ def predict(
 ) -> list[output.Result]:
     """Predict the fields at one parameter point, or a table of them."""
     from dask_rom.cli.choosing import choose, describe_prediction, describe_times
+    from dask_rom.cli.values import read_values
     from dask_rom.formats.writers.datasets import write_dataset
     from dask_rom.model.model import load
     from dask_rom.store.units import check_same_units, units_of
@@ -125,9 +149,7 @@ def predict(
     if uncertainty and not out:
         raise InputError("--uncertainty gives a value for each cell, so it needs --out FILE.")
     loaded = load(model, storage_options=storage.options)
-    point: dict[str, Any] = {
-        name: opt.number(name, text) for name, text in opt.pairs(values, "parameter value").items()
-    }
+    point = read_values(loaded, opt.pairs(values, "parameter value"), storage, opt.number)
     if points:
         from dask_rom.formats.readers.text.tables import read_table
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from dask_rom.errors import format_bytes
+from dask_rom.errors import format_bytes, format_value
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -92,6 +92,7 @@ def describe_model(model: "Model") -> Result:
         "method": fitted.method,
         "tol": model.tol,
         "points": model.points,
+        "inputs": model.inputs,
         "ranks": model.ranks,
         "predictors": model.predictors,
         "interpolation": {name: asdict(chosen) for name, chosen in model.interpolation.items()},
@@ -124,11 +125,11 @@ def describe_errors(assessment: "Assessment") -> Result:
     shown = (
         records if len(records) <= _MOST_ROWS else sorted(records, key=lambda r: -r["error"])[:10]
     )
-    numbered = ["run"] if design.space.shape else []  # since no number may tell them apart
+    numbered = ["run"] if design.space.inputs else []  # since no number may tell them apart
     rows = [[*numbered, *design.names, "field", *(_COLUMNS[name] for name in measures)]]
     for record in shown:
         point = [str(record[key]) for key in numbered]
-        point += [f"{value:.6g}" for value in record["parameters"].values()]
+        point += [format_value(value, 6) for value in record["parameters"].values()]
         rows.append([*point, record["field"], *(_error(record[name]) for name in measures)])
     kind = "leave-one-out" if assessment.snapshots is None else "against snapshots"
     lines = [

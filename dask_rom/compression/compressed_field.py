@@ -70,6 +70,10 @@ class CompressedField:
             cells.append(int(np.prod(self.long_factor.cells)))
         return list(zip(dims, cells, self.core.shape[1:], strict=True))
 
+    def of_runs(self, runs: slice) -> "CompressedField":
+        """Return some of the runs, in the basis of all."""
+        return replace(self, coefficients=self.coefficients[runs], errors=self.errors[runs])
+
     @cached_property
     def spread(self) -> float:
         """How much the runs differ from their mean, relative to their size."""

@@ -13,6 +13,7 @@ from dask_rom.cluster.workers import check_workers
 from dask_rom.errors import InputError
 from dask_rom.ingestion.contents.inspection import digest
 from dask_rom.parameters.design import read_design
+from dask_rom.parameters.points import Point
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.snapshots.source import SNAPSHOTS_PER_BLOCK
 from dask_rom.store.arrays import ArraySpec
@@ -20,8 +21,11 @@ from dask_rom.store.location import Location
 from dask_rom.store.names import check_name
 from dask_rom.store.ownership import claim
 from dask_rom.store.runs.originals import SOURCE
+from dask_rom.store.runs.roles import coordinates_of
 from dask_rom.store.runs.snapshots import SnapshotStore
 from dask_rom.store.units import units_of
+
+_INPUT = " If a field or a history tells them apart, name it with --input (inputs=)."
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ class Destination:
     def open(
         self,
         labels: xr.Dataset,
-        points: Sequence[Mapping[str, float]],
+        points: Sequence[Point],
         fields: Sequence[FieldLayout],
         dtype: str,
         recipe: Mapping[str, Any],
@@ -63,18 +67,18 @@ class Destination:
                     f"{name!r} names two things among the fields, parameters and coordinates."
                 )
         attrs = {name: item.attrs for name, item in labels.variables.items()}
-        columns = {name: ("run", [p[name] for p in points], attrs.get(name)) for name in points[0]}
+        columns = coordinates_of(points, attrs)
         coordinates = fixed.drop_vars(names, errors="ignore").assign_coords(columns)
         if sources:
             coordinates.coords[SOURCE] = ("run", np.array(sources, object))
             read_design(coordinates, list(columns))
         elif columns:
-            read_design(coordinates, list(columns)).check_distinct()
+            read_design(coordinates, list(columns)).check_distinct(_INPUT)
         elif len(points) > 1:
             raise InputError(
                 f"The {len(points)} runs have no parameters. Give --parameters, --attribute, or "
                 "{name} in the pattern of the file names. If their shapes tell them apart, give "
-                "--morph."
+                f"--morph.{_INPUT}"
             )
         specs = {
             field.name: _spec(field, len(points), dtype, snapshots_per_chunk, steps)

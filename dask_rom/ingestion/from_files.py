@@ -12,7 +12,7 @@ from dask_rom.cluster.graph import TaskGraph
 from dask_rom.cluster.memory import Memory
 from dask_rom.cluster.tree import split_evenly
 from dask_rom.cluster.workers import check_workers
-from dask_rom.errors import InputError, warn
+from dask_rom.errors import InputError, check_known, warn
 from dask_rom.formats.cells import POSITION
 from dask_rom.formats.readers.choice import is_mesh
 from dask_rom.formats.readers.meshes.sequels import unread_sequels
@@ -61,6 +61,7 @@ from dask_rom.snapshots.times import ONCE_COUNTED
 from dask_rom.store.location import Location
 from dask_rom.store.runs.origin import Origin
 from dask_rom.store.runs.originals import SOURCE
+from dask_rom.store.runs.roles import INPUT, ROLE
 from dask_rom.store.runs.snapshots import SnapshotStore, describe_failures
 
 #: Files are quick to inspect, so this many share a task.
@@ -79,6 +80,7 @@ def ingest_files(
     coords: Mapping[str, Any],
     each_file: EachFile,
     resample: bool,
+    inputs: Sequence[str],
     reference: xr.Dataset | None,
     skip_failed: bool,
 ) -> xr.Dataset:
@@ -108,10 +110,11 @@ def ingest_files(
         reader = ShapeReader(
             wanted, given, common_times(runs, resample=resample), entries[0].file.values
         )
-        store, places = _morphed(entries, runs, reader, destination, reference, recipe)
+        store, places = _morphed(entries, runs, reader, destination, reference, recipe, inputs)
         return store.dataset(places, skip_failed=skip_failed)
     mesh = _held_to(mesh, entries, wanted, skip_failed)
     _drop_unshared(labels, variables, entries, runs[0].parameters)
+    _mark_inputs(variables, inputs)
     times = common_times(runs, resample=resample)
     moving = [POSITION] if mesh and mesh.has_steps and choices.moving_mesh else []
     labels, origins = describe_runs(entries[0], runs[0], times, labels, variables, moving)
@@ -131,7 +134,9 @@ def ingest_files(
     steps = runs[0].steps if times is None else len(times)
     held = mesh.steps_at_once(memory, steps, len(runs)) if mesh else None
     plan = Extraction(choices, origins, times, mesh, held or 1)
-    names = _names_if_needed(runs, destination, fewest=2) if choices.moving_mesh else None
+    names = None
+    if choices.moving_mesh or inputs:
+        names = _names_if_needed(runs, destination, fewest=1 if inputs else 2)
     opening = destination.open(labels, points, fields, dtype, recipe, steps=held, sources=names)
     with opening as (store, places):
         copy_runs(store, dict(zip(places, runs, strict=True)), plan, skip_failed=skip_failed)
@@ -150,6 +155,7 @@ def _morphed(
     destination: Destination,
     reference: xr.Dataset | None,
     recipe: Mapping[str, Any],
+    inputs: Sequence[str],
 ) -> tuple[SnapshotStore, list[int]]:
     """Fill a store with morphed runs, and return it with the place of each."""
     begun = None if destination.overwrite else SnapshotStore.open_if_begun(destination.location)
@@ -160,6 +166,7 @@ def _morphed(
     outline, points = own.outline_on(reference), [run.parameters for run in runs]
     variables = {field.name: (field.attrs, False) for field in outline.fields}
     _drop_unshared(outline.labels, variables, entries, runs[0].parameters)
+    _mark_inputs(variables, inputs)
     with destination.open(
         outline.labels,
         points,
@@ -171,6 +178,12 @@ def _morphed(
     ) as (store, places):
         morph_runs(store, dict(zip(places, runs, strict=True)), reader)
     return store, places
+
+
+def _mark_inputs(variables: Variables, inputs: Sequence[str]) -> None:
+    check_known("input among the fields (see --variable):", inputs, variables)
+    for name in inputs:
+        variables[name][0][ROLE] = INPUT
 
 
 def _names_if_needed(

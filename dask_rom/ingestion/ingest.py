@@ -21,7 +21,7 @@ from dask_rom.ingestion.reference_mesh import reference_at
 from dask_rom.store.location import Location, StorageOptions, Url
 from dask_rom.store.ownership import check_writable
 
-Parameters = Url | Mapping[str, Sequence[float]] | Sequence[Mapping[str, float]]
+Parameters = Url | Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Any]]
 
 
 def ingest(
@@ -38,6 +38,7 @@ def ingest(
     resample: bool = False,
     moving_mesh: bool = False,
     morph: bool | Url = False,
+    inputs: Sequence[str] = (),
     block: str | None = None,
     overwrite: bool = False,
     skip_failed: bool = False,
@@ -59,7 +60,8 @@ def ingest(
         A row per run: a table (CSV, TSV, ``.xlsx``, JSON, YAML or ``.npy``), or the values
         themselves. Or a small file beside each run, as ``"params.json"`` or ``"runs/*.json"``.
     names : sequence of str, optional
-        The table's columns to use; or, if it has no header, their names.
+        The table's columns to use; or, if it has no header, their names. A column of text that is
+        named is a category, as is a placeholder in `source` that stands for words.
     attributes : sequence of str
         Attributes or small variables in each file that hold its parameters.
     variables : sequence of str or dict, optional
@@ -82,6 +84,9 @@ def ingest(
         Accept runs that each have a mesh, or a cloud of points, of their own. One of those is bent
         onto each run; the store has the fields that it sees there, and ``node_position``. Given
         a store or a model, its reference mesh is taken, as `Model.validate` needs.
+    inputs : sequence of str
+        Those of the fields that tell the runs apart, and that `fit` is to take as its `inputs`.
+        The runs then need no parameters, or may share them.
     block : str, optional
         The block to read, of files that hold several meshes.
     overwrite : bool
@@ -111,6 +116,8 @@ def ingest(
     choices = Choices.of(variables, dims, moving_mesh, block)
     begun = None if overwrite else Begun.at(destination.location)
     if callable(source):
+        if inputs:
+            raise InputError("inputs= is for files. Let the function save each run with its input.")
         if morph:
             raise InputError(
                 "morph= is for files, and for a study's [solver]. Let the function save each run "
@@ -166,8 +173,9 @@ def ingest(
         attributes=attributes,
         choices=replace(choices, context=context, morph=bool(morph)),
         coords=coords or {},
-        each_file=each_file or ("run" if morph else None),
+        each_file=each_file or ("run" if morph or inputs else None),
         resample=resample,
+        inputs=[inputs] if isinstance(inputs, str) else inputs,
         reference=reference_at(other) if other else None,
         skip_failed=skip_failed,
     )
@@ -180,7 +188,7 @@ def points_of(parameters: Parameters, storage_options: StorageOptions) -> list[d
 
 
 def _points(table: Table) -> list[dict[str, float]]:
-    rows = np.transpose(list(table.columns.values())).tolist()
+    rows = zip(*(column.tolist() for column in table.columns.values()), strict=True)
     return [dict(zip(table.columns, row, strict=True)) for row in rows]
 
 
@@ -202,15 +210,25 @@ def _table(
         if not hasattr(parameters, "keys"):
             keys = dict.fromkeys(name for row in parameters for name in row)
             parameters = {name: [row[name] for row in parameters] for name in keys}
-        columns = np.array([parameters[name] for name in parameters], float, ndmin=2)
-        if columns.ndim == 2 and columns.size:
-            return Table(dict(zip(parameters, columns, strict=True)))
+        columns = {name: _column(parameters[name]) for name in parameters}
+        [(count,)] = {column.shape for column in columns.values()}
+        if count:
+            return Table(columns)
     except (KeyError, TypeError, ValueError):
         pass
     raise InputError(
-        "parameters must be a table's path, a dict of equally long lists of numbers, or a list "
-        "of dicts."
+        "parameters must be a table's path, a dict of equally long lists of numbers or names, or "
+        "a list of dicts."
     )
+
+
+def _column(values: Any) -> np.ndarray:
+    try:
+        return np.array(values, float)
+    except ValueError:
+        if not all(isinstance(value, str) for value in values):
+            raise
+        return np.array(list(values), str)
 
 
 def _with_headings_of(begun: Begun, table: Table) -> Table:

@@ -20,6 +20,7 @@ from dask_rom.solvers.sinks import StoreSink
 from dask_rom.store.names import check_name
 from dask_rom.store.ownership import check_same_recipe, claim
 from dask_rom.store.runs.records import RunWriters
+from dask_rom.store.runs.roles import coordinates_of
 from dask_rom.store.runs.snapshots import SnapshotStore
 
 #: A block as buffered, as checked, and as encoded.
@@ -43,7 +44,6 @@ def launch_runs(
     `launching` is entered only once the store is claimed and may be continued.
     """
     location, names = destination.location, list(points[0])
-    columns = {name: ("run", [point[name] for point in points]) for name in names}
     for name in names:
         check_name(name)
     design_of(points).check_distinct()
@@ -54,7 +54,7 @@ def launch_runs(
         if begun:
             check_made_alike(begun, {**recipe, "parameters": sorted(names)})
             stack.enter_context(guard(begun))
-            store, places = _with_runs(begun, columns)
+            store, places = _with_runs(begun, points)
             solver = ExternalSolver(stack.enter_context(launching), _checked_target(store))
             wanted = dict(zip(places, points, strict=True))
             return fill_store(solver, store, wanted, skip_failed=skip_failed)
@@ -77,9 +77,9 @@ def check_made_alike(store: SnapshotStore, recipe: Mapping[str, Any]) -> None:
     check_same_recipe(store.location, {key: store.recipe.get(key) for key in recipe}, recipe)
 
 
-def _with_runs(store: SnapshotStore, columns: Mapping[str, Any]) -> tuple[SnapshotStore, list[int]]:
+def _with_runs(store: SnapshotStore, points: Sequence[Point]) -> tuple[SnapshotStore, list[int]]:
     """Append the runs that a store lacks. Returns it, and the place of each run."""
-    labelled = {name: (*column, store.coordinates[name].attrs) for name, column in columns.items()}
+    labelled = coordinates_of(points, {name: store.coordinates[name].attrs for name in points[0]})
     coordinates = store.coordinates.drop_dims("run").assign_coords(labelled)
     specs = {name: array.spec for name, array in store.fields.items()}
     return SnapshotStore.prepare(store.location, coordinates, specs, store.recipe, overwrite=False)

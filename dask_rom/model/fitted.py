@@ -40,6 +40,11 @@ class FittedModel:
         return self.layout.design
 
     @property
+    def reach(self) -> Design:
+        """The runs within whose range it interpolates: those, and any cheap ones."""
+        return self.design.reach
+
+    @property
     def run_count(self) -> int:
         """The number of training runs."""
         return self.design.count
@@ -51,13 +56,19 @@ class FittedModel:
 
     @property
     def can_forecast(self) -> bool:
-        """Whether the fields with time go on past the last snapshot."""
-        return self.cost is Cost.INTEGRATION
+        """Whether the fields with time go on past the last snapshot by themselves."""
+        return self.cost is Cost.INTEGRATION and not self.is_forced
+
+    @property
+    def is_forced(self) -> bool:
+        """Whether they go on for as long as the histories that force them."""
+        return self.cost is Cost.INTEGRATION and bool(self.design.space.forcings)
 
     @cached_property
     def might_gain_by_dynamics(self) -> bool:
         """Whether its dynamics have not been tried, and nothing speaks against trying."""
-        return not (self.can_forecast or self.fallback) and could_learn(self.layout)
+        is_untried = self.cost < Cost.INTEGRATION and not self.fallback
+        return is_untried and self.reach.count == self.run_count and could_learn(self.layout)
 
     @property
     def saved_times(self) -> np.ndarray:
@@ -98,4 +109,6 @@ class FittedModel:
     @cached_property
     def fixed_coordinates(self) -> xr.Dataset:
         """The coordinates and attributes that every prediction has."""
-        return self.layout.coordinates.drop_dims("run", errors="ignore")
+        of_inputs = {dim for one in self.design.space.fields.values() for dim in one.grid.sizes}
+        of_inputs -= {dim for one in self.layout.fields.values() for dim in one.dims}
+        return self.layout.coordinates.drop_dims(["run", *of_inputs], errors="ignore")

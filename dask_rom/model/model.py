@@ -42,12 +42,17 @@ class Model:
         return self._fitted.design.names
 
     @property
+    def inputs(self) -> tuple[str, ...]:
+        """The names of the fields, histories and shape that a point must also have."""
+        return tuple(one.name for one in self._fitted.design.space.inputs)
+
+    @property
     def fields(self) -> tuple[str, ...]:
         """The fields' names."""
         return tuple(self._fitted.fields)
 
     @property
-    def points(self) -> list[dict[str, float]]:
+    def points(self) -> list[dict[str, Any]]:
         """The parameters of each training run."""
         return self._fitted.design.listed()
 
@@ -80,8 +85,9 @@ class Model:
         Parameters
         ----------
         points : dict, or list of dict
-            A value for each parameter. Lists of values, or a list of dicts, are a batch. If the
-            shape is an input, also ``node_position``, unless `mesh` gives that.
+            A value for each parameter, and an array or DataArray for each of `inputs`; `mesh` may
+            give the shape. Lists of values, arrays with a leading ``run`` dim, or a list of dicts
+            are a batch. A history that forces learned dynamics may be longer than the runs were.
         times : list of numbers or dates, optional
             In place of the saved times; anywhere between the first and the last of those. A model
             with learned dynamics also takes later ones.
@@ -104,8 +110,8 @@ class Model:
         -----
         DaskRomWarning
             Outside the training range or far from all runs, between a parameter's only two values,
-            where a trivial predictor would do as well, and for a shape unlike any in training, and
-            where a forecast or an aligned prediction is not to be trusted.
+            where a trivial predictor would do as well, for a shape or an input unlike any in
+            training, and where a forecast or an aligned prediction is not to be trusted.
 
         Examples
         --------
@@ -151,6 +157,8 @@ class Model:
     def gradient(self, points: Points, *, times: Any = None, chunks: Any = None) -> xr.Dataset:
         """Give the derivative of each predicted value by each parameter, as lazily as `predict`.
 
+        That is, by each number. Categories and inputs are held as they are given.
+
         Parameters
         ----------
         points, times, chunks
@@ -170,7 +178,6 @@ class Model:
         >>> round(model.gradient({"a": 1.4}).u.sel(parameter="a", time=1).item(), 2)
         -0.25
         """
-        self._fitted.design.space.check_numbers("A gradient")
         fields = gradient(Request.with_warnings(self._fitted, points, times))
         return fields if chunks is None else fields.chunk(chunks)
 
@@ -211,7 +218,7 @@ class Model:
             warn(assessment.warning)
         return assessment.errors
 
-    def suggest(self, n: int = 1) -> list[dict[str, float]]:
+    def suggest(self, n: int = 1) -> list[dict[str, Any]]:
         """Name the parameter points that are most worth simulating next.
 
         Parameters

@@ -24,10 +24,8 @@ from dask_rom.errors import DamageError, FormatError, StoreError
 from dask_rom.logs import stage
 from dask_rom.model import model_format
 from dask_rom.model.fitted import FittedModel
-from dask_rom.model.model_format import PREDICTOR, SHAPE
-from dask_rom.parameters.design import Design
-from dask_rom.parameters.shapes import ShapeInput
-from dask_rom.parameters.space import ParameterSpace
+from dask_rom.model.model_format import PREDICTOR
+from dask_rom.parameters.stored import DESIGN_PREFIXES, design_as_stored, stored_design
 from dask_rom.predictors.field_model import FieldModel, training_runs
 from dask_rom.predictors.registry import PREDICTORS
 from dask_rom.schema import with_prefix, without_prefix
@@ -63,13 +61,11 @@ def write_model(model: FittedModel, location: Location, *, overwrite: bool) -> N
     description = {
         "method": model.method,
         "tol": model.tol,
-        "parameters": model.design.names,
         "fields": fields,
         **({"fallback": model.fallback} if model.fallback else {}),
     }
-    if shape := model.design.space.shape:
-        description["shape"], own = shape.to_arrays()
-        arrays |= with_prefix(SHAPE, own)
+    entries, own = design_as_stored(model.design)
+    description, arrays = description | entries, arrays | own
     specs = {name: _spec(name, values) for name, values in arrays.items()}
     with claim(location, "model"):
         check_replaceable(location, "model", overwrite=overwrite)
@@ -108,11 +104,9 @@ def read_model(location: Location) -> FittedModel:
     try:
         description = document["attributes"]["dask_rom_model"]
         model_format.check_model(description)
-        shape = None
-        if "shape" in description:
-            own, stored = without_prefix(SHAPE, stored)
-            shape = ShapeInput.from_arrays(description["shape"], read_arrays(own))
-        design = Design.of(ParameterSpace.of(coordinates, description["parameters"], shape), 1)
+        own = {name: one for name, one in stored.items() if name.startswith(DESIGN_PREFIXES)}
+        design = stored_design(description, read_arrays(own), coordinates)
+        stored = {name: one for name, one in stored.items() if name not in own}
         fields = _read_fields(
             description["fields"], stored, Layout(coordinates, design, {}), version
         )

@@ -14,8 +14,6 @@ from dask_rom.schema import Shape, check_entries, check_shapes, with_prefix
 
 #: The prefix of the arrays that belong to a field's predictor.
 PREDICTOR = "predictor."
-#: The prefix of those of the shape, if that is an input.
-SHAPE = "shape."
 
 _MODEL = ("method", "tol", "parameters", "fields")
 _FIELD = (
@@ -40,7 +38,9 @@ _EVIDENCE_1 = ("left_out_errors", "trivial_errors", "sizes", "misfits")
 
 def check_model(description: Any) -> None:
     """Raise unless this describes a model."""
-    check_entries(description, "the model", _MODEL, ("fallback", "shape"))
+    check_entries(
+        description, "the model", _MODEL, ("fallback", "shape", "inputs", "levels", "good_runs")
+    )
     method, tol = description["method"], description["tol"]
     if method not in _METHODS or isinstance(tol, float) != _METHODS[method]:
         raise FormatError(f"the method {method!r} with the tol {tol!r} is unknown")

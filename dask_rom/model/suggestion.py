@@ -20,6 +20,7 @@ square of the gap.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -71,8 +72,8 @@ _LEAST_ERROR = 1e-16
 
 
 def suggest_points(
-    model: FittedModel, count: int, avoid: Sequence[dict[str, float]] = ()
-) -> list[dict[str, float]]:
+    model: FittedModel, count: int, avoid: Sequence[dict[str, Any]] = ()
+) -> list[dict[str, Any]]:
     """Pick points one by one. Points to `avoid`, like those already picked, count as sampled."""
     if not isinstance(count, int | np.integer) or count < 1:
         raise InputError(f"The number of points must be a whole number from 1, not {count!r}.")
@@ -81,12 +82,15 @@ def suggest_points(
             f"At most {_MOST_POINTS:,} points are suggested at once, not {count:,}. For more, a "
             "space-filling design does as well: scipy.stats.qmc, or a count in a study's [sweep]."
         )
-    if model.design.space.shape:
+    if inputs := model.design.space.inputs:
         raise InputError(
-            "The model's input is the shape, and it cannot design one. Add runs whose shapes are "
+            f"The model's input is {inputs[0].name}, and it cannot design one. Add runs that are "
             "like those that validate() finds worst."
         )
-    space, survey = model.design.space, _Survey.of(model, count)
+    space = model.design.space
+    if space.categories and not set(space.numbers) & set(model.reach.varying):
+        raise InputError("Only categories tell the runs apart, so no point lies between them.")
+    survey = _Survey.of(model, count)
     avoided = space.encode(avoid)[0] if avoid else survey.points[:0]
     place = survey.along_line if len(survey.scaling.names) == 1 else survey.in_box
     picked = place(count, survey.scaling.centred(avoided))
@@ -101,7 +105,7 @@ def largest_error_in_time(model: FittedModel) -> float:
 
 def largest_estimate(model: FittedModel) -> float:
     """Return the largest `estimated_error` in the range; infinite if some of it is untested."""
-    if model.design.two_valued:
+    if model.reach.two_valued:
         return math.inf
     points, largest = _Survey.of(model, _SURVEYED // _CANDIDATES_PER_POINT).points, 0.0
     for field in model.fields.values():
@@ -135,7 +139,10 @@ class _Survey:
         centred = _candidates(runs, _CANDIDATES_PER_POINT * count)
         # Without the last digits' rounding, so that 0.65 is suggested, and not 0.6500000000000001.
         points = np.array([[float(f"{x:.14g}") for x in row] for row in scaling.points(centred)])
-        points = points.clip(*design.ends)
+        points = points.clip(*model.reach.ends)
+        if design.space.categories:  # whose columns have gone to the nearest level
+            points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+            centred = scaling.centred(points)
         return cls(model, worst, scaling, runs, points, centred)
 
     def along_line(self, count: int, taken: np.ndarray) -> list[int]:
@@ -154,7 +161,9 @@ class _Survey:
         centred, logarithms = self.centred[:_SUMMED], self._logarithms()
         runs = self.runs[spread(len(self.runs), _MOST_RUNS)]
         _, variances = GaussianProcess(runs, logarithms).conditioned(centred)
-        is_inside = (np.abs(centred) < 0.5).all(axis=1)  # the faces have no volume
+        space = self.model.design.space
+        is_number = space.is_of(space.numbers)[self.scaling.varies]
+        is_inside = (np.abs(centred[:, is_number]) < 0.5).all(axis=1)  # the faces have no volume
         weights = is_inside * self._errors()[:_SUMMED] / np.sqrt(variances)
         process = GaussianProcess(np.vstack([runs, taken]), logarithms)
         known, _ = process.conditioned(centred)
@@ -179,7 +188,8 @@ class _Survey:
 
     def _logarithms(self) -> np.ndarray:
         values = self.worst.runs.coefficients[self.model.design.order()]
-        found = attempt("length scales", lambda: roughly_most_likely(self.runs, values))
+        groups = self.scaling.groups
+        found = attempt("length scales", lambda: roughly_most_likely(self.runs, values, groups))
         lengths = (
             np.exp(found[:-1]) if isinstance(found, np.ndarray) else np.ones(self.runs.shape[1])
         )
@@ -199,7 +209,7 @@ class _Survey:
                 own *= (np.linalg.norm(predicted, axis=1) / usual).clip(max=1)
             errors.append(field.in_own_units(own, predicted))
         worst = np.nan_to_num(errors, nan=1, posinf=1).max(axis=0).clip(_LEAST_ERROR)
-        for is_untested in self.model.design.untested(self.points).values():
+        for is_untested in self.model.reach.untested(self.points).values():
             worst = np.where(is_untested, np.maximum(worst, 1), worst)  # whatever is estimated
         return worst / worst.max()
 
@@ -211,6 +221,7 @@ def _first_best(scores: np.ndarray) -> int:
 def _candidates(runs: np.ndarray, least: int) -> np.ndarray:
     """Return even divisions of each gap for one parameter; else a Sobol sample."""
     if runs.shape[1] == 1:
+        runs = np.unique([*runs, [-0.5], [0.5]], axis=0)  # cheap runs may reach further
         parts = 2 ** math.ceil(math.log2(1 + least / (len(runs) - 1)))
         steps = np.diff(runs, axis=0) * np.arange(1, parts) / parts
         return (runs[:-1] + steps).reshape(-1, 1)

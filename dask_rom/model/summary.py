@@ -53,7 +53,7 @@ def trivial_warning(model: FittedModel) -> str | None:
         f"By leave-one-out, the model of {' and '.join(names)} is {TRIVIAL}: its mean error"
         f"{f' for {names[0]}' * (len(names) > 1)} is {ours:.2g}, and theirs {theirs:.2g}. The runs "
         "are too far apart for how fast the fields change; add some"
-        + ("." if model.design.space.shape else " where suggest() or refine says.")
+        + ("." if model.design.space.inputs else " where suggest() or refine says.")
         + dynamics_hint(model)
     )
 
@@ -101,20 +101,19 @@ def influences(field: FieldModel) -> dict[str, float]:
     Each is the mean squared change when that parameter alone takes another run's value, as in
     Jansen's estimate of a total Sobol index.
     """
-    points, rng = field.design.points[field.design.order()], np.random.default_rng(0)
+    points, rng = field.design.reach.points[field.design.reach.order()], np.random.default_rng(0)
     here, there = (points[rng.integers(len(points), size=_INFLUENCE_POINTS)] for _ in range(2))
     base, space = field.predictor.coefficients(here), field.design.space
     changes: dict[str, float] = {}
     times = spread(field.field.tensor_shape[0], _INFLUENCE_TIMES)
-    for i in np.flatnonzero(field.design.varies):
-        moved = field.predictor.coefficients(np.where(np.arange(here.shape[1]) == i, there, here))
+    for member in dict.fromkeys(space.owners[field.predictor.scaling.varies].tolist()):
+        moved = field.predictor.coefficients(np.where(space.owners == member, there, here))
         if isinstance(base, np.ndarray) and isinstance(moved, np.ndarray):
             energies = np.square(base - moved)
         else:
             assert not isinstance(base, Solutions) and not isinstance(moved, Solutions)
             energies = miss_energies(field.compressed, base, moved, times)
-        name = "the shape" if space.is_mode[i] else space.columns[i]
-        changes[name] = changes.get(name, 0.0) + float(energies.sum())
+        changes["the shape" if member == POSITION else member] = float(energies.sum())
     return {name: change / (sum(changes.values()) or 1) for name, change in changes.items()}
 
 
@@ -193,19 +192,19 @@ def facts(model: FittedModel) -> list[tuple[str, str]]:
     design = model.layout.design
     ranges = [f"{name} {span}" for name, span in design.space.spans().items()]
     size, raw = sizes(model)
+    cheap = model.reach.count - design.count
+    runs = f"{design.count}{f', and {cheap} cheap ones' * bool(cheap)}"
     lines = [
         ("method", model.method + (f", tol {model.tol:g}" if model.tol else "")),
-        ("runs", "; ".join([str(design.count), *ranges])),
+        ("runs", "; ".join([runs, *ranges])),
         ("size", f"{format_bytes(size)}, from {format_bytes(raw)} of snapshots as float64"),
     ]
-    if shape := design.space.shape:
-        implied = f", in place of {', '.join(shape.implied)}" * bool(shape.implied)
-        lines.append(("input", f"the shape, by {len(shape.modes)} modes of {shape.name}{implied}"))
+    lines += [("input", one.describe()) for one in design.space.inputs]
     if model.layout.is_morphed:
         lines.append(("morphing", morph_costs(model.layout.coordinates)))
     for name, field in model.fields.items():
         errors = field.left_out_errors
-        ranks = [f"run {len(field.compressed.core)}/{len(errors)}"]
+        ranks = [f"run {len(field.compressed.core)}/{len(errors) + cheap}"]
         ranks += [f"{' × '.join(d)} {r}/{n}" for d, n, r in field.compressed.modes if d]
         lines.append((name, "ranks " + ", ".join(ranks)))
         bounds = field.field.bounds
@@ -215,7 +214,7 @@ def facts(model: FittedModel) -> list[tuple[str, str]]:
         ]
         if any(encoded):
             lines.append(("", "; ".join(text for text in encoded if text)))
-        if design.names and len(design.varying) > 1 and field.predictor.cost < Cost.INTEGRATION:
+        if len(model.reach.differing) > 1 and field.predictor.cost < Cost.INTEGRATION:
             lines.append(("", _what_matters(field)))
         if len(errors) > 1:
             lines += [("", line) for line in field.predictor.describe().splitlines()]
@@ -235,8 +234,8 @@ def facts(model: FittedModel) -> list[tuple[str, str]]:
         lines.append(
             ("hint", f'{hint} as well, from a smaller model. tol="auto" finds such a tol.')
         )
-    if design.two_valued:
-        lines.append(("untested", untested(design.two_valued)))
+    if two_valued := model.reach.two_valued:
+        lines.append(("untested", untested(two_valued)))
     if model.fallback:
         lines.append(("fallback", model.fallback))
     if warning := trivial_warning(model):

@@ -8,7 +8,9 @@ from dask_rom.parameters.distances import batches
 #: A value that is this share of the range outside it may just have been printed with few digits.
 _RANGE_SLACK = 1e-6
 #: A shape has many modes, and an ordinary one is often a little outside the range of some.
-_MODE_SLACK = 0.2
+_SHAPE_SLACK = 0.2
+#: A field has hundreds, whose values are more often normal than evenly spread.
+_FIELD_SLACK = 0.75
 #: A gap in the design is a hole if random runs would leave it less often than this.
 _RARE = 0.01
 #: A run's spacing is the distance to its second neighbour, since the first may be its twin.
@@ -21,8 +23,16 @@ def outside(rows: np.ndarray, design: Design) -> np.ndarray:
     """Return which values lie outside their parameter's training range."""
     low, high = design.ends
     slack = _RANGE_SLACK * np.where(high > low, high - low, np.abs(high))
-    slack = np.where(design.space.is_mode, _MODE_SLACK * (high - low), slack)
-    return (rows < low - slack) | (rows > high + slack)
+    space = design.space
+    for one in space.inputs:
+        own = space.slices[one.name]
+        slack[own] = (_SHAPE_SLACK if one is space.shape else _FIELD_SLACK) * (high - low)[own]
+    slack[space.is_of(space.fields) & ~design.varies] = np.inf
+    is_outside = (rows < low - slack) | (rows > high + slack)
+    for name, field in space.fields.items():
+        own = space.slices[name]
+        is_outside[:, own.start] |= field.strangeness(rows[:, own]) > 0
+    return is_outside
 
 
 def far_from_runs(rows: np.ndarray, design: Design) -> np.ndarray:
@@ -32,8 +42,10 @@ def far_from_runs(rows: np.ndarray, design: Design) -> np.ndarray:
     n random runs would all miss it with the chance (1 − v)ⁿ. A hole is what chance does not
     explain, unless the runs beside it are as far apart, as in a coarse or graded design.
     """
-    is_far, count = np.zeros(len(rows), bool), design.evenly_spread_runs
-    if design.count <= _SPACING_NEIGHBOUR:
+    design = design.without_fields  # among whose many modes every point is in a hole
+    rows, count = rows[:, : design.points.shape[1]], design.evenly_spread_runs
+    is_far = np.zeros(len(rows), bool)
+    if design.count <= _SPACING_NEIGHBOUR or not design.varying:
         return is_far
     runs, asked = design.own_shares, design.shares(rows).clip(0, 1)
     for part in batches(len(rows), runs.size):
@@ -59,7 +71,13 @@ def extrapolation(rows: np.ndarray, design: Design) -> str | None:
     low, high = design.ends
     if (is_outside := outside(rows, design)).any():
         row, i = np.argwhere(is_outside)[0]
-        if design.space.is_mode[i]:
+        if (owner := design.space.owners[i]) in design.space.fields:
+            return (
+                f"The input {owner}{f' of point {row}' * (len(rows) > 1)} is unlike any in "
+                "training, so the prediction is an extrapolation. Its estimated error is larger "
+                "for that, but is rough."
+            )
+        if owner not in design.names:
             return (
                 "The shape is unlike any in training: it goes well beyond them all in one of their "
                 "modes. The prediction for it is an extrapolation."
@@ -68,11 +86,11 @@ def extrapolation(rows: np.ndarray, design: Design) -> str | None:
             f"{design.space.columns[i]}={rows[row, i]:.10g} is outside the training range "
             f"{low[i]:.10g} to {high[i]:.10g}; the prediction there is an extrapolation."
         )
-    varies = high > low
-    if varies.sum() < 2:
+    plain = design.without_fields
+    if (varies := np.flatnonzero(plain.varies)).size < 2:
         return None
     asked = (rows - design.points[0])[:, varies] / (high - low)[varies]
-    spreads, axes = design.principal_axes
+    spreads, axes = plain.principal_axes
     off_plane = np.abs(asked @ axes[:, spreads < _RANGE_SLACK**2 * spreads[-1]]) > 10 * _RANGE_SLACK
     if off_plane.any():
         row = off_plane.any(axis=1).argmax()

@@ -2,8 +2,9 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,9 +12,9 @@ import xarray as xr
 from dask_rom.cluster.workers import check_workers
 from dask_rom.errors import InputError, format_point
 from dask_rom.parameters.points import Point
-from dask_rom.parameters.shapes import ShapeInput
-from dask_rom.parameters.space import ParameterSpace
+from dask_rom.parameters.space import Input, ParameterSpace
 from dask_rom.store.runs.originals import is_cost
+from dask_rom.store.runs.roles import coordinates_of, is_parameter
 
 #: Predictions carry each field's estimated error in a coordinate with this prefix.
 ESTIMATE_PREFIX = "estimated_error_"
@@ -31,29 +32,35 @@ class Design:
 
     space: ParameterSpace
     points: np.ndarray
+    #: For a set of cheap runs, where it begins among those of `reach`.
+    first: int = 0
 
     @classmethod
     def of(cls, space: ParameterSpace, count: int) -> "Design":
         """Return the training runs of a space, of which there are `count`."""
-        values = {one.name: one.values for one in space.parameters}
-        modes = [space.shape.values] if space.shape else []
-        return cls(
-            space, space.joined(values, *modes)[0] if space.columns else np.empty((count, 0))
-        )
+        values = {name: one.values for name, one in space.members.items()}
+        return cls(space, space.joined(values)[0] if space.columns else np.empty((count, 0)))
 
     def of_others(self, snapshots: xr.Dataset) -> "Design":
         """Return other runs as points of the same space."""
         theirs = read_design(snapshots, self.names)
         values = {one.name: one.values for one in theirs.space.parameters}
-        modes = []
-        if shape := self.space.shape:
-            if shape.name not in snapshots.variables:
-                raise InputError(f"The snapshots lack {shape.name}, which is the model's input.")
-            rows = shape.sample.of_runs(snapshots[shape.name])
-            modes.append(np.array([shape.coefficients(row) for row in rows]))
-        return (
-            Design(self.space, self.space.joined(values, *modes)[0]) if values or modes else theirs
-        )
+        for one in self.space.inputs:
+            if one.name not in snapshots.variables:
+                raise InputError(f"The snapshots lack {one.name}, which is the model's input.")
+            columns = one.of_runs(snapshots[one.name])
+            values[one.name] = np.broadcast_to(columns, (theirs.count, columns.shape[-1]))
+        return Design(self.space, self.space.joined(values)[0]) if values else theirs
+
+    @cached_property
+    def reach(self) -> "Design":
+        """All the runs that span the space: the training runs, and after them any cheap ones."""
+        return Design.of(self.space, self.count)
+
+    def split(self, cheap_counts: Sequence[int]) -> list["Design"]:
+        """Return the good runs, and the sets of cheap ones with which these runs end."""
+        edges = np.cumsum([0, self.count - sum(cheap_counts), *cheap_counts]).tolist()
+        return [Design(self.space, self.points[a:b], a) for a, b in itertools.pairwise(edges)]
 
     @property
     def count(self) -> int:
@@ -70,40 +77,57 @@ class Design:
         """Each column of the points, by its name."""
         return dict(zip(self.space.columns, self.points.T, strict=True))
 
-    def point(self, run: int) -> dict[str, float]:
+    def point(self, run: int) -> dict[str, Any]:
         """Return one run's parameters."""
         return self.space.point(self.points[run])
 
-    def listed(self) -> list[dict[str, float]]:
+    def listed(self) -> list[dict[str, Any]]:
         """Return every run's parameters."""
         values = {name: one.tolist() for name, one in self.space.decode(self.points).items()}
         return [{name: values[name][run] for name in values} for run in range(self.count)]
 
     def label(self, run: int) -> str:
         """Name a run, for a message."""
-        return f"run {run} ({self.space.label(self.points[run])})" if self.names else f"run {run}"
+        return f"run {run} ({format_point(self.point(run))})" if self.names else f"run {run}"
 
     def order(self) -> np.ndarray:
         """Return the runs sorted by their parameters: an order that the source's cannot affect."""
-        by_name = np.argsort(self.space.columns)[::-1]
+        by_name = np.argsort(self.space.owners, kind="stable")[::-1]
         return np.lexsort(self.points.T[by_name]) if self.columns else np.arange(self.count)
 
     @cached_property
     def varies(self) -> np.ndarray:
-        """Which of the columns differ between the runs."""
-        return np.ptp(self.points, axis=0) > 0
+        """Which of the columns that predictors see differ between the runs."""
+        is_seen = np.array([scale is not None for scale in self.space.scales], bool)
+        return is_seen & (np.ptp(self.points, axis=0) > 0)
+
+    @cached_property
+    def without_fields(self) -> "Design":
+        """The same runs without the columns of fields and histories, which come last."""
+        inputs = tuple(one for one in self.space.inputs if one.name not in self.space.fields)
+        space = replace(self.space, inputs=inputs)
+        return Design(space, self.points[:, : len(space.columns)])
 
     @cached_property
     def varying(self) -> list[str]:
         """The names of those columns."""
         return list(itertools.compress(self.space.columns, self.varies))
 
+    @cached_property
+    def differing(self) -> list[str]:
+        """The names of the parameters and inputs that have such a column."""
+        return list(dict.fromkeys(self.space.owners[self.varies].tolist()))
+
     def spanning(self, ratio: float) -> tuple[str, ...]:
         """Return the positive columns whose largest value is this many times their smallest.
 
         Two values cannot speak for a logarithm, so a column that has no others is not counted.
         """
-        wide = (name for name, c in self.columns.items() if 0 < ratio * c.min() <= c.max())
+        wide = (
+            name
+            for name, values in self.columns.items()
+            if name in self.space.numbers and 0 < ratio * values.min() <= values.max()
+        )
         return tuple(name for name in wide if name not in self.two_valued)
 
     @cached_property
@@ -134,6 +158,13 @@ class Design:
         return np.array([self.points.min(axis=0), self.points.max(axis=0)])
 
     @cached_property
+    def typical(self) -> np.ndarray:
+        """A row of medians; but categories and fields, which have none, are the middle run's."""
+        is_whole = self.space.is_of([*self.space.categories, *self.space.fields])
+        middle = self.points[self.order()[self.count // 2]]
+        return np.where(is_whole, middle, np.median(self.points, axis=0))
+
+    @cached_property
     def _warped_ends(self) -> np.ndarray:
         return self._warped(self.ends)
 
@@ -150,14 +181,15 @@ class Design:
     @cached_property
     def two_valued(self) -> list[str]:
         """The parameters that were run at the two ends of their range alone."""
-        amounts = {*self.space.numbers, *(self.space.shape.columns if self.space.shape else ())}
-        numbers = {n: self.columns[n] for n in self.varying if n in amounts}
-        return [name for name, values in numbers.items() if not _inside(values, values).any()]
+        is_amount = self.varies & ~self.space.is_of(self.space.categories)
+        own = set(itertools.compress(self.space.scales, is_amount))
+        amounts = {name: self.columns[name] for name in self.varying if name in own}
+        return [name for name, values in amounts.items() if not _inside(values, values).any()]
 
     def untested(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         """Return, for each two-valued parameter, which of these points lie between its values."""
-        asked = dict(zip(self.space.columns, rows.T, strict=True))
-        return {name: _inside(asked[name], self.columns[name]) for name in self.two_valued}
+        asked = {name: rows[:, self.space.columns.index(name)] for name in self.two_valued}
+        return {name: _inside(values, self.columns[name]) for name, values in asked.items()}
 
     def check_distinct(self, hint: str = "") -> None:
         """Raise if two runs have the same parameters. The `hint` ends the message."""
@@ -173,22 +205,26 @@ class Design:
             )
 
 
+def default_parameters(snapshots: xr.Dataset) -> list[str]:
+    """Return the coordinates along ``run`` that are numbers, or were stored as categories."""
+    return [
+        str(name)
+        for name, item in snapshots.coords.items()
+        if is_parameter(item.variable)
+        if name != "run" and not str(name).startswith(ESTIMATE_PREFIX) and not is_cost(name)
+    ]
+
+
 def read_design(
-    snapshots: xr.Dataset, parameters: Sequence[str] | None, shape: ShapeInput | None = None
+    snapshots: xr.Dataset, parameters: Sequence[str] | None, inputs: Sequence[Input] = ()
 ) -> Design:
-    """Return the named parameters or, by default, the numeric coordinates along ``run``."""
+    """Return the design of the named parameters, or else of the default ones."""
     if any(variable.chunks for variable in snapshots.variables.values()):
         check_workers()  # or reading lazy parameters would wait for one without a limit
-    if parameters is None:
-        parameters = [
-            str(name)
-            for name, item in snapshots.coords.items()
-            if item.dims == ("run",) and item.dtype.kind in "fiu"
-            if name != "run" and not str(name).startswith(ESTIMATE_PREFIX) and not is_cost(name)
-        ]
+    parameters = default_parameters(snapshots) if parameters is None else parameters
     if snapshots.sizes["run"] == 0:
         raise InputError("The snapshots hold no run.")
-    space = ParameterSpace.of(snapshots, parameters, shape)
+    space = ParameterSpace.of(snapshots, parameters, inputs)
     numbers = space.numbers
     if not (is_finite := np.isfinite(list(numbers.values())).all(axis=0)).all():
         run = int(is_finite.argmin())
@@ -199,8 +235,7 @@ def read_design(
 
 def design_of(points: Sequence[Point]) -> Design:
     """Return the design of runs that are still to be made."""
-    columns = {name: ("run", [point[name] for point in points]) for name in points[0]}
-    return read_design(xr.Dataset(coords=columns), list(columns))
+    return read_design(xr.Dataset(coords=coordinates_of(points)), list(points[0]))
 
 
 def _is_logarithmic(levels: np.ndarray) -> bool:

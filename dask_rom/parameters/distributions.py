@@ -1,4 +1,4 @@
-"""Sampling a parameter space: by a SciPy distribution, a range or a fixed value for each."""
+"""Sampling a parameter space: by a SciPy distribution, a range, or some values for each member."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,38 +10,90 @@ import scipy.stats
 
 from dask_rom.errors import InputError
 from dask_rom.parameters.design import Design
+from dask_rom.parameters.kinds import Category, Parameter
+from dask_rom.parameters.space import Input, ParameterSpace
 
 Distributions = Mapping[str, Any] | None
 
 
 @dataclass(frozen=True, eq=False)
-class Marginals:
-    """Independent distributions of the parameters."""
+class Choices:
+    """Some values of a category or an input, as columns, and how likely each is."""
 
-    #: For each parameter, its value if it is fixed.
+    columns: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, member: Parameter | Input, given: Any) -> "Choices":
+        """Read one value, several, or a dict of levels' weights. None stands for the runs' own."""
+        if isinstance(given, Mapping) and isinstance(member, Category):
+            weights = np.array([x if isinstance(x, Real) else -1 for x in given.values()], float)
+            if not (np.isfinite(weights).all() and weights.sum() > 0 <= weights.min()):
+                raise InputError(f"The probabilities of {member.name} must be numbers from 0.")
+            return cls(member.encode(list(given)), weights)
+        if hasattr(given, "logpdf") or hasattr(given, "logpmf"):
+            raise InputError(f"{member.name} is no number, so give one value or several of it.")
+        if isinstance(member, Category):
+            columns = member.encode(member.levels if given is None else given)
+        else:
+            columns = member.values if given is None else member.encode(given)
+        return cls(np.atleast_2d(columns), np.ones(len(np.atleast_2d(columns))))
+
+    def at(self, shares: np.ndarray) -> np.ndarray:
+        """Return the columns at these probabilities."""
+        edges = np.cumsum(self.weights)[:-1] / self.weights.sum()
+        return self.columns[np.searchsorted(edges, shares, side="right")]
+
+
+@dataclass(frozen=True, eq=False)
+class Marginals:
+    """Independent distributions of the parameters and inputs."""
+
+    space: ParameterSpace
+    #: A row with the columns of whatever is fixed.
     fixed: np.ndarray
-    #: The distributions of the others, by their position among the parameters.
+    #: The distributions of the other numbers, by their column.
     free: dict[int, Any]
+    #: Those of the other categories and inputs, by their name.
+    chosen: dict[str, Choices]
 
     @classmethod
     def of(cls, given: Distributions, design: Design) -> "Marginals":
-        """Read a user's choices. A parameter without one is uniform over its training range."""
+        """Read a user's choices. What has none is uniform over its training range or values."""
         if not isinstance(given, Mapping | None):
             raise InputError(
                 f"Give a dict with a distribution for each parameter, not {given!r:.60}."
             )
-        design.space.check_numbers("Sampling from distributions")
-        given = design.space.by_own_names(given or {})
-        fixed, free = design.points[0].copy(), {}
-        for i, (name, runs) in enumerate(design.columns.items()):
-            choice = given.get(name, (runs.min(), runs.max()) if design.varies[i] else runs[0])
+        space = design.space
+        given = space.by_own_names(given or {}, space.members)
+        fixed, free, chosen = design.points[0].copy(), {}, dict[str, Choices]()
+        for name, columns in space.slices.items():
+            if (runs := space.numbers.get(name)) is None:
+                choices = Choices.of(space.members[name], given.get(name))
+                fixed[columns] = choices.columns[0]
+                chosen |= {name: choices} if len(choices.columns) > 1 else {}
+                continue
+            choice = given.get(name, (runs.min(), runs.max()) if np.ptp(runs) else runs[0])
             if isinstance(choice, Real) and np.isfinite(float(choice)):
-                fixed[i] = choice
+                fixed[columns] = choice
             else:
-                free[i] = _distribution(name, choice)
-        if not free:
+                free[columns.start] = _distribution(name, choice)
+        if not (free or chosen):
             raise InputError("Every parameter is fixed. Leave at least one free.")
-        return cls(fixed, free)
+        return cls(space, fixed, free, chosen)
+
+    @property
+    def names(self) -> list[str]:
+        """Those of all that is not fixed: the numbers first."""
+        return [*(self.space.columns[i] for i in self.free), *self.chosen]
+
+    def sample(self, shares: np.ndarray) -> np.ndarray:
+        """Return whole rows at these probabilities, which have a column for each of `names`."""
+        of_numbers, others = np.hsplit(shares, [len(self.free)])
+        rows = self.points(self.quantiles(of_numbers) if self.free else of_numbers)
+        for (name, choices), own in zip(self.chosen.items(), others.T, strict=True):
+            rows[:, self.space.slices[name]] = choices.at(own)
+        return rows
 
     def points(self, free: np.ndarray) -> np.ndarray:
         """Return whole rows of parameters, given the values of the free ones."""

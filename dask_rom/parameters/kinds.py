@@ -7,7 +7,10 @@ from typing import Any, Protocol
 import numpy as np
 import xarray as xr
 
-from dask_rom.errors import InputError
+from dask_rom.errors import InputError, check_known
+
+#: How tables and commands spell truth values.
+_TRUTHS = {"true": 1, "1": 1, "false": 0, "0": 0}
 
 
 class Parameter(Protocol):
@@ -58,6 +61,8 @@ class Number:
     def encode(self, values: Any) -> np.ndarray:
         """Return finite numbers as a column."""
         column = np.asarray(values)
+        if column.dtype.kind == "b" and np.isin(self.values, (0, 1)).all():  # a table's true/false
+            column = column.astype(float)
         is_list = column.dtype.kind in "fiu" and column.ndim <= 1 and column.size
         if not (is_list and np.isfinite(column).all()):
             raise InputError(
@@ -78,5 +83,61 @@ class Number:
         return f"{self.label(self.values.min(), digits)} to {self.label(self.values.max(), digits)}"
 
 
+@dataclass(frozen=True, eq=False)
+class Category:
+    """A name, or true or false. Each level has a column of 0 and 1, so that none is special."""
+
+    name: str
+    values: np.ndarray
+    #: In the order of their columns.
+    levels: np.ndarray
+
+    @classmethod
+    def of(cls, name: str, runs: xr.DataArray) -> "Category | None":
+        """Return the parameter, if the runs' values are text, truths or pandas' categories."""
+        values = np.asarray(runs.values)
+        is_text = all(isinstance(value, str | bytes) for value in values.tolist())
+        if is_text or (runs.dtype.name == "category" and not runs.isnull().any()):
+            values = np.array([_spelling(value) for value in values.tolist()])
+        return cls(name, values, np.unique(values)) if values.dtype.kind in "Ub" else None
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Each level in Iverson's brackets."""
+        return tuple(f"[{self.name}={_spelling(level)}]" for level in self.levels.tolist())
+
+    def encode(self, values: Any) -> np.ndarray:
+        """Return known levels as columns."""
+        given, known = np.asarray(values, object), list(map(_spelling, self.levels.tolist()))
+        if given.ndim > 1 or not given.size:
+            raise InputError(f"{self.name} must be a name or a list of them, not {values!r:.60}.")
+        names = [_spelling(value) for value in given.ravel()]
+        if {name.lower() for name in known} <= {"true", "false"}:
+            truths = {_TRUTHS[name.lower()]: name for name in known}
+            names = [truths.get(_TRUTHS.get(name.lower(), -1), name) for name in names]
+        check_known(self.name, names, sorted(known))
+        return np.reshape(names, (*given.shape, 1)) == np.array(known)
+
+    def decode(self, columns: np.ndarray) -> np.ndarray:
+        """Return the level whose column is largest."""
+        return self.levels[columns.argmax(axis=1)]
+
+    def label(self, value: Any, digits: int) -> str:
+        """Write a level."""
+        return _spelling(value)
+
+    def span(self, digits: int) -> str:
+        """List the levels."""
+        return " or ".join(sorted(map(_spelling, self.levels.tolist())))
+
+
+def _spelling(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return str(value).lower()
+    if isinstance(value, float):  # as a table gives a level such as 304
+        return f"{value:.15g}"
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
 #: Each returns the parameter that a variable along ``run`` is, or None if it is of another kind.
-KINDS: list[Callable[[str, xr.DataArray], Parameter | None]] = [Number.of]
+KINDS: list[Callable[[str, xr.DataArray], Parameter | None]] = [Number.of, Category.of]

@@ -4,6 +4,6 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 #: A value for each parameter.
-Point = Mapping[str, float]
+Point = Mapping[str, Any]
 #: One point, a list of values for each parameter, or a list of points.
 Points = Mapping[str, Any] | Iterable[Point]

@@ -87,6 +87,20 @@ class ShapeInput:
         """A name for each mode."""
         return tuple(f"shape {number + 1}" for number in range(len(self.modes)))
 
+    @property
+    def scales(self) -> tuple[str, ...]:
+        """For each column, the name of its length scale."""
+        return self.columns
+
+    def of_runs(self, positions: xr.DataArray) -> np.ndarray:
+        """Return the columns of some runs."""
+        return self.coefficients(self.sample.of_runs(positions))
+
+    def describe(self) -> str:
+        """Say in a line how it enters."""
+        implied = f", in place of {', '.join(self.implied)}" * bool(self.implied)
+        return f"the shape, by {len(self.modes)} modes of {self.name}{implied}"
+
     def encode(self, values: Any) -> np.ndarray:
         """Return one shape as ``(column,)``, or a batch as ``(point, column)``."""
         return self.coefficients(self.sample.of_given(values))

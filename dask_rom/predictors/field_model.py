@@ -14,6 +14,7 @@ from dask_rom.parameters.distances import distances
 from dask_rom.predictors.aligned.path_check import PathCheck
 from dask_rom.predictors.own_units import DecodedRuns
 from dask_rom.predictors.protocol import Cost, Estimate, Predictor, TrainingRuns
+from dask_rom.predictors.registry import PREDICTORS
 from dask_rom.predictors.trivial import TRIVIAL_SHARE
 from dask_rom.snapshots.coefficients import Coefficients, Solutions
 from dask_rom.snapshots.layout import FieldLayout, Layout
@@ -49,6 +50,10 @@ _SAMPLED_VALUES = 2**20
 _LARGEST_LOG_ERROR = 100
 #: The misses of aligned runs are summed over this many times.
 _SUMMED_TIMES = 48
+#: What an input's modes leave out causes at least this quantile of the left-out errors.
+_HIDDEN_QUANTILE = 0.25
+#: Learned dynamics err by about this many times that for each unit of a forcing's strangeness.
+_FORCED_GROWTH = 10
 
 
 def training_runs(compressed: CompressedField, layout: Layout) -> TrainingRuns:
@@ -103,6 +108,11 @@ class FieldModel:
     def design(self) -> Design:
         """The parameters of the training runs."""
         return self.runs.design
+
+    @property
+    def has_cheap_runs(self) -> bool:
+        """Whether its predictor has learned from runs of a lower fidelity."""
+        return PREDICTORS[self.predictor.kind].takes_cheap_runs
 
     @property
     def morph_errors(self) -> np.ndarray:
@@ -169,10 +179,30 @@ class FieldModel:
         if self.runs.morph_errors is not None:  # it is much the same for any shape
             usual = np.sqrt(np.mean(self.morph_errors**2)) / self.error_gain
             estimate = replace(estimate, own_error=np.hypot(estimate.own_error, usual))
+        if self.design.space.fields:
+            estimate = replace(estimate, own_error=self._with_inputs(points, estimate.own_error))
         if isinstance(coefficients, np.ndarray | Solutions):
             return estimate, np.zeros(len(points))
         doubts, reaches = self._path_check(coefficients)
         return replace(estimate, own_error=np.hypot(estimate.own_error, doubts)), reaches
+
+    def _with_inputs(self, points: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Add to the errors what the predictor cannot see of the input fields.
+
+        An input that lies d times the inputs' spread from them changes a field by about d times its
+        own spread, which interpolation misses and dynamics miss only in part. Even a usual one
+        differs from the nearest run's in what the modes leave out, as every left-out run's does.
+        """
+        space, left_out = self.design.space, self.predictor.left_out.errors
+        left_out = left_out[np.isfinite(left_out)]
+        least = np.quantile(left_out, _HIDDEN_QUANTILE) if left_out.size else 0.0
+        rate, is_forced = self.compressed.spread, self.predictor.cost is Cost.INTEGRATION
+        rate = min(rate, _FORCED_GROWTH * least) if is_forced else rate
+        for name, field in space.fields.items():
+            columns = points[:, space.slices[name]]
+            errors = np.maximum(errors, least * field.hidden_share(columns))
+            errors = np.hypot(errors, (rate * field.strangeness(columns)).clip(max=1))
+        return errors
 
     @cached_property
     def _path_check(self) -> PathCheck:

@@ -72,46 +72,63 @@ class GaussianProcess:
         return weights, (2 + self.noise - np.vecdot(weights, weights)).clip(0)
 
 
-def roughly_most_likely(centred: np.ndarray, values: np.ndarray) -> np.ndarray | None:
+def roughly_most_likely(
+    centred: np.ndarray, values: np.ndarray, groups: np.ndarray
+) -> np.ndarray | None:
     """Return `most_likely` for some of the runs; or None if they say nothing of a length scale."""
     runs = np.sort(np.random.default_rng(0).permutation(len(values))[:_ROUGH_RUNS])
     if len(runs) < _FEWEST_RUNS or not np.ptp(values[runs], axis=0).any():
         return None
-    return most_likely(centred[runs], values[runs])
+    return most_likely(centred[runs], values[runs], groups)
 
 
 def most_likely(
-    centred: np.ndarray, values: np.ndarray, start: np.ndarray | None = None, each: Mapper = in_turn
+    centred: np.ndarray,
+    values: np.ndarray,
+    groups: np.ndarray,
+    start: np.ndarray | None = None,
+    each: Mapper = in_turn,
 ) -> np.ndarray:
-    """Return the logarithms of a length scale per parameter, and of the noise g, after them."""
+    """Return the logarithms of each coordinate's length scale, and of the noise g after them.
+
+    Coordinates with the same number in `groups` share their length scale.
+    """
     deviations = values[:, :_COLUMNS] - values[:, :_COLUMNS].mean(axis=0)
     energies = np.square(deviations).sum(axis=0)
     columns = deviations[:, energies > 0] / np.sqrt(energies[energies > 0])
     shares = energies[energies > 0]
-    count = centred.shape[1]
+    owners = np.append(groups, groups.max() + 1)
+    firsts = np.unique(owners, return_index=True)[1]
     # A shorter scale would fall back to the mean between a grid's levels, which no run could show.
-    shortest = np.log(_SPANNED_GAPS * np.diff(np.sort(centred, axis=0), axis=0).max(axis=0))
-    bounds = [(max(low, _LOG_LENGTHS[0]), _LOG_LENGTHS[1]) for low in shortest] + [_LOG_NOISE]
+    widest = np.diff(np.sort(centred[:, firsts[:-1]], axis=0), axis=0).max(axis=0)
+    shortest = np.log(np.maximum(_SPANNED_GAPS * widest, np.exp(_LOG_LENGTHS[0])))
+    bounds = [(low, _LOG_LENGTHS[1]) for low in shortest] + [_LOG_NOISE]
     starts: Sequence[np.ndarray] = (
-        [np.append(np.full(count, length), noise) for length, noise in _STARTS]
+        [np.append(np.full(len(shortest), length), noise) for length, noise in _STARTS]
         if start is None
-        else [start]
+        else [start[firsts]]
     )
-    optima = each(partial(_optimum, (centred, columns, shares / shares.sum()), bounds), starts)
-    return min(optima, key=lambda optimum: optimum[0])[1]
+    data = centred, columns, shares / shares.sum()
+    optima = each(partial(_optimum, data, owners, bounds), starts)
+    return min(optima, key=lambda optimum: optimum[0])[1][owners]
 
 
 def _optimum(
-    data: tuple[np.ndarray, ...], bounds: list[tuple[float, float]], guess: np.ndarray
+    data: tuple[np.ndarray, ...],
+    owners: np.ndarray,
+    bounds: list[tuple[float, float]],
+    guess: np.ndarray,
 ) -> tuple[float, np.ndarray]:
     from scipy.optimize import minimize  # slow to import
+
+    def of_groups(logarithms: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = negative_log_likelihood(logarithms[owners], *data)
+        return value, np.bincount(owners, gradient)
 
     options = {"maxiter": _ITERATIONS, "ftol": _RELATIVE_GAIN}
     # NumPy and SciPy each have a pool of threads, and those would spin against each other.
     with threadpool_limits(1):
-        found = minimize(
-            negative_log_likelihood, guess, data, "L-BFGS-B", True, bounds=bounds, options=options
-        )
+        found = minimize(of_groups, guess, (), "L-BFGS-B", True, bounds=bounds, options=options)
     return found.fun, found.x
 
 

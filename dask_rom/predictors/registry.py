@@ -15,6 +15,8 @@ class PredictorKind:
     is_automatic: bool = False
     #: Whether it learns from the snapshots themselves, and not just from their compression.
     reads_snapshots: bool = False
+    #: Whether it is tried if, and only if, there are cheap runs.
+    takes_cheap_runs: bool = False
 
 
 #: The kind that every field gets first, and keeps unless a later kind wins.
@@ -34,5 +36,10 @@ PREDICTORS = {
         "dask_rom.predictors.dynamics.predictor:DynamicsPredictor",
         "dask_rom.predictors.dynamics.training",
         reads_snapshots=True,
+    ),
+    "multifidelity": PredictorKind(
+        "dask_rom.predictors.fidelity.predictor:FidelityPredictor",
+        "dask_rom.predictors.fidelity.training",
+        takes_cheap_runs=True,
     ),
 }

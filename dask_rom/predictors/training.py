@@ -1,7 +1,7 @@
 """Giving each compressed field its predictor: each kind that is tried may win some fields."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pkgutil import resolve_name
@@ -32,6 +32,8 @@ class CompressedRuns:
     #: The snapshots, if they are stored, and the tightest tolerance that a field was compressed to.
     source: Source | None = None
     tol: float = 0.0
+    #: Each set of cheap runs, the dearest first, with its fields in the bases of `fields`.
+    cheap: Sequence[tuple[Design, Mapping[str, CompressedField]]] = ()
 
     def of_field(self, name: str) -> TrainingRuns:
         """Return one field's coefficients."""
@@ -72,7 +74,8 @@ def train(
     best: dict[str, FieldModel] = {}
     fallback, is_open = None, wanted != BASELINE and fixed == Interpolation()
     for name, kind in PREDICTORS.items():
-        if name not in (BASELINE, wanted) and not (kind.is_automatic and is_open):
+        is_due = (kind.is_automatic and is_open) or (kind.takes_cheap_runs and runs.cheap)
+        if name not in (BASELINE, wanted) and not is_due:
             logger.info("Not trying predictor=%r, since the options do not ask for it", name)
             continue
         fit = partial(_trainer(name).fit, runs, TrainingOptions(fixed, name == wanted, best))
@@ -90,6 +93,11 @@ def train(
             logger.info(
                 "%s: %s; median leave-one-out error %.1e", field, predictor.describe(), error
             )
+    if runs.cheap and (idle := [name for name in best if not best[name].has_cheap_runs]):
+        fallback = (
+            f"The cheap runs did not help with {' and '.join(idle)}: they lack it, or do not "
+            "clearly lower its leave-one-out error. Its model is that of the good runs alone."
+        )
     return {name: one.with_error_gain() for name, one in best.items()}, fallback
 
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from dask_rom.parameters.distances import batches, distances, left_out_distances
-from dask_rom.parameters.leave_out_groups import shared_levels
 from dask_rom.parameters.scaling import ParameterScaling
 from dask_rom.predictors.protocol import TrainingRuns
 
@@ -37,7 +36,7 @@ def trivial_left_out(
     values, order = runs.coefficients, runs.design.order()
     centred, misses = scaling.centred(runs.design.points), np.full(len(values), -1.0)
     worst = np.empty(len(values), int)
-    for gone, gaps in left_out_distances(centred, shared_levels(centred)):
+    for gone, gaps in left_out_distances(centred, scaling.levels(centred)):
         nearest = _nearest(gaps, order)
         miss = np.linalg.norm(values[nearest] - values[gone], axis=1)
         is_worse = miss > misses[gone]

@@ -5,15 +5,15 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from dask_rom.errors import InputError, unknown
+from dask_rom.errors import InputError, format_point, unknown
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.judging.assessment import Assessment, assess
 from dask_rom.model.judging.same_grid import on_same_grid
 from dask_rom.model.model import Model, fitted_of
-from dask_rom.parameters.design import Design
 from dask_rom.report.frames import Scene
 from dask_rom.report.panels import as_plain_text, panels_for
-from dask_rom.report.views import PlotAxis, column_label, label
+from dask_rom.report.sweeps import Sweep, sweep_names
+from dask_rom.report.views import PlotAxis, label
 from dask_rom.snapshots.layout import with_run_dim
 from dask_rom.tensor.indexing import spread
 
@@ -21,6 +21,8 @@ from dask_rom.tensor.indexing import spread
 _MOST_CURVES = 8
 #: A logarithmic axis cannot show an error of zero.
 _FLOOR = 1e-16
+#: Enough points for an estimate to show its dip at each run.
+_LINE_POINTS = 241
 
 
 def plot_comparison(
@@ -207,11 +209,9 @@ def error_over_time(model: FittedModel, assessment: Assessment) -> Figure | None
         ranked = np.argsort(assessment.errors["error"].sel(field=name).values)
         steps = spread(len(time.positions), 1000)
         for run in np.sort(ranked[spread(len(ranked), _MOST_CURVES)]):
-            point = ", ".join(
-                f"{k}={v:.4g}" for k, v in list(assessment.design.point(run).items())[:3]
-            )
+            point = format_point(dict(list(assessment.design.point(run).items())[:3]), 4)
             axes.semilogy(
-                time.positions[steps], curves[run, steps].clip(_FLOOR), label=point or "the run"
+                time.positions[steps], curves[run, steps].clip(_FLOOR), label=point or f"run {run}"
             )
         axes.set(title=name, xlabel=time.label, ylabel="relative error of the snapshot")
         axes.legend(fontsize="x-small")
@@ -220,38 +220,30 @@ def error_over_time(model: FittedModel, assessment: Assessment) -> Figure | None
 
 def error_over_parameters(model: FittedModel, assessment: Assessment | None) -> Figure:
     """Draw the errors of the worst field, in a panel per parameter."""
-    design, field_models = model.design, model.fields.values()
-    design.space.check_numbers("This figure", takes_modes=True)
-    varying = design.varying
+    design, field_models, names = model.design, model.fields.values(), sweep_names(model.reach)
     left_out = np.max([one.left_out_errors for one in field_models], axis=0).clip(_FLOOR)
-    figure, panels = panels_for(varying)
+    figure, panels = panels_for(names)
     for name, axes in panels:
-        i = design.space.columns.index(name)
-        line = _line_through(design, i, is_log := name in model.log_parameters)
-        estimates = np.max([one.evaluate(line).errors for one in field_models], axis=0).clip(_FLOOR)
-        where = "estimated" if len(varying) == 1 else "estimated, others at their median"
-        axes.semilogy(line[:, i], estimates, label=where)
-        size = 6 if len(left_out) < 50 else 2.5
-        axes.plot(
-            design.points[:, i], left_out, "o", markersize=size, label="training run, left out"
-        )
+        sweep = Sweep.of(model, name, _LINE_POINTS)
+        if name not in design.space.fields:  # whose only known values are the runs' own
+            line = np.tile(model.reach.typical, (len(sweep.values), 1))
+            line[:, sweep.columns] = sweep.values
+            estimates = np.max([one.evaluate(line).errors for one in field_models], axis=0)
+            where = "estimated" if len(names) == 1 else "estimated, others at their median"
+            style = "C0_" if sweep.texts else "C0"
+            axes.plot(sweep.places(line), estimates.clip(_FLOOR), style, markersize=20, label=where)
+        size, places = 6 if len(left_out) < 50 else 2.5, sweep.places(design.points)
+        axes.semilogy(places, left_out, "C1o", markersize=size, label="training run, left out")
         if assessment and assessment.snapshots is not None:
             errors = assessment.errors["error"].max("field").values.clip(_FLOOR)
-            axes.plot(
-                assessment.design.points[:, i], errors, "*", markersize=1.8 * size, label="measured"
-            )
-        axes.plot(
-            design.points[:, i],
-            np.zeros(len(left_out)),
-            "k|",
-            transform=axes.get_xaxis_transform(),
-            markersize=12,
-        )
-        axes.set(
-            xlabel=column_label(name, model.layout.coordinates),
-            ylabel="relative error, worst field",
-        )
-        axes.set_xscale("log" if is_log else "linear")
+            measured = sweep.places(assessment.design.points)
+            axes.plot(measured, errors, "C2*", markersize=1.8 * size, label="measured")
+        axes.plot(places, 0 * places, "k|", transform=axes.get_xaxis_transform(), markersize=12)
+        axes.set(xlabel=sweep.axis_label, ylabel="relative error, worst field")
+        if name in design.space.categories:
+            axes.set_xticks(sweep.places(line), sweep.texts, rotation=30)
+        elif name in model.log_parameters:
+            axes.set_xscale("log")
     figure.legend(
         *figure.axes[0].get_legend_handles_labels(),
         loc="outside upper center",
@@ -259,14 +251,6 @@ def error_over_parameters(model: FittedModel, assessment: Assessment | None) -> 
         fontsize="small",
     )
     return as_plain_text(figure)
-
-
-def _line_through(design: Design, parameter: int, is_log: bool) -> np.ndarray:
-    column = design.points[:, parameter]
-    values = (np.geomspace if is_log else np.linspace)(column.min(), column.max(), 241)
-    line = np.tile(np.median(design.points, axis=0), (len(values), 1))
-    line[:, parameter] = values
-    return line
 
 
 def _pictures(

@@ -120,7 +120,7 @@ def write_picture(model: FittedModel, assessment: Assessment | None, location: L
 
 
 def _sensitivity(model: FittedModel) -> Figure | None:
-    if model.design.varies.sum() < 2 or model.design.space.shape:
+    if len(model.reach.differing) < 2 or model.design.space.shape:
         return None
     with warnings.catch_warnings(action="ignore", category=DaskRomWarning):  # the verdict has them
         return plot_sensitivity(sensitivity(Model(model), samples=_SAMPLES[model.cost]))

@@ -5,6 +5,7 @@ import time
 import numpy as np
 
 from dask_rom.errors import format_bytes
+from dask_rom.formats.cells import POSITION
 from dask_rom.model import summary
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.judging.assessment import Assessment, assess
@@ -72,12 +73,18 @@ def _accuracy(model: FittedModel, assessment: Assessment | None) -> str:
 
 
 def _weak_spots(model: FittedModel) -> str:
-    design = model.design
+    design = model.reach
     if design.count == 1:
         return "Anywhere but at its one run."
-    ranges = "; ".join(f"{name} from {span}" for name, span in design.space.spans(4).items())
-    if design.space.shape:
-        return f"For a shape unlike those of the runs{f', or outside {ranges}' * bool(ranges)}."
+    space = design.space
+    ranges = "; ".join(
+        f"{name} {'from' if name in space.numbers else 'as'} {span}"
+        for name, span in space.spans(4).items()
+    )
+    if names := " or ".join("shape" if one.name == POSITION else one.name for one in space.inputs):
+        return f"For a {names} unlike those of the runs{f', or outside {ranges}' * bool(ranges)}."
+    if not set(space.numbers) & set(design.varying):
+        return f"It knows only its runs: {ranges}."
     row, _ = design.space.encode(suggest_points(model, 1))
     error = max(one.evaluate(row).errors[0] for one in model.fields.values())
     rounded = design.space.label(row[0], 4)
@@ -89,9 +96,10 @@ def _weak_spots(model: FittedModel) -> str:
 
 
 def _speed(model: FittedModel, solver_seconds: float | None) -> str:
-    low, high, durations = model.design.points.min(axis=0), model.design.points.max(axis=0), []
+    (low, high), space, durations = model.design.ends, model.design.space, []
     for share in _TIMED_SHARES:
-        request = Request(Frame(model), (low + share * (high - low))[None], is_batch=False)
+        row = np.where(space.is_of(space.numbers), low + share * (high - low), model.design.typical)
+        request = Request(Frame(model), row[None], is_batch=False)
         began = time.perf_counter()
         predict(request).isel(time=-1, missing_dims="ignore").load()
         durations.append(time.perf_counter() - began)

@@ -1,7 +1,6 @@
 """The data behind the page's sliders, within a fixed budget of bytes."""
 
 import base64
-import itertools
 import math
 from typing import Any
 
@@ -13,7 +12,8 @@ from dask_rom.model.judging.assessment import Assessment
 from dask_rom.parameters.design import Design
 from dask_rom.predictors.protocol import Cost
 from dask_rom.report.frames import Scene
-from dask_rom.report.views import PlotAxis, column_label, label
+from dask_rom.report.sweeps import Sweep, sweep_names
+from dask_rom.report.views import PlotAxis, label
 from dask_rom.tensor.indexing import spread
 
 #: The bytes of all the fields' frames. Base64 adds a third, and the figures under 2 MB more.
@@ -44,7 +44,7 @@ def viewer_data(model: FittedModel, assessment: Assessment | None) -> list[dict[
 
 def not_shown(model: FittedModel, assessment: Assessment | None) -> list[str]:
     """Return the fields and the varying parameters that the pictures have no room for."""
-    return [*_fields(model, assessment)[_MOST_FIELDS:], *model.design.varying[_MOST_SLIDERS:]]
+    return [*_fields(model, assessment)[_MOST_FIELDS:], *sweep_names(model.reach)[_MOST_SLIDERS:]]
 
 
 def _fields(model: FittedModel, assessment: Assessment | None) -> list[str]:
@@ -135,29 +135,23 @@ def _as_text(weights: np.ndarray) -> str:
 
 def _label(design: Design, run: int) -> str:
     numbers = format_point(dict(list(design.point(run).items())[:_MOST_SLIDERS]))
-    return ", ".join(filter(None, [numbers, f"shape {run}" * bool(design.space.shape)]))
+    inputs = ["shape" if one is design.space.shape else one.name for one in design.space.inputs]
+    return ", ".join(filter(None, [numbers, *(f"{name} {run}" for name in inputs)]))
 
 
 def _slider_grid(model: FittedModel) -> tuple[list[dict[str, Any]], np.ndarray]:
     """Return a slider per parameter, and the points that their positions combine into."""
-    design = model.design
-    design.space.check_numbers("The report", takes_modes=True)
-    varying = np.flatnonzero(design.varies)[:_MOST_SLIDERS]
+    shown = sweep_names(model.reach)[:_MOST_SLIDERS]
     most = _MOST_SOLVED_POINTS if model.cost is Cost.INTEGRATION else _MOST_POINTS
-    count = int(np.clip(most ** (1 / max(1, len(varying))), 2, _MOST_POSITIONS))
-    logged = model.log_parameters
-    sliders = []
-    for i in varying:
-        name, column = design.space.columns[i], design.points[:, i]
-        values = (np.geomspace if name in logged else np.linspace)(
-            column.min(), column.max(), count
-        )
-        sliders.append(
-            {"label": column_label(name, model.layout.coordinates), "values": values.tolist()}
-        )
-    combinations = list(itertools.product(*(slider["values"] for slider in sliders)))
-    points = np.tile(np.median(design.points, axis=0), (len(combinations), 1))
-    points[:, varying] = combinations
+    count = int(np.clip(most ** (1 / max(1, len(shown))), 2, _MOST_POSITIONS))
+    sweeps = [Sweep.of(model, name, count) for name in shown]
+    combinations = np.array(list(np.ndindex(*(len(one.values) for one in sweeps))))
+    points = np.tile(model.reach.typical, (len(combinations), 1))
+    for sweep, positions in zip(sweeps, combinations.T, strict=True):
+        points[:, sweep.columns] = sweep.values[positions]
+    sliders = [
+        {"label": one.label, "values": one.texts or one.values[:, 0].tolist()} for one in sweeps
+    ]
     return sliders, points
 
 

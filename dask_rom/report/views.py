@@ -54,11 +54,6 @@ def label(name: str, attrs: dict) -> str:
     return f"{name} [{attrs['units']}]" if attrs.get("units") else name
 
 
-def column_label(name: str, coordinates: xr.Dataset) -> str:
-    """Return the name of a parameter with its units, or that of a shape's mode."""
-    return label(name, coordinates[name].attrs if name in coordinates.variables else {})
-
-
 def axis_of(coordinates: xr.Dataset, dim: str, length: int) -> PlotAxis:
     """Return a dim's axis: its coordinate, dates as years, or else the index."""
     values = coordinates[dim].values if dim in coordinates.variables else None

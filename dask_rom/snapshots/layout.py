@@ -12,8 +12,7 @@ import xarray as xr
 from dask_rom.errors import InputError, unknown, warn
 from dask_rom.formats.cells import POSITION
 from dask_rom.headings import other_spelling, split_heading
-from dask_rom.parameters.design import ESTIMATE_PREFIX, Design, read_design
-from dask_rom.parameters.shapes import ShapeInput
+from dask_rom.parameters.design import ESTIMATE_PREFIX, Design
 from dask_rom.snapshots.times import as_numbers, dim_like_time, time_values
 from dask_rom.store.groups import plain_attributes
 from dask_rom.store.names import check_name
@@ -119,16 +118,17 @@ def with_run_dim(snapshots: xr.Dataset, parameters: Sequence[str] | None) -> xr.
     return snapshots.expand_dims("run")
 
 
-def read_layout(
-    snapshots: xr.Dataset,
-    parameters: Sequence[str] | None,
-    weights: Weights,
-    shape: ShapeInput | None = None,
-) -> Layout:
-    """Describe snapshots that have a ``run`` dim."""
-    design = read_design(snapshots, parameters, shape)
-    hint = f' If their shapes differ, give inputs=["{POSITION}"] (--input {POSITION}).'
-    design.check_distinct(hint * (POSITION in snapshots and not shape))
+def read_layout(snapshots: xr.Dataset, design: Design, weights: Weights) -> Layout:
+    """Describe snapshots that have a ``run`` dim, and this design."""
+    snapshots = snapshots.drop_vars(design.space.fields)
+    if POSITION in snapshots and not design.space.shape:
+        design.check_distinct(
+            f' If their shapes differ, give inputs=["{POSITION}"] (--input {POSITION}).'
+        )
+    design.check_distinct(
+        " If a category, a field or a history tells them apart, name it in parameters= "
+        "(--parameters) or inputs= (--input)."
+    )
     if isinstance(weights, str):
         if weights not in snapshots.variables:
             raise unknown("weights variable", weights, snapshots.variables)
@@ -145,8 +145,9 @@ def read_layout(
     for name, item in snapshots.coords.items():
         if "run" in item.dims and item.ndim > 1:
             raise InputError(
-                f"The coordinate {name!r} differs by run; the runs must share a grid. Ingest them "
-                "with --morph (morph=True) to give them one."
+                f"The coordinate {name!r} differs by run. If it is an input, give "
+                f"inputs=[{name!r}] (--input {name}). Otherwise the runs must share a grid: ingest "
+                "them with --morph (morph=True) to give them one."
             )
     if dim := dim_like_time([dim for field in fields.values() for dim in field.dims], snapshots):
         warn(f"{dim!r} is taken as a dim of space. If it is the time, rename it 'time'.")

@@ -137,7 +137,7 @@ def read_times(wanted: Any, saved: np.ndarray, *, may_pass_end: bool) -> tuple[n
         first = is_outside.argmax()
         raise InputError(
             f"The time {times[first]} is outside the model's times, {saved.min()} to {saved.max()}."
-            + " Only a model that has learned its dynamics goes on past the last."
+            + " Only learned dynamics go on past the last, for as long as any forcing is given."
             * bool(is_later[first])
         )
     return times, Moments.past_end(numbers, np.where(is_later, asked, asked.clip(low, high)))

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import select
 import shutil
 import signal
@@ -237,5 +238,5 @@ def _end_of(path: Path) -> str:
 
 def _log_name(point: Point) -> str:
     name = ",".join(f"{key}={as_text(value)}" for key, value in point.items())
-    is_short = len(name.encode()) <= _LONGEST_LOG_NAME
+    is_short = len(name.encode()) <= _LONGEST_LOG_NAME and re.fullmatch(r"[-+\w=,.]*", name)
     return f"{name if is_short else hashlib.sha256(name.encode()).hexdigest()[:16]}.log"

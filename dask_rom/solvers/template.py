@@ -122,8 +122,10 @@ def fill(text: bytes, values: Mapping[str, float]) -> bytes:
     return _PLACEHOLDER.sub(lambda match: as_text(values[match[1].decode()]).encode(), text)
 
 
-def as_text(value: float) -> str:
+def as_text(value: float | str) -> str:
     """Write a number with all its digits; a whole one without a point, as a count must be."""
+    if isinstance(value, str):
+        return value
     number = float(value)
     is_whole = number.is_integer() and abs(number) < _EXACT_INTEGERS
     return str(int(number)) if is_whole else repr(number)

@@ -19,7 +19,7 @@ from dask_rom.pde.reactions import argument_names
 from dask_rom.pde.tables import AXES, Grid, Initial, System, Time, check_species
 from dask_rom.studies.solver_table import SolverTable, anchored
 from dask_rom.studies.study_file import expand_system, read_tables
-from dask_rom.studies.sweep import SETTINGS, Sweep, sweep_points, swept_names
+from dask_rom.studies.sweep import SETTINGS, Sweep, as_value, sweep_points, swept_names, text_names
 from dask_rom.study_table import Number, StudyTable, known_keys
 
 _RESERVED = {"t", "time", "run", "field", *AXES, *SETTINGS}.union(
@@ -105,12 +105,12 @@ class Study(StudyTable):
         return Study(**current)
 
     @property
-    def points(self) -> list[dict[str, float]]:
+    def points(self) -> list[dict[str, Any]]:
         """The parameter points of the sweep."""
         return sweep_points(self.sweep, default_seed=0)
 
     @property
-    def test_points(self) -> list[dict[str, float]]:
+    def test_points(self) -> list[dict[str, Any]]:
         """The parameter points that are simulated apart, and never trained on."""
         return sweep_points(self.test, default_seed=1)
 
@@ -132,6 +132,11 @@ class Study(StudyTable):
         self._check_names(list(dict.fromkeys([*self.parameters, *swept])))
         if self.test and set(swept_names(self.test)) != set(swept):
             raise InputError(f"[test] must give the parameters of [sweep]: {', '.join(swept)}.")
+        texts = text_names(self.sweep)
+        if texts and not isinstance(self, CommandStudy):
+            raise InputError(f"sweep.{texts[0]}: equations take numbers; names are for a [solver].")
+        if self.test and set(texts) != set(text_names(self.test)):
+            raise InputError("[test] must have names for just the parameters that [sweep] has.")
         with _within("sweep"):
             points = self.points
         with _within("test"):
@@ -227,13 +232,18 @@ def _explain(error: ValidationError) -> str:
     return f"{place}: {message}" if place else message
 
 
-def checked_points(study: Study, points: Sequence[Point]) -> list[dict[str, float]]:
+def checked_points(study: Study, points: Sequence[Point]) -> list[dict[str, Any]]:
     """Return points from outside the study as its own would be, or raise."""
     names = swept_names(study.sweep)
     if not points or not all(isinstance(p, Mapping) and set(p) == set(names) for p in points):
         raise InputError(f"points must be a list of dicts, each giving {', '.join(names)}.")
-    checked = [{name: float(point[name]) for name in names} for point in points]
+    texts = text_names(study.sweep)
+    checked = [
+        {name: str(as_value(p[name])) if name in texts else float(p[name]) for name in names}
+        for p in points
+    ]
     rows = {tuple(point.values()) for point in checked}
-    if len(rows) < len(checked) or not np.isfinite(list(rows)).all():
+    numbers = [value for row in rows for value in row if isinstance(value, float)]
+    if len(rows) < len(checked) or not np.isfinite(numbers).all():
         raise InputError("points must be finite, and all different.")
     return checked

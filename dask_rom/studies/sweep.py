@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
-from dask_rom.errors import InputError
+from dask_rom.errors import InputError, format_value
 from dask_rom.study_table import Number, StudyTable
 
 #: More runs are a slip of the pen; their list of points alone would fill the memory.
@@ -40,6 +40,23 @@ class Range(StudyTable):
 _VALUES = TypeAdapter(Annotated[list[Number], Field(min_length=1)])
 
 
+def _levels(listed: Any) -> list[str] | None:
+    """Return a category's levels, if these are truth values, or names that are not all numbers."""
+    if not isinstance(listed, list | tuple):
+        return None
+    if all(isinstance(one, bool) for one in listed):
+        return [str(as_value(one)) for one in listed]
+    is_text = all(isinstance(one, str) and one and one.isprintable() for one in listed)
+    return list(listed) if is_text and any(one[0].isalpha() for one in listed) else None
+
+
+def as_value(value: Any) -> float | str:
+    """Return a parameter's value as a study has it: a float, or a category's level."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    return value if isinstance(value, str) else float(value)
+
+
 def _entry(value: Any) -> Any:
     if isinstance(value, dict):
         if misplaced := sorted(value.keys() & SETTINGS):
@@ -49,10 +66,11 @@ def _entry(value: Any) -> Any:
     if isinstance(value, int) and not isinstance(value, bool):
         return value
     listed = [value] if np.isscalar(value) else value
-    values = _VALUES.validate_python(listed.tolist() if isinstance(listed, np.ndarray) else listed)
+    listed = listed.tolist() if isinstance(listed, np.ndarray) else listed
+    values: list[Any] = _levels(listed) or _VALUES.validate_python(listed)
     if len(set(values)) < len(values):
         repeated = next(a for a, b in itertools.pairwise(sorted(values)) if a == b)
-        raise InputError(f"The value {repeated:g} is listed twice.")
+        raise InputError(f"The value {format_value(repeated, 6)} is listed twice.")
     return values
 
 
@@ -64,7 +82,14 @@ def swept_names(sweep: Sweep) -> list[str]:
     return [name for name in sweep if name not in SETTINGS]
 
 
-def sweep_points(sweep: Sweep, default_seed: int) -> list[dict[str, float]]:
+def text_names(sweep: Sweep) -> list[str]:
+    """Return the parameters that are categories."""
+    return [
+        name for name, one in sweep.items() if isinstance(one, list) and isinstance(one[0], str)
+    ]
+
+
+def sweep_points(sweep: Sweep, default_seed: int) -> list[dict[str, Any]]:
     """Return the product of the lists, each combination joined with every sample of the ranges."""
     names = swept_names(sweep)
     ranges = {name: Range(**sweep[name]) for name in names if isinstance(sweep[name], dict)}
@@ -82,7 +107,7 @@ def sweep_points(sweep: Sweep, default_seed: int) -> list[dict[str, float]]:
         for values in itertools.product(*lists.values())
         for sample in samples
     )
-    return [{name: float(point[name]) for name in names} for point in points] if names else []
+    return [{name: as_value(point[name]) for name in names} for point in points] if names else []
 
 
 def _sobol_samples(ranges: dict[str, Range], count: int, seed: int) -> list[dict[str, float]]:

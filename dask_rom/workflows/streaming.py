@@ -19,6 +19,7 @@ from dask_rom.model.fitted import FittedModel
 from dask_rom.model.fitting.faint_signal import is_faint, tol_without_sample, tried
 from dask_rom.model.fitting.fit import DEFAULT_TOL, Tolerance, build_model, checked_interpolation
 from dask_rom.model.fitting.options import FitOptions
+from dask_rom.parameters.design import read_design
 from dask_rom.parameters.points import Point
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.predictors.training import CompressedRuns, check_predictor
@@ -103,7 +104,8 @@ def _describe(study: Study, points: Sequence[Point], memory: Memory) -> tuple[La
     placeholders = {
         name: (spec.dims, da.empty(spec.shape, chunks=-1)) for name, spec in specs.items()
     }
-    layout = read_layout(study_coordinates(study, points).assign(placeholders), None, None)
+    runs = study_coordinates(study, points).assign(placeholders)
+    layout = read_layout(runs, read_design(runs, None), None)
     return layout, next(iter(specs.values())).chunks[1]
 
 

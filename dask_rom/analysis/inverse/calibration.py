@@ -1,7 +1,7 @@
 """Finding the parameters that explain some measurements."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -54,7 +54,8 @@ def calibrate(
         The measurements' standard deviation. A table may have a column ``noise`` instead.
     priors : dict, optional
         For any parameter a SciPy distribution, a range ``(low, high)`` or a fixed number. The
-        others are uniform. All are cut off at the training range.
+        others are uniform. All are cut off at the training range. A category or an input must be
+        given its one value here.
     seed : int
         The same seed gives the same samples.
     max_steps : int
@@ -85,12 +86,15 @@ def calibrate(
         raise InputError(
             f"max_steps must be a whole number from {_LEAST_STEPS}, not {max_steps!r}."
         )
-    marginals = Marginals.of(priors, fitted.design)
-    ends, shares = _allowed_ranges(marginals, fitted.design)
+    _check_held(priors, fitted.design)
+    marginals = Marginals.of(priors, fitted.reach)
+    if marginals.chosen:
+        raise InputError(f"Calibration finds numbers, so give one value of {marginals.names[-1]}.")
+    ends, shares = _allowed_ranges(marginals, fitted.reach)
     held = {
-        n: x
-        for i, (n, x) in enumerate(zip(fitted.design.names, marginals.fixed.tolist(), strict=True))
-        if i not in marginals.free
+        name: value
+        for name, value in marginals.space.point(marginals.fixed).items()
+        if name not in marginals.names
     }
     problem = Problem.of(fitted, read_observations(observations, noise, fitted, held))
     for note in problem.unused_places():
@@ -112,6 +116,19 @@ def calibrate(
     return replace(result, notes=notes)
 
 
+def _check_held(priors: Distributions, design: Design) -> None:
+    if shape := design.space.shape:
+        raise InputError(f"Calibration needs a model of numbers, unlike {shape.name!r}.")
+    others = (name for name in design.reach.differing if name not in design.space.numbers)
+    if isinstance(priors, Mapping | None) and (
+        free := [n for n in others if n not in (priors or ())]
+    ):
+        raise InputError(
+            f"Calibration finds numbers, so {free[0]} must be known: give "
+            f"priors={{{free[0]!r}: ...}} (--prior {free[0]}=...)."
+        )
+
+
 def _allowed_ranges(marginals: Marginals, design: Design) -> tuple[np.ndarray, np.ndarray]:
     """Return the ends that the runs and the priors allow, and the priors' probabilities there."""
     ends, shares = [], []
@@ -121,7 +138,7 @@ def _allowed_ranges(marginals: Marginals, design: Design) -> tuple[np.ndarray, n
         shares.append(prior.cdf(np.array(ends[-1])))
         if not shares[-1][1] > shares[-1][0]:
             raise InputError(
-                f"The prior of {design.names[i]} has no weight where it was run, "
+                f"The prior of {design.space.columns[i]} has no weight where it was run, "
                 f"{runs.min():.6g} to {runs.max():.6g}."
             )
     return np.transpose(ends), np.transpose(shares)

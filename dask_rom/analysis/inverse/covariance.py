@@ -65,8 +65,8 @@ class Covariance:
                 "The noise is vanishingly small beside the model's error. Check its units."
             )
         persistence = max(1, len(noise) / _TELLING_MEASUREMENTS)
-        design = probes[0].model.design
-        sparsity = _RUNS_PER_TERM * (design.varies.sum() + 1) / design.count
+        model = probes[0].model
+        sparsity = _RUNS_PER_TERM * (model.predictor.scaling.dimension + 1) / model.design.count
         share = float(np.clip(sparsity**2, *_DIAGONAL_SHARES))
         return cls(evens**2, modes[:0], persistence, share).plus(_OWN_SHARE * modes / noise)
 

@@ -91,7 +91,7 @@ def _from_dataset(
     _check_one_run(observations.coords, model)
     # A Dataset that names every parameter is a run or a prediction, which merely has its label.
     design, units, found = model.design, units_of(observations.variables), []
-    if not set(design.varying) <= set(observations.coords):
+    if not set(design.differing) <= set(observations.coords):
         _warn_of_parameters(observations.coords, model, held)
     for name in map(str, observations.data_vars):
         array, own = _with_places(observations[name], model), _noise_of(noise, name)
@@ -110,7 +110,11 @@ def _from_dataset(
 
 def _may_place(name: str, coordinate: xr.DataArray, model: FittedModel) -> bool:
     """Return whether a coordinate may say where or when; others name a run, or the sensors."""
-    if name in (*model.design.names, "run") or name.startswith(ESTIMATE_PREFIX) or is_cost(name):
+    if (
+        name in (*model.design.space.members, "run")
+        or name.startswith(ESTIMATE_PREFIX)
+        or is_cost(name)
+    ):
         return False
     return name in _placing_names(model) or coordinate.dtype.kind in "fmM"
 

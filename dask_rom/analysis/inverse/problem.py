@@ -89,13 +89,13 @@ class Problem:
         self, marginals: Marginals, ends: np.ndarray, given: Any, rng: np.random.Generator
     ) -> Posterior:
         """Return the posterior with the error that the model has over the whole range."""
-        names, (low, high) = self.model.design.names, ends
+        names, (low, high) = self.model.design.space.columns, ends
         priors = {
             position: prior
             for position, (i, prior) in enumerate(marginals.free.items())
             if not isinstance(given.get(names[i], ()), tuple)
         }
-        is_log = self.model.design.is_logarithmic[list(marginals.free)] | (high > _WIDE * low)
+        is_log = self.model.reach.is_logarithmic[list(marginals.free)] | (high > _WIDE * low)
         is_log |= [is_logarithmic(prior) for prior in marginals.free.values()]
         values = np.concatenate([one.values for one in self.measured]) / self.noise
         noise_alone = Covariance(0 * values, np.empty((0, len(values))))
@@ -167,7 +167,9 @@ class Problem:
         fit["prediction"] = self.noise * self.predict(bests.points[:1])[0]
         fit["model_error"] = self.noise * posterior.covariance.model_errors
         fit["spread"] = self.noise * posterior.predict(some).std(axis=0)
-        free = {names[i]: (intervals[i][0], intervals[i][1]) for i in posterior.marginals.free}
+        free = {
+            space.columns[i]: (intervals[i][0], intervals[i][1]) for i in posterior.marginals.free
+        }
         return Calibration(
             bests.point(0), samples, free, bests.listed(), fit, chains.is_converged, []
         )
@@ -206,7 +208,7 @@ class Problem:
                 "samples, so the intervals are rough. Raise max_steps, or fix a parameter that is "
                 "not determined."
             )
-        yield from filter(None, [extrapolation(posterior.points(best), self.model.design)])
+        yield from filter(None, [extrapolation(posterior.points(best), self.model.reach)])
         for probe in (probe for probe in self.probes if isinstance(probe, MovingProbe)):
             if (is_off := probe.is_off(posterior.points(best)[0])).any():
                 yield (

@@ -52,6 +52,11 @@ def is_mesh(location: Location) -> bool:
     return reader_for(location) in vtk.READERS
 
 
+def is_labelled(location: Location) -> bool:
+    """Return whether `open_dataset` takes a file."""
+    return reader_for(location) in (ZARR, NETCDF)
+
+
 def open_dataset(location: Location, *, skip_failed: bool = False) -> xr.Dataset:
     """Open a snapshot store, or any NetCDF or Zarr Dataset, as dask arrays."""
     exists = location.impatient.exists()

@@ -93,7 +93,8 @@ def inspect_file(location: Location, wanted: Wanted) -> Inspection:
             if "run" in item.dims and item.ndim > 1 and not may_differ:
                 raise InputError(
                     f"{name!r} in {location} differs by run. The runs must share their times; and "
-                    "their grid, unless you give --morph."
+                    f"their grid, unless you give --morph. If it is an input, give --input {name}, "
+                    "and name it and the fields with --variable."
                 )
         return Inspection(
             space={name: _space(array) for name, array in fields.items()},
@@ -278,15 +279,24 @@ def _parameters(
         if np.size(value) > runs and len(np.unique(value)) == 1:  # a column that repeats it
             value = np.ravel(value)[0]
         try:
-            numbers = np.ravel(value).astype(
-                float, casting="same_kind" if np.iscomplexobj(value) else "unsafe"
-            )
-            parameters[_parameter_name(contents, name)] = np.broadcast_to(numbers, runs)
+            parameters[_parameter_name(contents, name)] = np.broadcast_to(_values(value), runs)
         except (TypeError, ValueError):
             raise InputError(
-                f"{name} in {file} is {value!r:.60}, not one number for each run."
+                f"{name} in {file} is {value!r:.60}, not one number or name for each run."
             ) from None
     return parameters
+
+
+def _values(given: Any) -> np.ndarray:
+    """Return numbers; or the levels of a category, which begin with a letter."""
+    values = np.ravel(given)
+    try:
+        return values.astype(float, casting="same_kind" if np.iscomplexobj(values) else "unsafe")
+    except ValueError:
+        texts = [one.decode() if isinstance(one, bytes) else one for one in values.tolist()]
+        if not all(isinstance(one, str) and one[:1].isalpha() for one in texts):
+            raise
+        return np.array(texts)
 
 
 def _attribute(contents: FileContents, attrs: Mapping[str, Any], name: str, file: object) -> Any:

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dask_rom.errors import InputError, format_point, warn
+from dask_rom.errors import InputError, format_point, format_value, warn
 from dask_rom.formats.mesh import AXES, CELLS
 from dask_rom.formats.readers.known_layout import axis_called, last_part
 from dask_rom.formats.readers.meshes.vtk import SERIES_SUFFIXES
@@ -48,7 +48,7 @@ class Run:
     times: np.ndarray | None
     #: Changes whenever a file does; empty if that cannot be told.
     version: str
-    parameters: dict[str, float] = field(default_factory=dict)
+    parameters: dict[str, Any] = field(default_factory=dict)
     #: Why the run cannot be taken, if it cannot.
     problem: str | None = None
 
@@ -147,22 +147,37 @@ def arrange_runs(entries: Sequence[Entry], table: Table | None, each_file: EachF
         _warn_of_unused_rows(table, rows)
         for run, row in zip(runs, rows, strict=True):
             for name, column in table.columns.items():
-                given = run.parameters.get(name)
-                if given is not None and not np.isclose(given, column[row], rtol=1e-6, atol=0):
+                listed = column[row].item()
+                if not _agree(given := run.parameters.get(name, listed), listed):
                     raise InputError(
-                        f"{name} is {given:g} in {run.source}, but {column[row]:g} in the table."
+                        f"{name} is {format_value(given, 6)} in {run.source}, but "
+                        f"{format_value(listed, 6)} in the table."
                     )
-                run.parameters[name] = float(column[row])
+                run.parameters[name] = listed
     sound = [run for run in runs if not run.problem]
     for run in sound:
         run.parameters.pop("run", None)
         if run.parameters.keys() != sound[0].parameters.keys():
             raise InputError(f"{run.source} and {sound[0].source} do not give the same parameters.")
+        for name, value in run.parameters.items():
+            if isinstance(value, str) != isinstance(sound[0].parameters[name], str):
+                raise InputError(
+                    f"{name} is a number in just one of {run.source} and {sound[0].source}."
+                )
     return runs
 
 
-def _own_parameters(entry: Entry, index: int) -> dict[str, float]:
-    from_file = {name: float(values[index]) for name, values in entry.found.parameters.items()}
+def _agree(one: float | str, other: float | str) -> bool:
+    if isinstance(one, str) or isinstance(other, str):
+        return one == other
+    return bool(np.isclose(one, other, rtol=1e-6, atol=0, equal_nan=True))
+
+
+def _own_parameters(entry: Entry, index: int) -> dict[str, Any]:
+    from_file = {
+        name: (str if values.dtype.kind == "U" else float)(values[index])
+        for name, values in entry.found.parameters.items()
+    }
     return {
         name: value for name, value in (from_file | entry.file.values).items() if name != "time"
     }

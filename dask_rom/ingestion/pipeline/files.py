@@ -1,10 +1,11 @@
-"""From globs and patterns to files, with the numbers that their names carry."""
+"""From globs and patterns to files, with the values that their names carry."""
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from typing import Any
 from urllib.parse import unquote
 
 from dask_rom.errors import InputError, warn
@@ -16,6 +17,7 @@ MAX_FILES = 1_000_000
 
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
 _NUMBER = r"[-+]?(?:\d+(?:[.p]\d+)?|\.\d+)(?:[eE][-+]?\d+)?"
+_WORD = r"[^\W\d_][^/]*?"
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class NamedFile:
     """A file, and the value of each ``{placeholder}`` in the pattern that found it."""
 
     location: Location
-    values: dict[str, float] = field(default_factory=dict)
+    values: dict[str, Any] = field(default_factory=dict)
 
 
 def find_files(sources: Sequence[Location]) -> list[NamedFile]:
@@ -77,16 +79,40 @@ def _expand(source: Location) -> list[NamedFile]:
         raise InputError(f"No file matches {source}.")
     if not _PLACEHOLDER.search(source.url):
         return [NamedFile(location) for location in found]
-    pattern, files = _as_regex(_as_matched(source)), []
-    for location in found:
-        if not (match := pattern.fullmatch(_as_matched(location))):
+    paths, pattern = [_as_matched(location) for location in found], _as_matched(source)
+    words = _words_in(pattern, paths)
+    regex, files = _as_regex(pattern, dict.fromkeys(words, _WORD)), []
+    for location, path in zip(found, paths, strict=True):
+        if not (match := regex.fullmatch(path)):
             raise InputError(
                 f"{location} nearly matches {source}, but a placeholder's text is not a number. "
-                "For a name like X1e-2.0, write X1e{X}."
+                "For a name like X1e-2.0, write X1e{X}. A category's names must all begin with a "
+                "letter, and differ in more than a number at their end."
             )
-        values = {name: float(text.replace("p", ".")) for name, text in match.groupdict().items()}
+        values = {
+            name: text if name in words else float(text.replace("p", "."))
+            for name, text in match.groupdict().items()
+        }
         files.append(NamedFile(location, values))
     return files
+
+
+def _words_in(pattern: str, paths: Sequence[str]) -> set[str]:
+    """Return the placeholders that stand for a word in every path, and so are categories.
+
+    Words such as Re100 and Re200 are more likely a number whose prefix the pattern lacks.
+    """
+    names = set(_PLACEHOLDER.findall(pattern)) - {"time", "run"}
+    either = _as_regex(pattern, dict.fromkeys(names, f"{_NUMBER}|{_WORD}"))
+    matches = [either.fullmatch(path) for path in paths]
+    words = set()
+    for name in names if all(matches) else ():
+        texts = {match[name] for match in matches if match}
+        stems = {re.sub(f"{_NUMBER}$", "0", text) for text in texts}
+        is_numbered = len(stems) == 1 < len(texts)
+        if not is_numbered and not any(re.fullmatch(_NUMBER, text) for text in texts):
+            words.add(name)
+    return words
 
 
 def _as_matched(location: Location) -> str:
@@ -98,7 +124,7 @@ def _as_matched(location: Location) -> str:
     return unquote(location.parts.path.partition("/")[2])  # without the host, and its user part
 
 
-def _as_regex(pattern: str) -> re.Pattern[str]:
+def _as_regex(pattern: str, forms: Mapping[str, str]) -> re.Pattern[str]:
     if re.search(r"\}[*?{]|[*?]\{", pattern):
         raise InputError(f"In {pattern}, put some fixed text around each {{placeholder}}.")
     parts, seen = [], set()
@@ -113,6 +139,8 @@ def _as_regex(pattern: str) -> re.Pattern[str]:
         elif not part.isidentifier():
             raise InputError(f"{{{part}}} cannot name a parameter.")
         else:
-            parts.append(f"(?P={part})" if part in seen else f"(?P<{part}>{_NUMBER})")
+            parts.append(
+                f"(?P={part})" if part in seen else f"(?P<{part}>{forms.get(part, _NUMBER)})"
+            )
             seen.add(part)
     return re.compile("".join(parts))

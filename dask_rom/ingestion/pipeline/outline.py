@@ -22,7 +22,7 @@ from dask_rom.store.urls import without_credentials
 
 #: By name, each selected variable's attributes and whether it is complex.
 Variables = Mapping[str, tuple[dict, bool]]
-_IN_ANOTHER_FILE = re.compile(
+IN_ANOTHER_FILE = re.compile(
     rf"""
     (?P<file>
         .+(?:{"|".join(map(re.escape, SUFFIXES))})
@@ -125,7 +125,7 @@ def with_times(labels: xr.Dataset, times: np.ndarray | None) -> xr.Dataset:
 
 def _from_another_file(value: Any, locate: Callable[[str], Location]) -> Any:
     """Load ``FILE``, ``FILE[0]`` or ``FILE:VARIABLE``; pass anything else on."""
-    if not isinstance(value, str) or not (match := _IN_ANOTHER_FILE.fullmatch(value)):
+    if not isinstance(value, str) or not (match := IN_ANOTHER_FILE.fullmatch(value)):
         return value
     location, selector = locate(match["file"]), match["selector"]
     with open_file(location) as contents:

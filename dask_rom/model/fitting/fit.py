@@ -19,10 +19,10 @@ from dask_rom.compression.routes import compress_source
 from dask_rom.errors import InputError, unknown, warn
 from dask_rom.logs import stage
 from dask_rom.model.fitted import FittedModel, Method
-from dask_rom.model.fitting.auto_tol import choose_tol, tighter_tol
+from dask_rom.model.fitting.auto_tol import tighter_tol
 from dask_rom.model.fitting.faint_signal import is_faint, tol_from_sample, tried
 from dask_rom.model.fitting.options import Bounds, FitOptions, Transforms
-from dask_rom.model.fitting.shape_input import read_shape, with_chosen_modes
+from dask_rom.model.fitting.run_sets import RunSets
 from dask_rom.model.model import Model
 from dask_rom.model.summary import sign_warning, trivial_warning
 from dask_rom.parameters.design import Design
@@ -30,7 +30,7 @@ from dask_rom.predictors.candidates import Failure, attempt
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.predictors.interpolation.tuning import check_settings, tuning_bytes
 from dask_rom.predictors.training import CompressedRuns, check_predictor, train
-from dask_rom.snapshots.layout import Layout, Weights, read_layout, with_run_dim
+from dask_rom.snapshots.layout import Layout, Weights
 from dask_rom.snapshots.source import Source
 from dask_rom.store.location import Location, StorageOptions, Url
 
@@ -50,6 +50,7 @@ def fit(
     method: Literal["one-pass", "paper"] = "one-pass",
     parameters: Sequence[str] | None = None,
     inputs: Sequence[str] | None = None,
+    low_fidelity: xr.Dataset | Sequence[xr.Dataset] | None = None,
     weights: Weights = None,
     interpolation: Interpolation | str | None = None,
     predictor: str = "auto",
@@ -80,21 +81,28 @@ def fit(
         "one-pass" compresses each block as it is read. "paper" is the algorithm of Karasözen,
         Uzunca and Mülayim with their thresholds and their Gaussian; it takes no `tol`.
     parameters : sequence of str, optional
-        By default, the numeric coordinates along ``run``. They may also be dims of their own.
+        By default, the numeric coordinates along ``run``. They may also be dims of their own. One
+        of text or of truth values is a category, if it is named here or was when it was ingested.
     inputs : sequence of str, optional
-        ``["node_position"]`` makes the shape an input, for runs that were ingested with ``morph``
+        Variables or coordinates along ``run`` and other dims that tell the runs apart: fields, or
+        histories along ``time``. With "dynamics", a history is a forcing.
+        ``"node_position"`` makes the shape an input, for runs that were ingested with ``morph``
         or ``moving_mesh``. Unless `parameters` names them, numbers that only describe the shape
         are then no parameters; the model says which.
+    low_fidelity : xarray.Dataset, or a list of them with the cheapest first, optional
+        Cheap runs of the same problem, on any grid and at any points, which `snapshots` correct.
+        `tol`, the errors and their estimates are those of `snapshots`.
     weights : str or xarray.DataArray, optional
         Positive cell sizes that define the norm, for each field that has their dims.
     interpolation : Interpolation or str, optional
         Choices to fix, or just the kind. The rest is chosen by leave-one-out error.
-    predictor : {"auto", "interpolation", "aligned", "dynamics"}
+    predictor : {"auto", "interpolation", "aligned", "dynamics", "multifidelity"}
         "aligned" interpolates the runs at equal phases of what moves in them, and not at equal
         times. "auto" takes that for a field where it clearly wins by leave-one-out, unless
         `interpolation` fixes something. "dynamics" learns equations of motion for the fields with
         time, and integrates them to predict, also past the last snapshot. If they do not predict
         left-out runs as well as "auto" does, the model is that of "auto", and a warning says why.
+        "multifidelity" uses the cheap runs even where they do not seem to help.
     transform : {"log", "sqrt", "asinh"}, or a dict of them by field, optional
         For fields that span decades. `tol` then holds for the transformed field, while errors are
         still reported in the field's own units.
@@ -117,7 +125,7 @@ def fit(
     -----
     DaskRomWarning
         If the model is no better than a trivial predictor, predicts negative values where the
-        runs have none, or lacks the dynamics that were asked for.
+        runs have none, lacks the dynamics that were asked for, or gains nothing by the cheap runs.
 
     Examples
     --------
@@ -136,41 +144,59 @@ def fit(
     if method == "paper" and options.reads_snapshots:
         raise InputError(f"method='paper' interpolates, so it takes no predictor={predictor!r}.")
     parameters = [parameters] if isinstance(parameters, str) else parameters
-    snapshots = with_run_dim(snapshots, parameters)
-    if method == "paper" and inputs:
-        raise InputError("method='paper' interpolates over numbers, so it takes no inputs.")
-    shape = read_shape(snapshots, inputs)
-    layout = options.applied(read_layout(snapshots, parameters, weights, shape))
+    if method == "paper" and (inputs or low_fidelity is not None):
+        raise InputError(
+            "method='paper' interpolates over numbers, so it takes no inputs or cheap runs."
+        )
+    if low_fidelity is not None and predictor in ("aligned", "dynamics"):
+        raise InputError(f"Cheap runs are interpolated, so predictor={predictor!r} takes none.")
+    sets = RunSets.of(snapshots, low_fidelity, parameters, inputs, weights, options)
     if interpolation is None and method == "paper":
-        interpolation = paper_interpolation(layout)
-    fixed = checked_interpolation(interpolation, layout.design)
-    check_predictor(predictor, layout.design, layout, fixed)
-    source = Source.of(snapshots, layout.fields.values())
+        interpolation = paper_interpolation(sets.layout)
+    fixed = checked_interpolation(interpolation, sets.layout.design.reach)
+    check_predictor(predictor, sets.layout.design, sets.layout, fixed)
     location = None if checkpoint is None else Location.of(checkpoint, storage_options)
+    if tol is None:
+        runs = sets.for_training(paper.compress_source(*sets.parts[0]), 0.0)
+        return model_with_warnings(build_model(runs, predictor, fixed, method, None))
+    model = _one_pass(sets, tol, options, fixed, location)
+    if sets.cheap_counts and not any(one.has_cheap_runs for one in model.fields.values()):
+        alone = RunSets.of(sets.good, None, sets.layout.design.names, inputs, weights, options)
+        alone = replace(alone, may_drop=sets.may_drop)
+        model = replace(_one_pass(alone, tol, options, fixed, location), fallback=model.fallback)
+    return model_with_warnings(model)
 
+
+def _one_pass(
+    sets: RunSets,
+    tol: Tolerance,
+    options: FitOptions,
+    fixed: Interpolation,
+    checkpoint: Location | None,
+) -> FittedModel:
     def fitted(tol: float, *, looks_for_faint: bool = True) -> FittedModel:
         """Return the model that guarantees `tol`."""
-        fields, tols = _compressed(layout, source, tol, location), [tol]
-        for name in [name for name in fields if looks_for_faint and is_faint(fields[name], tol)]:
-            tighter = tol_from_sample(fields[name], tol, layout, source, snapshots[name].dtype)
-            alone = replace(layout, fields={name: layout.fields[name]})
-            compress = partial(_compressed, alone, source, tighter, location)
-            if tighter < tol and (again := tried(tighter, compress)):
-                logger.info("%s: took tol=%g, since its runs differ only faintly", name, tighter)
-                fields |= again
-                tols.append(tighter)
-        design = with_chosen_modes(layout.design, fields, may_drop=parameters is None)
-        runs = CompressedRuns(replace(layout, design=design), fields, source, min(tols))
-        return build_model(runs, predictor, fixed, method, tol)
+        fields, tols = dict[str, CompressedField](), [tol]
+        for layout, source in sets.parts:
+            fields |= _compressed(layout, source, tol, checkpoint)
+            for name in (n for n in layout.fields if looks_for_faint and is_faint(fields[n], tol)):
+                tighter = tol_from_sample(fields[name], tol, layout, source, sets.good[name].dtype)
+                alone = replace(layout, fields={name: layout.fields[name]})
+                compress = partial(_compressed, alone, source, tighter, checkpoint)
+                if tighter < tol and (again := tried(tighter, compress)):
+                    logger.info(
+                        "%s: took tol=%g, since its runs differ only faintly", name, tighter
+                    )
+                    fields |= again
+                    tols.append(tighter)
+        runs = sets.for_training(fields, min(tols))
+        return build_model(runs, options.predictor, fixed, "one-pass", tol)
 
-    if tol is None:
-        runs = CompressedRuns(layout, paper.compress_source(layout, source))
-        return model_with_warnings(build_model(runs, predictor, fixed, method, None))
     may_choose = tol == "auto" and not options.reads_snapshots
-    if not (chosen := choose_tol(layout, source, fixed) if may_choose else None):
+    if not (chosen := sets.chosen_tol(fixed) if may_choose else None):
         if tol == "auto":
             logger.info("Taking the default tol, since no sample shows this predictor's errors")
-        return model_with_warnings(fitted(DEFAULT_TOL if tol == "auto" else tol))
+        return fitted(DEFAULT_TOL if tol == "auto" else tol)
     model = fitted(chosen, looks_for_faint=False)  # that tolerance follows the errors already
     while tighter := tighter_tol(model):
         logger.info("Fitting again with tol=%g, since the predictor can use that", tighter)
@@ -178,7 +204,7 @@ def fit(
         if isinstance(found, Failure):
             break
         model = found
-    return model_with_warnings(model)
+    return model
 
 
 def _compressed(
@@ -210,14 +236,13 @@ def checked_interpolation(
     fixed = (
         interpolation if isinstance(interpolation, Interpolation) else Interpolation(interpolation)
     )
+    also = {*design.columns, *design.space.fields}
     if fixed.log:
-        fixed = replace(
-            fixed, log=tuple(design.space.by_own_names(dict.fromkeys(fixed.log), design.columns))
-        )
+        fixed = replace(fixed, log=tuple(design.space.by_own_names(dict.fromkeys(fixed.log), also)))
+    if others := [name for name in fixed.log or () if name not in design.space.numbers]:
+        raise InputError(f"Interpolation's log= is for numbers, unlike {others[0]!r}.")
     if fixed.length_scales:
-        fixed = replace(
-            fixed, length_scales=design.space.by_own_names(fixed.length_scales, design.columns)
-        )
+        fixed = replace(fixed, length_scales=design.space.by_own_names(fixed.length_scales, also))
     check_settings(fixed, design)
     needed = tuning_bytes(design.count)
     Memory.of_client().require(needed, f"Interpolating {design.count:,} runs", "fewer runs")

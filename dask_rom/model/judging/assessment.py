@@ -11,9 +11,13 @@ from dask_rom.model import summary
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.judging import validation
 from dask_rom.parameters.design import Design
+from dask_rom.parameters.distances import nearest_runs
 from dask_rom.snapshots.layout import with_run_dim
 
 logger = logging.getLogger(__name__)
+
+#: An input's columns differ by rounding when it is read in other blocks.
+_SAME_POINT = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,20 +45,23 @@ def assess(model: FittedModel, snapshots: xr.Dataset | None) -> Assessment:
 
         snapshots = with_run_dim(snapshots, model.design.names)
         design, errors = compare(model, snapshots)
-        trained = set(map(tuple, model.design.points))
-        is_unseen = np.array([tuple(point) not in trained for point in design.points])
+        space = design.space  # an input's columns have no units
+        sizes = np.where(space.is_of(space.names), np.abs(model.design.ends).max(axis=0), 0)
+        sizes = np.where(space.is_of(space.forcings) & ~model.design.varies, np.inf, sizes)
+        theirs, ours = (one.points / np.where(sizes, sizes, 1) for one in (design, model.design))
+        is_unseen = nearest_runs(theirs, ours)[1] > _SAME_POINT
     runs = model.layout.coordinates if snapshots is None else snapshots
     labelled = validation.as_dataset(errors, model, design, runs)
     trivial = np.flatnonzero(validation.trivial_runs(labelled, model) & is_unseen)
     warning = summary.trivial_warning(model) if snapshots is None else None
     if snapshots is not None and 2 * trivial.size >= max(1, is_unseen.sum()):
         those = labelled.isel(run=trivial).mean("run").max("field")
-        ours = float(those["error"])
-        theirs = min(float(those[name]) for name in ("nearest_run_error", "mean_run_error"))
+        error = float(those["error"])
+        least = min(float(those[name]) for name in ("nearest_run_error", "mean_run_error"))
         warning = (
             f"On {trivial.size} of {is_unseen.sum()} unseen runs, the first being "
             f"{design.label(trivial[0])}, the model is {summary.TRIVIAL}: "
-            f"its mean error there is {ours:.2g}, and theirs {theirs:.2g}."
+            f"its mean error there is {error:.2g}, and theirs {least:.2g}."
             + summary.dynamics_hint(model)
         )
     curves = {name: field[validation.CURVES] for name, field in errors.items()}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_rom.errors import warn
+from dask_rom.errors import InputError, warn
 from dask_rom.model.outputs.prediction import Batch, Request
 from dask_rom.predictors.field_model import FieldModel
 from dask_rom.predictors.protocol import Cost, Differentiable
@@ -20,15 +20,20 @@ _STEP_OF_FIELDS = 1e-5
 
 
 def gradient(request: Request) -> xr.Dataset:
-    """Return the derivatives of the fields that were asked for."""
-    design = request.frame.model.design
-    if fixed := [name for name in design.columns if name not in design.varying]:
+    """Return the derivatives of the fields by the numbers; categories and inputs are held."""
+    design = request.frame.model.reach
+    names = list(design.space.numbers)
+    if not names:
+        raise InputError(
+            "A gradient is by the parameters that are numbers, and the model has none."
+        )
+    if fixed := [name for name in names if name not in design.varying]:
         warn(f"No run varies {' or '.join(fixed)}, so the model's derivative by it is 0.")
-    leading, variables = request.run_dim | {"parameter": len(design.columns)}, {}
+    leading, variables = request.run_dim | {"parameter": len(names)}, {}
     for name, batch in request.batches.items():
         attrs = {"long_name": f"derivative of {name} by each parameter"}
         variables[name] = request.frame.variable(name, _Derivatives(batch), leading, attrs)
-    return request.dataset(variables).assign_coords(parameter=list(design.columns))
+    return request.dataset(variables).assign_coords(parameter=names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +42,8 @@ class _Derivatives:
 
     def __call__(self, rows: Any, parameters: Any, times: Any, space: Key) -> np.ndarray:
         model = self.batch.model
-        compressed, varies = model.compressed, model.design.varies
+        compressed, varies = model.compressed, model.predictor.scaling.varies
+        columns = np.flatnonzero(model.design.space.is_of(model.design.space.numbers))
 
         def derivatives(numbers: np.ndarray) -> np.ndarray:
             points = self.batch.rows[numbers]
@@ -48,7 +54,7 @@ class _Derivatives:
             still = np.zeros((len(points), *self.batch.lengths(times, space)))
             each = [
                 _encoded_derivative(model, points, i, times, space) if varies[i] else still
-                for i in np.arange(len(varies))[parameters]
+                for i in columns[parameters]
             ]
             return np.stack([of_decoding * derivative for derivative in each], axis=1)
 
@@ -64,7 +70,7 @@ def _encoded_derivative(
     model: FieldModel, points: np.ndarray, parameter: int, times: Any, space: Key
 ) -> np.ndarray:
     predictor, expand = model.predictor, model.compressed.expand
-    axis = int(model.design.varies[:parameter].sum())
+    axis = int(predictor.scaling.varies[:parameter].sum())
     rates = predictor.scaling.rates(points)[:, axis]
     derivatives = (
         predictor.derivatives(points, axis) if isinstance(predictor, Differentiable) else None

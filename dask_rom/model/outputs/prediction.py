@@ -14,6 +14,7 @@ from dask_rom.formats.cells import POSITION
 from dask_rom.model import summary
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.outputs.between_snapshots import errors_in_time, is_interpolated
+from dask_rom.model.outputs.histories import cut_to_runs
 from dask_rom.model.outputs.lazy import lazy_variable, own_copy, plain_variable
 from dask_rom.model.outputs.results import Frame
 from dask_rom.parameters.coverage import extrapolation, far_from_runs, outside
@@ -23,6 +24,7 @@ from dask_rom.parameters.points import Points
 from dask_rom.parameters.shapes import as_positions, with_depth
 from dask_rom.predictors.dynamics.forecast import overall_forecast_errors, passes_end
 from dask_rom.predictors.field_model import Evaluation, FieldModel
+from dask_rom.predictors.protocol import Cost
 from dask_rom.snapshots.times import Moments
 from dask_rom.tensor.indexing import Key, lengths_of
 
@@ -157,6 +159,8 @@ class Request:
     #: `Shapes.strangeness`.
     positions: np.ndarray | None = None
     strangeness: np.ndarray | None = None
+    #: What ends the rows of forced dynamics: the forcing after the last snapshot.
+    later: np.ndarray | None = None
 
     @classmethod
     def with_warnings(
@@ -168,16 +172,18 @@ class Request:
         block: str | None = None,
     ) -> "Request":
         """Read a user's points, times and mesh, and warn where the model is doubtful."""
-        frame, space = Frame.of(model, times), model.design.space
+        points = list(points) if isinstance(points, Iterator) else points  # they are read twice
+        points, later = cut_to_runs(model, points) if model.is_forced else (points, None)
+        frame = Frame.of(model, times, 0 if later is None else later.shape[1])
+        space = model.design.space
         if mesh is not None:
             frame = replace(frame, mesh=model.shapes.onto(mesh, block))
         points = _with_shape(points, frame.mesh.bent) if frame.mesh and space.shape else points
-        points = list(points) if isinstance(points, Iterator) else points  # they are read twice
-        request = cls(frame, *space.encode(points))
+        request = cls(frame, *space.encode(points), later=later)
         if frame.mesh or space.shape:
             request = request._with_positions(None if frame.mesh else _shapes_in(points))
         rows = request.rows
-        if message := extrapolation(rows, model.design):
+        if message := extrapolation(rows, model.reach):
             warn(message)
         for message in request.doubts():
             warn(message)
@@ -197,10 +203,14 @@ class Request:
     def batches(self) -> dict[str, Batch]:
         """Each field at these points."""
         model, strangeness = self.frame.model, self.strangeness
+        forced = self.rows
+        if self.later is not None:
+            later = np.broadcast_to(self.later, (len(forced), *self.later.shape[1:]))
+            forced = np.hstack([forced, later.reshape(len(forced), -1)])
         return {
             name: Batch(
                 one,
-                self.rows,
+                forced if one.predictor.cost is Cost.INTEGRATION else self.rows,
                 self.frame.moments_of(name),
                 None if strangeness is None else model.shapes.errors(one, strangeness),
             )
@@ -236,10 +246,10 @@ class Request:
                 "its size from what the model expects, as a very coarse mesh also is. The "
                 "estimated errors are larger for that, but are rough."
             )
-        if names := [name for name, at in model.design.untested(self.rows).items() if at.any()]:
+        if names := [name for name, at in model.reach.untested(self.rows).items() if at.any()]:
             yield summary.untested(names)
-        is_inside = np.asarray(~outside(self.rows, model.design).any(axis=1))
-        if (far := np.flatnonzero(is_inside & far_from_runs(self.rows, model.design))).size:
+        is_inside = np.asarray(~outside(self.rows, model.reach).any(axis=1))
+        if (far := np.flatnonzero(is_inside & far_from_runs(self.rows, model.reach))).size:
             others = f", like {far.size - 1:,} more of the {len(self.rows):,} points," * (
                 far.size > 1
             )
@@ -312,7 +322,7 @@ def predict(request: Request) -> xr.Dataset:
 def _with_shape(points: Any, positions: np.ndarray) -> Any:
     """Give each point a mesh's shape as its input."""
     if not hasattr(points, "keys"):
-        is_list = isinstance(points, list | tuple | Iterator)
+        is_list = isinstance(points, list | tuple)
         return [_with_shape(one, positions) for one in points] if is_list else points
     if POSITION in points:
         raise InputError(f"Give the shape as mesh= or as {POSITION}, and not as both.")

@@ -13,6 +13,7 @@ from dask_rom.errors import InputError
 from dask_rom.formats.cells import place_of
 from dask_rom.model.fitted import FittedModel
 from dask_rom.model.outputs.lazy import lazy_variable, own_copy
+from dask_rom.parameters.sketch import continued
 from dask_rom.snapshots.times import Moments, read_times
 from dask_rom.tensor.indexing import Index, lengths_of
 
@@ -36,11 +37,18 @@ class Frame:
     mesh: "GivenMesh | None" = None
 
     @classmethod
-    def of(cls, model: FittedModel, times: Any) -> "Frame":
-        """Return the frame at a user's times, if there are any."""
-        if times is None:
+    def of(cls, model: FittedModel, times: Any, later: int = 0) -> "Frame":
+        """Return the frame at a user's times, if there are any.
+
+        A forcing may go on for some `later` steps, and then gives the times itself.
+        """
+        if times is None and not later:
             return cls(model)
-        return cls(model, *read_times(times, model.saved_times, may_pass_end=model.can_forecast))
+        saved = model.saved_times
+        if model.is_forced:
+            known = continued(saved, len(saved) + later)
+            times, _ = read_times(known if times is None else times, known, may_pass_end=False)
+        return cls(model, *read_times(times, saved, may_pass_end=model.can_forecast or later > 0))
 
     def moments_of(self, name: str) -> Moments | None:
         """Return the moments at which a field is wanted, unless those are its saved times."""

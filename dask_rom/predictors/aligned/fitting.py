@@ -9,7 +9,6 @@ import numpy as np
 from dask_rom.cluster.mapping import Mapper, in_turn
 from dask_rom.parameters.design import Design
 from dask_rom.parameters.distances import distances
-from dask_rom.parameters.leave_out_groups import shared_levels
 from dask_rom.parameters.scaling import ParameterScaling
 from dask_rom.predictors.aligned import matching
 from dask_rom.predictors.aligned.clocks import Clocks, from_power, paces_of, to_power
@@ -121,7 +120,7 @@ def _judged(
 
 def left_out_sets(motion: Motion) -> list[tuple[int, np.ndarray]]:
     """Return each run with each set that it is left out in, as for interpolation."""
-    levels = shared_levels(motion.scaling.centred(motion.design.points))
+    levels = motion.scaling.levels(motion.scaling.centred(motion.design.points))
     alone = [(run, np.array([run])) for run in range(len(motion.states))]
     return alone + [(run, level) for level in levels for run in level]
 

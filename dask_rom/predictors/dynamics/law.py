@@ -53,8 +53,13 @@ class Law(Protocol):
     #: Its name in model files.
     kind: ClassVar[str]
 
-    def solve(self, clock: Clock, fit: int, features: np.ndarray, start: np.ndarray) -> Trajectory:
-        """Return the solution of one of its fits, from the start with these coefficients."""
+    def solve(
+        self, clock: Clock, fit: int, features: np.ndarray, start: np.ndarray, forcing: np.ndarray
+    ) -> Trajectory:
+        """Return the solution of one of its fits, from the start with these coefficients.
+
+        The forcing is ``(time, channel)``, and may have no channels.
+        """
 
     def describe(self) -> str:
         """Say in a line what kind of equations these are."""
@@ -67,4 +72,4 @@ class Law(Protocol):
 
     @classmethod
     def from_arrays(cls, settings: Any, arrays: NamedArrays, lengths: Mapping[str, int]) -> Self:
-        """Undo `to_arrays`, given the numbers of fits, features, fields and start coefficients."""
+        """Undo `to_arrays`, given the numbers of fits, features, fields, starts and channels."""

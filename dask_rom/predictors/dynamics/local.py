@@ -43,7 +43,7 @@ class LocalLaw:
     accuracy: float
 
     def solve(
-        self, clock: Clock, fit: int, features: np.ndarray, start: np.ndarray
+        self, clock: Clock, fit: int, features: np.ndarray, start: np.ndarray, forcing: np.ndarray
     ) -> LocalSolution:
         """Return the solution of one of its fits, from the start with these coefficients."""
         return LocalSolution(

@@ -10,6 +10,7 @@ from dask_rom.errors import FormatError, InputError, SimulationError
 from dask_rom.parameters.distances import nearest_runs
 from dask_rom.parameters.scaling import ParameterScaling
 from dask_rom.predictors.dynamics.law import EARLY, WHOLE, BlowUpError
+from dask_rom.predictors.dynamics.regression import feature_columns
 from dask_rom.predictors.dynamics.system import LearnedSystem
 from dask_rom.predictors.interpolation.error_estimate import (
     ERROR_ARRAYS,
@@ -148,7 +149,7 @@ class DynamicsPredictor:
     @property
     def settings(self) -> Interpolation:
         """How it interpolates the first snapshot."""
-        return self.system.start.settings
+        return self.system.start.predictor.settings
 
     @property
     def scaling(self) -> ParameterScaling:
@@ -166,9 +167,13 @@ class DynamicsPredictor:
 
     def coefficients(self, points: np.ndarray) -> FieldSolutions:
         """Return the predictions at some points; nothing is integrated until it is indexed."""
-        self.system.start.scaling.centred(points)  # which refuses what its logarithms cannot take
+        start, design = self.system.start, self.runs.design
+        start.predictor.scaling.centred(start.rows(points))  # which refuses what has no logarithm
         runs, gaps = nearest_runs(self.scaling.centred(points), self.errors.geometry.centred)
-        stored = np.where(gaps < _SAME_POINT, runs, -1)
+        # A history's modes do not tell all of it.
+        ours, theirs = (self.system.forcing(rows) for rows in (points, design.points[runs]))
+        is_same = (ours[:, : theirs.shape[1]] == theirs).all(axis=(1, 2))
+        stored = np.where((gaps < _SAME_POINT) & is_same, runs, -1)
         return FieldSolutions(
             self.system, self.field, self.runs, points, np.full(len(points), -1), stored
         )
@@ -184,11 +189,12 @@ class DynamicsPredictor:
 
         A miss of the start is carried on as it was in the runs left out, but does not grow.
         """
-        start = self.system.start
+        known = self.system.start
+        start, points = known.predictor, known.rows(points)
         if start.second_opinion is None:
             return None
-        size = np.linalg.norm(start.runs.coefficients, axis=1).mean()
-        misses = np.linalg.norm(start.interpolant.residuals, axis=1) / size
+        size = np.linalg.norm(known.values, axis=1).mean()
+        misses = np.linalg.norm(known.values - known.left_out, axis=1) / size
         carried = np.fmin(1, np.median(relative(self.errors.evidence.model, misses)))
         doubts = start.second_opinion.doubts(
             start.scaling.centred(points), start.coefficients(points)
@@ -197,9 +203,11 @@ class DynamicsPredictor:
 
     def describe(self) -> str:
         """Say what kind of equations these are, and give the field's if people can read it."""
-        law = self.system.law
-        equation = law.equation(self.field, self.system.fields, self.scaling.names)
-        return "\n".join(filter(None, [f"learned dynamics: {law.describe()}", equation]))
+        law, design = self.system.law, self.runs.design
+        names = [design.space.columns[i] for i in feature_columns(design)]
+        equation = law.equation(self.field, self.system.fields, names)
+        forced = f"; forced by {', '.join(design.space.forcings)}" * bool(design.space.forcings)
+        return "\n".join(filter(None, [f"learned dynamics: {law.describe()}{forced}", equation]))
 
     def to_arrays(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Return all that it has learned. The system's first field holds that for all of them."""

@@ -7,6 +7,9 @@ With q the modes' amplitudes less their mean, the change δ from one snapshot to
 where c, A and H are affine in the parameters. This is operator inference (Peherstorfer and Willcox,
 *Computer Methods in Applied Mechanics and Engineering* 306, 2016), in discrete time. With θ = 0, ½
 and 1 it is exact for linear solvers that take explicit, Crank-Nicolson and implicit steps.
+
+A forcing u adds B₀ uₖ + B₁ uₖ₊₁, for its values at both ends of the step. It also joins p in the
+products, as uₖ + θ (uₖ₊₁ − uₖ), since a load may multiply the state.
 """
 
 from collections.abc import Mapping, Sequence
@@ -29,13 +32,24 @@ _BLOW_UP_FACTOR = 10
 _ROUNDS = 2
 
 
-def terms_of(states: np.ndarray, degree: int) -> np.ndarray:
-    """Return 1, each amplitude and, for the second degree, each product of two."""
-    parts = [np.ones((*states.shape[:-1], 1)), states]
+def affine(states: np.ndarray) -> np.ndarray:
+    """Return 1, and then each amplitude."""
+    return np.concatenate([np.ones((*states.shape[:-1], 1)), states], axis=-1)
+
+
+def terms_of(states: np.ndarray, ends: np.ndarray, degree: int, implicitness: float) -> np.ndarray:
+    """Return 1, p, the forcing at the step's `ends` ``(..., 2, channel)``, and any products."""
+    parts = [affine(states), ends[..., 0, :], ends[..., 1, :]]
     if degree == 2:
-        first, second = _pairs(states.shape[-1])
-        parts.append(states[..., first] * states[..., second])
+        both = np.concatenate([states, parts[1] + implicitness * (parts[2] - parts[1])], axis=-1)
+        first, second = _pairs(both.shape[-1])
+        parts.append(both[..., first] * both[..., second])
     return np.concatenate(parts, axis=-1)
+
+
+def term_count(rank: int, channels: int, degree: int) -> int:
+    """Return the number of terms."""
+    return terms_of(np.zeros(rank), np.zeros((2, channels)), degree, 0).size
 
 
 @cache
@@ -50,13 +64,13 @@ def explicit(operators: np.ndarray, implicitness: float) -> np.ndarray:
 
 
 def stepped(
-    states: np.ndarray, operators: np.ndarray, degree: int, implicitness: float
+    states: np.ndarray, ends: np.ndarray, operators: np.ndarray, degree: int, implicitness: float
 ) -> np.ndarray:
     """Return the next snapshot's amplitudes, for `explicit` operators. Leading axes are a batch."""
-    terms, linear = terms_of(states, degree), slice(1, states.shape[-1] + 1)
+    terms, linear = terms_of(states, ends, degree, implicitness), slice(1, states.shape[-1] + 1)
     changes = (terms[..., None, :] @ operators)[..., 0, :]
     for _ in range(_ROUNDS if degree == 2 and implicitness else 0):
-        terms = terms_of(states + implicitness * changes, degree)
+        terms = terms_of(states + implicitness * changes, ends, degree, implicitness)
         terms[..., linear] = states
         changes = (terms[..., None, :] @ operators)[..., 0, :]
     return states + changes
@@ -81,11 +95,11 @@ class ReducedLaw:
     lifts: tuple[np.ndarray, ...]
 
     def solve(
-        self, clock: Clock, fit: int, features: np.ndarray, start: np.ndarray
+        self, clock: Clock, fit: int, features: np.ndarray, start: np.ndarray, forcing: np.ndarray
     ) -> "ReducedSolution":
         """Return the solution of one of its fits, from these amplitudes."""
         operators = explicit(np.tensordot(features, self.operators[fit], 1), self.implicitness)
-        return ReducedSolution(self, clock, operators, {0: start})
+        return ReducedSolution(self, clock, operators, forcing, {0: start})
 
     def describe(self) -> str:
         """Say in a line what kind of equations these are."""
@@ -110,7 +124,7 @@ class ReducedLaw:
         check_entries(arrays, "the arrays of reduced operators", ["operators", *names])
         if settings["degree"] not in (1, 2):
             raise FormatError(f"operators of the degree {settings['degree']!r} are unknown")
-        terms = terms_of(np.zeros(rank), settings["degree"]).size
+        terms = term_count(rank, lengths["channels"], settings["degree"])
         shapes: dict[str, Shape] = {name: (1 + rank, *arrays[name].shape[1:]) for name in names}
         check_shapes(arrays, shapes | {"operators": ("fits", "features", terms, rank)}, lengths)
         lifts = tuple(arrays[name] for name in names)
@@ -124,12 +138,14 @@ class ReducedSolution:
     law: ReducedLaw
     clock: Clock
     operators: np.ndarray
+    #: As ``(time, channel)``. Interpolation in time may look past its end, where it stays as it is.
+    forcing: np.ndarray
     #: The states at some snapshots, from which later requests go on.
     kept: dict[int, np.ndarray]
 
     def encoded(self, field: int, basis: Basis, steps: np.ndarray, space: Key) -> np.ndarray:
         """Return part of a field at the snapshots of these rising numbers."""
-        states = np.tensordot(terms_of(self.states(steps), 1), self.law.lifts[field], 1)
+        states = np.tensordot(affine(self.states(steps)), self.law.lifts[field], 1)
         return basis.from_states(states[None], space)[0]
 
     def states(self, steps: np.ndarray) -> np.ndarray:
@@ -140,8 +156,9 @@ class ReducedSolution:
         with np.errstate(all="ignore"):
             for step, out in zip(steps.tolist(), states, strict=True):
                 while now < step:
+                    ends = self.forcing.take([now, now + 1], axis=0, mode="clip")
                     now += 1
-                    state = stepped(state, self.operators, law.degree, law.implicitness)
+                    state = stepped(state, ends, self.operators, law.degree, law.implicitness)
                     limit = _BLOW_UP_FACTOR * size * max(1, now / self.clock.last)
                     if not state @ state <= limit**2:
                         raise BlowUpError(now)

@@ -24,8 +24,16 @@ _CLEARLY_LOWER = 0.999
 
 
 def features_of(points: np.ndarray, design: Design) -> np.ndarray:
-    """Return θ for each point: 1, and then each parameter that varies in the runs."""
-    return np.column_stack([np.ones(len(points)), points[:, design.varies]])
+    """Return θ for each point: 1, and then the `feature_columns`."""
+    return np.column_stack([np.ones(len(points)), points[:, feature_columns(design)]])
+
+
+def feature_columns(design: Design) -> np.ndarray:
+    """Return the columns that vary, but for a forcing's, and one of each category's levels."""
+    space = design.space
+    is_feature = design.varies & ~space.is_of(space.forcings)
+    is_feature[[space.slices[name].start for name in space.categories]] = False
+    return np.flatnonzero(is_feature)
 
 
 def folds_of(design: Design) -> np.ndarray:

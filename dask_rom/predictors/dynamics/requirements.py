@@ -38,6 +38,10 @@ def check_layout(layout: Layout) -> None:
             "Learning dynamics needs times that rise in even steps. Select such snapshots, or "
             "interpolate to them, as with snapshots.interp(time=...)."
         )
+    if steady := [
+        n for n, one in layout.design.space.fields.items() if "time" not in one.grid.sizes
+    ]:
+        raise InputError(f"Learned dynamics take a history as their forcing, unlike {steady[0]!r}.")
     check_runs(layout.design)
 
 

@@ -11,8 +11,7 @@ from dask_rom.predictors.dynamics.law import FIRST_FOLD, WHOLE, Clock, Law, Traj
 from dask_rom.predictors.dynamics.local import LocalLaw
 from dask_rom.predictors.dynamics.reduced import ReducedLaw
 from dask_rom.predictors.dynamics.regression import features_of, folds_of
-from dask_rom.predictors.interpolation.predictor import InterpolatingPredictor
-from dask_rom.predictors.interpolation.settings import Interpolation
+from dask_rom.predictors.dynamics.start import Start
 from dask_rom.predictors.protocol import TrainingRuns
 from dask_rom.schema import NamedArrays, check_entries, check_shapes, with_prefix, without_prefix
 
@@ -22,15 +21,14 @@ _SETTINGS = ("fields", "kind", "law", "start")
 _KEPT_SOLUTIONS = 4
 
 
-def interpolated_start(
-    design: Design, starts: np.ndarray, fixed: Interpolation
-) -> InterpolatingPredictor:
-    """Return the predictor of the first snapshot, given each run's as coefficients."""
-    return InterpolatingPredictor.fit(_start_runs(design, starts), fixed)
-
-
-def _start_runs(design: Design, starts: np.ndarray) -> TrainingRuns:
-    return TrainingRuns(design, starts, np.zeros(len(starts)))
+def scaled_forcing(points: np.ndarray, design: Design, clock: Clock) -> np.ndarray:
+    """Return ``(point, time, channel)``, where the runs' own have mean 0 and deviation 1."""
+    if not design.space.forcings:
+        return np.empty((len(points), clock.last + 1, 0))
+    trained = design.space.forcing(design.points)
+    offsets = trained - (mean := trained.mean(axis=(0, 1)))
+    spread = np.hypot.reduce(offsets.reshape(-1, len(mean))) / np.sqrt(offsets[..., 0].size)
+    return (design.space.forcing(points) - mean) / np.where(spread > 0, spread, np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +38,7 @@ class LearnedSystem:
     fields: tuple[str, ...]
     clock: Clock
     law: Law
-    start: InterpolatingPredictor
+    start: Start
     _solutions: dict[tuple[bytes, int, int], Trajectory] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -49,7 +47,11 @@ class LearnedSystem:
     @property
     def design(self) -> Design:
         """The parameters of the training runs."""
-        return self.start.runs.design
+        return self.start.design
+
+    def forcing(self, points: np.ndarray) -> np.ndarray:
+        """Return the `scaled_forcing` of some points."""
+        return scaled_forcing(points, self.design, self.clock)
 
     def solution(self, point: np.ndarray, fit: int = WHOLE, without: int = -1) -> Trajectory:
         """Return the solution of a fit at a point; or that which knows nothing of one run."""
@@ -57,12 +59,12 @@ class LearnedSystem:
         if (known := self._solutions.get(key)) is not None:
             return known
         if without < 0:
-            [start] = self.start.coefficients(point[None])
+            [start] = self.start.predictor.coefficients(self.start.rows(point[None]))
         else:
-            start = np.asarray(self.start.left_out.predictions)[without]
+            start = self.start.left_out[without]
             fit = FIRST_FOLD + int(folds_of(self.design)[without])
         [features] = features_of(point[None], self.design)
-        solution = self.law.solve(self.clock, fit, features, start)
+        solution = self.law.solve(self.clock, fit, features, start, self.forcing(point[None])[0])
         for oldest in list(self._solutions)[: 1 - _KEPT_SOLUTIONS]:
             self._solutions.pop(oldest, None)
         self._solutions[key] = solution
@@ -70,10 +72,10 @@ class LearnedSystem:
 
     def to_arrays(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Return settings as JSON values, and arrays."""
-        (law, of_law), (start, of_start) = self.law.to_arrays(), self.start.to_arrays()
+        (law, of_law), (start, of_start) = self.law.to_arrays(), self.start.predictor.to_arrays()
         settings = {"fields": self.fields, "kind": self.law.kind, "law": law, "start": start}
         arrays = with_prefix("law.", of_law) | with_prefix("start.", of_start)
-        return settings, arrays | {"starts": self.start.runs.coefficients}
+        return settings, arrays | {"starts": self.start.values}
 
     @classmethod
     def from_arrays(cls, runs: TrainingRuns, settings: Any, arrays: NamedArrays) -> Self:
@@ -85,16 +87,17 @@ class LearnedSystem:
         check_shapes(rest, {"starts": (design.count, "starts")}, {})
         if settings["kind"] not in _LAWS or runs.times is None:
             raise FormatError(f"the dynamics {settings['kind']!r} of this field are unknown")
+        clock = Clock.of(runs.times)
         lengths = {
             "fits": FIRST_FOLD + folds_of(design).max() + 1,
             "features": features_of(design.points, design).shape[1],
             "fields": len(settings["fields"]),
             "starts": rest["starts"].shape[1],
+            "channels": scaled_forcing(design.points[:1], design, clock).shape[2],
         }
-        starts = _start_runs(design, rest["starts"])
         return cls(
             tuple(settings["fields"]),
-            Clock.of(runs.times),
+            clock,
             _LAWS[settings["kind"]].from_arrays(settings["law"], of_law, lengths),
-            InterpolatingPredictor.from_arrays(starts, settings["start"], of_start),
+            Start.from_arrays(design, rest["starts"], settings["start"], of_start),
         )

@@ -52,7 +52,9 @@ def fit(runs: CompressedRuns, options: TrainingOptions) -> dict[str, Predictor] 
     if not compressed:
         return "No field changes with time, so there are no dynamics to learn."
     sizes = [np.abs(rivals[name].extremes).max() for name in compressed]
-    if all(size == 0 or 1 / _LARGEST_CUBED < size < _LARGEST_CUBED for size in sizes):
+    if layout.design.space.forcings:
+        grid: local_search.Grid | str = "they take no forcing"
+    elif all(size == 0 or 1 / _LARGEST_CUBED < size < _LARGEST_CUBED for size in sizes):
         grid = local_search.regular_grid(layout, compressed, source)
     else:
         grid = "the cubes of such large or small values are no floats; use other units"
@@ -152,6 +154,7 @@ def _likely_cause(runs: list[RunStates]) -> str:
         "noisy or out of order. "
     )
     return coarse * (max(shares, default=1) > _UNRESOLVED) + (
-        "A variable of the state may be missing from the fields, a forcing may change with time, "
-        "or the equations may not be polynomials of the fields and affine in the parameters."
+        "A variable of the state may be missing from the fields, a forcing may be missing from the "
+        "inputs, or the equations may not be polynomials of the fields and affine in the "
+        "parameters."
     )

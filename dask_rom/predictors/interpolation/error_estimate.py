@@ -20,7 +20,6 @@ import numpy as np
 
 from dask_rom.parameters.design import Design
 from dask_rom.parameters.distances import batches, distances, left_out_distances, nearest_columns
-from dask_rom.parameters.leave_out_groups import shared_levels
 from dask_rom.parameters.scaling import ParameterScaling
 from dask_rom.predictors.interpolation.kernels import KERNELS
 from dask_rom.predictors.protocol import Estimate, TrainingRuns
@@ -106,9 +105,9 @@ class ErrorModel:
             return cls(geometry, runs, LeaveOneOutErrors(*np.full((4, 1), np.nan)))
         powers = np.zeros(len(centred))
         for gone, gaps in left_out_distances(
-            geometry.nodes, shared_levels(centred), _system_size(centred)
+            geometry.nodes, geometry.scaling.levels(centred), _system_size(geometry)
         ):
-            count = min(_neighbour_count(centred) - 1, int(np.isfinite(gaps[0]).sum()))
+            count = min(_neighbour_count(geometry) - 1, int(np.isfinite(gaps[0]).sum()))
             near, _ = nearest_columns(gaps, count)
             powers[gone] = np.maximum(powers[gone], _power(geometry, centred[gone], near))
         evidence = LeaveOneOutErrors(
@@ -169,8 +168,8 @@ class ErrorModel:
         doubts = np.zeros(len(points)) if doubts is None else doubts
         geometry, lost = self.geometry, self.runs.errors
         centred, figures = geometry.scaling.centred(points), np.zeros((6, len(points)))
-        neighbours = min(_neighbour_count(centred), len(lost))
-        for part in batches(len(points), max(len(lost), _system_size(centred))):
+        neighbours = min(_neighbour_count(geometry), len(lost))
+        for part in batches(len(points), max(len(lost), _system_size(geometry))):
             all_gaps = distances(centred[part] * geometry.scaling.stretch, geometry.nodes)
             near, gaps = nearest_columns(all_gaps, neighbours)
             figures[1, part] = lost[near[:, 0]]
@@ -232,13 +231,13 @@ class ErrorModel:
         )
 
 
-def _system_size(centred: np.ndarray) -> int:
+def _system_size(geometry: KernelGeometry) -> int:
     """Return about how many values the power function takes for one point."""
-    return (2 * _neighbour_count(centred)) ** 2
+    return (2 * _neighbour_count(geometry)) ** 2
 
 
-def _neighbour_count(centred: np.ndarray) -> int:
-    return max(_NEIGHBOURS, 2 * centred.shape[1] + 4)
+def _neighbour_count(geometry: KernelGeometry) -> int:
+    return max(_NEIGHBOURS, 2 * geometry.scaling.dimension + 4)
 
 
 def _power(

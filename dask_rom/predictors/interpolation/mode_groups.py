@@ -53,9 +53,9 @@ def improved(
     Each is taken only where it beats the one before by leave-one-out. The first has the
     residuals of all together.
     """
-    values, count = best.values, len(best.scaling.names)
+    values, count = best.values, best.scaling.dimension
     is_open = fixed.kind in (None, "matern52") and fixed.degree in (None, 0) and fixed.normalize
-    if not is_open or fixed.length_scales or fixed.ridge is not None or count < 2:
+    if not is_open or fixed.length_scales or fixed.ridge is not None or len(best.scaling.names) < 2:
         return best, []
     error = relative_misses(best.residuals, values).mean()
     floor = (_BESIDE_NOISE if compression > _NOISE else _WORTH_TRYING) * compression
@@ -63,7 +63,7 @@ def improved(
         return best, []
     order = best.design.order()
     trial = order[np.sort(np.random.default_rng(0).permutation(len(values))[:_MOST_RUNS])]
-    logarithms = most_likely(best.centred[trial], values[trial], each=each)
+    logarithms = most_likely(best.centred[trial], values[trial], best.scaling.groups, each=each)
     shared = _process(best, logarithms, slice(None), each)
     main = shared if _wins(shared.residuals, best.residuals, values) else best
     is_one_system = len(shared.patches.tree) == 1
@@ -84,8 +84,9 @@ def improved(
 
 
 def _group(like: Interpolant, trial: np.ndarray, start: np.ndarray, columns: slice) -> ModeGroup:
-    own = like.values[trial, columns]
-    found = most_likely(like.centred[trial], own, start) if np.ptp(own, axis=0).any() else start
+    own, found = like.values[trial, columns], start
+    if np.ptp(own, axis=0).any():
+        found = most_likely(like.centred[trial], own, like.scaling.groups, start)
     return ModeGroup(columns, _process(like, found, columns, in_turn))
 
 
@@ -93,7 +94,7 @@ def _process(
     like: Interpolant, logarithms: np.ndarray, columns: slice, each: Mapper
 ) -> Interpolant:
     lengths, noise = np.exp(logarithms[:-1]), np.exp(logarithms[-1])
-    scales = dict(zip(like.scaling.names, lengths.tolist(), strict=True))
+    scales = dict(zip(like.scaling.scales, lengths.tolist(), strict=True))
     runs, _ = like.patches.cover(like.centred)[0]
     nodes = like.centred[runs] / lengths
     ridge = float(noise / np.linalg.norm(KERNELS["matern52"].function(distances(nodes, nodes))))

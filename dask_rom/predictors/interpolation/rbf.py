@@ -16,9 +16,9 @@ _UNDETERMINED = 1e-7
 _FULL_LEVERAGE = 1 - 1e-8
 
 
-def can_spare_any_point(centred: np.ndarray, degree: int) -> bool:
-    """Return whether a tail of this degree is still determined with any one point gone."""
-    return _can_spare(_tail(centred, degree)[0], [])
+def can_spare(centred: np.ndarray, degree: int, levels: list[np.ndarray]) -> bool:
+    """Return whether a tail of this degree is still determined with any point or level gone."""
+    return _can_spare(_tail(centred, degree)[0], levels)
 
 
 def _tail(centred: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ from functools import cached_property
 import numpy as np
 
 from dask_rom.parameters.distances import batches
-from dask_rom.parameters.leave_out_groups import keep_larger, shared_levels
+from dask_rom.parameters.leave_out_groups import keep_larger
 from dask_rom.predictors.gaussian_process import GaussianProcess, roughly_most_likely
 from dask_rom.predictors.interpolation.interpolant import Interpolant
 
@@ -54,7 +54,9 @@ class SecondOpinion:
         if len(checked.values) > _MOST_RUNS or _flattery(checked) < _LEAST_FLATTERY:
             return None
         order = checked.design.order()
-        found = roughly_most_likely(checked.centred[order], checked.values[order])
+        found = roughly_most_likely(
+            checked.centred[order], checked.values[order], checked.scaling.groups
+        )
         highest = np.log([*[_LONGEST] * checked.centred.shape[1], _NOISIEST])
         return None if found is None else cls(checked, np.minimum(found, highest))
 
@@ -91,7 +93,7 @@ class SecondOpinion:
         whitener = self._process.whitener
         inverse, alphas = whitener.T @ whitener, whitener.T @ self._whitened
         residuals = alphas / inverse.diagonal()[:, None]  # Rasmussen and Williams, equation 5.12
-        for runs in shared_levels(self.checked.centred):
+        for runs in self.checked.scaling.levels(self.checked.centred):
             together = np.linalg.solve(inverse[np.ix_(runs, runs)], alphas[runs])
             residuals[runs] = keep_larger(residuals[runs], together)
         ours, theirs = (
@@ -101,5 +103,4 @@ class SecondOpinion:
 
 
 def _flattery(checked: Interpolant) -> float:
-    count, parameters = checked.centred.shape
-    return _FLATTERY * (parameters + 1) / count
+    return _FLATTERY * (checked.scaling.dimension + 1) / len(checked.values)

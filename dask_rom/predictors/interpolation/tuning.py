@@ -11,14 +11,13 @@ import numpy as np
 from dask_rom.cluster.mapping import Mapper, in_turn
 from dask_rom.errors import InputError
 from dask_rom.parameters.design import DECADE, Design
-from dask_rom.parameters.leave_out_groups import shared_levels
 from dask_rom.parameters.scaling import ParameterScaling
 from dask_rom.predictors.candidates import Failure, attempt, check_finite
 from dask_rom.predictors.interpolation.interpolant import Interpolant, scaling_for
 from dask_rom.predictors.interpolation.kernels import KERNELS
 from dask_rom.predictors.interpolation.patches import MOST_RUNS_AT_ONCE, Patches
 from dask_rom.predictors.interpolation.piecewise import ParameterGrid
-from dask_rom.predictors.interpolation.rbf import RbfSystem, can_spare_any_point
+from dask_rom.predictors.interpolation.rbf import RbfSystem, can_spare
 from dask_rom.predictors.interpolation.settings import PIECEWISE, Interpolation, sets_kernel_options
 
 logger = logging.getLogger(__name__)
@@ -134,7 +133,7 @@ def solve_interpolant(
     patches = Patches.of(centred, scaling.stretch)
     cover = patches.cover(centred)
     first, *others = [(centred[runs], values[runs]) for runs, _ in cover]
-    system, levels = _system(scaling, first[0], settings), shared_levels(first[0])
+    system, levels = _system(scaling, first[0], settings), scaling.levels(first[0])
     # The best ridge depends on how dense the runs are; on a grid, the trials saw its levels.
     if search and len(values) > _TRIAL_RUNS and sum(map(len, levels)) < len(first[0]):
         _, settings = search.with_ridge(system, settings, _condensed(first[1]), levels)
@@ -151,7 +150,7 @@ def _solved_patch(
     scaling: ParameterScaling, settings: Interpolation, patch: tuple[np.ndarray, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray, float]:
     centred, values = patch
-    return _solved(_system(scaling, centred, settings), shared_levels(centred), values, settings)
+    return _solved(_system(scaling, centred, settings), scaling.levels(centred), values, settings)
 
 
 def _solved(
@@ -172,7 +171,7 @@ class _Search:
     ) -> None:
         self._negligible = negligible
         self._design, self._values, self._fixed = design, _condensed(values), fixed
-        self._names = scaling_for(design, fixed).names
+        self._names = list(dict.fromkeys(scaling_for(design, fixed).scales))
         self._trial_runs = np.sort(np.random.default_rng(0).permutation(len(values))[:_TRIAL_RUNS])
         self._two_valued = set(design.two_valued) - set(fixed.length_scales or ())
         #: The trial runs' levels, by which parameters are in their logarithm.
@@ -227,7 +226,8 @@ class _Search:
             for faint in self._names:
                 is_long = {name: name == faint or name in self._two_valued for name in self._names}
                 scales = {name: _LOPSIDED_WIDTHS[long] for name, long in is_long.items()}
-                yield replace(start, kind="gaussian", degree=1, length_scales=scales)
+                degree = int(self._has_runs_for_a_plane or not self._design.space.fields)
+                yield replace(start, kind="gaussian", degree=degree, length_scales=scales)
 
     @property
     def _has_runs_for_scales(self) -> bool:
@@ -237,8 +237,10 @@ class _Search:
     @cached_property
     def _has_runs_for_a_plane(self) -> bool:
         """Whether a linear tail has runs to spare; a lone run at a parameter's value is none."""
-        centred = ParameterScaling(self._design).centred(self._design.points)
-        return len(centred) > 2 * (len(self._names) + 1) and can_spare_any_point(centred, 1)
+        scaling = ParameterScaling(self._design)
+        centred = scaling.centred(self._design.points)[self._trial_runs]
+        is_enough = len(centred) > 2 * (centred.shape[1] + 1)
+        return is_enough and can_spare(centred, 1, scaling.levels(centred))
 
     def with_ridge(
         self,
@@ -271,6 +273,8 @@ class _Search:
 
     def _kernel_kinds(self) -> list[str]:
         highest = 2 if self._fixed.degree is None else self._fixed.degree
+        if self._fixed.kind is None and len(self._names) < len(self._design.varying):
+            highest = min(highest, self._has_runs_for_a_plane)  # so many modes have too many terms
         solvable = [kind for kind, kernel in KERNELS.items() if kernel.lowest_degree <= highest]
         return [kind for kind in solvable if self._fixed.kind in (None, kind)]
 
@@ -335,7 +339,7 @@ class _Search:
             return self._negligible + float(misses.mean()), settings
         snapped = np.round(centred[runs] / _LATTICE) * _LATTICE
         if settings.log not in self._levels:
-            self._levels[settings.log] = shared_levels(snapped)
+            self._levels[settings.log] = scaling.levels(snapped)
         return self.with_ridge(
             _system(scaling, snapped, settings),
             settings,

@@ -176,7 +176,7 @@ function explore(field) {
   const controls = byId("explore-controls");
   controls.replaceChildren();
   const positions = field.sliders.map(({ label, values }) =>
-    slider(controls, label, labels(values), values.length >> 1, redraw));
+    slider(controls, label, typeof values[0] === "string" ? values : labels(values), values.length >> 1, redraw));
   const time = timeSlider(controls, field, redraw);
   function redraw() {
     const point = positions.reduce((index, position, i) => index * field.sliders[i].values.length + position(), 0);

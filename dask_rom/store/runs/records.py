@@ -89,7 +89,7 @@ class RunWriter:
     store: Location
     identity: str
     run: int
-    point: dict[str, float]
+    point: dict[str, Any]
     fields: Mapping[str, StoredArray]
 
     def write(self, field: str, start: tuple[int, ...], values: np.ndarray) -> dict[int, int]:
@@ -234,7 +234,10 @@ class RunWriters:
     fields: Mapping[str, StoredArray]
 
     def __getitem__(self, run: int) -> RunWriter:
-        point = {name: float(values[run]) for name, values in self.parameters.items()}
+        point = {
+            name: (float if values.dtype.kind in "fiu" else str)(values[run])
+            for name, values in self.parameters.items()
+        }
         return RunWriter(self.store, self.identity, run, point, self.fields)
 
 

@@ -37,6 +37,7 @@ from dask_rom.store.runs.records import (
     marked_runs,
     runs_folder,
 )
+from dask_rom.store.runs.roles import is_parameter
 
 
 @dataclass(frozen=True)
@@ -138,15 +139,15 @@ class SnapshotStore:
         """Whether its mesh is a reference, which was bent onto each run's own."""
         return bool(self.recipe.get("morph"))
 
-    def point(self, run: int) -> dict[str, float]:
+    def point(self, run: int) -> dict[str, Any]:
         """Return a run's parameters."""
         return self.writers[run].point
 
     @cached_property
     def writers(self) -> RunWriters:
         """The handles by which tasks fill the runs."""
-        along_run = _run_coordinates(self.coordinates).items()
-        parameters = {name: item for name, item in along_run if item.dtype.kind in "fiu"}
+        items = self.coordinates.variables.items()
+        parameters = {str(name): item.values for name, item in items if is_parameter(item)}
         return RunWriters(self.location, self.identity, parameters, self.fields)
 
     def writer(self, run: int) -> RunWriter:

@@ -44,7 +44,7 @@ class _NoSuchColumnError(InputError):
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Numeric columns, and the file that each row belongs to if the table says."""
+    """Columns of numbers or of names, and the file that each row belongs to if the table says."""
 
     columns: dict[str, np.ndarray]
     files: list[str] | None = None
@@ -133,6 +133,7 @@ def parse_table(data: bytes, names: Sequence[str] | None = None) -> Table:
     check_header(header)
     table = _from_columns({name: split.column(i) for i, name in enumerate(header)}, names)
     texts = [*table.columns, *table.units.values(), *(table.files or ())]
+    texts += [name for one in table.columns.values() if one.dtype.kind == "U" for name in one]
     _check_code_page(texts, encoding_is_certain)
     return replace(table, has_header=split.header is not None, notes=[*split.notes, *table.notes])
 
@@ -261,7 +262,9 @@ def _from_columns(
         chosen = {name: _heading_called(name, headings) for name in names}
     if not chosen:
         raise InputError(f"None of the columns {', '.join(columns)} is a parameter.")
-    check_decimal_marks([cell for heading in chosen.values() for cell in columns[heading.text]])
+    values = {name: _values(name, columns[heading.text]) for name, heading in chosen.items()}
+    numeric = (chosen[name].text for name, one in values.items() if one.dtype.kind != "U")
+    check_decimal_marks([cell for text in numeric for cell in columns[text]])
     others = {h.name: columns[h.text] for h in headings if h not in chosen.values()}
     file_column = next((name for name in columns if name.lower() in _FILE_COLUMNS), None)
     amounts = {h.name for h in headings if h.unit}  # as ID (mm) is an inner diameter
@@ -278,7 +281,7 @@ def _from_columns(
         if not is_strict or any(cell for _, cell in cells)
     }
     return Table(
-        {name: _numbers(name, columns[heading.text]) for name, heading in chosen.items()},
+        values,
         [cell for _, cell in columns[file_column]] if file_column else None,
         indexes.get("run"),
         any((np.diff(numbers) <= 0).any() for numbers in indexes.values()),
@@ -329,7 +332,10 @@ def _why_left_out(name: str, cells: Cells) -> str:
         return f"The column {name!r} is left out, as an index. List it in --names if it is none."
     if _is_truth(cells):
         return f"The true/false column {name!r} is left out. List it in --names to use it as 1/0."
-    return f"The column {name!r} is left out, as it has no number. If it matters, give it numbers."
+    return (
+        f"The column {name!r} is left out, as it has no number. List it in --names (names=) to use "
+        "it as a category."
+    )
 
 
 def _from_npy(data: bytes, names: Sequence[str] | None) -> Table:
@@ -346,6 +352,14 @@ def _from_npy(data: bytes, names: Sequence[str] | None) -> Table:
     if len(set(names)) != len(columns):
         raise InputError(f"There are {len(columns)} columns, but the names {', '.join(names)}.")
     return Table(dict(zip(names, columns, strict=True)), has_header=False)
+
+
+def _values(name: str, column: Cells) -> np.ndarray:
+    """Return numbers; or a category's names, unless any is or all are like a number with a slip."""
+    texts = [cell for _, cell in column]
+    is_amount = any(map(NUMBER.fullmatch, texts)) or all(map(_ALMOST_A_NUMBER.match, texts))
+    is_category = all(texts) and not (is_amount or _is_truth(column))
+    return np.array(texts) if is_category else _numbers(name, column)
 
 
 def _numbers(name: str, column: Cells) -> np.ndarray:

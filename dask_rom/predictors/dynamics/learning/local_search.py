@@ -20,8 +20,9 @@ from dask_rom.predictors.dynamics.local import LocalLaw, solving_bytes
 from dask_rom.predictors.dynamics.local_solution import LocalSolution
 from dask_rom.predictors.dynamics.regression import features_of, folds_of
 from dask_rom.predictors.dynamics.spectral import BOUNDARIES, GridAxis
+from dask_rom.predictors.dynamics.start import Start
 from dask_rom.predictors.dynamics.stepping import Scheme
-from dask_rom.predictors.dynamics.system import LearnedSystem, interpolated_start
+from dask_rom.predictors.dynamics.system import LearnedSystem
 from dask_rom.predictors.dynamics.terms import diffusion_terms, explicit_terms
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.snapshots.layout import Layout
@@ -119,7 +120,7 @@ def search(
     residual, shortlist = _shortlist(evidence)
     if not residual < _HOPELESS:
         return f"local terms leave {100 * min(residual, 1):.0f} % of the rates unexplained"
-    start = interpolated_start(design, starts.coefficients, fixed)
+    start = Start.fit(design, starts.coefficients, fixed)
     sizes = np.max([summary.sizes for summary in summaries], axis=0)
     accuracy = max(_ACCURACY_SHARE * tol, _FINEST_ACCURACY)
     laws = [

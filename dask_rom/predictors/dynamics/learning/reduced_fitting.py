@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_rom.predictors.dynamics.law import EARLY_SHARE, FIRST_FOLD
-from dask_rom.predictors.dynamics.reduced import explicit, stepped, terms_of
+from dask_rom.predictors.dynamics.reduced import explicit, stepped, term_count, terms_of
 from dask_rom.predictors.dynamics.regression import joined, r_factor_of
 
 #: Ranks that grow by about half. A quadratic operator has the cube of its rank in entries.
@@ -28,11 +28,11 @@ class OperatorShape:
     implicitness: float
 
 
-def forms(most_rank: int, features: int) -> Iterator[OperatorShape]:
+def forms(most_rank: int, features: int, channels: int) -> Iterator[OperatorShape]:
     """Yield the forms that are worth trying, the simplest first."""
     for degree, ranks in _RANKS.items():
         for rank in sorted({min(rank, most_rank) for rank in ranks}):
-            if terms_of(np.zeros(rank), degree).size * features <= _MOST_COLUMNS:
+            if term_count(rank, channels, degree) * features <= _MOST_COLUMNS:
                 yield from (OperatorShape(rank, degree, share) for share in _IMPLICITNESS)
 
 
@@ -42,6 +42,8 @@ class Amplitudes:
 
     states: np.ndarray
     features: np.ndarray
+    #: As ``(run, time, channel)``.
+    forcing: np.ndarray
     folds: np.ndarray
     #: The runs whose trajectories are compared.
     tried: np.ndarray
@@ -50,9 +52,12 @@ class Amplitudes:
         """Return the operators as ``(ridge, fit, feature, term, mode)``."""
         states = self.states[..., : form.rank]
         early = round(EARLY_SHARE * states.shape[1])
-        r_factors = [_r_factor(run, form) for run in states]
+        r_factors, of_early = (
+            [_r_factor(*run, form) for run in zip(states[:, :n], self.forcing[:, :n], strict=True)]
+            for n in (None, early)
+        )
         everyone = np.arange(len(states))
-        fits = [(r_factors, everyone), ([_r_factor(run[:early], form) for run in states], everyone)]
+        fits = [(r_factors, everyone), (of_early, everyone)]
         fits += [(r_factors, everyone[self.folds != f]) for f in range(self.folds.max() + 1)]
         # The ridge must not depend on the parameters' units or origins.
         centre, spread = self.features.mean(axis=0), np.ptp(self.features, axis=0)
@@ -74,18 +79,21 @@ class Amplitudes:
         truth, beyond = self.states[runs, :, : form.rank], self.states[runs, :, form.rank :]
         state = np.tile(truth[:, 0], (len(RIDGES), 1, 1))
         misses = np.tile(np.square(beyond).sum(axis=(1, 2)), (len(RIDGES), 1))
+        forcing = np.broadcast_to(self.forcing[runs], (len(RIDGES), *self.forcing[runs].shape))
         with np.errstate(all="ignore"):
             for step in range(1, truth.shape[1]):
-                state = stepped(state, operators, form.degree, form.implicitness)
+                ends = forcing[:, :, step - 1 : step + 1]
+                state = stepped(state, ends, operators, form.degree, form.implicitness)
                 misses += np.square(state - truth[:, step]).sum(axis=-1)
             return np.nan_to_num(
                 np.sqrt(misses / truth.shape[1]).mean(axis=1), nan=np.inf, posinf=np.inf
             )
 
 
-def _r_factor(states: np.ndarray, form: OperatorShape) -> np.ndarray:
-    changes = np.diff(states, axis=0)
-    terms = terms_of(states[:-1] + form.implicitness * changes, form.degree)
+def _r_factor(states: np.ndarray, forcing: np.ndarray, form: OperatorShape) -> np.ndarray:
+    changes, ends = np.diff(states, axis=0), np.stack([forcing[:-1], forcing[1:]], axis=1)
+    middles = states[:-1] + form.implicitness * changes
+    terms = terms_of(middles, ends, form.degree, form.implicitness)
     return r_factor_of([np.hstack([terms, changes])])
 
 

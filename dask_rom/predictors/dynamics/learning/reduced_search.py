@@ -11,9 +11,10 @@ from dask_rom.compression.states import RunStates
 from dask_rom.predictors.dynamics.law import Clock, Trajectory
 from dask_rom.predictors.dynamics.learning.reduced_fitting import RIDGES, Amplitudes, forms
 from dask_rom.predictors.dynamics.learning.trials import Candidate
-from dask_rom.predictors.dynamics.reduced import ReducedLaw, ReducedSolution, terms_of
+from dask_rom.predictors.dynamics.reduced import ReducedLaw, ReducedSolution, affine
 from dask_rom.predictors.dynamics.regression import features_of, folds_of
-from dask_rom.predictors.dynamics.system import LearnedSystem, interpolated_start
+from dask_rom.predictors.dynamics.start import Start
+from dask_rom.predictors.dynamics.system import LearnedSystem, scaled_forcing
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.snapshots.layout import Layout
 from dask_rom.tensor.indexing import spread
@@ -41,8 +42,10 @@ def search(
     states, lifts = _joint_modes(runs)
     features = features_of(design.points, design)
     chosen = design.order()[spread(len(states), _TRIED_RUNS)]
-    amplitudes = Amplitudes(states, features, folds_of(design), chosen)
-    tried = list(forms(states.shape[2], features.shape[1]))
+    clock = Clock.of(np.asarray(layout.times_of(fields[0])))
+    forcing = scaled_forcing(design.points, design, clock)
+    amplitudes = Amplitudes(states, features, forcing, folds_of(design), chosen)
+    tried = list(forms(states.shape[2], features.shape[1], forcing.shape[2]))
     graph = TaskGraph("Learning reduced operators", local=local)
     shared = graph.share(amplitudes)
     errors = np.array(
@@ -60,8 +63,7 @@ def search(
         operators,
         tuple(np.tensordot(lift, one.directions, 1) for lift, one in zip(lifts, runs, strict=True)),
     )
-    clock = Clock.of(np.asarray(layout.times_of(fields[0])))
-    start = interpolated_start(design, states[:, 0, : form.rank].copy(), fixed)
+    start = Start.fit(design, states[:, 0, : form.rank].copy(), fixed)
     steps = spread(clock.last + 1, _COMPARED_TIMES)
     lost = [
         np.hypot(one.errors, own.lost) for one, own in zip(compressed.values(), runs, strict=True)
@@ -99,7 +101,7 @@ class _States:
 
     def energies(self, run: int, solution: Trajectory) -> np.ndarray:
         assert isinstance(solution, ReducedSolution)
-        solved, energies = terms_of(solution.states(self.steps), 1), []
+        solved, energies = affine(solution.states(self.steps)), []
         for states, lift, lost in zip(self.states, self.lifts, self.lost, strict=True):
             misses, sizes = np.square([solved @ lift - states[run], states[run]]).sum(axis=2)
             energies.append([misses + lost[run] ** 2 * sizes, sizes])

@@ -1,0 +1,60 @@
+"""A model's design in its file. The parameters' values are among the model's coordinates."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_rom.errors import FormatError
+from dask_rom.parameters.design import Design
+from dask_rom.parameters.fields import FieldInput
+from dask_rom.parameters.shapes import ShapeInput
+from dask_rom.parameters.space import Input, ParameterSpace
+from dask_rom.schema import Entries, NamedArrays, check_entries, with_prefix, without_prefix
+
+_SHAPE, _INPUT, _CHEAP = "shape.", "input_", "cheap_points"
+#: How the names of the design's arrays begin.
+DESIGN_PREFIXES = (_SHAPE, _INPUT, _CHEAP)
+
+
+def design_as_stored(design: Design) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Return entries of the model's description, and arrays."""
+    space, arrays = design.space, dict[str, np.ndarray]()
+    entries: dict[str, Any] = {"parameters": space.names}
+    if space.categories:
+        entries["levels"] = {name: one.levels.tolist() for name, one in space.categories.items()}
+    if space.shape:
+        entries["shape"], own = space.shape.to_arrays()
+        arrays |= with_prefix(_SHAPE, own)
+    for number, field in enumerate(space.fields.values()):
+        settings, own = field.to_arrays()
+        entries.setdefault("inputs", []).append(settings)
+        arrays |= with_prefix(f"{_INPUT}{number}.", own)
+    if design.count < design.reach.count:
+        entries["good_runs"] = design.count
+    cheap = design.reach.points[design.count :, space.is_of(space.names)]
+    return entries, arrays | ({_CHEAP: cheap} if cheap.size else {})
+
+
+def stored_design(entries: Entries, arrays: NamedArrays, coordinates: xr.Dataset) -> Design:
+    """Undo `design_as_stored`, or raise `FormatError`."""
+    inputs: list[Input] = []
+    if "shape" in entries:
+        own, arrays = without_prefix(_SHAPE, arrays)
+        inputs.append(ShapeInput.from_arrays(entries["shape"], own))
+    for number, settings in enumerate(entries.get("inputs", ())):
+        own, arrays = without_prefix(f"{_INPUT}{number}.", arrays)
+        inputs.append(FieldInput.from_arrays(settings, own, coordinates))
+    check_entries(arrays, "the arrays of the design", (), [_CHEAP])
+    space = ParameterSpace.of(coordinates, entries["parameters"], inputs)
+    check_entries(levels := entries.get("levels", {}), "the levels", space.categories)
+    for name, one in space.categories.items():
+        if not set(one.values.tolist()) <= set(levels[name]):
+            raise FormatError(f"the levels of {name!r} are not those of the runs")
+        space = space.with_members(replace(one, levels=np.array(levels[name])))
+    for name, cheap in space.decode(arrays[_CHEAP]).items() if arrays else ():
+        parameter: Any = space.members[name]
+        space = space.with_members(replace(parameter, values=np.append(parameter.values, cheap)))
+    every = Design.of(space, 1)
+    return Design(space, every.points[: entries.get("good_runs")])

@@ -1,0 +1,1 @@
+"""Many cheap runs, corrected by a few good ones."""

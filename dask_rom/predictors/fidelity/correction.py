@@ -1,0 +1,122 @@
+"""The step from one fidelity to the next: good(x) ≈ ρ · cheap(x) + δ(x).
+
+That is the model of Kennedy and O'Hagan (*Biometrika* 87, 2000), taken one level at a time (Le
+Gratiet and Garnier, 2014). The discrepancy δ is a kernel ridge regression on the good runs, with
+
+    k(x, x′) = (1 + φ(d(x, x′) / width)) · a(x, x′).
+
+The distance d is that of the cheap model's own kernel, the plain one, or that between the cheap
+predictions (Perdikaris and others, 2017). The factor a is 1, or the product of those predictions:
+then δ mixes the known differences as the cheap field mixes the cheap runs (Narayan, Gittelson and
+Xiu, 2014), and so moves with what it corrects. With P the inverse of the kernel matrix, and Y and L
+the good and the cheap runs, ρ is 1 or its generalised least-squares value tr(LᵀPY) / tr(LᵀPL).
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dask_rom.parameters.distances import distances
+from dask_rom.parameters.leave_out_groups import keep_larger
+from dask_rom.predictors.interpolation.kernels import KERNELS
+from dask_rom.predictors.interpolation.tuning import relative_misses
+
+METRICS = ("tuned", "plain", "outputs")
+_KINDS = ("matern52", "gaussian")
+#: As multiples of the cheap runs' root-mean-square distance from their mean.
+_WIDTHS = (0.5, 1.0, 2.0, 4.0, 10.0, 30.0)
+#: The first leaves the cheap model as it is. Then from smoothing to interpolation.
+_NUGGETS = (1e12, 1.0, 1e-1, 1e-2, 1e-3, 1e-5, 1e-8)
+#: A later form must lower the error to this share, since few runs make small gains chance.
+_CLEAR_GAIN = 0.97
+#: With fewer runs, what is left when one is gone cannot tell ρ from δ.
+_FEWEST_FOR_GAIN = 4
+
+
+@dataclass(frozen=True)
+class Form:
+    """The choices in the module's formula."""
+
+    metric: str
+    kind: str
+    width: float
+    #: Whether a is the product of the cheap predictions.
+    is_mixed: bool
+    nugget: float = 1.0
+    fits_gain: bool = False
+
+    def __str__(self) -> str:
+        where = "the cheap fields" if self.metric == "outputs" else "the parameters"
+        return f"{self.kind} kernel on {where}{', mixed as the cheap fields' * self.is_mixed}"
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """Some points in each metric, with the cheap runs spread by 1; and their cheap predictions."""
+
+    places: dict[str, np.ndarray]
+    cheap: np.ndarray
+    #: The root-mean-square norm of a cheap run.
+    size: float
+
+    def __getitem__(self, rows: np.ndarray) -> "Features":
+        places = {metric: one[rows] for metric, one in self.places.items()}
+        return Features(places, self.cheap[rows], self.size)
+
+    def kernel(self, others: "Features", form: Form) -> np.ndarray:
+        """Return k between these points and others."""
+        gaps = distances(self.places[form.metric], others.places[form.metric])
+        matrix = 1 + KERNELS[form.kind].function(gaps / form.width)
+        return matrix * (self.cheap @ others.cheap.T / self.size**2) if form.is_mixed else matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """A form that is fitted to the good runs."""
+
+    form: Form
+    gain: float
+    weights: np.ndarray
+    #: Each run minus its prediction from the other good runs.
+    residuals: np.ndarray
+
+    @classmethod
+    def of(
+        cls, form: Form, kernel: np.ndarray, cheap: np.ndarray, good: np.ndarray, levels: list
+    ) -> "Correction":
+        """Solve the regression. Leaving out is Rippa's formula, with ρ found anew each time."""
+        inverse = np.linalg.inv(kernel + form.nugget * np.eye(len(kernel)))
+        of_cheap, of_gaps, diagonal = inverse @ cheap, inverse @ (good - cheap), inverse.diagonal()
+        excess, without = 0.0, np.zeros(len(good))
+        if form.fits_gain:
+            sums = np.array([np.vdot(cheap, one) for one in (of_gaps, of_cheap)])
+            rests = sums[:, None] - np.vecdot(of_cheap, [of_gaps, of_cheap]) / diagonal
+            with np.errstate(all="ignore"):  # cheap runs of zero have no gain, and this form loses
+                excess, without = sums[0] / sums[1], rests[0] / rests[1]
+        weights = of_gaps - excess * of_cheap
+        residuals = (of_gaps - without[:, None] * of_cheap) / diagonal[:, None]
+        for runs in levels:
+            together = np.linalg.solve(inverse[np.ix_(runs, runs)], weights[runs])
+            residuals[runs] = keep_larger(residuals[runs], together)
+        return cls(form, 1 + float(excess), weights, residuals)
+
+
+def best_form(features: Features, good: np.ndarray, levels: list[np.ndarray]) -> Form:
+    """Return the form with the least leave-one-out error."""
+
+    def trials() -> Iterator[tuple[float, Form]]:
+        gains = (False, True) if len(good) >= _FEWEST_FOR_GAIN else (False,)
+        for is_mixed, metric, kind, width in itertools.product(
+            (True, False), METRICS, _KINDS, _WIDTHS
+        ):
+            kernel = features.kernel(features, plain := Form(metric, kind, width, is_mixed))
+            for fits_gain, nugget in itertools.product(gains, _NUGGETS):
+                form = replace(plain, nugget=nugget, fits_gain=fits_gain)
+                residuals = Correction.of(form, kernel, features.cheap, good, levels).residuals
+                yield np.nan_to_num(relative_misses(residuals, good).mean(), nan=np.inf), form
+
+    found = list(trials())
+    least = min(error for error, _ in found)
+    return next(form for error, form in found if _CLEAR_GAIN * error <= least)
