@@ -39,6 +39,7 @@ nav:
       - your-data.md
       - meshes.md
       - shapes.md
+      - inputs.md
       - left-out.md
       - studies.md
       - your-solver.md

@@ -39,7 +39,7 @@ _EVIDENCE_1 = ("left_out_errors", "trivial_errors", "sizes", "misfits")
 def check_model(description: Any) -> None:
     """Raise unless this describes a model."""
     check_entries(
-        description, "the model", _MODEL, ("fallback", "shape", "inputs", "levels", "good_runs")
+        description, "the model", _MODEL, ("fallback", "shape", "inputs", "categories", "good_runs")
     )
     method, tol = description["method"], description["tol"]
     if method not in _METHODS or isinstance(tol, float) != _METHODS[method]:

@@ -11,6 +11,8 @@ _RANGE_SLACK = 1e-6
 _SHAPE_SLACK = 0.2
 #: A field has hundreds, whose values are more often normal than evenly spread.
 _FIELD_SLACK = 0.75
+#: A long forcing reaches a little further than short ones do.
+_FORCING_SLACK = 0.1
 #: A gap in the design is a hole if random runs would leave it less often than this.
 _RARE = 0.01
 #: A run's spacing is the distance to its second neighbour, since the first may be its twin.
@@ -33,6 +35,17 @@ def outside(rows: np.ndarray, design: Design) -> np.ndarray:
         own = space.slices[name]
         is_outside[:, own.start] |= field.strangeness(rows[:, own]) > 0
     return is_outside
+
+
+def later_excess(rows: np.ndarray, design: Design) -> np.ndarray:
+    """Return how far each row's forcing leaves the runs' range after their end, in that range."""
+    if rows.shape[1] == len(design.columns):
+        return np.zeros(len(rows))
+    known = design.space.forcing(design.points)
+    low, high = known.min(axis=(0, 1)), known.max(axis=(0, 1))
+    later = design.space.forcing(rows)[:, known.shape[1] :]
+    excess = np.maximum(low - later, later - high) / np.where(high > low, high - low, np.inf)
+    return np.where((found := excess.max(axis=(1, 2))) > _FORCING_SLACK, found, 0)
 
 
 def far_from_runs(rows: np.ndarray, design: Design) -> np.ndarray:

@@ -92,7 +92,7 @@ class Design:
 
     def order(self) -> np.ndarray:
         """Return the runs sorted by their parameters: an order that the source's cannot affect."""
-        by_name = np.argsort(self.space.owners, kind="stable")[::-1]
+        by_name = np.lexsort([self.space.owners, self.space.is_of(self.space.categories)])[::-1]
         return np.lexsort(self.points.T[by_name]) if self.columns else np.arange(self.count)
 
     @cached_property

@@ -17,14 +17,14 @@ Distributions = Mapping[str, Any] | None
 
 
 @dataclass(frozen=True, eq=False)
-class Choices:
+class Discrete:
     """Some values of a category or an input, as columns, and how likely each is."""
 
     columns: np.ndarray
     weights: np.ndarray
 
     @classmethod
-    def of(cls, member: Parameter | Input, given: Any) -> "Choices":
+    def of(cls, member: Parameter | Input, given: Any) -> "Discrete":
         """Read one value, several, or a dict of levels' weights. None stands for the runs' own."""
         if isinstance(given, Mapping) and isinstance(member, Category):
             weights = np.array([x if isinstance(x, Real) else -1 for x in given.values()], float)
@@ -55,7 +55,7 @@ class Marginals:
     #: The distributions of the other numbers, by their column.
     free: dict[int, Any]
     #: Those of the other categories and inputs, by their name.
-    chosen: dict[str, Choices]
+    chosen: dict[str, Discrete]
 
     @classmethod
     def of(cls, given: Distributions, design: Design) -> "Marginals":
@@ -66,10 +66,10 @@ class Marginals:
             )
         space = design.space
         given = space.by_own_names(given or {}, space.members)
-        fixed, free, chosen = design.points[0].copy(), {}, dict[str, Choices]()
+        fixed, free, chosen = design.points[0].copy(), {}, dict[str, Discrete]()
         for name, columns in space.slices.items():
             if (runs := space.numbers.get(name)) is None:
-                choices = Choices.of(space.members[name], given.get(name))
+                choices = Discrete.of(space.members[name], given.get(name))
                 fixed[columns] = choices.columns[0]
                 chosen |= {name: choices} if len(choices.columns) > 1 else {}
                 continue

@@ -16,12 +16,11 @@ import xarray as xr
 
 from dask_rom.errors import InputError
 from dask_rom.parameters.distances import nearest_runs
+from dask_rom.parameters.kinds import MOST_OWN_SCALES
 from dask_rom.parameters.sketch import InputGrid, Sketches
 from dask_rom.schema import NamedArrays, Shape, check_entries, check_shapes
 from dask_rom.store.units import check_same_units, units_of
 
-#: Up to this many modes each have a length scale. More share one, as few runs cannot tell theirs.
-_MOST_OWN_SCALES = 8
 #: An input is strange if its rest is this many times that of any training input when left out.
 _STRANGE_REST = 2
 #: Or if it is this many times as far from the mean as the furthest of them.
@@ -75,7 +74,7 @@ class FieldInput:
     def scales(self) -> tuple[str | None, ...]:
         """For each column, the name of its length scale; None if predictors do not see it."""
         rank = len(self.modes)
-        seen = self.columns[:rank] if rank <= _MOST_OWN_SCALES else (self.name,) * rank
+        seen = self.columns[:rank] if rank <= MOST_OWN_SCALES else (self.name,) * rank
         return (*seen, *[None] * (len(self.columns) - rank))
 
     def encode(self, values: Any) -> np.ndarray:
@@ -151,8 +150,8 @@ class FieldInput:
         check_entries(settings, "an input", ("name", "sizes", *_SETTINGS))
         check_entries(arrays, "an input's arrays", _ARRAYS)
         grid = InputGrid(settings["name"], dict(settings["sizes"]), coordinates)
-        stored: dict[str, Any] = {name: settings[name] for name in _SETTINGS}
-        found = cls(grid, **stored, **arrays)
+        stored: dict[str, Any] = {name: settings[name] for name in _SETTINGS} | dict(arrays)
+        found = cls(grid, **stored)
         check_shapes(arrays, _ARRAYS, {"columns": len(found.columns)})
         return found
 

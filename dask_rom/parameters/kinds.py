@@ -9,6 +9,8 @@ import xarray as xr
 
 from dask_rom.errors import InputError, check_known
 
+#: Up to this many columns of one member each have a length scale. Few runs cannot tell more.
+MOST_OWN_SCALES = 8
 #: How tables and commands spell truth values.
 _TRUTHS = {"true": 1, "1": 1, "false": 0, "0": 0}
 
@@ -27,6 +29,10 @@ class Parameter(Protocol):
     @property
     def columns(self) -> tuple[str, ...]:
         """A name for each of its columns. Distances between values are those between columns."""
+
+    @property
+    def scales(self) -> tuple[str, ...]:
+        """For each column, the name of its length scale."""
 
     def encode(self, values: Any) -> np.ndarray:
         """Return one value as ``(column,)``, or a list as ``(point, column)``; or raise."""
@@ -58,6 +64,8 @@ class Number:
         """Its own name."""
         return (self.name,)
 
+    scales = columns
+
     def encode(self, values: Any) -> np.ndarray:
         """Return finite numbers as a column."""
         column = np.asarray(values)
@@ -85,26 +93,38 @@ class Number:
 
 @dataclass(frozen=True, eq=False)
 class Category:
-    """A name, or true or false. Each level has a column of 0 and 1, so that none is special."""
+    """A name, or true or false. Its levels are the corners of a simplex, so none is special."""
 
     name: str
     values: np.ndarray
-    #: In the order of their columns.
     levels: np.ndarray
+    #: The corner of each level. The columns are orthonormal contrasts: each sums to zero.
+    corners: np.ndarray
 
     @classmethod
     def of(cls, name: str, runs: xr.DataArray) -> "Category | None":
         """Return the parameter, if the runs' values are text, truths or pandas' categories."""
+        from scipy.linalg import helmert  # slow to import
+
         values = np.asarray(runs.values)
         is_text = all(isinstance(value, str | bytes) for value in values.tolist())
         if is_text or (runs.dtype.name == "category" and not runs.isnull().any()):
             values = np.array([_spelling(value) for value in values.tolist()])
-        return cls(name, values, np.unique(values)) if values.dtype.kind in "Ub" else None
+        if values.dtype.kind not in "Ub":
+            return None
+        levels = values[np.sort(np.unique(values, return_index=True)[1])]  # not by their names
+        return cls(name, values, levels, helmert(len(levels)).T)
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """Each level in Iverson's brackets."""
-        return tuple(f"[{self.name}={_spelling(level)}]" for level in self.levels.tolist())
+        """A number for each contrast."""
+        return tuple(f"{self.name} {i}" for i in range(1, len(self.levels)))
+
+    @property
+    def scales(self) -> tuple[str, ...]:
+        """The leading contrasts' own names, and one for all the others."""
+        own = self.columns[:MOST_OWN_SCALES]
+        return (*own, *[self.name] * (len(self.columns) - len(own)))
 
     def encode(self, values: Any) -> np.ndarray:
         """Return known levels as columns."""
@@ -116,11 +136,11 @@ class Category:
             truths = {_TRUTHS[name.lower()]: name for name in known}
             names = [truths.get(_TRUTHS.get(name.lower(), -1), name) for name in names]
         check_known(self.name, names, sorted(known))
-        return np.reshape(names, (*given.shape, 1)) == np.array(known)
+        return self.corners[np.reshape([known.index(name) for name in names], given.shape)]
 
     def decode(self, columns: np.ndarray) -> np.ndarray:
-        """Return the level whose column is largest."""
-        return self.levels[columns.argmax(axis=1)]
+        """Return the level of the nearest corner."""
+        return self.levels[(columns @ self.corners.T).argmax(axis=1)]
 
     def label(self, value: Any, digits: int) -> str:
         """Write a level."""

@@ -34,7 +34,7 @@ class ParameterScaling:
         warped = self._warp(design.points)
         self._low, self._span = warped.min(axis=0), np.ptp(warped, axis=0)
         space, span = design.space, self._span.copy()
-        is_telling = np.ones(len(span), bool)
+        is_telling = ~space.is_of(space.categories)[self.varies]
         for one in space.inputs:
             if (own := np.flatnonzero(space.owners[self.varies] == one.name)).size:
                 together = np.sqrt(12 * warped[:, own].var(axis=0).sum())
@@ -60,8 +60,11 @@ class ParameterScaling:
         return len(set(self.scales))
 
     def levels(self, centred: np.ndarray) -> list[np.ndarray]:
-        """Return the groups of runs to leave out together. Its first mode speaks for an input."""
-        return shared_levels(centred[:, self._is_telling])
+        """Return the groups of runs to leave out together.
+
+        Its first mode speaks for an input. No new point lies between a category's levels.
+        """
+        return shared_levels(centred[:, self._is_telling]) if self._is_telling.any() else []
 
     def centred(self, points: np.ndarray) -> np.ndarray:
         """Return the coordinates of points."""

@@ -81,8 +81,7 @@ class ParameterSpace:
     @cached_property
     def scales(self) -> tuple[str | None, ...]:
         """For each column, the name of its length scale; None if predictors do not see it."""
-        own = (column for one in self.parameters for column in one.columns)
-        return (*own, *(scale for one in self.inputs for scale in one.scales))
+        return tuple(scale for one in self.members.values() for scale in one.scales)
 
     @cached_property
     def numbers(self) -> dict[str, np.ndarray]:

@@ -13,7 +13,9 @@ from dask_rom.parameters.shapes import ShapeInput
 from dask_rom.parameters.space import Input, ParameterSpace
 from dask_rom.schema import Entries, NamedArrays, check_entries, with_prefix, without_prefix
 
-_SHAPE, _INPUT, _CHEAP = "shape.", "input_", "cheap_points"
+_SHAPE = "shape."
+_INPUT = "input_"
+_CHEAP = "cheap_points"
 #: How the names of the design's arrays begin.
 DESIGN_PREFIXES = (_SHAPE, _INPUT, _CHEAP)
 
@@ -23,7 +25,10 @@ def design_as_stored(design: Design) -> tuple[dict[str, Any], dict[str, np.ndarr
     space, arrays = design.space, dict[str, np.ndarray]()
     entries: dict[str, Any] = {"parameters": space.names}
     if space.categories:
-        entries["levels"] = {name: one.levels.tolist() for name, one in space.categories.items()}
+        entries["categories"] = {
+            name: {"levels": one.levels.tolist(), "corners": one.corners.tolist()}
+            for name, one in space.categories.items()
+        }
     if space.shape:
         entries["shape"], own = space.shape.to_arrays()
         arrays |= with_prefix(_SHAPE, own)
@@ -48,11 +53,13 @@ def stored_design(entries: Entries, arrays: NamedArrays, coordinates: xr.Dataset
         inputs.append(FieldInput.from_arrays(settings, own, coordinates))
     check_entries(arrays, "the arrays of the design", (), [_CHEAP])
     space = ParameterSpace.of(coordinates, entries["parameters"], inputs)
-    check_entries(levels := entries.get("levels", {}), "the levels", space.categories)
+    check_entries(stored := entries.get("categories", {}), "the categories", space.categories)
     for name, one in space.categories.items():
-        if not set(one.values.tolist()) <= set(levels[name]):
+        check_entries(stored[name], "a category", ("levels", "corners"))
+        levels, corners = np.array(stored[name]["levels"]), np.array(stored[name]["corners"], float)
+        if not np.isin(one.values, levels).all() or corners.shape != (len(levels), len(levels) - 1):
             raise FormatError(f"the levels of {name!r} are not those of the runs")
-        space = space.with_members(replace(one, levels=np.array(levels[name])))
+        space = space.with_members(replace(one, levels=levels, corners=corners))
     for name, cheap in space.decode(arrays[_CHEAP]).items() if arrays else ():
         parameter: Any = space.members[name]
         space = space.with_members(replace(parameter, values=np.append(parameter.values, cheap)))

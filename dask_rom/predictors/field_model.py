@@ -9,6 +9,7 @@ import numpy as np
 from dask_rom.compression.compressed_field import CompressedField
 from dask_rom.compression.energies import miss_energies
 from dask_rom.formats.cells import POSITION
+from dask_rom.parameters.coverage import later_excess
 from dask_rom.parameters.design import Design
 from dask_rom.parameters.distances import distances
 from dask_rom.predictors.aligned.path_check import PathCheck
@@ -201,7 +202,8 @@ class FieldModel:
         for name, field in space.fields.items():
             columns = points[:, space.slices[name]]
             errors = np.maximum(errors, least * field.hidden_share(columns))
-            errors = np.hypot(errors, (rate * field.strangeness(columns)).clip(max=1))
+            strangeness = field.strangeness(columns) + later_excess(points, self.design)
+            errors = np.hypot(errors, (rate * strangeness).clip(max=1))
         return errors
 
     @cached_property

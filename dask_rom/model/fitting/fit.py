@@ -236,13 +236,17 @@ def checked_interpolation(
     fixed = (
         interpolation if isinstance(interpolation, Interpolation) else Interpolation(interpolation)
     )
-    also = {*design.columns, *design.space.fields}
+    space = design.space
+    also = {*design.columns, *space.fields}
     if fixed.log:
-        fixed = replace(fixed, log=tuple(design.space.by_own_names(dict.fromkeys(fixed.log), also)))
-    if others := [name for name in fixed.log or () if name not in design.space.numbers]:
+        fixed = replace(fixed, log=tuple(space.by_own_names(dict.fromkeys(fixed.log), also)))
+    if others := [name for name in fixed.log or () if name not in space.numbers]:
         raise InputError(f"Interpolation's log= is for numbers, unlike {others[0]!r}.")
     if fixed.length_scales:
-        fixed = replace(fixed, length_scales=design.space.by_own_names(fixed.length_scales, also))
+        given = space.by_own_names(fixed.length_scales, also)
+        pairs = zip(space.scales, space.owners.tolist(), strict=True)
+        of_members = {scale: given[owner] for scale, owner in pairs if scale and owner in given}
+        fixed = replace(fixed, length_scales=of_members | given)
     check_settings(fixed, design)
     needed = tuning_bytes(design.count)
     Memory.of_client().require(needed, f"Interpolating {design.count:,} runs", "fewer runs")

@@ -17,6 +17,7 @@ import numpy as np
 
 from dask_rom.compression.compressed_field import CompressedField
 from dask_rom.formats.cells import POSITION
+from dask_rom.model.fitting.contrasts import with_principal_contrasts
 from dask_rom.model.fitting.inputs import Spectrum
 from dask_rom.parameters.design import Design
 from dask_rom.parameters.distances import distances
@@ -66,12 +67,12 @@ def with_chosen_columns(
     *,
     may_drop: bool,
 ) -> Design:
-    """Return the design with its levels in order, and each input in its best form.
+    """Return the design with each category and each input in its best form.
 
     If it `may_drop` them, it is also without the numbers that only describe the shape.
     """
     own = [one for name, one in fields.items() if name != POSITION] or list(fields.values())
-    design = _with_ordered_levels(design, own)
+    design = with_principal_contrasts(design, [one.coefficients for one in own])
     for forms in spectra:
         design = _Trials(design, own).with_field(forms)
     if design.space.shape and design.count > 2:
@@ -79,16 +80,6 @@ def with_chosen_columns(
     for one in design.space.inputs:
         logger.info("An input is %s", one.describe())
     return design
-
-
-def _with_ordered_levels(design: Design, fields: Sequence[CompressedField]) -> Design:
-    """Sort each category's levels by the size of their runs, so that no name affects a result."""
-    norms = np.transpose([np.linalg.norm(one.coefficients, axis=1) for one in fields])
-    ordered = []
-    for one in design.space.categories.values():
-        sizes = np.array([norms[one.values == level].mean(axis=0) for level in one.levels])
-        ordered.append(replace(one, levels=one.levels[np.lexsort(sizes.T)]))
-    return Design.of(design.space.with_members(*ordered), design.count) if ordered else design
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from dask_rom.model.outputs.between_snapshots import errors_in_time, is_interpol
 from dask_rom.model.outputs.histories import cut_to_runs
 from dask_rom.model.outputs.lazy import lazy_variable, own_copy, plain_variable
 from dask_rom.model.outputs.results import Frame
-from dask_rom.parameters.coverage import extrapolation, far_from_runs, outside
+from dask_rom.parameters.coverage import extrapolation, far_from_runs, later_excess, outside
 from dask_rom.parameters.design import ESTIMATE_PREFIX
 from dask_rom.parameters.distances import nearest_runs
 from dask_rom.parameters.points import Points
@@ -200,17 +200,20 @@ class Request:
         )
 
     @cached_property
+    def _forced(self) -> np.ndarray:
+        if self.later is None:
+            return self.rows
+        later = np.broadcast_to(self.later, (len(self.rows), *self.later.shape[1:]))
+        return np.hstack([self.rows, later.reshape(len(later), -1)])
+
+    @cached_property
     def batches(self) -> dict[str, Batch]:
         """Each field at these points."""
         model, strangeness = self.frame.model, self.strangeness
-        forced = self.rows
-        if self.later is not None:
-            later = np.broadcast_to(self.later, (len(forced), *self.later.shape[1:]))
-            forced = np.hstack([forced, later.reshape(len(forced), -1)])
         return {
             name: Batch(
                 one,
-                forced if one.predictor.cost is Cost.INTEGRATION else self.rows,
+                self._forced if one.predictor.cost is Cost.INTEGRATION else self.rows,
                 self.frame.moments_of(name),
                 None if strangeness is None else model.shapes.errors(one, strangeness),
             )
@@ -245,6 +248,11 @@ class Request:
                 f"{which} is unlike any in training{cause}: it is {self.strangeness[row]:.1%} of "
                 "its size from what the model expects, as a very coarse mesh also is. The "
                 "estimated errors are larger for that, but are rough."
+            )
+        if later_excess(self._forced, model.design).any():
+            yield (
+                "After the runs' last time, the forcing leaves the range of those in training. The "
+                "prediction there is an extrapolation."
             )
         if names := [name for name, at in model.reach.untested(self.rows).items() if at.any()]:
             yield summary.untested(names)

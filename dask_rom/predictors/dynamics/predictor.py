@@ -10,7 +10,7 @@ from dask_rom.errors import FormatError, InputError, SimulationError
 from dask_rom.parameters.distances import nearest_runs
 from dask_rom.parameters.scaling import ParameterScaling
 from dask_rom.predictors.dynamics.law import EARLY, WHOLE, BlowUpError
-from dask_rom.predictors.dynamics.regression import feature_columns
+from dask_rom.predictors.dynamics.regression import named_features
 from dask_rom.predictors.dynamics.system import LearnedSystem
 from dask_rom.predictors.interpolation.error_estimate import (
     ERROR_ARRAYS,
@@ -204,7 +204,7 @@ class DynamicsPredictor:
     def describe(self) -> str:
         """Say what kind of equations these are, and give the field's if people can read it."""
         law, design = self.system.law, self.runs.design
-        names = [design.space.columns[i] for i in feature_columns(design)]
+        names = list(named_features(design.points, design))
         equation = law.equation(self.field, self.system.fields, names)
         forced = f"; forced by {', '.join(design.space.forcings)}" * bool(design.space.forcings)
         return "\n".join(filter(None, [f"learned dynamics: {law.describe()}{forced}", equation]))

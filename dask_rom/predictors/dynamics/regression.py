@@ -24,16 +24,19 @@ _CLEARLY_LOWER = 0.999
 
 
 def features_of(points: np.ndarray, design: Design) -> np.ndarray:
-    """Return θ for each point: 1, and then the `feature_columns`."""
-    return np.column_stack([np.ones(len(points)), points[:, feature_columns(design)]])
+    """Return θ for each point: 1, and then the `named_features`."""
+    return np.column_stack([np.ones(len(points)), *named_features(points, design).values()])
 
 
-def feature_columns(design: Design) -> np.ndarray:
-    """Return the columns that vary, but for a forcing's, and one of each category's levels."""
+def named_features(points: np.ndarray, design: Design) -> dict[str, np.ndarray]:
+    """Return the columns that vary, but for a forcing's; and 0 or 1 for a category's levels."""
     space = design.space
-    is_feature = design.varies & ~space.is_of(space.forcings)
-    is_feature[[space.slices[name].start for name in space.categories]] = False
-    return np.flatnonzero(is_feature)
+    is_plain = design.varies & ~space.is_of([*space.forcings, *space.categories])
+    features = {space.columns[i]: points[:, i] for i in np.flatnonzero(is_plain)}
+    for name, one in space.categories.items():
+        given = one.decode(points[:, space.slices[name]])
+        features |= {f"[{name}={one.label(x, 0)}]": given == x for x in one.levels[1:].tolist()}
+    return features
 
 
 def folds_of(design: Design) -> np.ndarray:

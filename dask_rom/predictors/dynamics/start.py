@@ -20,7 +20,7 @@ from dask_rom.schema import Entries, NamedArrays
 
 
 @dataclass(frozen=True, eq=False)
-class Start:
+class StartPredictor:
     """Gives the coefficients of the first snapshot."""
 
     design: Design

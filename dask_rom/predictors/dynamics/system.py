@@ -11,7 +11,7 @@ from dask_rom.predictors.dynamics.law import FIRST_FOLD, WHOLE, Clock, Law, Traj
 from dask_rom.predictors.dynamics.local import LocalLaw
 from dask_rom.predictors.dynamics.reduced import ReducedLaw
 from dask_rom.predictors.dynamics.regression import features_of, folds_of
-from dask_rom.predictors.dynamics.start import Start
+from dask_rom.predictors.dynamics.start import StartPredictor
 from dask_rom.predictors.protocol import TrainingRuns
 from dask_rom.schema import NamedArrays, check_entries, check_shapes, with_prefix, without_prefix
 
@@ -38,7 +38,7 @@ class LearnedSystem:
     fields: tuple[str, ...]
     clock: Clock
     law: Law
-    start: Start
+    start: StartPredictor
     _solutions: dict[tuple[bytes, int, int], Trajectory] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -99,5 +99,5 @@ class LearnedSystem:
             tuple(settings["fields"]),
             clock,
             _LAWS[settings["kind"]].from_arrays(settings["law"], of_law, lengths),
-            Start.from_arrays(design, rest["starts"], settings["start"], of_start),
+            StartPredictor.from_arrays(design, rest["starts"], settings["start"], of_start),
         )

@@ -36,7 +36,7 @@ _FEWEST_FOR_GAIN = 4
 
 
 @dataclass(frozen=True)
-class Form:
+class CorrectionForm:
     """The choices in the module's formula."""
 
     metric: str
@@ -65,7 +65,7 @@ class Features:
         places = {metric: one[rows] for metric, one in self.places.items()}
         return Features(places, self.cheap[rows], self.size)
 
-    def kernel(self, others: "Features", form: Form) -> np.ndarray:
+    def kernel(self, others: "Features", form: CorrectionForm) -> np.ndarray:
         """Return k between these points and others."""
         gaps = distances(self.places[form.metric], others.places[form.metric])
         matrix = 1 + KERNELS[form.kind].function(gaps / form.width)
@@ -76,7 +76,7 @@ class Features:
 class Correction:
     """A form that is fitted to the good runs."""
 
-    form: Form
+    form: CorrectionForm
     gain: float
     weights: np.ndarray
     #: Each run minus its prediction from the other good runs.
@@ -84,7 +84,12 @@ class Correction:
 
     @classmethod
     def of(
-        cls, form: Form, kernel: np.ndarray, cheap: np.ndarray, good: np.ndarray, levels: list
+        cls,
+        form: CorrectionForm,
+        kernel: np.ndarray,
+        cheap: np.ndarray,
+        good: np.ndarray,
+        levels: list,
     ) -> "Correction":
         """Solve the regression. Leaving out is Rippa's formula, with ρ found anew each time."""
         inverse = np.linalg.inv(kernel + form.nugget * np.eye(len(kernel)))
@@ -103,15 +108,17 @@ class Correction:
         return cls(form, 1 + float(excess), weights, residuals)
 
 
-def best_form(features: Features, good: np.ndarray, levels: list[np.ndarray]) -> Form:
+def best_form(features: Features, good: np.ndarray, levels: list[np.ndarray]) -> CorrectionForm:
     """Return the form with the least leave-one-out error."""
 
-    def trials() -> Iterator[tuple[float, Form]]:
+    def trials() -> Iterator[tuple[float, CorrectionForm]]:
         gains = (False, True) if len(good) >= _FEWEST_FOR_GAIN else (False,)
         for is_mixed, metric, kind, width in itertools.product(
             (True, False), METRICS, _KINDS, _WIDTHS
         ):
-            kernel = features.kernel(features, plain := Form(metric, kind, width, is_mixed))
+            kernel = features.kernel(
+                features, plain := CorrectionForm(metric, kind, width, is_mixed)
+            )
             for fits_gain, nugget in itertools.product(gains, _NUGGETS):
                 form = replace(plain, nugget=nugget, fits_gain=fits_gain)
                 residuals = Correction.of(form, kernel, features.cheap, good, levels).residuals

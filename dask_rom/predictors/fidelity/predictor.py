@@ -10,7 +10,13 @@ from dask_rom.errors import FormatError
 from dask_rom.parameters.design import Design
 from dask_rom.parameters.distances import batches, nearest_runs
 from dask_rom.parameters.scaling import ParameterScaling
-from dask_rom.predictors.fidelity.correction import METRICS, Correction, Features, Form, best_form
+from dask_rom.predictors.fidelity.correction import (
+    METRICS,
+    Correction,
+    CorrectionForm,
+    Features,
+    best_form,
+)
 from dask_rom.predictors.interpolation.error_estimate import (
     ERROR_ARRAYS,
     ErrorModel,
@@ -213,11 +219,13 @@ class FidelityPredictor:
         """Undo `to_arrays`."""
         learned, arrays = without_prefix("cheap.", arrays)
         check_entries(settings, "the predictor's settings", _SETTINGS)
-        check_entries(settings["form"], "a correction", [one.name for one in fields(Form)])
+        check_entries(
+            settings["form"], "a correction", [one.name for one in fields(CorrectionForm)]
+        )
         check_entries(arrays, "the predictor's arrays", _ARRAYS)
         count, rank = runs.coefficients.shape
         check_shapes(arrays, _ARRAYS, {"runs": count, "rank": rank})
-        form, first = Form(**settings["form"]), settings["first_cheap"]
+        form, first = CorrectionForm(**settings["form"]), settings["first_cheap"]
         kinds: dict[str, Any] = {one.kind: one for one in (InterpolatingPredictor, cls)}
         if form.metric not in METRICS or form.kind not in KERNELS:
             raise FormatError(f"the correction {settings['form']} is unknown")

@@ -36,6 +36,10 @@ def fit(runs: CompressedRuns, options: TrainingOptions) -> dict[str, Predictor]:
     design, won = runs.layout.design, {}
     # The good runs cannot judge, nor predict, what they do not vary.
     is_needed = options.is_forced or (design.reach.varies & ~design.varies).any()
+    is_needed |= any(
+        not np.isin(one.levels, one.values[: design.count]).all()
+        for one in design.space.categories.values()
+    )
     for name, lowest in interpolated(cheapest, options.fixed).items():
         predictor: InterpolatingPredictor | FidelityPredictor = lowest
         for level in [*(one[name] for one in dearer), runs.of_field(name)]:

@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 
 ROLE = "dask_rom_role"
-CATEGORY, INPUT = "category", "input"
+CATEGORY = "category"
+INPUT = "input"
 
 
 def is_parameter(variable: xr.Variable) -> bool:

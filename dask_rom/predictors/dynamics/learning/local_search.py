@@ -20,7 +20,7 @@ from dask_rom.predictors.dynamics.local import LocalLaw, solving_bytes
 from dask_rom.predictors.dynamics.local_solution import LocalSolution
 from dask_rom.predictors.dynamics.regression import features_of, folds_of
 from dask_rom.predictors.dynamics.spectral import BOUNDARIES, GridAxis
-from dask_rom.predictors.dynamics.start import Start
+from dask_rom.predictors.dynamics.start import StartPredictor
 from dask_rom.predictors.dynamics.stepping import Scheme
 from dask_rom.predictors.dynamics.system import LearnedSystem
 from dask_rom.predictors.dynamics.terms import diffusion_terms, explicit_terms
@@ -120,7 +120,7 @@ def search(
     residual, shortlist = _shortlist(evidence)
     if not residual < _HOPELESS:
         return f"local terms leave {100 * min(residual, 1):.0f} % of the rates unexplained"
-    start = Start.fit(design, starts.coefficients, fixed)
+    start = StartPredictor.fit(design, starts.coefficients, fixed)
     sizes = np.max([summary.sizes for summary in summaries], axis=0)
     accuracy = max(_ACCURACY_SHARE * tol, _FINEST_ACCURACY)
     laws = [

@@ -13,7 +13,7 @@ from dask_rom.predictors.dynamics.learning.reduced_fitting import RIDGES, Amplit
 from dask_rom.predictors.dynamics.learning.trials import Candidate
 from dask_rom.predictors.dynamics.reduced import ReducedLaw, ReducedSolution, affine
 from dask_rom.predictors.dynamics.regression import features_of, folds_of
-from dask_rom.predictors.dynamics.start import Start
+from dask_rom.predictors.dynamics.start import StartPredictor
 from dask_rom.predictors.dynamics.system import LearnedSystem, scaled_forcing
 from dask_rom.predictors.interpolation.settings import Interpolation
 from dask_rom.snapshots.layout import Layout
@@ -63,7 +63,7 @@ def search(
         operators,
         tuple(np.tensordot(lift, one.directions, 1) for lift, one in zip(lifts, runs, strict=True)),
     )
-    start = Start.fit(design, states[:, 0, : form.rank].copy(), fixed)
+    start = StartPredictor.fit(design, states[:, 0, : form.rank].copy(), fixed)
     steps = spread(clock.last + 1, _COMPARED_TIMES)
     lost = [
         np.hypot(one.errors, own.lost) for one, own in zip(compressed.values(), runs, strict=True)
