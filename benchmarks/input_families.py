@@ -69,7 +69,7 @@ def heater(count, seed=0, steps=120, power=None):
 
 
 def plume(count, n, seed=0):
-    """A pollutant in a swirling wind, by upwind differences on n² nodes. A coarse grid smears it."""
+    """A pollutant in a swirling wind, by upwind differences on n² nodes, which smear it."""
     low, high = np.array([[0.2, 0.3, -0.5, 0.01], [0.4, 0.7, 0.5, 0.04]])
     points, x = low + (high - low) * qmc.Halton(4, rng=seed).random(count), np.linspace(0, 1, n)
     (Y, X), same = (

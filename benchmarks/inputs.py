@@ -21,9 +21,10 @@ def judged(bench, what, train, test, at_most=None, **options):
     began = time.perf_counter()
     model = dask_rom.fit(train, **options)
     took, errors = time.perf_counter() - began, model.validate(test)
+    kinds = ", ".join(model.predictors.values())
     detail = (
         f"estimated {errors.estimated_error.mean():.1e}; mean run "
-        f"{errors.mean_run_error.mean():.2g}; fitted in {took:.0f} s; {[*model.predictors.values()]}"
+        f"{errors.mean_run_error.mean():.2g}; fitted in {took:.0f} s; {kinds}"
     )
     bench.report(what, float(errors.error.mean()), at_most=at_most, detail=detail)
     return list((errors.error / errors.estimated_error).values.ravel())

@@ -33,6 +33,8 @@ CHOICES = {
     **dict.fromkeys(("transposed", "log_spaced", "constant", "bounds"), SOMETIMES),
     "ingested": SOMETIMES,
     "morph": (None, None, None, None, None, "by numbers", "as input"),
+    "b_as": (None, None, "category", "field", "history"),
+    "cheap": (False, True),
 }
 
 

@@ -14,6 +14,7 @@ import xarray as xr
 import dask_rom
 from dask_rom.cli.main import main
 from tests.properties.cases import RUNS, Case, drawn
+from tests.properties.inputs import other_inputs_keep_the_promises
 from tests.properties.shapes import morphed_runs_keep_the_promises
 
 VERBS = ("predict", "gradient", "uncertainty")
@@ -269,6 +270,7 @@ INVARIANTS = {
     the_report_is_written: 0.1,
     a_name_may_have_its_unit: 0.5,
     morphed_runs_keep_the_promises: 1,
+    other_inputs_keep_the_promises: 1,
 }
 
 
