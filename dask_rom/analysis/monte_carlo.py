@@ -40,17 +40,21 @@ def sample_count(wanted: int | None, field: FieldModel, least: int) -> int:
 
 def warn_if_outside(points: np.ndarray, design: Design) -> None:
     """Say how many of some samples lie where the runs say nothing."""
-    is_outside = outside(points, design)
-    if (
-        is_outside.any()
-        and design.space.owners[i := is_outside.sum(axis=0).argmax()] in design.names
-    ):
+    is_outside, space = outside(points, design), design.space
+    if not is_outside.any() and (message := extrapolation(points, design)):
+        warn(message)
+    for one in space.inputs:
+        if share := is_outside[:, space.slices[one.name]].any(axis=1).mean():
+            warn(
+                f"In {100 * share:.3g} % of the samples, {one.name} is unlike any in training, so "
+                "the model extrapolates."
+            )
+    if (is_outside := is_outside & space.is_of(design.names)).any():
+        i = is_outside.sum(axis=0).argmax()
         runs = design.points[:, i]
         warn(
             f"{100 * is_outside.any(axis=1).mean():.3g} % of the samples lie outside the training "
-            f"range, where the model extrapolates: {design.space.columns[i]} reaches from "
+            f"range, where the model extrapolates: {space.columns[i]} reaches from "
             f"{points[:, i].min():.4g} to {points[:, i].max():.4g}, and was run from "
             f"{runs.min():.4g} to {runs.max():.4g}."
         )
-    elif message := extrapolation(points, design):
-        warn(message)

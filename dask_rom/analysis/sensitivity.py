@@ -172,10 +172,8 @@ class _SaltelliSample:
 
     @classmethod
     def of(cls, marginals: Marginals, count: int, seed: int) -> "_SaltelliSample":
-        rng, free = (
-            np.random.default_rng(seed),
-            [marginals.space.is_of([n]) for n in marginals.names],
-        )
+        rng = np.random.default_rng(seed)
+        free = [marginals.space.is_of([name]) for name in marginals.names]
         shares = [sobol_shares(count // PARTS, 2 * len(free), rng) for _ in range(PARTS)]
         pairs = [[marginals.sample(half) for half in np.hsplit(one, 2)] for one in shares]
         return cls(np.array(pairs), free)

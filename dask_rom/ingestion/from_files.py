@@ -59,9 +59,10 @@ from dask_rom.ingestion.reference_mesh import reference_at
 from dask_rom.morphing.comparing import doubt_of_cloud
 from dask_rom.snapshots.times import ONCE_COUNTED
 from dask_rom.store.location import Location
+from dask_rom.store.ownership import ROLE
 from dask_rom.store.runs.origin import Origin
 from dask_rom.store.runs.originals import SOURCE
-from dask_rom.store.runs.roles import INPUT, ROLE
+from dask_rom.store.runs.roles import INPUT
 from dask_rom.store.runs.snapshots import SnapshotStore, describe_failures
 
 #: Files are quick to inspect, so this many share a task.

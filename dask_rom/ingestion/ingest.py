@@ -181,13 +181,13 @@ def ingest(
     )
 
 
-def points_of(parameters: Parameters, storage_options: StorageOptions) -> list[dict[str, float]]:
+def points_of(parameters: Parameters, storage_options: StorageOptions) -> list[dict[str, Any]]:
     """Return the rows of a parameter table, in any form that `ingest` takes."""
     table = _table(parameters, None, [], None, storage_options)
     return _points(table) if table else []
 
 
-def _points(table: Table) -> list[dict[str, float]]:
+def _points(table: Table) -> list[dict[str, Any]]:
     rows = zip(*(column.tolist() for column in table.columns.values()), strict=True)
     return [dict(zip(table.columns, row, strict=True)) for row in rows]
 

@@ -31,7 +31,7 @@ from dask_rom.store.arrays import (
 from dask_rom.store.documents import restore_numbers, seal_of, spell_out_numbers
 from dask_rom.store.location import Location, concurrently
 from dask_rom.store.names import check_name, check_names_differ, key_of
-from dask_rom.store.ownership import ATTRIBUTE_PREFIX, PRIVATE
+from dask_rom.store.ownership import ATTRIBUTE_PREFIX, PRIVATE, ROLE
 
 #: Fixed, so that adding runs leaves the earlier metadata true of the rewritten chunk.
 _RUNS_PER_CHUNK = 4096
@@ -55,7 +55,8 @@ def plain_attributes(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     kept = {
         str(name): value
         for name, value in attrs.items()
-        if name not in _ENCODING_ATTRIBUTES and not str(name).startswith(ATTRIBUTE_PREFIX)
+        if name not in _ENCODING_ATTRIBUTES
+        if name == ROLE or not str(name).startswith(ATTRIBUTE_PREFIX)
     }
     return json.loads(json.dumps(kept, default=_plain, skipkeys=True))
 

@@ -27,6 +27,8 @@ FORMAT_VERSIONS: dict[Kind, int] = {"snapshots": 2, "model": 3, "checkpoint": 2,
 PRIVATE = "_dask_rom"
 #: Root attributes with this prefix are ours; the rest are the user's.
 ATTRIBUTE_PREFIX = "dask_rom_"
+#: This one is a variable's, and travels with it as the user's own do.
+ROLE = "dask_rom_role"
 
 _NOUNS = {
     "snapshots": "snapshot store",

@@ -119,10 +119,9 @@ def calibrate(
 def _check_held(priors: Distributions, design: Design) -> None:
     if shape := design.space.shape:
         raise InputError(f"Calibration needs a model of numbers, unlike {shape.name!r}.")
-    others = (name for name in design.reach.differing if name not in design.space.numbers)
-    if isinstance(priors, Mapping | None) and (
-        free := [n for n in others if n not in (priors or ())]
-    ):
+    others = [name for name in design.reach.differing if name not in design.space.numbers]
+    priors = {} if priors is None else priors
+    if isinstance(priors, Mapping) and (free := [name for name in others if name not in priors]):
         raise InputError(
             f"Calibration finds numbers, so {free[0]} must be known: give "
             f"priors={{{free[0]!r}: ...}} (--prior {free[0]}=...)."

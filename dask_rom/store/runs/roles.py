@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-ROLE = "dask_rom_role"
+from dask_rom.store.ownership import ROLE
+
 CATEGORY = "category"
 INPUT = "input"
 
