@@ -13,7 +13,7 @@ the good and the cheap runs, ρ is 1 or its generalised least-squares value tr(L
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -108,22 +108,37 @@ class Correction:
         return cls(form, 1 + float(excess), weights, residuals)
 
 
-def best_form(features: Features, good: np.ndarray, levels: list[np.ndarray]) -> CorrectionForm:
-    """Return the form with the least leave-one-out error."""
+def best_correction(
+    features: Features, good: np.ndarray, tried: np.ndarray, levels: Callable[[np.ndarray], list]
+) -> Correction:
+    """Fit the form that the `tried` runs choose. `levels` gives those of some runs to leave out.
 
-    def trials() -> Iterator[tuple[float, CorrectionForm]]:
-        gains = (False, True) if len(good) >= _FEWEST_FOR_GAIN else (False,)
-        for is_mixed, metric, kind, width in itertools.product(
-            (True, False), METRICS, _KINDS, _WIDTHS
-        ):
-            kernel = features.kernel(
-                features, plain := CorrectionForm(metric, kind, width, is_mixed)
-            )
-            for fits_gain, nugget in itertools.product(gains, _NUGGETS):
-                form = replace(plain, nugget=nugget, fits_gain=fits_gain)
-                residuals = Correction.of(form, kernel, features.cheap, good, levels).residuals
-                yield np.nan_to_num(relative_misses(residuals, good).mean(), nan=np.inf), form
+    Among a thousand forms, some suit a few runs by chance. So a run's residual is at least that of
+    the form which the others choose (Tsamardinos, Greasidou and Borboudakis, 2018).
+    """
+    chosen, *without = _best_forms(features[tried], good[tried], levels(tried))
+    together = levels(np.arange(len(good)))
+    fits = {
+        form: Correction.of(form, features.kernel(features, form), features.cheap, good, together)
+        for form in {chosen, *without}
+    }
+    residuals = fits[chosen].residuals.copy()
+    for run, form in zip(tried, without, strict=True):
+        residuals[run] = keep_larger(residuals[run], fits[form].residuals[run])
+    return replace(fits[chosen], residuals=residuals)
 
-    found = list(trials())
-    least = min(error for error, _ in found)
-    return next(form for error, form in found if _CLEAR_GAIN * error <= least)
+
+def _best_forms(features: Features, good: np.ndarray, levels: list) -> list[CorrectionForm]:
+    """Return the form with the least leave-one-out error, and then that without each run's vote."""
+    forms, misses = [], []
+    gains = (False, True) if len(good) >= _FEWEST_FOR_GAIN else (False,)
+    for is_mixed, metric, kind, width in itertools.product((True, False), METRICS, _KINDS, _WIDTHS):
+        plain = CorrectionForm(metric, kind, width, is_mixed)
+        kernel = features.kernel(features, plain)
+        for fits_gain, nugget in itertools.product(gains, _NUGGETS):
+            forms.append(replace(plain, nugget=nugget, fits_gain=fits_gain))
+            residuals = Correction.of(forms[-1], kernel, features.cheap, good, levels).residuals
+            misses.append(relative_misses(residuals, good))
+    voters = np.vstack([np.ones(len(good)), 1 - np.eye(len(good))])
+    errors = np.nan_to_num(voters @ np.transpose(misses), nan=np.inf)
+    return [forms[np.argmax(_CLEAR_GAIN * own <= own.min())] for own in errors]

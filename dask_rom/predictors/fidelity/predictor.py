@@ -15,7 +15,7 @@ from dask_rom.predictors.fidelity.correction import (
     Correction,
     CorrectionForm,
     Features,
-    best_form,
+    best_correction,
 )
 from dask_rom.predictors.interpolation.error_estimate import (
     ERROR_ARRAYS,
@@ -126,9 +126,9 @@ class FidelityPredictor:
         level, good = _Level(runs, cheap), runs.coefficients
         centred = level.scaling.centred(runs.design.points)
         tried = runs.design.order()[spread(len(good), _TRIAL_RUNS)]
-        form = best_form(level.own[tried], good[tried], level.scaling.levels(centred[tried]))
-        kernel, levels = level.own.kernel(level.own, form), level.scaling.levels(centred)
-        found = Correction.of(form, kernel, level.own.cheap, good, levels)
+        found = best_correction(
+            level.own, good, tried, lambda some: level.scaling.levels(centred[some])
+        )
         geometry = level.geometry(found)
         assert geometry.bumps
         misses = (np.linalg.norm(one, axis=1) for one in (found.residuals, geometry.bumps.misfits))
