@@ -108,6 +108,10 @@ def propagate(
             "Give a distribution or samples for each parameter, as a dict or a Dataset; for a "
             "calibration, its .samples."
         )
+    if isinstance(inputs, xr.Dataset):
+        inputs = inputs.reset_coords(
+            [n for n in fitted.design.space.members if n in inputs.coords and n not in inputs.dims]
+        )
     counts = {name: _count(samples, field, levels) for name, field in fitted.fields.items()}
     rng = np.random.default_rng(seed)
     if _are_samples(inputs, fitted.design.space):

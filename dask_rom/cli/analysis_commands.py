@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from dask_rom.store.location import Location
 
 _DISTRIBUTION = (
-    "NAME=VALUE|LOW:HIGH|normal:MEAN:STD|lognormal:MEDIAN:SIGMA|loguniform:LOW:HIGH|FILE"
+    "NAME=VALUE|LOW:HIGH|normal:MEAN:STD|lognormal:MEDIAN:SIGMA|loguniform:LOW:HIGH|A,B|FILE"
 )
 Seed = Annotated[int, Option(min=0, metavar="N", help="The same seed gives the same samples.")]
 

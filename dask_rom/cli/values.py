@@ -18,7 +18,8 @@ def read_values(
 
     def value(name: str, text: str) -> Any:
         if name in space.categories:
-            return text
+            is_list = "," in text and text not in space.categories[name].levels.tolist()
+            return text.split(",") if is_list else text
         if name in model.inputs:
             return _array(name, text, storage)
         if text.lower() in _TRUTHS and set(space.numbers.get(name, [None])) <= {0, 1}:

@@ -1,5 +1,7 @@
 """Where a design says nothing: outside its range, in its holes, or off its plane."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dask_rom.parameters.design import Design
@@ -19,6 +21,12 @@ _RARE = 0.01
 _SPACING_NEIGHBOUR = 2
 #: A hole is also this many spacings from any run: three times as far as the middle of a gap.
 _SPACINGS = 1.5
+#: A mix of a forcing's channels that varies by less than this share of its size was never tried.
+_UNTRIED = 1e-3
+#: A few good runs among cheap ones span little, so a point may lie this much of their range beyond.
+_GOOD_SLACK = 0.5
+#: That range counts as at least this share of all the runs'.
+_NARROWEST = 0.25
 
 
 def outside(rows: np.ndarray, design: Design) -> np.ndarray:
@@ -46,6 +54,61 @@ def later_excess(rows: np.ndarray, design: Design) -> np.ndarray:
     later = design.space.forcing(rows)[:, known.shape[1] :]
     excess = np.maximum(low - later, later - high) / np.where(high > low, high - low, np.inf)
     return np.where((found := excess.max(axis=(1, 2))) > _FORCING_SLACK, found, 0)
+
+
+def untried_forcing(rows: np.ndarray, design: Design) -> np.ndarray:
+    """Return the share of each row's forcing that no run had, as if two equal heaters part."""
+    if not design.space.forcings:
+        return np.zeros(len(rows))
+    known = np.vstack(list(design.space.forcing(design.points)))
+    mean, sizes = known.mean(axis=0), np.sqrt(np.mean(known**2, axis=0))
+    sizes = np.where(sizes > 0, sizes, sizes.max())
+    squares, mixes = np.linalg.eigh(np.atleast_2d(np.cov(known / sizes, rowvar=False)))
+    untried = (design.space.forcing(rows) - mean) / sizes @ mixes[:, squares < _UNTRIED**2]
+    shares = np.linalg.norm(untried, axis=(1, 2)) / np.sqrt(untried.shape[1])
+    return np.where(shares > 10 * _UNTRIED, shares, 0)
+
+
+def beyond_good_runs(rows: np.ndarray, design: Design) -> np.ndarray:
+    """Return how far each point lies beyond the good runs, in their range; 1 for another level."""
+    excess, widths = _excess(rows, design.points, design.reach)
+    found = (excess / np.maximum(widths, _NARROWEST)).max(axis=1, initial=0)
+    for name, one in design.space.categories.items():
+        levels = one.decode(rows[:, design.space.slices[name]])
+        found = np.maximum(found, ~np.isin(levels, one.values[: design.count]))
+    return found
+
+
+def _excess(rows: np.ndarray, runs: np.ndarray, design: Design) -> tuple[np.ndarray, np.ndarray]:
+    """Return how far the rows' numbers lie beyond some runs', and those runs' range, as shares."""
+    is_number = design.space.is_of(design.space.numbers)[design.varies]
+    asked, known = (
+        design.shares(one[:, : len(design.columns)])[:, is_number].clip(0, 1)
+        for one in (rows, runs)
+    )
+    return np.abs(asked - asked.clip(known.min(axis=0), known.max(axis=0))), np.ptp(known, axis=0)
+
+
+def thin_support(rows: np.ndarray, design: Design) -> Iterator[str]:
+    """Yield warnings for points that only cheap runs, or only other levels' runs, speak for."""
+    space, reach = design.space, design.reach
+    if design.count < reach.count and (far := beyond_good_runs(rows, design) > _GOOD_SLACK).any():
+        yield (
+            f"Only cheap runs reach {space.label(rows[far.argmax()], 6)}, so their correction "
+            "there is an extrapolation. Add a good run there."
+        )
+    for name, one in space.categories.items():
+        levels = one.decode(rows[:, space.slices[name]])
+        for level in np.unique(levels):
+            asked, runs = rows[levels == level], reach.points[one.values == level]
+            gaps = _excess(asked, runs, reach)[0].max(axis=1, initial=0)
+            # As for a hole: random runs would seldom all keep so far from one end.
+            if (1 - gaps.max()) ** len(runs) < _RARE and len(runs) > 1:
+                yield (
+                    f"{space.label(asked[gaps.argmax()], 6)} lies far beyond the runs with that "
+                    f"{name}, so the error there may be far above its estimate. Add runs there."
+                )
+                return
 
 
 def far_from_runs(rows: np.ndarray, design: Design) -> np.ndarray:

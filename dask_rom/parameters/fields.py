@@ -86,7 +86,10 @@ class FieldInput:
         if (found.masks != self.mask).any():
             raise InputError(f"The input {self.name!r} must have NaN just where the runs' has.")
         if (rows := found.logarithmic if self.is_log else found.plain) is None:
-            raise InputError(f"The model takes the logarithm of {self.name}, so it must be > 0.")
+            raise InputError(
+                f"The model takes the logarithm of {self.name}, so it must be > 0. Fit again with "
+                "a run in which it is not."
+            )
         columns = self.columns_of(rows, forcing_of(runs) if self.is_forcing else None)
         return columns if is_batch else columns[0]
 
@@ -139,6 +142,7 @@ class FieldInput:
     def to_arrays(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Return settings as JSON values, and arrays."""
         grid = {"name": self.name, "sizes": list(self.grid.sizes.items())}
+        grid["coordinates"] = list(map(str, self.grid.coordinates.variables))
         settings, arrays = ({n: getattr(self, n) for n in names} for names in (_SETTINGS, _ARRAYS))
         return grid | settings, arrays
 
@@ -147,9 +151,10 @@ class FieldInput:
         cls, settings: Any, arrays: NamedArrays, coordinates: xr.Dataset
     ) -> "FieldInput":
         """Undo `to_arrays`, or raise `FormatError`."""
-        check_entries(settings, "an input", ("name", "sizes", *_SETTINGS))
+        check_entries(settings, "an input", ("name", "sizes", "coordinates", *_SETTINGS))
         check_entries(arrays, "an input's arrays", _ARRAYS)
-        grid = InputGrid(settings["name"], dict(settings["sizes"]), coordinates)
+        labels = xr.Dataset(coords={n: coordinates.variables[n] for n in settings["coordinates"]})
+        grid = InputGrid(settings["name"], dict(settings["sizes"]), labels)
         stored: dict[str, Any] = {name: settings[name] for name in _SETTINGS} | dict(arrays)
         found = cls(grid, **stored)
         check_shapes(arrays, _ARRAYS, {"columns": len(found.columns)})

@@ -80,10 +80,13 @@ class ParameterScaling:
 
     def rates(self, points: np.ndarray) -> np.ndarray:
         """Return how fast each coordinate changes with its parameter, at these points."""
-        return 1 / (self._span * np.where(self._is_log, points[:, self.varies], 1))
+        return 1 / (self._span * np.where(self._is_log, self._varying(points), 1))
+
+    def _varying(self, points: np.ndarray) -> np.ndarray:
+        return points[:, : len(self.varies)][:, self.varies]  # a forcing may go on after them
 
     def _warp(self, points: np.ndarray) -> np.ndarray:
-        varying = points[:, : len(self.varies)][:, self.varies]  # a forcing may go on after them
+        varying = self._varying(points)
         if self._is_log.any():
             if (is_invalid := self._is_log & (varying <= 0).any(axis=0)).any():
                 name = self.names[is_invalid.argmax()]

@@ -26,6 +26,12 @@ _PART_VALUES = 2**20
 _RUNS_PER_TASK = 256
 #: What is counted after the sums: values that are not positive, infinite ones, and NaN.
 _TALLIES = 3
+#: Coordinates may differ by float32's rounding, but by at most this share of their range.
+_MOST_SLACK = 0.01
+_LONGER = (
+    " A longer history is only for predict, uncertainty and gradient, and only if the model has "
+    "learned dynamics."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,14 +134,14 @@ class InputGrid:
     name: str
     #: Without ``run``.
     sizes: Mapping[str, int]
-    #: The model's coordinates, among which are any of those dims.
+    #: Those along these dims, which a given array must share if it has them.
     coordinates: xr.Dataset
 
     def arranged(self, given: Any, *, may_be_longer: bool = False) -> tuple[xr.Variable, bool]:
         """Return a user's array along ``run`` and these dims, and whether it had a ``run`` dim."""
         if isinstance(given, xr.Dataset):
             raise InputError(f"Give the input {self.name!r} as one array, and not as a Dataset.")
-        if isinstance(given, list) and given and all(hasattr(one, "dims") for one in given):
+        if isinstance(given, list | tuple) and any(hasattr(one, "dims") for one in given):
             parts = [self.arranged(one, may_be_longer=may_be_longer)[0] for one in given]
             if len({one.shape[1:] for one in parts}) > 1:
                 raise self._misfit("arrays of several shapes")
@@ -150,8 +156,8 @@ class InputGrid:
             found["time"] = self.sizes["time"]
         if not found.pop("run", 1) or found != self.sizes:
             raise self._misfit(dict(variable.sizes))
-        for dim in self.sizes if isinstance(given, xr.DataArray) else ():
-            self._check_coordinate(dim, given)
+        for name in self.coordinates.variables.keys() & getattr(given, "coords", {}):
+            self._check_coordinate(str(name), given[name].variable)
         return variable if is_batch else variable.set_dims(dims), is_batch
 
     def _plain(self, given: Any) -> xr.Variable:
@@ -167,27 +173,29 @@ class InputGrid:
         return xr.Variable(("run", *self.sizes)[-values.ndim :], values)
 
     def _misfit(self, found: object) -> InputError:
-        hint = ' Only predictor="dynamics" takes a longer history.' * ("time" in self.sizes)
+        hint = _LONGER * ("time" in self.sizes)
         return InputError(
             f"The input {self.name!r} must have the sizes {dict(self.sizes)}, after any 'run', and "
             f"not {found}. Interpolate it onto that grid.{hint}"
         )
 
-    def _check_coordinate(self, dim: str, given: xr.DataArray) -> None:
-        if dim not in self.coordinates.variables or dim not in given.coords:
-            return
-        ours, theirs = self.coordinates[dim].values, given[dim].values
-        if len(theirs) > len(ours):
-            ours = continued(ours, len(theirs))
-        if ours.dtype.kind in "fiu" and theirs.dtype.kind in "fiu":
-            slack = np.abs(ours).max() * 2 * np.finfo(np.float32).eps
-            agree = np.abs(ours - theirs.astype(float)).max() <= slack
+    def _check_coordinate(self, name: str, given: xr.Variable) -> None:
+        own = self.coordinates.variables[name]
+        ours, theirs = own.values, given.transpose(*own.dims, ..., missing_dims="ignore").values
+        if name == "time" and theirs.size > ours.size:
+            ours = continued(ours, theirs.size)
+        if ours.shape == theirs.shape and {ours.dtype.kind, theirs.dtype.kind} <= set("fiu"):
+            known = np.nan_to_num(ours.astype(float))
+            slack = np.abs(known).max() * 2 * np.finfo(np.float32).eps
+            slack = min(slack, _MOST_SLACK * np.ptp(known) or np.inf)
+            agree = np.allclose(ours, theirs, rtol=0, atol=slack, equal_nan=True)
         else:
             agree = np.array_equal(ours, theirs)
         if not agree:
             raise InputError(
-                f"The coordinate {dim!r} of the input {self.name!r} is not the model's, which goes "
-                f"from {ours[0]} to {ours[-1]} in {len(ours)} values. Interpolate it onto that."
+                f"The coordinate {name!r} of the input {self.name!r} is not the model's, which "
+                f"goes from {ours.flat[0]} to {ours.flat[-1]} in {ours.size} values. Interpolate "
+                "it onto that."
             )
 
 

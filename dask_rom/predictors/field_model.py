@@ -9,7 +9,7 @@ import numpy as np
 from dask_rom.compression.compressed_field import CompressedField
 from dask_rom.compression.energies import miss_energies
 from dask_rom.formats.cells import POSITION
-from dask_rom.parameters.coverage import later_excess
+from dask_rom.parameters.coverage import later_excess, untried_forcing
 from dask_rom.parameters.design import Design
 from dask_rom.parameters.distances import distances
 from dask_rom.predictors.aligned.path_check import PathCheck
@@ -204,7 +204,7 @@ class FieldModel:
             errors = np.maximum(errors, least * field.hidden_share(columns))
             strangeness = field.strangeness(columns) + later_excess(points, self.design)
             errors = np.hypot(errors, (rate * strangeness).clip(max=1))
-        return errors
+        return np.hypot(errors, untried_forcing(points, self.design).clip(max=1))
 
     @cached_property
     def _path_check(self) -> PathCheck:

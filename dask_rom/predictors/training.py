@@ -95,8 +95,9 @@ def train(
             )
     if runs.cheap and (idle := [name for name in best if not best[name].has_cheap_runs]):
         fallback = (
-            f"The cheap runs did not help with {' and '.join(idle)}: they lack it, or do not "
-            "clearly lower its leave-one-out error. Its model is that of the good runs alone."
+            f"The cheap runs did not help with {' and '.join(idle)}: they lack it, are too rough "
+            "or noisy, or do not clearly lower its leave-one-out error. Its model is that of the "
+            "good runs alone."
         )
     return {name: one.with_error_gain() for name, one in best.items()}, fallback
 

@@ -126,7 +126,9 @@ def read_layout(snapshots: xr.Dataset, design: Design, weights: Weights) -> Layo
             f' If their shapes differ, give inputs=["{POSITION}"] (--input {POSITION}).'
         )
     design.check_distinct(
-        " If a category, a field or a history tells them apart, name it in parameters= "
+        " Their inputs are equal too, so leave one of them out."
+        if design.space.fields
+        else " If a category, a field or a history tells them apart, name it in parameters= "
         "(--parameters) or inputs= (--input)."
     )
     if isinstance(weights, str):

@@ -2,13 +2,13 @@
 
 import keyword
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from pydantic import Field, ValidationError, field_validator, model_validator
+from pydantic import Field, ValidationError, ValidationInfo, field_validator, model_validator
 
 from dask_rom.errors import InputError, unknown
 from dask_rom.parameters.points import Point
@@ -123,6 +123,16 @@ class Study(StudyTable):
         starts = {key: value for key, value in table.items() if key not in seed}
         short = {key: {"value": v} for key, v in starts.items() if not isinstance(v, dict)}
         return seed | {"species": starts | short}
+
+    @field_validator("test", mode="wrap")
+    @classmethod
+    def _keep_levels(cls, table: Any, read: Callable[[Any], Sweep], info: ValidationInfo) -> Sweep:
+        """Take "304" for a level, and not for a number, if the sweep has it beside "316L"."""
+        found, sweep = read(table), info.data.get("sweep", {})
+        for name in set(text_names(sweep)) & set(found):
+            given = np.atleast_1d(table[name]).tolist()
+            found[name] = given if all(one in sweep[name] for one in given) else found[name]
+        return found
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 import warnings
 from typing import Annotated, Any, Self
 
@@ -37,6 +38,8 @@ class Range(StudyTable):
         return self.min + (self.max - self.min) * fractions
 
 
+#: Text with a letter that is not the e of an exponent. Other text is read as a number.
+_NAME = re.compile(r"(?!(?<=[\d.])[eE][-+]?\d+$)[^\W\d_]")
 _VALUES = TypeAdapter(Annotated[list[Number], Field(min_length=1)])
 
 
@@ -47,7 +50,7 @@ def _levels(listed: Any) -> list[str] | None:
     if all(isinstance(one, bool) for one in listed):
         return [str(as_value(one)) for one in listed]
     is_text = all(isinstance(one, str) and one and one.isprintable() for one in listed)
-    return list(listed) if is_text and any(one[0].isalpha() for one in listed) else None
+    return list(listed) if is_text and any(map(_NAME.search, listed)) else None
 
 
 def as_value(value: Any) -> float | str:

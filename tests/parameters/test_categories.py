@@ -87,6 +87,15 @@ def test_an_unknown_level_and_an_unnamed_category_are_said(model):
     assert "--parameters metal,a" in str(said[0].message)
 
 
+def test_a_level_far_beyond_its_own_runs_gets_a_warning():
+    runs = cooling(["iron"] * 8 + ["tin"] * 8, [*np.linspace(1, 2, 8), *np.linspace(1, 1.2, 8)])
+    model = dask_rom.fit(runs, parameters=NAMES)
+    model.predict({"metal": ["iron", "tin"], "a": [1.8, 1.25]})
+    with pytest.warns(DaskRomWarning) as said:
+        model.predict({"metal": "tin", "a": 1.8})
+    assert "far beyond the runs with that metal" in str(said[0].message)
+
+
 def test_the_analyses_take_levels(model):
     slope = model.gradient(POINT).u
     assert slope.parameter.values.tolist() == ["a"]
@@ -134,6 +143,7 @@ def test_levels_come_from_file_names_tables_and_attributes(cli, name, flags):
         one.to_netcdf(name.format(run=run, metal=metal, a=a))
     cli("ingest", *flags, "runs.zarr")
     cli("fit", "runs.zarr", "model.zarr")
+    assert "metal" in cli("sensitivity", "model.zarr", "--vary", "metal=tin,iron").out
     cli("predict", "model.zarr", "metal=tin", "a=1.37", "--out", "tin.nc")
     assert relative_error(xr.load_dataset("tin.nc").u, TRUTH.u[0]) < 2e-3
 
@@ -170,3 +180,16 @@ def test_a_sweep_gives_a_solver_names_and_truths_and_goes_on_with_more(workdir):
     model = dask_rom.fit(dask_rom.open_snapshots("s.zarr"))
     found = model.predict({"metal": ["tin", "iron", "lead"], "flipped": [False, True, True]})
     np.testing.assert_allclose(found["data"][:, 0], [4, -1, -2], rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("listed", "tested", "expected"),
+    [(["304", "316L"], ["304"], "304"), (["1e3", "2.5E-1"], ["304"], 304.0)],
+)
+def test_a_sweeps_text_is_a_number_unless_some_of_it_has_a_letter(
+    workdir, listed, tested, expected
+):
+    Path("case").mkdir()
+    solver = {"template": "case", "command": ["solve", "{{grade}}"], "output": "u.npy"}
+    study = dask_rom.Study(solver=solver, sweep={"grade": listed}, test={"grade": tested})
+    assert study.replace(solver={"output": "v.npy"}).test_points == [{"grade": expected}]

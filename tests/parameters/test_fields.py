@@ -20,7 +20,9 @@ def seeping(count, seed, size=1.0):
     log, a = np.tensordot(rng.uniform(-size, size, (count, 4)), WAVES, 1), rng.uniform(1, 2, count)
     u = 50 + log[:, ::3, 2].cumsum(axis=1) + 2 * a[:, None]
     rock = ("run", "i", "j"), np.exp(log), {"units": "mD"}
-    return xr.Dataset({"u": (("run", "x"), u), "rock": rock}, {"a": ("run", a), "i": X, "j": Y})
+    return xr.Dataset(
+        {"u": (("run", "x"), u), "rock": rock}, {"a": ("run", a), "i": 5e6 + X, "z": ("j", Y)}
+    )
 
 
 RUNS, UNSEEN = seeping(40, 0), seeping(5, 1, size=0.8)
@@ -32,9 +34,13 @@ def model():
     return dask_rom.fit(RUNS, inputs=["rock"], tol=1e-7)
 
 
-def test_a_field_is_taken_by_its_logarithm_and_kept_in_the_file(model, tmp_path):
-    model.save(tmp_path / "model.zarr")
-    loaded = dask_rom.load(tmp_path / "model.zarr")
+@pytest.fixture(scope="module")
+def loaded(model, tmp_path_factory):
+    model.save(path := tmp_path_factory.mktemp("rock") / "model.zarr")
+    return dask_rom.load(path)
+
+
+def test_a_field_is_taken_by_its_logarithm_and_kept_in_the_file(model, loaded):
     assert (loaded.inputs, loaded.fields) == (("rock",), ("u",))
     assert "the logarithm of rock (i, j)" in repr(loaded)
     xr.testing.assert_identical(loaded.validate(UNSEEN), model.validate(UNSEEN))
@@ -47,6 +53,8 @@ def test_dims_are_found_by_name_and_a_batch_is_its_points(model):
     for rock in (ROCK, ROCK.T, ROCK.values, ROCK.chunk(5)):
         alone = model.predict({"rock": rock, "a": UNSEEN.a.item(0)})
         assert relative_error(alone.u, batch.u[0]) < 1e-9
+    mixed = model.predict([{"rock": rock, "a": UNSEEN.a.item(0)} for rock in (ROCK.T, ROCK.values)])
+    assert relative_error(mixed.u, batch.u[[0, 0]]) < 1e-9
 
 
 @pytest.mark.parametrize(
@@ -55,16 +63,17 @@ def test_dims_are_found_by_name_and_a_batch_is_its_points(model):
         (ROCK[:5], "must have the sizes {'i': 12, 'j': 12}"),
         (ROCK.rename(i="k"), "must have the sizes"),
         (ROCK[::-1], "coordinate 'i'.*is not the model's"),
+        (ROCK[:, ::-1], "coordinate 'z'.*is not the model's"),
         (ROCK.assign_attrs(units="m2"), "mD"),
         (ROCK - 1, "logarithm of rock, so it must be > 0"),
-        (ROCK.where(ROCK.i > 0), "NaN just where"),
+        (ROCK.where(ROCK.z > 0), "NaN just where"),
         (ROCK * np.inf, "infinite values"),
         (ROCK.astype(complex), "not real numbers"),
     ],
 )
-def test_an_array_that_is_not_the_input_is_refused(model, rock, message):
+def test_an_array_that_is_not_the_input_is_refused(loaded, rock, message):
     with pytest.raises(DaskRomError, match=message):
-        model.predict({"rock": rock, "a": 1.5})
+        loaded.predict({"rock": rock, "a": 1.5})
 
 
 @pytest.mark.parametrize(
@@ -109,6 +118,8 @@ def test_a_field_is_one_group_in_sobol_indices_and_is_given_by_samples(model):
     spread = dask_rom.propagate(model, {"rock": many.rock, "a": 1.5}).u
     exact = many.u - 2 * many.a + 3
     np.testing.assert_allclose(spread, [exact.mean("run"), exact.std("run")], rtol=1e-4)
+    paired = dask_rom.propagate(model, RUNS[["rock"]]).u
+    np.testing.assert_allclose(paired, [RUNS.u.mean("run"), RUNS.u.std("run")], rtol=1e-4)
     with pytest.warns(DaskRomWarning, match="In 50 % of the samples, rock is unlike"):
         dask_rom.propagate(model, {"rock": [ROCK, ROCK**8], "a": 1.5})
 
@@ -134,4 +145,4 @@ def test_the_commands_go_from_files_without_parameters_to_a_report(cli, workdir)
     cli("validate", "model.zarr", "runs.zarr")
     cli("report", "model.zarr", "--out", "report.html")
     assert "that of run" in (workdir / "report.html").read_text()
-    assert "give a file" in cli("predict", "model.zarr", "rock=2", status=2).err
+    assert "give a file" in cli("predict", "model.zarr", "rock=2", status=1).err

@@ -52,6 +52,34 @@ def test_cheap_runs_that_do_not_help_are_dropped_aloud(tmp_path):
 
 
 @pytest.mark.parametrize(
+    "fault", [1 + 0.3 * (np.arange(30) == 17), 1 + 0.05 * np.sin(np.arange(30) ** 2)]
+)
+def test_a_cheap_run_that_went_wrong_or_noise_does_not_spoil_the_good(fault):
+    good = solved(np.linspace(0, 1, 12))
+    with pytest.warns(DaskRomWarning, match="too rough or noisy"):
+        model = dask_rom.fit(good, low_fidelity=CHEAP * xr.DataArray(fault, dims="run"))
+    assert model.validate(TRUTH).error.max() < 2e-3
+
+
+def test_a_level_of_garbage_is_left_out(tmp_path):
+    garbage = solved(np.linspace(0, 1, 12)) * 0 + np.random.default_rng(0).random((12, 41))
+    with pytest.warns(DaskRomWarning, match="set of 12 cheap runs harms u"):
+        dask_rom.fit(GOOD, low_fidelity=[CHEAP, garbage]).save(tmp_path / "model.zarr")
+    assert dask_rom.load(tmp_path / "model.zarr").validate(TRUTH).error.max() < 2e-3
+
+
+def test_where_only_cheap_runs_reach_there_is_a_warning_and_a_large_estimate():
+    a = np.linspace(0, 1, 30)
+    cheap = solved(a - 0.05 * a**3).assign_coords(a=("run", a))
+    model, truth = dask_rom.fit(solved(a[:10:2]), low_fidelity=cheap), solved([0.6])
+    with pytest.warns(DaskRomWarning, match="Only cheap runs reach a=0.6"):
+        predicted = model.predict({"a": 0.6})
+    assert relative_error(predicted.u, truth.u[0]) < 3 * predicted.estimated_error_u
+    alone = dask_rom.fit(cheap).validate(truth).error
+    assert model.validate(truth).error < 1.5 * alone
+
+
+@pytest.mark.parametrize(
     "arranged",
     [
         lambda runs: runs.isel(x=slice(None, None, -1)),

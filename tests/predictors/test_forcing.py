@@ -79,5 +79,28 @@ def test_a_history_at_other_times_is_refused(model, power, message):
 def test_only_dynamics_take_a_longer_history():
     model = dask_rom.fit(heated(powers(20)), inputs=["power"])
     assert model.validate(heated(powers(3, seed=1))).error.max() < 1e-3
-    with pytest.raises(DaskRomError, match='Only predictor="dynamics" takes a longer history'):
+    with pytest.raises(DaskRomError, match="only if the model has learned dynamics"):
         model.predict({"power": powers(1, 2 * COUNT)})
+
+
+@pytest.mark.filterwarnings("ignore:The input power", "ignore:.*forecast of T")
+@pytest.mark.parametrize("parting", [0, COUNT])
+def test_heaters_that_were_always_equal_may_not_part(parting):
+    runs = heated(powers(20))
+    runs["power"] = runs.power.expand_dims(heater=2, axis=2)
+    model = dask_rom.fit(runs, inputs=["power"], predictor="dynamics", tol=1e-8)
+    power = np.full((COUNT + parting, 2), 3.0)
+    assert model.predict({"power": power}).estimated_error_T < 1e-3
+    power[parting:] = 3.5, 2.5
+    with pytest.warns(DaskRomWarning, match="differ from each other as they did in no run"):
+        assert model.predict({"power": power}).estimated_error_T > 0.1
+
+
+def test_a_longer_history_has_a_gradient():
+    runs, gains = heated(powers(20)), np.random.default_rng(1).uniform(1, 2, 20)
+    runs = runs.assign_coords(gain=("run", gains))
+    runs["T"][:] = heated(gains[:, None] * powers(20))["T"]
+    model = dask_rom.fit(runs, inputs=["power"], predictor="dynamics", tol=1e-8)
+    power = 0.3 * powers(1, 2 * COUNT, seed=1)[0] + 2.1
+    slope = model.gradient({"power": power, "gain": 1.5})["T"]
+    assert relative_error(slope, heated(power)["T"] - heated(0 * power)["T"]) < 1e-3

@@ -20,6 +20,8 @@ from dask_rom.store.units import check_same_units, units_of
 
 #: Cheap runs that would be larger than this on the good grid are handed to dask.
 _IN_MEMORY_BYTES = 2**28
+#: A coarse mesh may fall short of a fine one by this share of its size.
+_MESH_SLACK = 0.1
 _CHEAP = "the cheap runs"
 
 
@@ -136,6 +138,15 @@ class _Regridding:
             raise InputError(
                 "The cheap runs are not on the good runs' reference mesh. Ingest them with "
                 "--reference STORE (morph=STORE)."
+            )
+        wanted, known = (
+            np.array([f(positions_of(one), axis=0) for f in (np.min, np.max)])
+            for one in (ours, theirs)
+        )
+        if np.abs(wanted - wanted.clip(*known)).max() > _MESH_SLACK * np.ptp(wanted, axis=0).max():
+            warn(
+                "The cheap runs' mesh covers only a part of the good runs'. Beyond it, their "
+                "nearest values are taken."
             )
         place = "cell" if dim == "cell" else "node"
         centres = domain_of(ours).centres if place == "cell" else positions_of(ours)[:0]

@@ -38,6 +38,8 @@ _FIELD_COUNTS = (1, 2, 4, 8, 16, 32, 64, 128, 512)
 _POWERS = (0.0, 0.25, 0.5, 1.0)
 #: The logarithm refuses inputs that are not positive, so it must cut the error to this share.
 _LOG_GAIN = 0.9
+#: With fewer runs than this it must gain more, as they may all be positive by chance.
+_TELLING_RUNS = 40
 #: The fewest modes whose error is within each of these factors of the least go on to be tuned.
 _AS_GOOD = (1.05, 1.2, 1.5)
 #: They are judged by this many fields, as each is tuned once more.
@@ -96,7 +98,7 @@ class _Trials:
         def error(form: Spectrum, count: int, power: float) -> float:
             columns = form.columns(count, power)[runs]
             found = _left_out_error(columns, others, self._wanted, ("matern52", "gaussian"))
-            return found / _LOG_GAIN**form.whole.is_log
+            return found / _LOG_GAIN ** (form.whole.is_log * max(1, _TELLING_RUNS / len(runs)))
 
         form = min(forms, key=lambda form: error(form, len(form.sizes), _POWERS[0]))
         counts = sorted({min(count, len(form.sizes)) for count in _FIELD_COUNTS})

@@ -10,7 +10,7 @@ import xarray as xr
 
 from dask_rom.cluster.memory import Memory
 from dask_rom.errors import InputError, unknown
-from dask_rom.formats.cells import POSITION
+from dask_rom.formats.cells import AXES, POSITION
 from dask_rom.morphing.comparing import sample_of_boundary, sample_of_nodes
 from dask_rom.parameters.fields import FieldInput, forcing_of
 from dask_rom.parameters.shapes import ShapeInput, with_depth
@@ -154,8 +154,10 @@ def read_field(snapshots: xr.Dataset, name: str, *, for_dynamics: bool) -> list[
             f"The input {name!r} has NaN in other places in run {differs.argmax()} than in run 0. "
             "Fill them with a number that says what is there."
         )
-    labels = xr.Dataset(coords={d: snapshots[d].variable for d in sizes if d in snapshots.coords})
-    grid, units = InputGrid(name, sizes, labels), units_of({name: runs}).get(name, "")
+    grid, units = (
+        InputGrid(name, sizes, _labels(snapshots, name)),
+        units_of({name: runs}).get(name, ""),
+    )
     spectra = []
     for is_log, rows in enumerate([found.plain, None if for_dynamics else found.logarithmic]):
         if rows is None:
@@ -174,3 +176,15 @@ def read_field(snapshots: xr.Dataset, name: str, *, for_dynamics: bool) -> list[
         whole = replace(whole, values=whole.columns_of(rows, forcing))
         spectra.append(Spectrum(whole, values, distinct, rows))
     return spectra
+
+
+def _labels(snapshots: xr.Dataset, name: str) -> xr.Dataset:
+    """Return the coordinates that say where an input's values lie in any run, however long."""
+    moving = AXES if POSITION in snapshots else ()
+    labels = {
+        key: one.variable
+        for key, one in snapshots[name].coords.items()
+        if key in one.dims or not (key in moving or {"run", "time"} & set(one.dims))
+        if one.ndim and key != "run"
+    }
+    return xr.Dataset(coords=labels).compute()

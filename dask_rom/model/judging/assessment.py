@@ -12,6 +12,7 @@ from dask_rom.model.fitted import FittedModel
 from dask_rom.model.judging import validation
 from dask_rom.parameters.design import Design
 from dask_rom.parameters.distances import nearest_runs
+from dask_rom.predictors.trivial import relative
 from dask_rom.snapshots.layout import with_run_dim
 
 logger = logging.getLogger(__name__)
@@ -55,9 +56,10 @@ def assess(model: FittedModel, snapshots: xr.Dataset | None) -> Assessment:
     trivial = np.flatnonzero(validation.trivial_runs(labelled, model) & is_unseen)
     warning = summary.trivial_warning(model) if snapshots is None else None
     if snapshots is not None and 2 * trivial.size >= max(1, is_unseen.sum()):
-        those = labelled.isel(run=trivial).mean("run").max("field")
-        error = float(those["error"])
-        least = min(float(those[name]) for name in ("nearest_run_error", "mean_run_error"))
+        those = labelled.isel(run=trivial).mean("run")
+        plain = np.minimum(those["nearest_run_error"].values, those["mean_run_error"].values)
+        worst = np.nan_to_num(relative(those["error"].values, plain)).argmax()
+        error, least = those["error"].values[worst], plain[worst]
         warning = (
             f"On {trivial.size} of {is_unseen.sum()} unseen runs, the first being "
             f"{design.label(trivial[0])}, the model is {summary.TRIVIAL}: "

@@ -17,7 +17,14 @@ from dask_rom.model.outputs.between_snapshots import errors_in_time, is_interpol
 from dask_rom.model.outputs.histories import cut_to_runs
 from dask_rom.model.outputs.lazy import lazy_variable, own_copy, plain_variable
 from dask_rom.model.outputs.results import Frame
-from dask_rom.parameters.coverage import extrapolation, far_from_runs, later_excess, outside
+from dask_rom.parameters.coverage import (
+    extrapolation,
+    far_from_runs,
+    later_excess,
+    outside,
+    thin_support,
+    untried_forcing,
+)
 from dask_rom.parameters.design import ESTIMATE_PREFIX
 from dask_rom.parameters.distances import nearest_runs
 from dask_rom.parameters.points import Points
@@ -254,6 +261,12 @@ class Request:
                 "After the runs' last time, the forcing leaves the range of those in training. The "
                 "prediction there is an extrapolation."
             )
+        if untried_forcing(self._forced, model.design).any():
+            yield (
+                "The forcing's values differ from each other as they did in no run, so the model "
+                "cannot know the effect. The estimated error is larger for that, but is rough."
+            )
+        yield from thin_support(self.rows, model.design)
         if names := [name for name, at in model.reach.untested(self.rows).items() if at.any()]:
             yield summary.untested(names)
         is_inside = np.asarray(~outside(self.rows, model.reach).any(axis=1))

@@ -64,7 +64,7 @@ def _errors(model: FieldModel, points: np.ndarray, times: np.ndarray) -> np.ndar
     saved, solutions = np.asarray(model.runs.times), model.predictor.coefficients(points)
     assert isinstance(solutions, Solutions)
     spans = (times - saved[0]) / (saved[-1] - saved[0])
-    within = model.predictor.estimate(points, solutions).error
+    within = model.estimate(points, solutions).error
     errors, is_later = np.tile(np.outer(within, spans.clip(1)), (2, 1, 1)), spans > 1
     if not is_later.any():
         return errors

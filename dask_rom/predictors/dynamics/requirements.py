@@ -19,6 +19,8 @@ def check_runs(design: Design) -> None:
         raise InputError(
             f"Learned dynamics are tested on runs that are left out. That needs {count} runs or "
             "more, of which the rest still vary each parameter on its own."
+            + " So each level of a category needs several."
+            * bool(design.space.categories)
         )
 
 

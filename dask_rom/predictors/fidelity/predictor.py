@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from dask_rom.errors import FormatError
+from dask_rom.parameters.coverage import beyond_good_runs
 from dask_rom.parameters.design import Design
 from dask_rom.parameters.distances import batches, nearest_runs
 from dask_rom.parameters.scaling import ParameterScaling
@@ -43,6 +44,8 @@ from dask_rom.tensor.indexing import spread
 _TRIAL_RUNS = 100
 #: The step of a central difference, as a share of the range. A flat kernel magnifies rounding.
 _STEP = 1e-4
+#: A smooth kernel may stray far beyond the good runs, so δ is cut to this multiple of theirs.
+_MOST_GROWTH = 3
 
 _SETTINGS = ("form", "gain", "first_cheap", "cheap_kind", "cheap")
 _ARRAYS: dict[str, Shape] = {
@@ -91,8 +94,15 @@ class _Level:
         return [float(np.linalg.norm(one.std(axis=0))) or 1.0 for one in places]
 
     def corrected(self, features: Features, correction: Correction) -> np.ndarray:
-        kernel = features.kernel(self.own, correction.form)
-        return correction.gain * features.cheap + (kernel[:, None] @ correction.weights)[:, 0]
+        """Return ρ · cheap + δ, with δ kept near the size that it has at the runs."""
+        kernel, own = features.kernel(self.own, correction.form), self.own.cheap
+        added = (kernel[:, None] @ correction.weights)[:, 0]
+        needed = self.runs.coefficients - correction.gain * own
+        needed, usual = np.linalg.norm([needed, own], axis=2).max(axis=1)
+        sizes, cheap = np.linalg.norm([added, features.cheap], axis=2)
+        most = _MOST_GROWTH * needed * np.maximum(1, cheap / (usual or np.inf))
+        shares = np.divide(most, sizes, out=np.ones(len(sizes)), where=sizes > most)
+        return correction.gain * features.cheap + shares[:, None] * added
 
     def geometry(self, correction: Correction) -> KernelGeometry:
         misfits = self.runs.coefficients - self.corrected(self.own, correction)
@@ -175,7 +185,11 @@ class FidelityPredictor:
         return (self.coefficients(points + steps) - self.coefficients(points - steps)) / (2 * _STEP)
 
     def estimate(self, points: np.ndarray, coefficients: Any) -> Estimate:
-        """Add in squares the errors of the correction, and of the cheap runs' interpolation."""
+        """Add in squares the errors of the correction, and of the cheap runs' interpolation.
+
+        Beyond the good runs, by e times their range, a correction may bend as none of them shows.
+        That adds (2e)² times the largest that they need.
+        """
         geometry, cheap = self.errors.geometry, self.level.cheap
         assert geometry.bumps
         norms, rough = np.linalg.norm(coefficients, axis=1), cheap.coefficients(points)
@@ -183,11 +197,19 @@ class FidelityPredictor:
         share = 1 - geometry.bumps.heights(*nearest_runs(self.level.nodes(points), geometry.nodes))
         sizes = abs(self.correction.gain) * np.linalg.norm(rough, axis=1)
         share *= relative(sizes, np.where(norms > 0, norms, sizes))
+        unseen = (2 * beyond_good_runs(points, self.runs.design)) ** 2 * self._largest_correction
+        added = np.hypot(share * np.nan_to_num(theirs.own_error), unseen.clip(max=1))
         return replace(
             own,
-            own_error=np.hypot(own.own_error, share * np.nan_to_num(theirs.own_error)),
+            own_error=np.hypot(own.own_error, added),
             typical=np.hypot(own.typical, share * np.nan_to_num(theirs.typical)),
         )
+
+    @cached_property
+    def _largest_correction(self) -> float:
+        good = self.runs.coefficients
+        sizes = np.linalg.norm([good - self.level.own.cheap, good], axis=2).max(axis=1)
+        return float(relative(*sizes[:, None])[0])
 
     def describe(self) -> str:
         """Say what was chosen, in a line for each fidelity."""

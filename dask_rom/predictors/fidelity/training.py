@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from dask_rom.errors import InputError
+from dask_rom.errors import InputError, warn
 from dask_rom.parameters.design import Design
 from dask_rom.predictors.fidelity.predictor import FidelityPredictor
 from dask_rom.predictors.field_model import FieldModel
@@ -14,11 +14,16 @@ from dask_rom.predictors.interpolation.training import interpolated
 from dask_rom.predictors.protocol import Predictor, TrainingRuns
 from dask_rom.predictors.training import CompressedRuns, TrainingOptions
 from dask_rom.snapshots.layout import Layout
+from dask_rom.tensor.indexing import spread
 
 logger = logging.getLogger(__name__)
 
 #: The cheap runs help if they cut the leave-one-out error to this share.
 _CLEAR_GAIN = 0.9
+#: They do harm if they raise an error by this factor. Less may be chance, with few good runs.
+_CLEAR_LOSS = 2
+#: So many of them tell how rough they are.
+_SURVEYED_RUNS = 1000
 
 
 def check(design: Design, layout: Layout | None, fixed: Interpolation) -> None:
@@ -33,7 +38,7 @@ def fit(runs: CompressedRuns, options: TrainingOptions) -> dict[str, Predictor]:
         {name: TrainingRuns(design, one.coefficients, one.errors) for name, one in fields.items()}
         for design, fields in reversed(runs.cheap)
     )
-    design, won = runs.layout.design, {}
+    design, won = runs.layout.design, dict[str, Predictor]()
     # The good runs cannot judge, nor predict, what they do not vary.
     is_needed = options.is_forced or (design.reach.varies & ~design.varies).any()
     is_needed |= any(
@@ -41,19 +46,42 @@ def fit(runs: CompressedRuns, options: TrainingOptions) -> dict[str, Predictor]:
         for one in design.space.categories.values()
     )
     for name, lowest in interpolated(cheapest, options.fixed).items():
-        predictor: InterpolatingPredictor | FidelityPredictor = lowest
-        for level in [*(one[name] for one in dearer), runs.of_field(name)]:
-            predictor = FidelityPredictor.fit(level, predictor)
-        if _helps(predictor, options.rivals[name]) or is_needed:
-            won[name] = predictor
-    return dict(won)
+        good, between = runs.of_field(name), [one[name] for one in dearer]
+        best = _chain(lowest, [*between, good])
+        for level in list(between):
+            others = [one for one in between if one is not level]
+            if _error(without := _chain(lowest, [*others, good])) * _CLEAR_LOSS < _error(best):
+                best, between = without, others
+                warn(f"The set of {level.design.count} cheap runs harms {name}, and is left out.")
+        if _helps(best, options.rivals[name]) or is_needed:
+            won[name] = best
+    return won
 
 
-def _helps(ours: Predictor, rival: FieldModel) -> bool:
-    errors = np.array([one.left_out.errors for one in (ours, rival.predictor)])
-    new, old = errors[:, np.isfinite(errors[0])].sum(axis=1) / errors.shape[1]
+def _chain(lowest: InterpolatingPredictor, levels: list[TrainingRuns]) -> FidelityPredictor:
+    below = _chain(lowest, levels[:-1]) if len(levels) > 1 else lowest
+    return FidelityPredictor.fit(levels[-1], below)
+
+
+def _error(predictor: Predictor) -> float:
+    errors = predictor.left_out.errors
+    return float(errors[np.isfinite(errors)].sum() / len(errors))
+
+
+def _helps(ours: FidelityPredictor, rival: FieldModel) -> bool:
+    """Return whether it does better at the good runs, and not much worse among the cheap ones.
+
+    A few good runs cannot show that the cheap ones are noisy, or that one of them went wrong.
+    """
+    new, old, cheap = _error(ours), _error(rival.predictor), ours.level.cheap
     logger.info(
         "%s: the left-out error is %.1e with the cheap runs, and %.1e without",
         *(rival.field.name, new, old),
     )
-    return not new >= _CLEAR_GAIN * old
+    points = cheap.runs.design.points
+    some = cheap.runs.design.order()[spread(len(points), _SURVEYED_RUNS)]
+    misses = np.linalg.norm(cheap.runs.coefficients - cheap.left_out.predictions, axis=1)[some]
+    size = np.linalg.norm(ours.runs.coefficients, axis=1).mean()
+    expected = size * rival.typical_errors(points[some]).typical.mean()
+    is_rough = abs(ours.correction.gain) * misses.mean() > _CLEAR_LOSS * expected
+    return not (new >= _CLEAR_GAIN * old or is_rough)
