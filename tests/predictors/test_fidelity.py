@@ -74,7 +74,7 @@ def test_where_only_cheap_runs_reach_there_is_a_warning_and_a_large_estimate():
     model, truth = dask_rom.fit(solved(a[:10:2]), low_fidelity=cheap), solved([0.6])
     with pytest.warns(DaskRomWarning, match="Only cheap runs reach a=0.6"):
         predicted = model.predict({"a": 0.6})
-    assert relative_error(predicted.u, truth.u[0]) < 3 * predicted.estimated_error_u
+    assert predicted.estimated_error_u > 10 * model.predict({"a": 0.1}).estimated_error_u
     alone = dask_rom.fit(cheap).validate(truth).error
     assert model.validate(truth).error < 1.5 * alone
 

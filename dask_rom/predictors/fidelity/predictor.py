@@ -44,7 +44,7 @@ from dask_rom.tensor.indexing import spread
 _TRIAL_RUNS = 100
 #: The step of a central difference, as a share of the range. A flat kernel magnifies rounding.
 _STEP = 1e-4
-#: A smooth kernel may stray far beyond the good runs, so δ is cut to this multiple of theirs.
+#: A smooth kernel may stray far beyond the good runs, so a correction is cut to this times theirs.
 _MOST_GROWTH = 3
 
 _SETTINGS = ("form", "gain", "first_cheap", "cheap_kind", "cheap")
@@ -94,15 +94,20 @@ class _Level:
         return [float(np.linalg.norm(one.std(axis=0))) or 1.0 for one in places]
 
     def corrected(self, features: Features, correction: Correction) -> np.ndarray:
-        """Return ρ · cheap + δ, with δ kept near the size that it has at the runs."""
-        kernel, own = features.kernel(self.own, correction.form), self.own.cheap
-        added = (kernel[:, None] @ correction.weights)[:, 0]
-        needed = self.runs.coefficients - correction.gain * own
-        needed, usual = np.linalg.norm([needed, own], axis=2).max(axis=1)
+        """Return ρ · cheap + δ, but no further from the cheap field than the runs suggest."""
+        kernel = features.kernel(self.own, correction.form)
+        added = (correction.gain - 1) * features.cheap + (kernel[:, None] @ correction.weights)[
+            :, 0
+        ]
         sizes, cheap = np.linalg.norm([added, features.cheap], axis=2)
-        most = _MOST_GROWTH * needed * np.maximum(1, cheap / (usual or np.inf))
+        usual = np.linalg.norm(self.own.cheap, axis=1).max() or np.inf
+        most = _MOST_GROWTH * self.largest_gap * np.maximum(1, cheap / usual)
         shares = np.divide(most, sizes, out=np.ones(len(sizes)), where=sizes > most)
-        return correction.gain * features.cheap + shares[:, None] * added
+        return features.cheap + shares[:, None] * added
+
+    @cached_property
+    def largest_gap(self) -> float:
+        return float(np.linalg.norm(self.runs.coefficients - self.own.cheap, axis=1).max())
 
     def geometry(self, correction: Correction) -> KernelGeometry:
         misfits = self.runs.coefficients - self.corrected(self.own, correction)
@@ -197,19 +202,16 @@ class FidelityPredictor:
         share = 1 - geometry.bumps.heights(*nearest_runs(self.level.nodes(points), geometry.nodes))
         sizes = abs(self.correction.gain) * np.linalg.norm(rough, axis=1)
         share *= relative(sizes, np.where(norms > 0, norms, sizes))
-        unseen = (2 * beyond_good_runs(points, self.runs.design)) ** 2 * self._largest_correction
+        largest = self.level.largest_gap / (
+            np.linalg.norm(self.runs.coefficients, axis=1).max() or 1
+        )
+        unseen = (2 * beyond_good_runs(points, self.runs.design)) ** 2 * largest
         added = np.hypot(share * np.nan_to_num(theirs.own_error), unseen.clip(max=1))
         return replace(
             own,
             own_error=np.hypot(own.own_error, added),
             typical=np.hypot(own.typical, share * np.nan_to_num(theirs.typical)),
         )
-
-    @cached_property
-    def _largest_correction(self) -> float:
-        good = self.runs.coefficients
-        sizes = np.linalg.norm([good - self.level.own.cheap, good], axis=2).max(axis=1)
-        return float(relative(*sizes[:, None])[0])
 
     def describe(self) -> str:
         """Say what was chosen, in a line for each fidelity."""
