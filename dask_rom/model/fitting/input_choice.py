@@ -104,7 +104,9 @@ class _Trials:
         counts = sorted({min(count, len(form.sizes)) for count in _FIELD_COUNTS})
         power = min(_POWERS, key=lambda power: error(form, counts[-1], power))
         errors = np.array([error(form, count, power) for count in counts])
-        inputs = (form.input(count, power) for count in self._shortlist(counts, errors))
+        # A field's modes share a length scale, so more of them cost the tuner nothing.
+        counts = self._shortlist(counts, errors, 1.0)
+        inputs = (form.input(count, power) for count in counts)
         return self._best([space.with_members(one) for one in inputs])
 
     def with_shape(self, *, may_drop: bool) -> Design:
@@ -129,7 +131,7 @@ class _Trials:
         found = found if idle == implied else errors(idle)
         kept = tuple(one for one in space.parameters if one.name not in idle)
         space, shape = replace(space, parameters=kept), replace(shape, implied=tuple(idle))
-        shapes = map(shape.leading, self._shortlist(counts, found))
+        shapes = map(shape.leading, self._shortlist(counts, found, _AS_GOOD[0]))
         return self._best([space.with_members(one) for one in shapes])
 
     @property
@@ -147,8 +149,8 @@ class _Trials:
         scaled = [block / np.ptp(block, axis=0).max() for block in blocks if block.size]
         return np.hstack([design.points[:, :0], *scaled])[self._runs]
 
-    def _shortlist(self, counts: Sequence[int], errors: np.ndarray) -> list[int]:
-        factors = _AS_GOOD if self.design.count <= _MOST_TUNED_RUNS else _AS_GOOD[:1]
+    def _shortlist(self, counts: Sequence[int], errors: np.ndarray, untuned: float) -> list[int]:
+        factors = _AS_GOOD if self.design.count <= _MOST_TUNED_RUNS else [untuned]
         return sorted(
             {counts[int(np.argmax(errors <= factor * errors.min()))] for factor in factors}
         )
