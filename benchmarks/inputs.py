@@ -191,7 +191,7 @@ def large(bench, count=5000, n=256):
     sizes = np.random.default_rng(0).standard_normal((count + 20, 8, 8))
     sizes = da.from_array(sizes / (1 + np.add.outer(*[np.arange(8) ** 2] * 2)), (25, 8, 8))
     rock = sizes.map_blocks(
-        lambda one: np.exp(waves.T @ one @ waves / 2), chunks=(sizes.chunks[0], n, n)
+        lambda one: np.exp(waves.T @ one @ waves / 2), chunks=(sizes.chunks[0], n, n), dtype=float
     )
     flow = 1 / da.coarsen(np.mean, 1 / rock, {1: 4, 2: 4}).cumsum(axis=2)
     runs = xr.Dataset({"rock": (("run", "i", "j"), rock), "flow": (("run", "y", "x"), flow)})

@@ -180,6 +180,28 @@ def test_format_3_models_still_predict_and_estimate_the_same(name):
     assert predicted.estimated_error_u == pytest.approx(expected["estimated_error_u"], rel=1e-2)
 
 
+@pytest.mark.parametrize(
+    ("name", "point"),
+    [
+        ("inputs", {"metal": "iron", "a": 1.4, "rock": np.exp(np.linspace(0, 0.3, 4100))}),
+        ("forced", {"power": 3 + 0.3 * np.sin(np.arange(50) / 10)}),
+    ],
+)
+def test_format_3_models_of_other_inputs_still_predict_and_estimate_the_same(name, point):
+    """The first has a category, a field that is sketched, and cheap runs."""
+    expected = json.loads((FORMAT_3 / "inputs.json").read_text())[name]
+    predicted = load(FORMAT_3 / f"{name}.zarr").predict(point)
+    [field] = predicted
+    assert relative_error(predicted[field].values.ravel()[::7], expected["values"]) < 1e-6
+    assert predicted[f"estimated_error_{field}"] == pytest.approx(expected["estimate"], rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:By leave-one-out")
+def test_a_format_3_store_still_knows_its_category_and_its_input():
+    model = fit(dask_rom.open_snapshots(FORMAT_3 / "inputs_runs.zarr"))
+    assert (model.parameters, model.inputs, model.fields) == (("metal", "a"), ("rock",), ("u",))
+
+
 def test_format_2_snapshots_still_open_and_continue(tmp_path):
     study = dask_rom.Study.load(FORMAT_2 / "study.toml")
     continued = shutil.copytree(FORMAT_2 / "snapshots.zarr", tmp_path / "continued.zarr")
