@@ -84,7 +84,7 @@ def _field_data(
         truth, predicted = scene.pair(snapshots, design, run, steps)
         compared.append(
             {
-                "label": _label(design, run),
+                "label": _label(design, run, f"of run {run}"),
                 "truth": frames_of(truth),
                 "difference": frames_of(predicted - truth),
                 "shape": shape_of(scene.places(snapshots, design, run)),
@@ -97,7 +97,9 @@ def _field_data(
         between = Design(design.space, np.unique(places, axis=0) if snapshots is None else places)
         doubted = [
             {
-                "label": _label(between, run),
+                "label": _label(
+                    between, run, "between runs" if snapshots is None else f"of run {runs[run]}"
+                ),
                 "frames": frames_of(scene.deviations(point, steps)),
                 "shape": shape_of(scene.places(None, between, run)),
             }
@@ -133,10 +135,10 @@ def _as_text(weights: np.ndarray) -> str:
     return base64.b64encode(weights.astype("<f4").tobytes()).decode()
 
 
-def _label(design: Design, run: int) -> str:
+def _label(design: Design, run: int, which: str) -> str:
     numbers = format_point(dict(list(design.point(run).items())[:_MOST_SLIDERS]))
     inputs = ["shape" if one is design.space.shape else one.name for one in design.space.inputs]
-    return ", ".join(filter(None, [numbers, *(f"{name} {run}" for name in inputs)]))
+    return ", ".join(filter(None, [numbers, *(f"{name} {which}" for name in inputs)]))
 
 
 def _slider_grid(model: FittedModel) -> tuple[list[dict[str, Any]], np.ndarray]:

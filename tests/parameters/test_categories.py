@@ -87,6 +87,12 @@ def test_an_unknown_level_and_an_unnamed_category_are_said(model):
     assert "--parameters metal,a" in str(said[0].message)
 
 
+def test_levels_that_differ_only_in_their_case_get_a_warning():
+    runs = RUNS.assign_coords(metal=RUNS.metal.str.replace("lead", "Tin"))
+    with pytest.warns(DaskRomWarning, match="levels 'Tin' and 'tin', which are taken as two"):
+        dask_rom.fit(runs, parameters=NAMES)
+
+
 def test_a_level_far_beyond_its_own_runs_gets_a_warning():
     runs = cooling(["iron"] * 8 + ["tin"] * 8, [*np.linspace(1, 2, 8), *np.linspace(1, 1.2, 8)])
     model = dask_rom.fit(runs, parameters=NAMES)

@@ -1,5 +1,6 @@
 """A fit's runs, good and cheap: what tells them apart, and their fields before compression."""
 
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -64,6 +65,7 @@ class RunSets:
         spectra = [read_field(joint, name, for_dynamics=forced) for name in arrays]
         shape = [read_shape(joint)] if POSITION in inputs else []
         every = read_design(joint, names, [*shape, *(forms[-1].whole for forms in spectra)])
+        _warn_of_misspelt(every)
         design, *others = every.split([runs.sizes["run"] for runs in cheap])
         for one in others:
             one.check_distinct(" They are among the cheap runs.")
@@ -150,3 +152,12 @@ def _warn_of_unnamed(
         for name in (n for n in default_parameters(runs) if n not in names):
             if len(np.unique(runs[name])) > 1:
                 warn(f"The cheap runs' {name!r} is left out, since the good runs have none.")
+
+
+def _warn_of_misspelt(design: Design) -> None:
+    for name, one in design.space.categories.items():
+        seen = dict[str, str]()
+        for level in sorted(map(str, one.levels)):
+            plain = unicodedata.normalize("NFKC", level).casefold().strip(" .")
+            if (other := seen.setdefault(plain, level)) != level:
+                warn(f"{name} has the levels {other!r} and {level!r}, which are taken as two.")

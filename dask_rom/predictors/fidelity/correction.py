@@ -113,8 +113,8 @@ def best_correction(
 ) -> Correction:
     """Fit the form that the `tried` runs choose. `levels` gives those of some runs to leave out.
 
-    Among a thousand forms, some suit a few runs by chance. So a run's residual is at least that of
-    the form which the others choose (Tsamardinos, Greasidou and Borboudakis, 2018).
+    Among a thousand forms, some suit a few runs by chance (Cawley and Talbot, 2010). So a run's
+    residual is at least that of the form which the others choose.
     """
     chosen, *without = _best_forms(features[tried], good[tried], levels(tried))
     together = levels(np.arange(len(good)))
