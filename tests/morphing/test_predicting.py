@@ -180,7 +180,7 @@ def test_a_moving_mesh_needs_no_parameters_either():
     ("use", "message"),
     [
         (lambda model: model.suggest(), "cannot design"),
-        (lambda model: model.gradient({}), "the model has none"),
+        (lambda model: model.gradient({}), "Give mesh="),
         (lambda model: model.predict({"node_position": np.ones((5, 3))}), "give mesh="),
         (lambda model: model.predict({}, mesh=pv.Sphere()), "Save a mesh as .vtu"),
     ],

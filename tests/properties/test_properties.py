@@ -8,7 +8,9 @@ from tests.properties.invariants import broken_invariants
 SEED, CASES = 0, range(14)
 
 
-@pytest.mark.parametrize("number", CASES)
+@pytest.mark.parametrize(
+    "number", [n if n % 2 == 0 else pytest.param(n, marks=pytest.mark.slow) for n in CASES]
+)
 def test_a_random_case_keeps_every_invariant(number, tmp_path, caplog):
     caplog.set_level("DEBUG" if number % 2 else "WARNING", "dask_rom")  # a bad record then raises
     case, broken = broken_invariants(SEED, number, tmp_path)
