@@ -54,6 +54,7 @@ def blocks(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )
+@pytest.mark.slow
 def test_the_code_and_commands_run(page, cli, workdir):
     write_sample_files()
     names = {}

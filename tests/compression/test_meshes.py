@@ -37,6 +37,7 @@ def basis_of(model):
 
 @whole_runs
 @pytest.mark.parametrize("case", range(16))
+@pytest.mark.slow
 def test_runs_in_place_keep_tol_and_only_their_basis_is_written(form, tmp_path, monkeypatch, case):
     rng = np.random.default_rng(case)
     is_stored, is_steady, is_masked, is_weighted = (case >> bit & 1 for bit in range(4))

@@ -34,6 +34,7 @@ from tests.support import (
 )
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning"),
     pytest.mark.usefixtures("scratch"),
 ]
@@ -74,7 +75,6 @@ def test_tol_holds_for_rough_runs_of_any_size(form, monkeypatch, runs, shape, to
 
 @pytest.mark.parametrize("stored", [False, True], ids=["read once", "read twice"])
 @pytest.mark.parametrize("tol", [1e-1, 1e-3])
-@pytest.mark.slow
 def test_the_rank_of_a_mesh_is_near_the_pods(tmp_path, monkeypatch, stored, tol):
     monkeypatch.setattr("dask_rom.compression.plan.SMALL_BYTES", 0)
     monkeypatch.setattr(Memory, "block_bytes", 2**19)
@@ -213,7 +213,6 @@ def test_only_new_runs_are_read_and_damaged_tiles_are_remade(form, workdir, monk
     assert (fit(snapshots, checkpoint="saved").validate(snapshots).error <= 1e-4).all()
 
 
-@pytest.mark.slow
 def test_a_study_is_tiled_as_it_is_solved(form, never_loaded, small_blocks, cli):
     cli("run", "study.toml", "--out", "out", "--no-snapshots", "--tol", 1e-5)
     truth, model = dask_rom.simulate(small_study(), "s.zarr"), dask_rom.load("out/model.zarr")
@@ -249,7 +248,6 @@ def test_a_rough_grid_takes_space_as_one_mode_and_a_smooth_one_does_not(monkeypa
     assert "×" not in repr(fit(waves(shape=(40, 70, 70)), tol=1e-2))
 
 
-@pytest.mark.slow
 def test_noise_is_finished_in_bounded_memory(monkeypatch, never_loaded):
     monkeypatch.setattr("distributed.system.MEMORY_LIMIT", 3e8)
     monkeypatch.setattr("dask.system.CPU_COUNT", 1)

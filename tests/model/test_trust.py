@@ -57,6 +57,7 @@ def test_runs_that_share_only_their_first_phase_get_a_model(predictor):
         "model.fitting.auto_tol._tol_for",
     ],
 )
+@pytest.mark.slow
 def test_a_candidate_that_breaks_loses_and_only_a_fault_of_ours_is_reported(step, monkeypatch):
     runs = front(SPEEDS)
     with warnings.catch_warnings(action="ignore", category=DaskRomWarning):

@@ -1,4 +1,4 @@
-"""A minute of random cases. `python -m benchmarks properties` runs 500 others."""
+"""Some random cases. `python -m benchmarks properties` runs 500 others."""
 
 import pytest
 
@@ -6,10 +6,12 @@ from tests.properties.cases import CHOICES, drawn
 from tests.properties.invariants import broken_invariants
 
 SEED, CASES = 0, range(14)
+#: The others take up to a minute each, and are left to the slow tests.
+QUICK = (0, 1, 3, 4, 6, 10)
 
 
 @pytest.mark.parametrize(
-    "number", [n if n % 2 == 0 else pytest.param(n, marks=pytest.mark.slow) for n in CASES]
+    "number", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in CASES]
 )
 def test_a_random_case_keeps_every_invariant(number, tmp_path, caplog):
     caplog.set_level("DEBUG" if number % 2 else "WARNING", "dask_rom")  # a bad record then raises

@@ -18,6 +18,7 @@ def front(reaction="tanh(40 * (k - 0.63)) * (1 + x) + 3 - u"):
     )
 
 
+@pytest.mark.slow
 def test_refining_beats_even_spacing(workdir):
     model = refine(front(), "out", max_runs=17, batch=2)
     even = dask_rom.fit(
@@ -32,6 +33,7 @@ def test_refining_beats_even_spacing(workdir):
 
 
 @pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning")
+@pytest.mark.slow
 def test_a_larger_budget_continues_where_the_smaller_ended(workdir):
     refine(front(), "steps", max_runs=9, batch=2)
     written = (workdir / "steps/snapshots.zarr/u/c/8/0/0").stat().st_mtime_ns
@@ -52,6 +54,7 @@ def test_it_stops_at_the_target_and_warns_if_the_budget_ends_first(workdir):
     assert assess(fitted_of(model), truth).errors.error.max() < 9e-3
 
 
+@pytest.mark.slow
 def test_a_point_that_diverges_is_left_out_and_not_tried_again(workdir):
     with pytest.warns(DaskRomWarning) as caught:
         model = refine(
