@@ -28,7 +28,7 @@ SUITES = {
     "workers": "the gain from more workers, and a task's cost; needs 'test' (40 minutes, 45 GB)",
     "readers": "ingesting meshes, against VTK's reading; needs 'peers' (15 minutes, 13 GB)",
     "shapes": "runs with meshes of their own; needs 'peers' (30 minutes, 4 GB)",
-    "inputs": "fields, histories, categories and cheap runs; needs 'peers' (45 minutes, 4 GB)",
+    "inputs": "fields, histories, categories and cheap runs; needs 'peers' (35 minutes, 4 GB)",
     "release": "ratios to the first release (10 minutes, 5 GB)",
 }
 

@@ -39,7 +39,7 @@ class Range(StudyTable):
 
 
 #: Text with a letter that is not the e of an exponent. Other text is read as a number.
-_NAME = re.compile(r"(?!(?<=[\d.])[eE][-+]?\d+$)[^\W\d_]")
+_NAME = re.compile(r"(?!(?<=[\d.])[eE][-+]?\d+\s*$)[^\W\d_]")
 _VALUES = TypeAdapter(Annotated[list[Number], Field(min_length=1)])
 
 

@@ -154,10 +154,8 @@ def read_field(snapshots: xr.Dataset, name: str, *, for_dynamics: bool) -> list[
             f"The input {name!r} has NaN in other places in run {differs.argmax()} than in run 0. "
             "Fill them with a number that says what is there."
         )
-    grid, units = (
-        InputGrid(name, sizes, _labels(snapshots, name)),
-        units_of({name: runs}).get(name, ""),
-    )
+    grid = InputGrid(name, sizes, _labels(snapshots, name))
+    units = units_of({name: runs}).get(name, "")
     spectra = []
     for is_log, rows in enumerate([found.plain, None if for_dynamics else found.logarithmic]):
         if rows is None:

@@ -96,9 +96,8 @@ class _Level:
     def corrected(self, features: Features, correction: Correction) -> np.ndarray:
         """Return ρ · cheap + δ, but no further from the cheap field than the runs suggest."""
         kernel = features.kernel(self.own, correction.form)
-        added = (correction.gain - 1) * features.cheap + (kernel[:, None] @ correction.weights)[
-            :, 0
-        ]
+        added = (kernel[:, None] @ correction.weights)[:, 0]
+        added += (correction.gain - 1) * features.cheap
         sizes, cheap = np.linalg.norm([added, features.cheap], axis=2)
         usual = np.linalg.norm(self.own.cheap, axis=1).max() or np.inf
         most = _MOST_GROWTH * self.largest_gap * np.maximum(1, cheap / usual)
@@ -202,9 +201,8 @@ class FidelityPredictor:
         share = 1 - geometry.bumps.heights(*nearest_runs(self.level.nodes(points), geometry.nodes))
         sizes = abs(self.correction.gain) * np.linalg.norm(rough, axis=1)
         share *= relative(sizes, np.where(norms > 0, norms, sizes))
-        largest = self.level.largest_gap / (
-            np.linalg.norm(self.runs.coefficients, axis=1).max() or 1
-        )
+        size = np.linalg.norm(self.runs.coefficients, axis=1).max() or 1
+        largest = self.level.largest_gap / size
         unseen = (2 * beyond_good_runs(points, self.runs.design)) ** 2 * largest
         added = np.hypot(share * np.nan_to_num(theirs.own_error), unseen.clip(max=1))
         return replace(
