@@ -18,6 +18,7 @@ from dask_rom.store.arrays import StoredArray
 from tests.support import ingested, relative_error, training_errors, travelling_waves, waves
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning"),
     pytest.mark.usefixtures("scratch"),
 ]
@@ -37,7 +38,6 @@ def basis_of(model):
 
 @whole_runs
 @pytest.mark.parametrize("case", range(16))
-@pytest.mark.slow
 def test_runs_in_place_keep_tol_and_only_their_basis_is_written(form, tmp_path, monkeypatch, case):
     rng = np.random.default_rng(case)
     is_stored, is_steady, is_masked, is_weighted = (case >> bit & 1 for bit in range(4))
@@ -125,7 +125,6 @@ def test_a_larger_cluster_gets_more_tasks_and_takes_the_same_checkpoint(
     assert np.array_equal(*predictions)
 
 
-@pytest.mark.slow
 def test_a_bucket_gives_the_model_of_a_disk(form, tmp_path, s3, client, monkeypatch):
     monkeypatch.setattr(source, "parallel_tasks", lambda: 64)  # so that panels are read apart
     monkeypatch.setattr(Memory, "block_bytes", 2**15)

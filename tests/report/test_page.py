@@ -10,7 +10,7 @@ from selenium.webdriver.common.keys import Keys
 import dask_rom
 from dask_rom.model.model import fitted_of
 from dask_rom.report.views import view_of
-from tests.support import free_port, waves
+from tests.support import free_port, wait_until, waves
 
 pytestmark = [
     pytest.mark.xdist_group("browser"),
@@ -81,13 +81,20 @@ def browser(tmp_path_factory):
         yield session
 
 
+def visit(browser, page):
+    """On a busy machine, the driver may return before a large page has run its script."""
+    browser.get(page.as_uri())
+    wait_until(lambda: browser.execute_script("return document.readyState") == "complete")
+
+
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_every_slider_changes_its_picture_without_errors(browser, tmp_path, case):
     dask_rom.write_report(dask_rom.fit(CASES[case]()), tmp_path / "r.html")
-    browser.get((tmp_path / "r.html").as_uri())
+    visit(browser, tmp_path / "r.html")
     for controls, canvas in (("compare-controls", "simulation"), ("explore-controls", "explore")):
         sliders = browser.find_elements("css selector", f"#{controls} input")
-        assert sliders
+        assert sliders, (browser.current_url, browser.title, browser.get_log("browser"))
         for slider in sliders:
             picture = f"return document.getElementById('{canvas}').toDataURL()"
             before = browser.execute_script(picture)
@@ -104,7 +111,7 @@ def test_every_slider_changes_its_picture_without_errors(browser, tmp_path, case
 def test_the_page_shows_the_true_values(browser, tmp_path):
     truth = waves([1.1])
     dask_rom.write_report(dask_rom.fit(waves()), tmp_path / "r.html", truth)
-    browser.get((tmp_path / "r.html").as_uri())
+    visit(browser, tmp_path / "r.html")
     shown = browser.execute_script("return Array.from(unpack(fields[0].runs[0].truth.at(-1)))")
     np.testing.assert_allclose(shown, truth.u[0, -1].values.ravel(), atol=1e-4)
     assert "On 1 run that the model never saw" in browser.find_element("id", "verdict").text
@@ -112,7 +119,7 @@ def test_the_page_shows_the_true_values(browser, tmp_path):
 
 def test_the_ends_of_a_narrow_range_get_different_labels(browser, tmp_path):
     dask_rom.write_report(dask_rom.fit(waves()), tmp_path / "r.html")
-    browser.get((tmp_path / "r.html").as_uri())
+    visit(browser, tmp_path / "r.html")
     assert browser.execute_script("return labels([101321.26, 101329.74])") == [
         "101321.3",
         "101329.7",

@@ -144,6 +144,7 @@ def test_a_large_dask_array_is_read_once(noise):
 
 @pytest.mark.parametrize("limit", [{"tol": 1e-3}, {"ranks": (8, 12, 2)}])
 @pytest.mark.parametrize("resident_bytes", [0, 1e9])
+@pytest.mark.slow
 def test_a_long_mode_goes_by_tiles(client, monkeypatch, limit, resident_bytes):
     monkeypatch.setattr("dask_rom.compression.decompose.LARGEST_BLOCK_BYTES", 0)
     monkeypatch.setattr("dask_rom.compression.decompose.SMALL_BYTES", 0)
