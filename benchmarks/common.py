@@ -141,3 +141,9 @@ def held_out(runs, fold=2):
     """Return four fifths of some runs to train on, and every fifth to test on."""
     is_held_out = np.arange(runs.sizes["run"]) % 5 == fold
     return runs.isel(run=~is_held_out), runs.isel(run=is_held_out)
+
+
+def too_low(bench, ratios, prefix=""):
+    """Report the share of errors that are over three times their estimates."""
+    share, what = np.mean(np.array(ratios) > 3), f"{prefix}estimates too low by 3 times"
+    bench.report(what, share, at_most=0.1, detail=f"of {len(ratios)}")

@@ -10,7 +10,7 @@ import xarray as xr
 
 import dask_rom
 from benchmarks import input_families as made
-from benchmarks.common import cluster, held_out, seconds, watching
+from benchmarks.common import cluster, held_out, seconds, too_low, watching
 
 #: The method's constants were chosen with seeds from 2 on.
 TRAIN, TEST = 0, 1
@@ -28,11 +28,6 @@ def judged(bench, what, train, test, at_most=None, **options):
     )
     bench.report(what, float(errors.error.mean()), at_most=at_most, detail=detail)
     return list((errors.error / errors.estimated_error).values.ravel())
-
-
-def too_low(bench, ratios):
-    share = np.mean(np.array(ratios) > 3)
-    bench.report("estimates too low by 3 times", share, at_most=0.1, detail=f"of {len(ratios)}")
 
 
 def with_and_without_cheap_runs(bench, what, good, cheap, test, at_most=None, **options):
@@ -105,7 +100,7 @@ def spectra(points, values):
 
 
 def by_mfk(good, cheap, test, mean, modes):
-    """Predict each coefficient with SMT's multi-fidelity kriging, in the best of five settings."""
+    """Predict each coefficient with SMT's multi-fidelity kriging, which also fits a noise."""
     from smt.applications.mfk import MFK
 
     tables = [runs.coords.to_dataset().to_dataframe().values for runs in (cheap, good, test)]

@@ -8,7 +8,7 @@ import pyvista as pv
 
 import dask_rom
 from benchmarks import shape_families
-from benchmarks.common import cluster, held_out, seconds, watching
+from benchmarks.common import cluster, held_out, seconds, too_low, watching
 
 #: Each family's field, and the most that its mean error may be.
 TARGETS = {
@@ -57,8 +57,7 @@ def families(bench, targets=TARGETS):
                 model = dask_rom.fit(runs, inputs=inputs, parameters=[] if inputs else None)
                 errors = model.validate(checks).sel(field=field)
                 ratios += list(report(bench, f"{name}: {field}, from the {how}", errors, target))
-    too_low = np.mean(np.array(ratios) > 3)
-    bench.report("estimates too low by 3 times", too_low, at_most=0.1, detail=f"of {len(ratios)}")
+    too_low(bench, ratios)
 
 
 def unseen(bench):
@@ -88,8 +87,7 @@ def public(bench):
                 ratios += list(
                     report(bench, what, errors.sel(field=field), target if fold == 2 else None)
                 )
-            too_low = np.mean(np.array(ratios) > 3)
-            bench.report(f"{name}: estimates too low by 3 times", too_low, at_most=0.1)
+            too_low(bench, ratios, f"{name}: ")
 
 
 def bent_grid(nodes, dimension, bulge):

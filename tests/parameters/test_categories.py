@@ -55,6 +55,14 @@ def test_nothing_depends_on_the_names_or_the_order_of_the_runs(model, names):
     assert theirs.estimated_error_u == pytest.approx(ours.estimated_error_u.item(), rel=0.05)
 
 
+def test_a_category_takes_every_option_of_a_fit():
+    model = dask_rom.fit(RUNS, parameters=NAMES, tol="auto")
+    assert model.tol != 1e-4
+    assert "untested" not in repr(model)
+    again = dask_rom.fit(RUNS, parameters=NAMES, interpolation=model.interpolation["u"])
+    assert again.interpolation == model.interpolation
+
+
 def test_the_runs_of_one_level_inform_another():
     own = cooling(["tin"] * 3, [1, 1.5, 2])
     others = cooling(["iron", "lead"] * 9, np.linspace(1, 2, 18))

@@ -104,6 +104,16 @@ def test_cheap_runs_on_other_nodes_in_three_levels_and_on_a_cluster(client, tmp_
     assert model.validate(scattered(TRUTH.a, 300)).error.max() < 1e-2
 
 
+def test_a_cheap_mesh_that_covers_only_a_part_gets_a_warning():
+    def scattered(runs, width):
+        x, y = np.random.default_rng(0).random((2, 80))
+        return runs.interp(x=xr.DataArray(width * x, dims="node")).assign_coords(y=("node", y))
+
+    with pytest.warns(DaskRomWarning) as said:
+        dask_rom.fit(scattered(GOOD, 1), low_fidelity=scattered(CHEAP, 0.5))
+    assert "covers only a part" in str(said[0].message)
+
+
 def test_a_field_that_only_the_good_runs_have_is_interpolated():
     with pytest.warns(DaskRomWarning, match="did not help with v: they lack it"):
         model = dask_rom.fit(GOOD.assign(v=1 + GOOD.a * GOOD.x), low_fidelity=CHEAP)

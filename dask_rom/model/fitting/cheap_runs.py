@@ -131,26 +131,23 @@ class _Regridding:
 
     def _between_meshes(self, dim: Hashable) -> Any:
         ours, theirs = (as_mesh(runs.drop_dims("run"))[0] for runs in (self._good, self._cheap))
-        is_same = self._good.sizes[dim] == self._cheap.sizes[dim]
-        if is_same and np.array_equal(positions_of(ours), positions_of(theirs)):
+        wanted, known = positions_of(ours), positions_of(theirs)
+        if self._good.sizes[dim] == self._cheap.sizes[dim] and np.array_equal(wanted, known):
             return xr.Variable.to_base_variable
         if GAP in self._good.coords:
             raise InputError(
                 "The cheap runs are not on the good runs' reference mesh. Ingest them with "
                 "--reference STORE (morph=STORE)."
             )
-        wanted, known = (
-            np.array([f(positions_of(one), axis=0) for f in (np.min, np.max)])
-            for one in (ours, theirs)
-        )
-        if np.abs(wanted - wanted.clip(*known)).max() > _MESH_SLACK * np.ptp(wanted, axis=0).max():
+        overhang = np.abs(wanted - wanted.clip(known.min(axis=0), known.max(axis=0))).max()
+        if overhang > _MESH_SLACK * np.ptp(wanted, axis=0).max():
             warn(
                 "The cheap runs' mesh covers only a part of the good runs'. Beyond it, their "
                 "nearest values are taken."
             )
         place = "cell" if dim == "cell" else "node"
-        centres = domain_of(ours).centres if place == "cell" else positions_of(ours)[:0]
-        crossing = Crossing(domain_of(theirs), positions_of(ours), centres)
+        centres = domain_of(ours).centres if place == "cell" else wanted[:0]
+        crossing = Crossing(domain_of(theirs), wanted, centres)
         crossing(np.zeros(self._cheap.sizes[dim]), place)  # which finds the places here, and once
 
         def carried(variable: xr.Variable) -> xr.Variable:
