@@ -100,7 +100,7 @@ def describe_model(model: "Model") -> Result:
         "snapshot_bytes": raw,
         "descriptions": {name: one.predictor.describe() for name, one in fitted.fields.items()},
         "fallback": fitted.fallback,
-        "warning": summary.trivial_warning(fitted),
+        "warning": summary.trust_warning(fitted),
     }
     return {"model": data}, table(summary.facts(fitted))
 

@@ -12,6 +12,7 @@ from dask_rom.errors import format_bytes
 from dask_rom.formats.cells import POSITION
 from dask_rom.model.fitted import FittedModel
 from dask_rom.predictors.field_model import FieldModel
+from dask_rom.predictors.mirrored import mirrored_parameters
 from dask_rom.predictors.own_units import negative_share
 from dask_rom.predictors.protocol import Cost
 from dask_rom.snapshots.coefficients import Solutions
@@ -35,10 +36,23 @@ _SAME_RUNS = 1e-14
 TRIVIAL = "no better than a trivial predictor (the nearest run, or the mean of the runs)"
 
 
-def trivial_warning(model: FittedModel) -> str | None:
-    """Say so if some field's model is, on the whole, not worth having."""
-    if warning := blow_up_warning(model):  # then that is the cause
-        return warning
+def trust_warning(model: FittedModel) -> str | None:
+    """Give the first reason, if any, not to trust the model as a whole."""
+    return blow_up_warning(model) or _trivial_warning(model) or _mirror_warning(model)
+
+
+def _mirror_warning(model: FittedModel) -> str | None:
+    for name, field in model.fields.items():
+        if not field.has_cheap_runs and (mirrored := mirrored_parameters(field.runs)):
+            return (
+                f"The runs of {name} at the upper two values of {mirrored[0]} repeat those at the "
+                "lower two. Such runs always lie on a parabola, so the errors between them are "
+                "unknown, and may be far above their estimates. Add a run at another value."
+            )
+    return None
+
+
+def _trivial_warning(model: FittedModel) -> str | None:
     names = [name for name, field in model.fields.items() if field.is_trivial]
     if not names:
         return None
@@ -238,7 +252,7 @@ def facts(model: FittedModel) -> list[tuple[str, str]]:
         lines.append(("untested", untested(two_valued)))
     if model.fallback:
         lines.append(("fallback", model.fallback))
-    if warning := trivial_warning(model):
+    if warning := trust_warning(model):
         lines.append(("warning", warning))
     return lines
 

@@ -87,7 +87,7 @@ def write_page(
         "Error over time": figures.error_over_time(model, assessment) if assessment else None,
         "Singular values and ranks": figures.plot_singular_values(Model(model)),
     }
-    doubts = (assessment and assessment.warning, summary.trivial_warning(model))
+    doubts = (assessment and assessment.warning, summary.trust_warning(model))
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     page = environment.from_string((_ASSETS / "page.html").read_text("utf-8")).render(
         fields=list(model.fields),

@@ -373,3 +373,18 @@ def test_the_supernovae_go_from_their_files_to_a_report(data, cli, workdir, equa
     cli("report", "model.zarr", "--out", "report.html")
     assert "each of the 32 runs from the others" in (workdir / "report.html").read_text()
     assert dask_rom.load("model.zarr").validate().error.sel(field="mean_energy").median() < 0.05
+
+
+@pytest.mark.parametrize("others", [[1.0], [1.0, 1.5, 2.0]])
+def test_four_runs_that_mirror_each_other_warn_and_a_fifth_mends_the_estimate(others):
+    def runs(angles, others=others, of=np.cos):
+        a, b = np.reshape(np.meshgrid(angles, others), (2, -1))
+        data = labels(np.column_stack([a, b]))
+        return data.assign(u=data.b / (2 + data.x * of(data.a)))
+
+    with pytest.warns(DaskRomWarning, match="upper two values of a repeat"):
+        model = fit(runs(np.linspace(-1.3, 1.3, 4)))
+    assert "always lie on a parabola" in repr(model)
+    fit(runs(np.linspace(-1.3, 1.3, 4), of=np.sin))  # as any warning would be an error
+    errors = fit(runs([-1.3, -1.3 / 3, 0, 1.3 / 3, 1.3])).validate(runs([0.9], [1.0]))
+    assert errors.error < 3 * errors.estimated_error

@@ -83,7 +83,7 @@ def test_under_noise_the_terms_are_right_but_not_called_identified():
 
 
 @pytest.mark.slow
-def test_useless_dynamics_on_a_mesh_leave_the_trivial_warning():
+def test_useless_dynamics_on_a_mesh_leave_the_trust_warning():
     runs = runs_of("kuramoto_sivashinsky")[0]
     with pytest.warns(DaskRomWarning) as said:
         model = learn(runs.isel(x=np.random.default_rng(0).permutation(256)))

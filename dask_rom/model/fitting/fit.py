@@ -24,7 +24,7 @@ from dask_rom.model.fitting.faint_signal import is_faint, tol_from_sample, tried
 from dask_rom.model.fitting.options import Bounds, FitOptions, Transforms
 from dask_rom.model.fitting.run_sets import RunSets
 from dask_rom.model.model import Model
-from dask_rom.model.summary import sign_warning, trivial_warning
+from dask_rom.model.summary import sign_warning, trust_warning
 from dask_rom.parameters.design import Design
 from dask_rom.predictors.candidates import Failure, attempt
 from dask_rom.predictors.interpolation.settings import Interpolation
@@ -276,6 +276,6 @@ def build_model(
 @stage(logger, "Checking the model")
 def model_with_warnings(model: FittedModel) -> Model:
     """Warn if a model is not worth having or is unphysical, and return it as users hold it."""
-    for message in filter(None, [model.fallback, trivial_warning(model), sign_warning(model)]):
+    for message in filter(None, [model.fallback, trust_warning(model), sign_warning(model)]):
         warn(message)
     return Model(model)

@@ -54,7 +54,7 @@ def assess(model: FittedModel, snapshots: xr.Dataset | None) -> Assessment:
     runs = model.layout.coordinates if snapshots is None else snapshots
     labelled = validation.as_dataset(errors, model, design, runs)
     trivial = np.flatnonzero(validation.trivial_runs(labelled, model) & is_unseen)
-    warning = summary.trivial_warning(model) if snapshots is None else None
+    warning = summary.trust_warning(model) if snapshots is None else None
     if snapshots is not None and 2 * trivial.size >= max(1, is_unseen.sum()):
         those = labelled.isel(run=trivial).mean("run")
         plain = np.minimum(those["nearest_run_error"].values, those["mean_run_error"].values)
