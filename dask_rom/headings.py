@@ -20,7 +20,7 @@ _CLOCK = re.compile(
     r"^n?t$|^t[ _(\[]|^Time[A-Z]|"
     r"(?i:(?<![a-z])[nx]?(times?|timesteps?|tspan|tout|steps?|cycle|iter|iteration)(?![a-z]))"
 )
-#: No heading that a person or a program writes is longer; the patterns are slow on those that are.
+#: No heading that a person or a program writes is longer; regular expressions are slow on such.
 _LONGEST = 300
 
 

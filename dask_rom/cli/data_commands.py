@@ -15,7 +15,7 @@ def ingest(
         list[str],
         Argument(
             metavar="SOURCE... STORE",
-            help="Files, quoted globs or patterns like 'run_Re{Re}.h5'; then the store.",
+            help="Files, or quoted globs like '*.h5' and 'run_Re{Re}.h5'; then the store.",
         ),
     ],
     parameters: Annotated[

@@ -1,4 +1,9 @@
-"""Compressed runs kept on disk, so that a later fit need not read their snapshots."""
+"""Compressed runs kept on disk, so that a later fit need not read their snapshots.
+
+A run is ``_dask_rom/compressed/<digest>``, named for the data, the field, the norm and the
+tolerance, with its tiles in ``_dask_rom/tiles/<digest>/``. Their checksums include those names.
+A large model that is not yet saved lives in ``_dask_rom/scratch/``.
+"""
 
 import json
 from collections.abc import Iterator, Mapping, Sequence

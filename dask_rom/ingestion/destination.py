@@ -81,7 +81,7 @@ class Destination:
         elif len(points) > 1:
             raise InputError(
                 f"The {len(points)} runs have no parameters. Give --parameters, --attribute, or "
-                "{name} in the pattern of the file names. If their shapes tell them apart, give "
+                "{name} in the glob of the file names. If their shapes tell them apart, give "
                 f"--morph.{_INPUT}"
             )
         specs = {

@@ -51,7 +51,7 @@ def ingest(
     Parameters
     ----------
     source : str, path, list of them, or callable
-        Files, globs or patterns such as ``"run_Re{Re}_t{time}.vtu"``. Or a solver: a function of
+        Files, or globs such as ``"run_Re{Re}_t{time}.vtu"``. Or a solver: a function of
         the parameters that yields snapshots, or returns a steady one. A snapshot is an array, a
         dict of arrays, or a Dataset.
     store : str or path
@@ -144,7 +144,7 @@ def ingest(
         raise InputError(f"{destination.location} cannot be both a source and the store.")
     table = _table(parameters, names, sources, begun, storage_options)
     attributes = (attributes,) if isinstance(attributes, str) else tuple(attributes)
-    is_one_file = len(sources) == 1 and not sources[0].is_pattern
+    is_one_file = len(sources) == 1 and not sources[0].is_glob
     options: dict[str, Sequence[Any]] = {
         "--parameters": [parameters] if isinstance(parameters, str | os.PathLike) else [],
         "--names": [",".join(names)] if names else [],

@@ -24,7 +24,9 @@ if TYPE_CHECKING:
 
 
 class Model:
-    """Predicts fields at any parameter values. Made by `fit` or `load`, and never changed.
+    """Predicts fields at any parameter values. Made by `fit` or `load`.
+
+    Its answers never change. A long basis stays in its store, and is read when it is needed.
 
     Examples
     --------
@@ -150,7 +152,7 @@ class Model:
     ) -> xr.Dataset:
         """Give a standard deviation for each value that `predict` gives, as lazily.
 
-        Its size is the estimated error, and its pattern that of the errors on runs left out nearby.
+        Its size is the estimated error, and it lies where runs left out nearby were missed.
 
         Parameters
         ----------

@@ -1,7 +1,7 @@
 """The model's Zarr store.
 
-The root names a subgroup that holds the model. Saving fills a new subgroup and then renames it in
-the root, in one atomic write, so an interrupted save leaves the earlier model in place.
+The root's ``dask_rom_group`` names a subgroup that holds the model. Saving fills a new subgroup and
+then renames it in the root, in one atomic write, so an interrupted save leaves the earlier model.
 """
 
 import logging

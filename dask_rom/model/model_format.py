@@ -1,6 +1,23 @@
 """What a model file holds, entry by entry, and how an earlier version becomes the current one.
 
-docs/formats.md says what the entries mean. A predictor declares its own settings and arrays.
+The model's group has the source's coordinates and attributes, the parameters along ``run``, and the
+attribute ``dask_rom_model``. There, ``fallback`` says why dynamics or cheap runs are not used, and
+a field's ``error_gain`` multiplies its estimates, to put them in its own units. The design
+(`parameters.stored`) and each predictor declare their own entries. An unknown entry is refused.
+
+Field i has these arrays, with the prefix ``field_<i>.``:
+
+- ``core`` is orthonormal along its first axis, in which ``coefficients`` has each run's row.
+- ``factor_<k>`` is the basis of mode k. Mode 0 is time, of length 1 for a steady field.
+- ``long_factor``, if present, is one basis for all the axes that have no factor, and takes the
+  core's last axis. A chunk of it is a tile. Since version 3 it may be float32.
+- ``singular_values_<k>`` are those of the run mode and then of each factor, for runs of norm 1.
+- ``compression_errors`` bounds each run's relative error.
+
+Run j is ``2**exponent · (coefficients[j] · core) ×₀ factor_0 ×₁ factor_1 … / root_weights``, put
+through the inverse of ``transform`` and clipped to ``bounds``, with NaN where ``mask`` is true.
+
+Version 3 added shapes, categories, inputs, cheap runs, float32, and what each predictor names.
 """
 
 from collections.abc import Mapping

@@ -1,4 +1,17 @@
-"""A model's design in its file. The parameters' values are among the model's coordinates."""
+"""A model's design in its file. The parameters' values are among the model's coordinates.
+
+- ``categories`` gives each category's ``levels``, and as ``corners`` each level's columns.
+- ``shape`` has its ``name``, its number of ``nodes``, and the numbers that it stands for, as
+  ``implied``. The positions of ``shape.nodes``, times ``shape.weights``, less ``shape.mean``, are
+  projected on the rows of ``shape.modes``. Those columns follow the parameters, and share the scale
+  of the widest. ``shape.coefficients`` has the training runs'.
+- ``inputs`` lists the fields and histories, whose columns come last; ``mask`` is a checksum of
+  where one is NaN. Input i's sketch, over ``unit``, less ``input_<i>.mean``, is projected on the
+  rows of ``input_<i>.modes`` and multiplied by ``input_<i>.weights``. Then come the norm of the
+  rest, and a forcing's own values. ``input_<i>.values`` has those columns for each run.
+- With cheap runs, the first ``good_runs`` of such rows are the good runs', and ``cheap_points`` has
+  the cheap runs' columns of parameters.
+"""
 
 from dataclasses import replace
 from typing import Any

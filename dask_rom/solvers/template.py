@@ -52,7 +52,7 @@ class Template:
 
     @classmethod
     def read(cls, root: Path, verbatim: Sequence[str]) -> "Template":
-        """Read a folder. Files that match a `verbatim` pattern are not searched for names."""
+        """Read a folder. Files that match a `verbatim` glob are not searched for names."""
         if not root.is_dir():
             raise InputError(f"The template {root} is not a folder.")
         files, folders, links, room = {}, [], {}, _CARRIED_BYTES

@@ -2,6 +2,9 @@
 
 Zarr's own reader takes a missing chunk for fill values, does not say which chunk failed its
 checksum, and copies each chunk several times. What is stored is ordinary Zarr.
+
+A chunk is a Blosc frame (lz4, shuffled) followed by a CRC-32C, and every chunk is written, even one
+of zeros. On a local disk, a chunk that would keep over 60 % of its size is a raw frame.
 """
 
 import math

@@ -1,6 +1,8 @@
 """A few small arrays in one checksummed file.
 
 A ``.npz`` file takes four times as long to write and read, and lets a renamed file pass.
+
+Ours is a line of JSON that lists the arrays, then their bytes, then a CRC-32C.
 """
 
 import json

@@ -11,7 +11,7 @@ from dask_rom.store.urls import WILDCARD
 
 
 def glob(pattern: Location) -> list[Location]:
-    """Return the files and folders that a pattern matches."""
+    """Return the files and folders that a glob matches."""
     if pattern.is_local:
         found = pattern.attempt("list", lambda fs, path: fs.glob(path))
         return [replace(pattern, url=url) for url in found]
@@ -22,7 +22,7 @@ def glob(pattern: Location) -> list[Location]:
 
 
 def _matches(folder: Location, steps: list[str]) -> list[Location]:
-    """Return what the parts of a pattern lead to from a folder, which is listed at most once."""
+    """Return what the parts of a glob lead to from a folder, which is listed at most once."""
     if not steps:
         return [folder]
     if not any(map(WILDCARD.search, steps)):

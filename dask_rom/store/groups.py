@@ -3,6 +3,16 @@
 Metadata is built in memory by xarray and Zarr and then copied, the group's own document last.
 That document is consolidated, so one atomic write switches readers from old to new. It also
 holds the checksum of each chunk that is written with it, and is itself sealed.
+
+Our attributes on a group are these:
+
+- ``dask_rom_arrays`` lists the arrays that are not coordinates, and ``dask_rom_dates`` the
+  coordinates to decode as CF times. ``dask_rom_order``, if present, has the source's order of them.
+- A variable's key is its name, with ``/`` as ``%2F`` and a backslash as ``%5C``.
+  ``dask_rom_names`` lists those that differ, and ``dask_rom_stacked`` the levels of stacked dims.
+- ``dask_rom_checksums`` has those chunks' CRCs, and a digest of each parameter's values.
+  ``dask_rom_seal`` is a digest of our attributes and of every array's metadata.
+- JSON is strict, so NaN and infinity are written as text. ``dask_rom_not_finite`` lists where.
 """
 
 import json

@@ -115,7 +115,7 @@ class Location:
         return self.is_local or self.parts.protocol not in urls.WEB
 
     @property
-    def is_pattern(self) -> bool:
+    def is_glob(self) -> bool:
         """Whether the path has a glob's wildcards, or a ``{placeholder}``."""
         path = self.url if self.is_local else self.parts.path
         if not self.can_list:

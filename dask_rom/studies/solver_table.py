@@ -29,7 +29,7 @@ class SolverTable(StudyTable):
     cores: Annotated[int, Field(ge=1, strict=True)] | None = None
     #: The time that a run must reach to count as complete.
     end_time: Number | None = None
-    #: Patterns for files of the template whose double braces are not ours to fill in.
+    #: Globs for files of the template whose double braces are not ours to fill in.
     verbatim: Texts = ()
 
     # As for `ingest`.

@@ -88,7 +88,7 @@ def calibrate(
     -----
     DaskRomWarning
         If a parameter is not determined, there are several solutions, the best lies on the edge of
-        the range, no parameters explain the data, the misses have a pattern, or the chains have
+        the range, no parameters explain the data, the misses are correlated, or the chains have
         not converged. Also if a column or a unit of the observations cannot be used.
 
     Examples

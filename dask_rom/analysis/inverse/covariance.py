@@ -8,9 +8,9 @@ where R is the correlation of the noise, by default I; the rows of D are the way
 simulation itself may err, if that is allowed for; and the rows of P are the misses of runs that
 were left out, scaled to the estimated error (Kennedy and O'Hagan, *Journal of the Royal Statistical
 Society B* 63, 2001). A few dozen misses cannot show every way to err, so the share λ of their
-variance has no known pattern. Nor has compression's. Yet both are smooth, and do not average away
-over the N measurements as noise does. So their variance is raised until N measurements tell no more
-of them than N₀ would.
+variance has no known correlation. Nor has compression's. Yet both are smooth, and do not average
+away over the N measurements as noise does. So their variance is raised until N measurements tell no
+more of them than N₀ would.
 """
 
 from collections.abc import Sequence

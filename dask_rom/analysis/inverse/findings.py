@@ -45,7 +45,9 @@ def on_misfit(cost: float, residuals: np.ndarray, free: int) -> Iterator[str]:
         )
 
 
-def on_pattern(field: str, places: np.ndarray, misfits: np.ndarray, free: float) -> Iterator[str]:
+def on_correlation(
+    field: str, places: np.ndarray, misfits: np.ndarray, free: float
+) -> Iterator[str]:
     """Speak if neighbouring misfits z are alike: if zᵀWz is too large for chance (Moran's test)."""
     if (count := len(misfits)) < len(_NEARNESS) + free:
         return
@@ -55,9 +57,9 @@ def on_pattern(field: str, places: np.ndarray, misfits: np.ndarray, free: float)
         ((rows != near) * np.tile(_NEARNESS, count), (rows, near)), (count, count)
     )
     links = links + links.T
-    # Misfits far below their variance, as of exact data, have the pattern of the model's error.
+    # Misfits far below their variance, as of exact data, are correlated as the model's error is.
     variance = max(misfits @ misfits / (count - free), _FAINT_VARIANCE)
-    # Each parameter that is fitted has taken one smooth pattern out of them.
+    # Each parameter that is fitted has taken one smooth mode out of them.
     alike = misfits @ links @ misfits / variance + _SMOOTHNESS * free * links.sum() / count
     if alike > _ALIKE * np.sqrt(2 * np.sum(links.data**2)):
         yield (

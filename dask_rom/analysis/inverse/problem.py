@@ -241,7 +241,7 @@ class Problem:
         for name in () if len(self.errors.discrepancy) else fields:
             places = coordinates([one for one in self.measured if one.field == name])
             is_own = (result.fit["field"] == name).to_numpy()
-            yield from findings.on_pattern(
+            yield from findings.on_correlation(
                 name, places, misfits[is_own], posterior.dimension * is_own.mean()
             )
         for name in dict.fromkeys(one.field for one in self.measured if not one.is_noise_known):

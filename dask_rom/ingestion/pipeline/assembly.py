@@ -127,7 +127,7 @@ def arrange_runs(entries: Sequence[Entry], table: Table | None, each_file: EachF
     if len(entries) > 1 and not (is_series or each_file or table or has_own_parameters):
         raise InputError(
             f"Are the {len(entries)} files runs or time steps? For runs, give their parameters "
-            "(--parameters, --attribute, or {name} in the pattern); for steps, --each-file time."
+            "(--parameters, --attribute, or {name} in the glob); for steps, --each-file time."
             " For runs that differ only in their start, give --each-file run."
             f"{_likely_parameters(entries)}"
         )
@@ -285,7 +285,7 @@ def _rows(table: Table, runs: Sequence[Run]) -> list[int]:
     if table.is_shuffled:
         raise InputError(
             "The table's index column is out of order, so the rows may not be in the runs' order. "
-            "Sort by it, delete it, or call it run and put {run} in the pattern."
+            "Sort by it, delete it, or call it run and put {run} in the glob."
         )
     return list(range(len(runs)))
 

@@ -1,4 +1,4 @@
-"""From globs and patterns to files, with the values that their names carry."""
+"""From globs to files, with the values that their names carry."""
 
 import os
 import re
@@ -22,15 +22,15 @@ _WORD = r"[^\W\d_][^/]*?"
 
 @dataclass(frozen=True)
 class NamedFile:
-    """A file, and the value of each ``{placeholder}`` in the pattern that found it."""
+    """A file, and the value of each ``{placeholder}`` in the glob that found it."""
 
     location: Location
     values: dict[str, Any] = field(default_factory=dict)
 
 
 def find_files(sources: Sequence[Location]) -> list[NamedFile]:
-    """Expand each source in turn. A pattern's matches come in natural order: 2 before 10."""
-    if sources and not sources[0].is_local and not sources[0].is_pattern:
+    """Expand each source in turn. A glob's matches come in natural order: 2 before 10."""
+    if sources and not sources[0].is_local and not sources[0].is_glob:
         sources[0].impatient.exists()  # a wrong address shows now; later, silence is an outage
     files = [file for source in sources for file in _expand(source)]
     if len(files) > MAX_FILES:
@@ -65,13 +65,13 @@ def _natural_key(text: str) -> list[str | int]:
 def _expand(source: Location) -> list[NamedFile]:
     # A name may have brackets in it. One with a star is not worth the requests to a server.
     may_be_a_name = source.is_local or not re.search(r"\*|\{\w+\}", source.url)
-    if not source.is_pattern or (may_be_a_name and source.impatient.exists()):
+    if not source.is_glob or (may_be_a_name and source.impatient.exists()):
         return [NamedFile(source)]
     found = glob(replace(source, url=re.sub(r"(\{\w+\})+", "*", source.url)))
     found.sort(key=lambda location: _natural_key(location.url))
     if not found and not source.can_list:
         raise InputError(
-            f"No file matches {source}. A pattern needs the server's index of the folder; if it "
+            f"No file matches {source}. A glob needs the server's index of the folder; if it "
             "has none, name each file."
         )
     if not found:
@@ -100,7 +100,7 @@ def _expand(source: Location) -> list[NamedFile]:
 def _words_in(pattern: str, paths: Sequence[str]) -> set[str]:
     """Return the placeholders that stand for a word in every path, and so are categories.
 
-    Words such as Re100 and Re200 are more likely a number whose prefix the pattern lacks.
+    Words such as Re100 and Re200 are more likely a number whose prefix the glob lacks.
     """
     names = set(_PLACEHOLDER.findall(pattern)) - {"time", "run"}
     either = _as_regex(pattern, dict.fromkeys(names, f"{_NUMBER}|{_WORD}"))

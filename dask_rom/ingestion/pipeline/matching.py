@@ -50,11 +50,11 @@ def files_beside(
     location = Location.of(given, storage_options)
     if location.impatient.exists():
         return []
-    found = _glob(location) if location.is_pattern else []
+    found = _glob(location) if location.is_glob else []
     if not found and not re.search(r"[/\\]", given):
         places = {(p / given).url: p / given for s in sources for p in (s.parent, s)}
         found = [file for place in places.values() for file in _glob(place)]
-    if not found and location.is_pattern:
+    if not found and location.is_glob:
         raise InputError(f"No file of parameters matches {location}.")
     return sorted({file.url: file for file in found}.values(), key=lambda file: file.url)
 

@@ -29,7 +29,7 @@ def common_times(runs: Sequence[Run], *, resample: bool) -> np.ndarray | None:
             f"The time stamps differ between {first.source} ({_span(first)}) and "
             f"{differing.source} ({_span(differing)}). {remedy}; or leave out runs that stopped "
             "early with --skip-failed. If they are parts of one run, number them with {time} in "
-            "the pattern."
+            "the glob."
         )
     latest = max(range(len(runs)), key=lambda i: known[i][0])
     earliest = min(range(len(runs)), key=lambda i: known[i][-1])

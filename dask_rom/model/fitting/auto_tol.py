@@ -3,6 +3,9 @@
 A small sample of the runs is fitted first. Its model tells how large the errors between the runs
 are; a tolerance well below those changes them little. Where the errors are mostly noise, a
 tolerance just above the noise is tried too, since removing noise costs no accuracy.
+
+The sample has too few times to be aligned. So if a field is then aligned, and its smaller errors
+call for a much tighter tolerance, the snapshots are read again.
 """
 
 import logging

@@ -78,7 +78,9 @@ def fit(
         Elsewhere, local equations are solved to a hundredth of `tol`, and may do far better than
         it; reduced operators learn from the compressed runs, and cannot. There "auto" is 1e-4.
     method : {"one-pass", "paper"}
-        "one-pass" compresses each block as it is read. "paper" is the algorithm of Karasözen,
+        "one-pass" compresses each block as it is read. Most snapshots are read once; those of a
+        long basis, a faint signal, ``tol="auto"`` or learned dynamics may be read again.
+        "paper" is the algorithm of Karasözen,
         Uzunca and Mülayim with their thresholds and their Gaussian; it takes no `tol`.
     parameters : sequence of str, optional
         By default, the numeric coordinates along ``run``. They may also be dims of their own. One
@@ -125,7 +127,8 @@ def fit(
     -----
     DaskRomWarning
         If the model is no better than a trivial predictor, predicts negative values where the
-        runs have none, lacks the dynamics that were asked for, or gains nothing by the cheap runs.
+        runs have none, lacks the dynamics that were asked for, or gains nothing by the cheap runs;
+        and if a run has blown up, or the runs only mirror each other.
 
     Examples
     --------

@@ -2,7 +2,7 @@
 
 A time between two snapshots is a polynomial through the six nearest. Newton's series goes on with
 the terms that polynomials through seven and eight would add (Stoer and Bulirsch, *Introduction
-to Numerical Analysis*, section 2.1). They give the error's size and its pattern. Both count, since
+to Numerical Analysis*, section 2.1). They give the error's size and its place. Both count, since
 either may vanish by chance.
 """
 

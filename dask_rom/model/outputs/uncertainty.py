@@ -39,7 +39,7 @@ _NEIGHBOURS = 24
 _GROUP_VALUES = 2**22
 #: Norms that no formula gives are taken from this many values.
 _SAMPLED_VALUES = 2**14
-#: A gap between two solutions has no pattern if it is below this share of their size.
+#: A gap between two solutions shows nothing if it is below this share of their size.
 _ROUNDING = 1e-9
 #: Rates of change are differences over this share of the time between snapshots, each way.
 _HALF_STEP = 0.5

@@ -3,6 +3,9 @@
 The residual is preconditioned with an old Jacobian, and the iterates are combined by Anderson's
 method (Walker and Ni 2011). For a linear equation that is GMRES; for others it takes the place of
 Newton's method too, at one evaluation and one V-cycle an iteration.
+
+Each iterate is corrected to the exact balance of mass. Where a step's error alone makes a density
+negative, it is clipped, and that mass is taken back from where the species moves.
 """
 
 import math

@@ -1,4 +1,10 @@
-"""Finding the runs' clocks, and judging them by predicting runs from the others."""
+"""Finding the runs' clocks, and judging them by predicting runs from the others.
+
+Each run is matched to its neighbour, and the matches are chained to the central run. That gives
+each run a *clock*, which fields that move together share. Where a slow run ends too early, its last
+cycle is repeated if it has one; otherwise only the runs that get so far are used. A run that is
+left out is predicted with the clock that the others give it, and never with its own.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

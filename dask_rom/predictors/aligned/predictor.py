@@ -1,4 +1,11 @@
-"""Alignment as a predictor."""
+"""Alignment as a predictor.
+
+In a model file, time is counted in even steps from 0 to ``end``. ``power`` is that of the pace
+which is interpolated, and since version 3 ``weight_limit`` bounds the summed sizes of the runs'
+weights. ``phases`` are the times of the reference run, continued past its ends. ``clocks`` says
+when each run reaches each phase, and ``sizes_by_phase`` its size then. ``periods`` has the length
+of each run's first and last cycle, if it has them.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -1,4 +1,8 @@
-"""Learned dynamics as the predictor of one of their fields."""
+"""Learned dynamics as the predictor of one of their fields.
+
+In a model file, ``curves`` has each run's left-out errors at the snapshots ``curve_steps``, and
+``field`` is the field's number among the coupled ones. The first of them holds the ``system``.
+"""
 
 import math
 from dataclasses import dataclass, replace

@@ -10,6 +10,9 @@ and 1 it is exact for linear solvers that take explicit, Crank-Nicolson and impl
 
 A forcing u adds B₀ uₖ + B₁ uₖ₊₁, for its values at both ends of the step. It also joins p in the
 products, as uₖ + θ (uₖ₊₁ − uₖ), since a load may multiply the state.
+
+In a model file, ``operators`` is (fits, features, terms, modes), θ is ``implicitness``, and
+``size`` is the largest of the states'. ``lift_<i>`` has field i's mean, and then its modes.
 """
 
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,11 @@
-"""The equations of motion with their start: all that the coupled fields share."""
+"""The equations of motion with their start: all that the coupled fields share.
+
+In a model file, ``law`` has the settings of equations of that ``kind``, and ``start`` those of an
+interpolator for the first snapshot, whose values are ``starts``. ``is_start_free`` says that the
+parameters do not tell the start. The equations are stored once for each *fit*: to everything, to
+the early times, and then without each of up to eight groups of runs. Their *features* are 1, each
+number that varies, and 0 or 1 for each level of a category but its first.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property

@@ -1,4 +1,9 @@
-"""The predictor of a cheaper fidelity, with its correction, as the predictor of the good runs."""
+"""The predictor of a cheaper fidelity, with its correction, as the predictor of the good runs.
+
+In a model file, ``form``, ``gain``, ``weights`` and the leave-one-out ``residuals`` are those of
+the correction. ``first_cheap`` is the number of the first of the next cheaper runs. Their predictor
+is in ``cheap_kind``, ``cheap`` and the arrays that begin with ``cheap.``.
+"""
 
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property

@@ -1,4 +1,17 @@
-"""Interpolation as a predictor."""
+"""Interpolation as a predictor.
+
+Each parameter that varies, or its logarithm, is mapped so that the runs span −½ to ½. Distances
+divide those coordinates by the length scales. The polynomial's terms are 1, each coordinate, and
+each product xᵢxⱼ with i ≤ j.
+
+In a model file, ``nugget`` is what the ridge adds to the kernel's diagonal, and ``groups`` are
+ranges of coefficients with an interpolator of their own. ``second_opinion`` has the logarithms of a
+Gaussian process's length scales and noise. ``kernel_weights`` has a row for each run and polynomial
+term, one patch after another, and none for the piecewise kinds. ``patches`` is a tree of splits
+(axis, low, high), parents first, in which a leaf has the axis −1; one side has the runs below high,
+and the other those above low. ``residuals`` are by leave-one-out. Within ``bump_radii`` of a run,
+``bump_misfits`` are added back smoothly.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

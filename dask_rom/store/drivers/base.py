@@ -105,7 +105,7 @@ class Driver:
 
     def remove_tree(self, path: str) -> None:
         """Delete a file, or a folder with all that is in it."""
-        # Not `rm`, which would take brackets in a name for a pattern.
+        # Not `rm`, which would take brackets in a name for a glob.
         for name in self.uncached_fs().find(path):
             self.fs.rm_file(name)
 

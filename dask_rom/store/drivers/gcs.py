@@ -50,7 +50,7 @@ class Gcs(Bucket):
                 return
 
     def delete_batch(self, bucket: str, keys: list[str]) -> None:
-        """Delete objects with one request. The `rm` of gcsfs would take names for patterns."""
+        """Delete objects with one request. The `rm` of gcsfs would take names for globs."""
         body = "".join(
             f"--{_BOUNDARY}\r\nContent-Type: application/http\r\nContent-ID: <{number}>\r\n\r\n"
             f"DELETE /storage/v1/b/{bucket}/o/{quote(key, safe='')} HTTP/1.1\r\n\r\n\r\n"

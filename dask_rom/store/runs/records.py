@@ -2,6 +2,12 @@
 
 The checksums bind every chunk to its place and its run, and say which data a run is. The record
 names the run's parameters, since a place may be given to another run after a backup is restored.
+
+Run n has the file ``_dask_rom/runs/<n>.<state>``. It holds that ``point``, and a ``seal`` that is
+true of this run of this store alone. If it is ``begun``, its first ``snapshots`` are stored, with
+their ``checksums``. If it is ``done``, all are, and ``origin``, ``relative_origin`` (as seen from
+the store) and ``stamp`` are digests of the names and the state of its files. If it has ``failed``,
+there is a ``reason``. One that is ``dropped`` is not to be used.
 """
 
 import math

@@ -2,6 +2,8 @@
 
 A fit ignores text and predicts every field, unless it is told otherwise. With a mark, what was
 named once, when the runs were stored, need not be named again.
+
+The mark is the attribute ``dask_rom_role``, which is ``category`` or ``input``.
 """
 
 from collections.abc import Hashable, Mapping, Sequence

@@ -1,4 +1,13 @@
-"""The snapshot store: a Dataset in Zarr, with a record of which runs are complete."""
+"""The snapshot store: a Dataset in Zarr, with a record of which runs are complete.
+
+A field is ``(run, time, *space)`` with one run in a chunk and NaN as its fill value. The attribute
+``dask_rom_recipe`` is JSON text: the study without its sweep, or how the files were read. Only the
+same recipe continues the store. ``dask_rom_identity`` and ``_dask_rom/identity`` hold a random
+name, which is new whenever the store is begun afresh. ``_dask_rom/function`` has digests of the
+Python function that made the runs, and ``_dask_rom/template/`` a template's large files while runs
+are made. A morphed store has ``morph`` in its recipe, and the reference as its mesh. The nodes of
+named boundaries are then in ``boundary_nodes``, whose attributes ``names`` and ``counts`` part it.
+"""
 
 import json
 import math

@@ -87,7 +87,7 @@ class Scalars:
 
 
 def stack(contents: FileContents, pattern: str, scalars: Scalars, file: object) -> Stack:
-    """Stack what a pattern matches. ``{time}`` tells steps apart, any other placeholder runs."""
+    """Stack what a glob matches. ``{time}`` tells steps apart, any other placeholder runs."""
     members = _matches(contents, pattern, file)
     names = [name for name in members[0].values if name != "time"]
     runs: dict[tuple[float, ...], list[_Member]] = {}
@@ -109,7 +109,7 @@ def stack(contents: FileContents, pattern: str, scalars: Scalars, file: object) 
 
 
 def numbered_families(contents: FileContents, scalars: Scalars) -> dict[str, bool]:
-    """Return a pattern for each family of numbered arrays, and whether its meaning is certain."""
+    """Return a glob for each family of numbered arrays, and whether its meaning is certain."""
     families: dict[tuple[str, ...], list[str]] = {}
     for path, array in contents.arrays.items():
         template = tuple(map(_without_number, path.split("/")))
@@ -142,7 +142,7 @@ def numbered_families(contents: FileContents, scalars: Scalars) -> dict[str, boo
 
 
 def name_of_family(pattern: str) -> str:
-    """Return the field's name in a pattern: ``u`` of ``u/{time}`` or of ``step{time}/u``."""
+    """Return the field's name in a glob: ``u`` of ``u/{time}`` or of ``step{time}/u``."""
     parts = pattern.strip("/").split("/")
     last = PLACEHOLDER.sub("", parts[-1]).strip("_-=# ")
     if last and last.lower().rpartition("_")[2] not in {*_STEP_WORDS, *_RUN_WORDS, "vector"}:

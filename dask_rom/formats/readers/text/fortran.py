@@ -60,7 +60,7 @@ def read_numbers(text: bytes, most: int, dtype: type = float) -> np.ndarray:
 
 
 def _may_be_fortran(text: bytes) -> bool:
-    """Tell quickly. The patterns take a second for every 20 MB."""
+    """Tell quickly. The regular expressions take a second for every 20 MB."""
     classes = np.frombuffer(text.translate(_CLASSES), np.uint8)
     return bool(((classes[:-1] == ord("0")) & (classes[1:] == ord("D"))).any())
 

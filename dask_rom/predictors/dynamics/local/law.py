@@ -1,4 +1,11 @@
-"""Local equations: reactions, diffusion and advection on a regular grid."""
+"""Local equations: reactions, diffusion and advection on a regular grid.
+
+In a model file, ``coefficients`` is (fits, features, fields, terms). ``powers`` adds features, each
+as a list of features' numbers and exponents. ``rules`` is (fits, features, axes, 2, fields, 3), for
+the points beyond each wall, and ``ends`` says what each end point does. The first snapshots are
+sums of ``starts``, and ``sizes`` has each field's largest. Version 2 has only ``axes``, ``scheme``,
+``terms`` and ``accuracy``, and no ``rules``; its axes have ``is_exact`` in place of ``stencil``.
+"""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -163,15 +163,15 @@ class GridSteps:
 
     def _jacobian(self, rates: Rates, state: np.ndarray, nudge: float = _NUDGE) -> Any:
         """Nudge at once all the values that share no row (Curtis, Powell and Reid, 1974)."""
-        colours, pattern, nudges = self._colours, self._pattern, nudge * self._sizes
+        colours, sparsity, nudges = self._colours, self._sparsity, nudge * self._sizes
         nudged = [rates(state + nudges * (colours == one)) for one in range(colours.max() + 1)]
-        changes = (np.array(nudged) - rates(state))[colours[pattern.col], pattern.row]
-        found = sparse.csc_array((changes / nudges[pattern.col], pattern.coords), pattern.shape)
+        changes = (np.array(nudged) - rates(state))[colours[sparsity.col], sparsity.row]
+        found = sparse.csc_array((changes / nudges[sparsity.col], sparsity.coords), sparsity.shape)
         found.eliminate_zeros()
         return found
 
     @cached_property
-    def _pattern(self) -> Any:
+    def _sparsity(self) -> Any:
         bands = [_neighbours(axis, self._reach) for axis in self._equations.axes]
         fields = sparse.coo_array(np.ones((self._shape[0],) * 2))
         return reduce(lambda left, right: sparse.kron(left, right, "coo"), bands, fields)
