@@ -33,11 +33,12 @@ SUITES = {
     "shapes": "runs with meshes of their own; needs 'peers' (30 minutes, 4 GB)",
     "inputs": "fields, histories, categories and cheap runs; needs 'peers' (35 minutes, 4 GB)",
     "release": "ratios to the first release (10 minutes, 5 GB)",
+    "compatibility": "each release's tests against this code; needs 'test' (15 minutes, 5 GB)",
 }
 
 
 def main():
-    listing = "\n".join(f"  {name:10} {text}" for name, text in SUITES.items())
+    listing = "\n".join(f"  {name:13} {text}" for name, text in SUITES.items())
     parser = argparse.ArgumentParser(
         "python -m benchmarks",
         description=__doc__,
