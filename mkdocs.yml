@@ -32,9 +32,10 @@ plugins:
 nav:
   - Start:
       - index.md
+      - your-runs.md
+      - gallery.md
       - tutorial.md
       - choosing.md
-      - should-i-use-this.md
   - Getting runs:
       - your-data.md
       - meshes.md

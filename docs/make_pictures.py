@@ -2,8 +2,8 @@
 
 python docs/make_pictures.py [NAME...]
 
-It needs the extra "test", 5 GB of disk for "schnakenberg", and Chromium for "tutorial". The charts
-take their figures from the manual's own tables.
+It needs the extra "test", 5 GB of disk for "schnakenberg", Chromium for "tutorial", and OpenFOAM
+for "gallery". The charts take their figures from the manual's own tables.
 """
 
 import re
@@ -26,6 +26,16 @@ import dask_rom
 DOCS = Path(__file__).parent
 PICTURES = DOCS / "pictures"
 TIME, SPACE, CORE, RAW = "#f2b134", "#4f9fd1", "#d1495b", "#c9ced6"
+
+#: Each script's picture, as it names it and as the manual does.
+GALLERY = {
+    "turing.py": ("turing", "turing"),
+    "new_design.py": ("new_design", "new_design"),
+    "input_field.py": ("input_field", "input_field"),
+    "openfoam/run.py": ("comparison", "openfoam"),
+    "calibration.py": ("drift", "drift"),
+    "bucket_and_cluster.py": ("tasks", "tasks"),
+}
 
 
 def save(figure, name):
@@ -73,7 +83,7 @@ def compression(_folder):
     arrow(axes, (7.7, 1.45), (8.15, 1.45))
     box(axes, 8.2, 1.05, 1.7, 0.85, RAW, "the new run")
     texts = {
-        0.95: "The snapshots\nare read once",
+        0.95: "The snapshots\nare read in blocks",
         3.4: "Level I: each run gets\nits own few modes",
         6.0: "Level II: all the runs\nshare their modes",
         8.6: "Predicting: a new core,\ntimes the modes",
@@ -217,9 +227,12 @@ def bars(name, columns, rows, label):
     save(figure, name)
 
 
-def new_design(folder):
-    subprocess.run([sys.executable, DOCS.parent / "examples/new_design.py", folder], check=True)
-    shutil.copy(folder / "new_design.png", PICTURES)
+def gallery(folder):
+    for script, (drawn, name) in GALLERY.items():
+        subprocess.run(
+            [sys.executable, DOCS.parent / "examples" / script, folder / name], check=True
+        )
+        shutil.copy(folder / name / f"{drawn}.png", PICTURES / f"{name}.png")
 
 
 def charts(_folder):
@@ -229,7 +242,7 @@ def charts(_folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dask_rom.DaskRomWarning)
-    for draw in (compression, cluster, alignment, schnakenberg, tutorial, new_design, charts):
+    for draw in (compression, cluster, alignment, schnakenberg, tutorial, gallery, charts):
         if draw.__name__ in (sys.argv[1:] or [draw.__name__]):
             with tempfile.TemporaryDirectory() as scratch:
                 draw(Path(scratch))

@@ -18,6 +18,10 @@ EXAMPLES = {
     "adaptive_refinement.py": ([], 1e-2),
     "design_optimisation.py": ([], 1e-2),
     "new_design.py": ([], 3e-2),
+    "turing.py": ([], 1e-4),
+    "input_field.py": ([], 2e-2),
+    "calibration.py": ([], 0.2),
+    "bucket_and_cluster.py": (["--save-every", "10"], 2e-3),
 }
 
 
@@ -28,8 +32,8 @@ def last_error(name, *arguments, env=None):
 
 
 def test_every_example_is_tested():
-    others = "s3_and_scheduler.py", "plate_solver.py"  # below, and with the tutorial
-    assert {path.name for path in ROOT.glob("examples/*.py")} == {*EXAMPLES, *others}
+    tested = {*EXAMPLES, "plate_solver.py"}  # that one with the tutorial
+    assert {path.name for path in ROOT.glob("examples/*.py")} == tested
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
@@ -67,7 +71,7 @@ def test_openfoam_from_the_template_to_a_prediction_that_vtk_opens(tmp_path):
 
 @pytest.mark.xdist_group("s3")
 @pytest.mark.slow
-def test_s3_with_a_remote_scheduler(s3):
+def test_s3_with_a_remote_scheduler(s3, tmp_path):
     keys = {
         "AWS_ACCESS_KEY_ID": s3.options["key"],
         "AWS_SECRET_ACCESS_KEY": s3.options["secret"],
@@ -76,12 +80,7 @@ def test_s3_with_a_remote_scheduler(s3):
     with LocalCluster(
         n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0", env=keys
     ) as cluster:
-        assert (
-            last_error(
-                "s3_and_scheduler.py",
-                cluster.scheduler_address,
-                "s3://runs/example",
-                env=os.environ | keys,
-            )
-            < 1e-3
-        )
+        remote = "--scheduler", cluster.scheduler_address, "--store", "s3://runs/example"
+        arguments, bound = EXAMPLES[name := "bucket_and_cluster.py"]
+        assert last_error(name, tmp_path, *arguments, *remote, env=os.environ | keys) < bound
+    assert [path.name for path in tmp_path.iterdir()] == ["tasks.png"]

@@ -1,4 +1,9 @@
-"""The algorithm of Karasözen, Uzunca and Mülayim, as they give it."""
+"""The algorithm of Karasözen, Uzunca and Mülayim, as they give it.
+
+Level I is ST-HOSVD of each whole run, at the threshold τ₁. Level II joins the unweighted bases, at
+τ₂, and the snapshots are then projected again. The paper prints level I's criterion with sums of σ,
+which keeps every mode; with σ², as here, the ranks come out near the published ones.
+"""
 
 from contextlib import nullcontext
 
