@@ -15,13 +15,13 @@ from benchmarks.common import held_out, public_runs, race
 TOL = 1e-4
 
 
-def report_rival(bench, name, rival, training, test, ours):
-    """Report the error of u at the rival's best setting."""
+def report_rival(bench, name, rival, training, test, ours, bounds=(-np.inf, None)):
+    """Report the error of u at the rival's best setting, within the bounds that we get."""
     truth, began = test.u.values.reshape(test.sizes["run"], -1), time.perf_counter()
     errors = {}
     for setting, runs in rival(training, test):
         with np.errstate(all="ignore"):  # some settings blow up
-            misses = np.linalg.norm(runs.reshape(truth.shape) - truth, axis=1)
+            misses = np.linalg.norm(runs.reshape(truth.shape).clip(*bounds) - truth, axis=1)
         errors[setting] = min(
             errors.get(setting, np.inf), np.mean(misses / np.linalg.norm(truth, axis=1))
         )
@@ -92,7 +92,7 @@ def many_parameters(bench):
         if "transform" in options:
             bench.report("… pointwise", errors.pointwise_error.mean().item(), at_most=0.04)
         else:
-            report_rival(bench, name, rivals.gaussian_processes, training, test, error)
+            report_rival(bench, name, rivals.gaussian_processes, training, test, error, **options)
 
 
 def grids(bench):

@@ -53,10 +53,11 @@ class Optimization:
     constraints : pandas.DataFrame
         For each constraint its ``value`` and ``margin`` there, and its limits ``low`` and ``high``.
     optima : pandas.DataFrame
-        The separate optima, the best first: their parameters, ``value`` and ``margin``.
+        The separate optima, the best first: their parameters, ``value`` and ``margin``. A parameter
+        with one of those names has a column such as ``parameter margin``.
     profiles : pandas.DataFrame
-        The ``value``, its ``margin``, and whether it ``is_allowed``, as each ``parameter`` alone
-        moves to each ``setting``.
+        The ``value``, its ``margin``, and whether it ``is_allowed``, where one ``parameter``
+        alone is moved, and is ``at`` another value.
     notes : list of str
         What deserves attention, in sentences. Each is also a warning.
 
@@ -111,7 +112,8 @@ def optimize(
         A category takes a level or a list of them. An input, such as a shape, takes one array or a
         batch of candidates; by default they are the training runs'.
     constraints : list of tuple
-        Each is ``(quantity, low, high)``, with None for no limit.
+        Each is ``(quantity, low, high)``, with None for no limit, or SciPy's
+        ``NonlinearConstraint`` of a quantity.
     maximize : bool
     starts : int
         A local search begins at so many of the best of some evenly spread points.
@@ -162,9 +164,9 @@ def optimize(
         float(values[0, 0]),
         float(margins[0, 0]),
         pd.DataFrame({"value": values[0, 1:], "margin": margins[0, 1:]} | limits),
-        pd.DataFrame(map(search.point, places[listed])).assign(
-            value=values[listed, 0], margin=margins[listed, 0]
-        ),
+        pd.DataFrame(map(search.point, places[listed]))
+        .rename(columns={"value": "parameter value", "margin": "parameter margin"})
+        .assign(value=values[listed, 0], margin=margins[listed, 0]),
         _profiles(search, places[0]),
         [],
     )
@@ -195,7 +197,7 @@ def _profiles(search: DesignSearch, best: np.ndarray) -> pd.DataFrame:
         values = search.values(places)
         columns = {
             "parameter": name,
-            "setting": [search.point(place)[name] for place in places],
+            "at": [search.point(place)[name] for place in places],
             "value": values[:, 0],
             "margin": DEVIATIONS * search.quantities[0].errors(search.rows(places)),
             "is_allowed": search.excess(values) == 0,

@@ -94,9 +94,10 @@ def propagate(
         The fields, lazily, with a dim ``statistic``: "mean", "std", and labels such as "5%".
         Beside each, as in ``u_margin``, is half the width of the 95 % confidence interval that
         the sampling leaves. For a quantity these are ``quantity`` and ``quantity_margin``, with
-        the deviation ``model_error``, and the ``sampled`` values with their ``weight``. A threshold
-        adds ``probability``; its interval from ``probability_low`` to ``probability_high``, which
-        includes the model's error; and the wider side of that, ``probability_margin``.
+        the deviation ``model_error``, and the ``sampled`` values with their ``weight``, which may
+        be uneven. A ``threshold`` adds ``probability``; its interval from ``probability_low`` to
+        ``probability_high``, which includes the model's error; the wider side of that,
+        ``probability_margin``; and the sampling's part, ``probability_sampling_margin``.
 
     Warns
     -----

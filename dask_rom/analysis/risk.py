@@ -40,7 +40,7 @@ _ACCEPTED = 0.44
 _FIRST_STEP = 0.6
 #: The model's error is taken at this share of the samples, since it costs as much as some ten.
 _JUDGED_SHARE = 1 / 8
-#: More than so many would not change it.
+#: The model's error is taken at no more than this many samples, since more would not change it.
 _MOST_JUDGED = 4096
 #: The widened z have the deviation 1 + this / √(their number), to reach 5 along any one of them.
 _WIDENING = 3

@@ -22,7 +22,7 @@ QuantityText = Annotated[
     str | None,
     Option("--quantity", metavar="QUANTITY", help=f"In place of the fields. {opt.QUANTITIES}"),
 ]
-Samples = Annotated[int | None, Option(metavar="N", help="More narrow the margins.")]
+Samples = Annotated[int | None, Option(metavar="N", help="More give narrower margins.")]
 
 
 def calibrate(
@@ -102,7 +102,9 @@ def calibrate(
         files["samples"].write(found.samples.to_dataframe().to_csv(index=False).encode())
         files["fit"].write(found.fit.to_csv(index=False).encode())
     if chains:
-        files["chains"] = write_dataset(found.samples, chains, overwrite=overwrite)
+        categories = [name for name, value in found.best.items() if isinstance(value, str)]
+        samples = found.samples.set_coords(categories)
+        files["chains"] = write_dataset(samples, chains, overwrite=overwrite)
     return [describe_calibration(found), *[output.files(**files)] * bool(files)]
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from dask_rom.cli.output import Result, describe_model, describe_snapshots, table
 from dask_rom.cluster.memory import Memory
-from dask_rom.errors import InputError, format_bytes, format_point
+from dask_rom.errors import InputError, format_bytes, format_point, format_value
 from dask_rom.formats.readers.array_formats import TEXT
 from dask_rom.formats.readers.choice import SUFFIXES, open_file, reader_for
 from dask_rom.formats.readers.text.tables import TABLE_SUFFIXES, read_table
@@ -131,7 +131,7 @@ def _command_study(study: CommandStudy) -> Result:
         ]
     )
     shown = points[:_MOST_POINTS]
-    rows = [list(points[0]), *([f"{x:.6g}" for x in point.values()] for point in shown)]
+    rows = [list(points[0]), *([format_value(x, 6) for x in point.values()] for point in shown)]
     more = [f"and {len(points) - len(shown)} more"] if len(points) > len(shown) else []
     data = {
         "runs": len(points),
@@ -200,7 +200,7 @@ def _study(study: Study) -> Result:
         records.append({"parameters": point, "stability": verdict, "growth_rate": growth})
         rows.append(
             [
-                *(f"{x:.6g}" for x in point.values()),
+                *(format_value(x, 6) for x in point.values()),
                 verdict,
                 "-" if growth is None else f"{growth:.3g}",
             ]

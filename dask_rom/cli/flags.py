@@ -106,7 +106,8 @@ class FitFlags:
             "--predictor",
             metavar="|".join(["auto", *PREDICTORS]),
             help="aligned follows fronts, waves and wakes; auto takes it where it clearly wins. "
-            "dynamics learns the equations of motion, and predicts past the last snapshot.",
+            "dynamics learns the equations of motion, and predicts past the last snapshot. "
+            "interpolation never aligns. multifidelity forces the use of fit's --low-fidelity.",
         ),
     ] = "auto"
     transform: Annotated[

@@ -163,6 +163,8 @@ def predict(
             columns = ", ".join(names)
             warn(f"The table has no header, so all {len(table)} rows are taken as {columns}.")
         point |= table.columns
+    if block and not mesh:
+        raise InputError("--block chooses within the file of --mesh, so give that too.")
     own = storage.at(mesh) if mesh else None
     state = read_start(loaded, storage.at(start)) if start else None
     fields = choose(loaded, point, field, time, own, block, state, with_deviations=uncertainty)

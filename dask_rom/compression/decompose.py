@@ -111,10 +111,10 @@ def hosvd(
     return _decompose(array, tol, ranks, None, svd, seed, sequential=False)
 
 
-def check_tolerance(tol: object, name: str = "tol") -> float:
+def check_tolerance(tol: object) -> float:
     """Return a relative tolerance that can be kept, or raise."""
     if not isinstance(tol, Real) or not SMALLEST_TOL <= float(tol) < 1:
-        raise InputError(f"{name} must be at least {SMALLEST_TOL} and below 1, not {tol!r}.")
+        raise InputError(f"tol must be at least {SMALLEST_TOL} and below 1, not {tol!r}.")
     return float(tol)
 
 

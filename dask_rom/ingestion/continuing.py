@@ -1,7 +1,7 @@
 """Holding the runs that a store has against the files that are given now."""
 
 import posixpath
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -84,8 +84,26 @@ def in_stored_cell_order(
     return labels.drop_vars(lists).assign_coords(cells.tables()), order
 
 
-def changed(store: SnapshotStore, place: int, run: Run) -> StoreError:
-    """Return the error for a stored run whose files hold other values now."""
+def check_unchanged(
+    store: SnapshotStore,
+    runs: Mapping[int, Run],
+    agree: Callable[[Mapping[int, Record]], Iterable[bool]],
+) -> None:
+    """Raise if a stored run differs from its files. `agree` reads those that were touched."""
+    records = dict(zip(runs, store.records(list(runs)), strict=True))
+    sources = {place: source_of(run, store) for place, run in runs.items()}
+    doubtful = {
+        place: records[place]
+        for place, now in sources.items()
+        if not now.stamp or now != records[place].source
+    }
+    for place, agrees in zip(doubtful, agree(doubtful) if doubtful else (), strict=True):
+        if not agrees:
+            raise _changed(store, place, runs[place])
+        store.writer(place).mark_done(records[place].checksums, sources[place])
+
+
+def _changed(store: SnapshotStore, place: int, run: Run) -> StoreError:
     return StoreError(
         f"{run.source} is not the file that {store.location} took the run with "
         f"{format_point(store.point(place)) or 'no parameters'} from, or has changed since. To "

@@ -6,17 +6,23 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from dask_rom.cluster.graph import TaskGraph
 from dask_rom.cluster.memory import Memory
 from dask_rom.errors import InputError
-from dask_rom.ingestion.continuing import changed, drop_relabelled, source_of, was_once_rounded
+from dask_rom.ingestion.continuing import (
+    check_unchanged,
+    drop_relabelled,
+    source_of,
+    was_once_rounded,
+)
 from dask_rom.ingestion.pipeline.assembly import Run
 from dask_rom.ingestion.pipeline.reading import Extraction, SnapshotReader
 from dask_rom.snapshots import masks
-from dask_rom.store.runs.records import Checksums, Provenance, RunWriter
+from dask_rom.store.runs.records import Checksums, Provenance, Record, RunWriter
 from dask_rom.store.runs.snapshots import SnapshotStore
 
 logger = logging.getLogger(__name__)
@@ -60,7 +66,9 @@ def copy_runs(
     logger.info("%d of %d runs are still to be copied", len(runs) - len(done), len(runs))
     for name, array in store.fields.items():
         logger.info("%s: stored as %s, in chunks of %s", name, array.spec.dtype, array.spec.chunks)
-    _check_unchanged(store, {place: runs[place] for place in done}, plan)
+    check_unchanged(
+        store, {place: runs[place] for place in done}, partial(_compared, store, runs, plan)
+    )
     graph = TaskGraph("Ingesting")
     shared = graph.constant(plan)
     # Any run may be the one that failed, so the mask is the smallest of a few, stored ones first.
@@ -82,23 +90,17 @@ def copy_runs(
     drop_relabelled(store, runs)
 
 
-def _check_unchanged(store: SnapshotStore, runs: Mapping[int, Run], plan: Extraction) -> None:
-    """Raise if a stored run differs from its files. They are read unless nothing touched them."""
-    records = dict(zip(runs, store.records(list(runs)), strict=True))
-    sources = {place: source_of(run, store) for place, run in runs.items()}
-    doubtful = [p for p, now in sources.items() if not now.stamp or now != records[p].source]
-    if not doubtful:
-        return
+def _compared(
+    store: SnapshotStore, runs: Mapping[int, Run], plan: Extraction, records: Mapping[int, Record]
+) -> Sequence[bool]:
+    """Return for each of these stored runs whether its files still hold its values."""
     graph, block_bytes = TaskGraph("Comparing"), Memory.of_workers().block_bytes
     shared, tasks = graph.constant(plan), []
-    for place in doubtful:
-        known = graph.constant(records[place].checksums)
+    for place, record in records.items():
+        known = graph.constant(record.checksums)
         batches = _batches(list(_chunks(store, place, runs[place], plan)), block_bytes, plan)
         tasks.append(graph.add(all, [graph.add(_agree, tuple(b), shared, known) for b in batches]))
-    for place, agrees in zip(doubtful, graph.compute(tasks), strict=True):
-        if not agrees:
-            raise changed(store, place, runs[place])
-        store.writer(place).mark_done(records[place].checksums, sources[place])
+    return graph.compute(tasks)
 
 
 def _agree(chunks: tuple[_Chunk, ...], plan: Extraction, known: Checksums) -> bool:

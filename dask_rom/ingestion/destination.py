@@ -39,6 +39,10 @@ class Destination:
     location: Location
     overwrite: bool
 
+    def begun(self) -> SnapshotStore | None:
+        """Return the store that is to be continued, if one is there and has some work in it."""
+        return None if self.overwrite else SnapshotStore.open_if_begun(self.location)
+
     @contextmanager
     def open(
         self,

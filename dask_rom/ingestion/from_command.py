@@ -17,7 +17,7 @@ from dask_rom.ingestion.contents.selection import Choices
 from dask_rom.ingestion.destination import Destination
 from dask_rom.ingestion.launching import launch_runs
 from dask_rom.ingestion.pipeline.morphing import MeshedRun, morphed
-from dask_rom.ingestion.reference_mesh import reference_at
+from dask_rom.ingestion.reference_mesh import reference_at, reference_for
 from dask_rom.ingestion.written import check_written
 from dask_rom.parameters.design import design_of
 from dask_rom.parameters.points import Point
@@ -76,9 +76,9 @@ def ingest_command(
     it gets the mesh of the store or model at `reference`, or else that of the most central point.
     """
     location, recipe = destination.location, command_recipe(command, table, list(points[0]))
-    is_new = destination.overwrite or SnapshotStore.open_if_begun(location) is None
+    is_new = destination.begun() is None
     if reference:
-        _check_reference(reference, None if is_new else location)
+        reference_for(destination, reference_at(reference))
     elif table.morph and is_new and len(points) > 1:
         destination = _begun_in_the_middle(command, table, points, destination, times)
         is_new = False
@@ -104,15 +104,6 @@ def ingest_command(
     )
     anew = Destination(location, overwrite=True)
     return launch_runs(second_try, points, anew, recipe, skip_failed=skip_failed)
-
-
-def _check_reference(reference: Location, begun: Location | None) -> None:
-    mesh = reference_at(reference)
-    if begun and not mesh.equals(reference_at(begun)):
-        raise StoreError(
-            f"{begun} has another reference mesh than {reference}. Use another path, or replace "
-            "it with --overwrite (overwrite=True)."
-        )
 
 
 def _begun_in_the_middle(

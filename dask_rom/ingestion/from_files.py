@@ -18,7 +18,6 @@ from dask_rom.formats.readers.choice import is_mesh
 from dask_rom.formats.readers.meshes.sequels import unread_sequels
 from dask_rom.formats.readers.text.tables import Table
 from dask_rom.headings import is_clock
-from dask_rom.ingestion.contents.context import Begun
 from dask_rom.ingestion.contents.inspection import (
     Inspection,
     Wanted,
@@ -55,7 +54,7 @@ from dask_rom.ingestion.pipeline.outline import (
 )
 from dask_rom.ingestion.pipeline.reading import Extraction, whole_snapshots
 from dask_rom.ingestion.pipeline.times import common_times, mark_short_runs
-from dask_rom.ingestion.reference_mesh import reference_at
+from dask_rom.ingestion.reference_mesh import reference_for
 from dask_rom.morphing.comparing import doubt_of_cloud
 from dask_rom.snapshots.times import FEWEST_SNAPSHOTS, ONCE_COUNTED
 from dask_rom.store.location import Location
@@ -119,8 +118,7 @@ def ingest_files(
     times = common_times(runs, resample=resample)
     moving = [POSITION] if mesh and mesh.has_steps and choices.moving_mesh else []
     labels, origins = describe_runs(entries[0], runs[0], times, labels, variables, moving)
-    may_continue = mesh and not destination.overwrite
-    begun = SnapshotStore.open_if_begun(destination.location) if may_continue else None
+    begun = destination.begun() if mesh else None
     if mesh and begun:
         labels, cell_order = in_stored_cell_order(labels, begun)
         mesh = replace(mesh, cell_order=cell_order)
@@ -159,9 +157,7 @@ def _morphed(
     inputs: Sequence[str],
 ) -> tuple[SnapshotStore, list[int]]:
     """Fill a store with morphed runs, and return it with the place of each."""
-    begun = None if destination.overwrite else SnapshotStore.open_if_begun(destination.location)
-    if reference is None and begun:
-        reference = reference_at(destination.location)
+    reference = reference_for(destination, reference)
     own = reader.read_any([central_run(runs, reader)] if reference is None else runs)
     Memory.of_workers().require(own.working_bytes, "Morphing a run", "fewer workers or threads")
     outline, points = own.outline_on(reference), [run.parameters for run in runs]
@@ -191,9 +187,9 @@ def _names_if_needed(
     runs: Sequence[Run], destination: Destination, fewest: int
 ) -> list[str] | None:
     """Name the runs by their files, if parameters do not tell them apart; or did not at first."""
-    begun = None if destination.overwrite else Begun.at(destination.location)
+    begun = destination.begun()
     distinct = {tuple(run.parameters.values()) for run in runs if run.parameters}
-    is_needed = SOURCE in begun.names if begun else len(distinct) < len(runs) >= fewest
+    is_needed = SOURCE in begun.coordinates if begun else len(distinct) < len(runs) >= fewest
     return source_names(runs, destination.location) if is_needed else None
 
 

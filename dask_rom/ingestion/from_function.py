@@ -27,7 +27,7 @@ from dask_rom.store.runs.snapshots import SnapshotStore
 _NOTHING = object()
 
 
-def ingest_solver(
+def ingest_function(
     solver: Callable[..., Any],
     points: Sequence[dict[str, float]],
     destination: Destination,

@@ -1,7 +1,7 @@
 """Ingesting files whose runs each have a mesh of their own. Each run is one task."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from dask_rom.errors import InputError, warn
 from dask_rom.formats.cells import POSITION
 from dask_rom.formats.readers.choice import is_mesh
 from dask_rom.ingestion.contents.inspection import Wanted, inspect_file
-from dask_rom.ingestion.continuing import changed, drop_relabelled, source_of
+from dask_rom.ingestion.continuing import check_unchanged, drop_relabelled, source_of
 from dask_rom.ingestion.pipeline.assembly import Entry, Run
 from dask_rom.ingestion.pipeline.files import NamedFile
 from dask_rom.ingestion.pipeline.meshes import FirstMesh
@@ -94,16 +94,15 @@ def morph_runs(store: SnapshotStore, runs: Mapping[int, Run], reader: ShapeReade
     """Morph the runs that the store lacks, and check those that it has. A failure is recorded."""
     done = sorted(store.status().done & runs.keys())
     logger.info("%d of %d runs are still to be morphed", len(runs) - len(done), len(runs))
-    sources = {place: source_of(run, store) for place, run in runs.items()}
-    records = dict(zip(done, store.records(done), strict=True))
-    if doubtful := [p for p in done if not sources[p].stamp or sources[p] != records[p].source]:
-        graph = TaskGraph("Comparing")
+
+    def agree(places: Collection[int]) -> list[bool]:
+        graph, stored = TaskGraph("Comparing"), [store.writer(p).attached("cost") for p in places]
         shared = graph.constant(reader)
-        found = graph.compute([graph.add(_checksum, runs[place], shared) for place in doubtful])
-        for place, checksum in zip(doubtful, found, strict=True):
-            if checksum != store.writer(place).attached("cost")["digest"]:
-                raise changed(store, place, runs[place])
-            store.writer(place).mark_done(records[place].checksums, sources[place])
+        found = graph.compute([graph.add(_checksum, runs[place], shared) for place in places])
+        return [now == cost["digest"] for now, cost in zip(found, stored, strict=True)]
+
+    check_unchanged(store, {place: runs[place] for place in done}, agree)
+    sources = {place: source_of(run, store) for place, run in runs.items()}
     graph = TaskGraph("Morphing")
     shared = graph.constant((reader, store.writers))
     pending = sorted(runs.keys() - set(done))

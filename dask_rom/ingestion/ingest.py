@@ -14,7 +14,7 @@ from dask_rom.ingestion.contents.context import Begun, Context
 from dask_rom.ingestion.contents.selection import Choices, Dims
 from dask_rom.ingestion.destination import Destination
 from dask_rom.ingestion.from_files import ingest_files
-from dask_rom.ingestion.from_function import ingest_solver
+from dask_rom.ingestion.from_function import ingest_function
 from dask_rom.ingestion.pipeline.assembly import EachFile
 from dask_rom.ingestion.pipeline.matching import files_beside
 from dask_rom.ingestion.reference_mesh import reference_at
@@ -114,7 +114,7 @@ def ingest(
     destination = Destination(Location.of(store, storage_options), overwrite)
     check_writable(destination.location, "snapshots")
     choices = Choices.of(variables, dims, moving_mesh, block)
-    begun = None if overwrite else Begun.at(destination.location)
+    begun = Begun.of(destination.begun())
     if callable(source):
         if inputs:
             raise InputError("inputs= is for files. Let the function save each run with its input.")
@@ -126,7 +126,7 @@ def ingest(
         table = _table(parameters, names, [], begun, storage_options)
         if table is None:
             raise InputError("Give the points at which to run the solver, as parameters=.")
-        return ingest_solver(
+        return ingest_function(
             source,
             _points(table),
             destination,

@@ -50,8 +50,7 @@ def launch_runs(
     with ExitStack() as stack:
         claimed = stack.enter_context(ExitStack())
         check_workers(claimed.enter_context(claim(location, "snapshots")).check_visible)
-        begun = None if destination.overwrite else SnapshotStore.open_if_begun(location)
-        if begun:
+        if begun := destination.begun():
             check_made_alike(begun, {**recipe, "parameters": sorted(names)})
             stack.enter_context(guard(begun))
             store, places = _with_runs(begun, points)

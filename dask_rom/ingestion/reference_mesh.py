@@ -2,7 +2,8 @@
 
 import xarray as xr
 
-from dask_rom.errors import InputError
+from dask_rom.errors import InputError, StoreError
+from dask_rom.ingestion.destination import Destination
 from dask_rom.model.model_file import read_coordinates
 from dask_rom.morphing.datasets import geometry_in
 from dask_rom.store.location import Location
@@ -24,3 +25,16 @@ def reference_at(location: Location) -> xr.Dataset:
     return xr.Dataset(
         coords={name: coordinates.variables[name] for name in geometry_in(coordinates)}
     )
+
+
+def reference_for(destination: Destination, given: xr.Dataset | None) -> xr.Dataset | None:
+    """Return the mesh of a store that is continued, or else the given one. Raise if they differ."""
+    if destination.begun() is None:
+        return given
+    own = reference_at(destination.location)
+    if given is not None and not given.equals(own):
+        raise StoreError(
+            f"{destination.location} has another reference mesh than the one that is given. Use "
+            "another path, or replace it with --overwrite (overwrite=True)."
+        )
+    return own

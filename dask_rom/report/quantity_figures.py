@@ -49,7 +49,7 @@ def plot_optimization(optimization: Optimization) -> Figure:
     figure, panels = panels_for(profiles, height=3.2)
     for name, axes in panels:
         own, best = profiles[name], optimization.best[name]
-        settings, values, margins = np.array(own["setting"].tolist()), own["value"], own["margin"]
+        settings, values, margins = np.array(own["at"].tolist()), own["value"], own["margin"]
         if isinstance(best, float):
             axes.plot(settings, values, label="predicted, with 95 %")
             axes.fill_between(settings, values - margins, values + margins, alpha=0.25)

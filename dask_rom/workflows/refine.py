@@ -110,6 +110,11 @@ def refine(
         simulator, points = simulator_of(study, allow_command=allow_command), study.points
         if any(option is not None for option in (parameters, dims, coords)):
             raise InputError("parameters, dims and coords are for a function; a study has its own.")
+    if isinstance(bounds, dict) and (named := [name for name in bounds if name in points[0]]):
+        raise InputError(
+            f"bounds= limits fields, and {named[0]} is a parameter. Its range is that of the "
+            "first runs."
+        )
     return refine_runs(
         simulator,
         points,

@@ -10,7 +10,7 @@ import xarray as xr
 from dask_rom.errors import InputError
 from dask_rom.ingestion.contents.selection import Choices
 from dask_rom.ingestion.from_command import check_command, command_recipe, ingest_command
-from dask_rom.ingestion.from_function import ingest_solver
+from dask_rom.ingestion.from_function import ingest_function
 from dask_rom.solvers.built_in import recipe_of
 from dask_rom.solvers.command import Command
 from dask_rom.solvers.fingerprint import signature
@@ -64,5 +64,5 @@ def function_simulator(
     function: Callable[..., Any], choices: Choices, coords: Mapping[str, Any]
 ) -> Simulator:
     """Return a Python function, as `ingest` takes one, as a simulator."""
-    simulate = partial(ingest_solver, function, choices=choices, coords=coords)
+    simulate = partial(ingest_function, function, choices=choices, coords=coords)
     return Simulator(lambda: {"solver": signature(function)}, simulate)

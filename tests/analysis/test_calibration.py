@@ -189,3 +189,18 @@ def test_intervals_hold_the_truth_on_the_public_heat_runs(heat):
         found = dask_rom.calibrate(model, {"time": times, "node": nodes, "u": values}, 0.003)
         held += [low <= truth[name] <= high for name, (low, high) in found.intervals.items()]
     assert 0.8 <= np.mean(held) <= 0.98
+
+
+@pytest.mark.filterwarnings("ignore::dask_rom.DaskRomWarning")
+@pytest.mark.parametrize("priors", [None, {"a": scipy.stats.norm(0.5, 0.001)}])
+def test_a_flat_kernels_rounding_does_not_stop_the_search_for_the_best_fit(priors):
+    a, b = scipy.stats.qmc.Sobol(2, rng=0).random(16).T
+    runs = xr.Dataset(coords={"a": ("run", a), "b": ("run", b), "x": np.linspace(0, 3, 6)})
+    scatter = 0.01 * np.sin(1e4 * runs.a * runs.b)
+    flat = dask_rom.Interpolation("gaussian", 1, {"a": 17, "b": 17}, ridge=1e-15)
+    runs["u"] = (1 + scatter) * np.exp(-runs.a * runs.x) * np.cos(runs.b * runs.x)
+    model = dask_rom.fit(runs, interpolation=flat, tol=1e-8)
+    seen = model.predict({"a": 0.52, "b": 0.6}).u.reset_coords(drop=True).to_dataset()
+    found = dask_rom.calibrate(model, seen, noise=1e-3, priors=priors, max_steps=300)
+    for name, samples in found.samples.items():
+        assert abs(found.best[name] - samples.mean()) < 0.5 * samples.std()

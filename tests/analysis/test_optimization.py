@@ -156,3 +156,17 @@ def test_the_command_refines_towards_a_goal(cli, workdir):
     found = json.loads(cli("refine", "s.toml", "--out", "out", "--max-runs", 7, *goal).out)
     assert found["optimization"]["best"]["d_uv"] == pytest.approx(0.733, abs=1e-3)
     assert min(abs(p["d_uv"] - 0.733) for p in dask_rom.load("out/model.zarr").points) < 2e-3
+
+
+def test_a_parameter_that_is_named_like_a_column_is_kept():
+    runs = xr.Dataset(coords={"margin": ("run", np.linspace(0, 1, 9))})
+    found = optimize(dask_rom.fit(runs.assign(u=2 + (runs.margin - 0.3) ** 2)), lambda f: f.u)
+    assert found.optima["parameter margin"][0] == pytest.approx(0.3, abs=1e-3)
+    assert found.optima["margin"][0] == found.margin
+
+
+def test_bounds_of_a_parameter_are_refused_by_refine_before_any_run(tmp_path):
+    with pytest.raises(DaskRomError, match="limits fields, and a is a parameter"):
+        dask_rom.refine(
+            lambda a: 1 / 0, tmp_path, parameters={"a": [0, 1]}, bounds={"a": (0, 1)}, max_runs=3
+        )

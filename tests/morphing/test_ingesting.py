@@ -82,6 +82,10 @@ def test_each_refusal_of_differing_meshes_names_the_remedy():
     dask_rom.ingest("runs/cx1.000.vtu", "plain.zarr")
     with pytest.raises(DaskRomError, match="plain.zarr has no reference mesh"):
         dask_rom.ingest(pattern, "s.zarr", morph="plain.zarr")
+    dask_rom.ingest("runs/cx1.000.vtu", "one.zarr", morph=True)
+    dask_rom.ingest("runs/cx0.800.vtu", "other.zarr", morph=True)
+    with pytest.raises(DaskRomError, match="one.zarr has another reference mesh"):
+        dask_rom.ingest("runs/cx1.000.vtu", "one.zarr", morph="other.zarr")
     with pytest.raises(DaskRomError, match="morph= is for files"):
         dask_rom.ingest(lambda a: np.ones(3), "s.zarr", parameters={"a": [1]}, morph=True)
 

@@ -207,3 +207,23 @@ def test_a_sweeps_text_is_a_number_unless_some_of_it_has_a_letter(
     solver = {"template": "case", "command": ["solve", "{{grade}}"], "output": "u.npy"}
     study = dask_rom.Study(solver=solver, sweep={"grade": listed}, test={"grade": tested})
     assert study.replace(solver={"output": "v.npy"}).test_points == [{"grade": expected}]
+
+
+def test_the_commands_show_and_write_a_category(model, cli):
+    model.save("m.zarr")
+    Path("seen.csv").write_text("time,x,u\n0.5,0,2.016\n1,1,2.033\n")
+    words = "calibrate", "m.zarr", "seen.csv", "--noise", 0.01, "--prior", "metal=tin"
+    assert "metal  tin" in cli(*words, "--out", "found").out
+    assert (xr.open_zarr("found/samples.zarr", consolidated=False).metal == "tin").all()
+    Path("case").mkdir()
+    solver = '[solver]\ntemplate = "case"\ncommand = ["./go", "{{metal}}"]\noutput = "u.npy"\n'
+    Path("own.toml").write_text(solver + '[sweep]\nmetal = ["iron", "tin"]\n')
+    assert "iron" in cli("info", "own.toml").out
+
+
+def test_several_solutions_are_listed_with_their_category():
+    runs = cooling([*GAINS] * 9, np.repeat(np.linspace(-1, 1, 9), 3))
+    model = dask_rom.fit(runs.assign(u=(1 + runs.a**2) * runs.u.isel(time=0)), parameters=NAMES)
+    with pytest.warns(DaskRomWarning) as said:
+        dask_rom.calibrate(model, {"x": [0.0], "u": [5.0]}, noise=0.01, priors={"metal": "tin"})
+    assert any("equally: metal=tin, a=" in str(one.message) for one in said)

@@ -81,10 +81,10 @@ def on_inferred_noise(field: str, values: np.ndarray, noise: float) -> Iterator[
 def on_solutions(solutions: Sequence[dict[str, float]]) -> Iterator[str]:
     """Speak if separate points fit about equally."""
     if len(solutions) > 1:
-        rounded = [{name: float(f"{x:.4g}") for name, x in one.items()} for one in solutions]
+        listed = "; ".join(format_point(one, 4) for one in solutions)
         yield (
             f"There are several solutions, which fit the data about equally: "
-            f"{'; '.join(map(format_point, rounded))}. Measure where they differ, or give a prior."
+            f"{listed}. Measure where they differ, or give a prior."
         )
 
 

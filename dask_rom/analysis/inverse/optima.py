@@ -15,8 +15,11 @@ from dask_rom.parameters.distributions import sobol_shares
 _SURVEYED = 512
 #: Each start costs a least-squares solve, so their number is limited.
 _MOST_STARTS = 12
-#: The step of the finite differences, in the unit cube. A smaller one would see only rounding.
-_STEP = 1e-5
+#: The step of the differences, in the unit cube. A flat kernel magnifies rounding up to 1e-4 of
+#: what the runs differ by, which a smaller step would take for a slope.
+STEP = 1e-3
+#: The search keeps this far inside the cube, since a prior's density may be 0 at its edge.
+_EDGE = 1e-5
 #: A fit, or a saddle between two fits, is a hundred times less likely if it costs this much more.
 UNLIKELY = 2 * np.log(100)
 #: The saddle between two fits is searched for on planes at these shares of the way.
@@ -100,7 +103,7 @@ def _least_squares(
         return np.hstack([posterior.residuals(units), (units - start) @ springs.T])
 
     def jacobian(units: np.ndarray) -> np.ndarray:
-        steps = np.where(units < 0.5, _STEP, -_STEP)
+        steps = np.where(units < 0.5, STEP, -STEP)
         here, *moved = residuals(np.vstack([units, units + np.diag(steps)]))
         return (np.array(moved) - here).T / steps
 
@@ -115,7 +118,13 @@ def _least_squares(
 
 def _with_priors(posterior: Posterior, start: np.ndarray) -> np.ndarray:
     """Go on from the best fit to the data alone, to the most probable point."""
-    inside = scipy.optimize.Bounds(_STEP, 1 - _STEP)  # a density may be 0 at the edge
+
+    def slopes(units: np.ndarray) -> np.ndarray:
+        steps = np.minimum(STEP, np.minimum(units, 1 - units) / 2)
+        ahead, behind = (posterior.costs(units + sign * np.diag(steps)) for sign in (1, -1))
+        return (ahead - behind) / (2 * steps)
+
+    inside = scipy.optimize.Bounds(_EDGE, 1 - _EDGE)
     return scipy.optimize.minimize(
-        lambda units: posterior.costs(units[None])[0], start, bounds=inside
+        lambda units: posterior.costs(units[None])[0], start, jac=slopes, bounds=inside
     ).x

@@ -15,7 +15,7 @@ from dask_rom.analysis.inverse.covariance import MOST_MODES, Covariance
 from dask_rom.analysis.inverse.given_covariance import split_covariance
 from dask_rom.analysis.inverse.moving_places import MovingProbe, probe_of
 from dask_rom.analysis.inverse.observations import Measurements
-from dask_rom.analysis.inverse.optima import Optimum, best_fits, solutions, surveyed_starts
+from dask_rom.analysis.inverse.optima import STEP, Optimum, best_fits, solutions, surveyed_starts
 from dask_rom.analysis.inverse.posterior import Posterior
 from dask_rom.analysis.inverse.probes import Probe
 from dask_rom.analysis.inverse.result import Calibration
@@ -42,8 +42,6 @@ _MOST_BOXES = 4
 _WIDE = 1000
 #: Numbers held for each measurement at once: its error modes, and copies for the walkers.
 _ROWS_AT_ONCE = 4 * MOST_MODES
-#: The step of the differences, in the unit cube.
-_STEP = 1e-4
 #: This many samples give the spread of the predicted measurements.
 _PREDICTED_SAMPLES = 200
 
@@ -117,7 +115,7 @@ class Problem:
         self, unknown: UnknownErrors, posterior: Posterior, best: Optimum, drawn: np.ndarray
     ) -> "Problem":
         """Return the problem with the errors that a fit shows, given samples of the priors."""
-        steps = np.where(best.units < 0.5, _STEP, -_STEP)
+        steps = np.where(best.units < 0.5, STEP, -STEP)
         here, *moved = posterior.predict(
             posterior.points(best.units + np.vstack([0 * steps, np.diag(steps)]))
         )
@@ -209,7 +207,7 @@ class Problem:
         )
         some = points[:: max(1, len(points) // _PREDICTED_SAMPLES)]
         fit["noise"] = self.noise
-        fit.attrs["inferred"] = sorted({m.field for m in self.measured if not m.is_noise_known})
+        fit.attrs["_inferred"] = sorted({m.field for m in self.measured if not m.is_noise_known})
         fit["prediction"] = self.noise * self.predict(bests.points[:1])[0]
         fit["model_error"] = self.noise * posterior.covariance.model_errors
         fit["spread"] = self.noise * posterior.predict(some).std(axis=0)

@@ -1,10 +1,13 @@
 """A calibration's result, as users hold it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+
+from dask_rom.errors import format_value
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,10 +45,10 @@ class Calibration:
     ([1.4, 1.4], True, [])
     """
 
-    best: dict[str, float]
+    best: dict[str, Any]
     samples: xr.Dataset
     intervals: dict[str, tuple[float, float]]
-    solutions: list[dict[str, float]]
+    solutions: list[dict[str, Any]]
     fit: pd.DataFrame
     converged: bool
     notes: list[str]
@@ -61,9 +64,9 @@ class Calibration:
         for name, value in self.best.items():
             ends = self.intervals.get(name)
             spread = "90 % from {:.6g} to {:.6g}".format(*ends) if ends else "fixed"
-            lines.append(f"  {name:<{width}}  {value:<11.6g}  {spread}")
+            lines.append(f"  {name:<{width}}  {format_value(value, 6):<11}  {spread}")
         lines.append(f"  {len(self.fit)} measurements, missed by {self.misfit:.2g} times the noise")
-        for field in self.fit.attrs.get("inferred", ()):
+        for field in self.fit.attrs.get("_inferred", ()):
             noise = self.fit["noise"][self.fit["field"] == field].max()
             lines.append(f"  the noise of {field} is inferred to be {noise:.2g}")
         return "\n".join([*lines, *(f"  {note}" for note in self.notes)])

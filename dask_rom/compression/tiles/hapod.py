@@ -24,15 +24,14 @@ from dask_rom.cluster.graph import Adder
 from dask_rom.cluster.memory import Memory
 from dask_rom.cluster.tree import reduce_tree, split_evenly
 from dask_rom.compression.tiles import row_space
-from dask_rom.compression.tiles.row_space import GramOrR, Rows, StripStack
+from dask_rom.compression.tiles.row_space import GRAMS_PER_SUM, GramOrR, Rows, StripStack
 from dask_rom.compression.tiles.tiling import LEAF_ROWS, Tiling
 from dask_rom.store.location import Location
 from dask_rom.tensor.scaling import common_exponent
 from dask_rom.tensor.svd import tail_sums
 
-#: The fan-in of the HAPOD tree, and of the sum of Gram matrices. More writes less, and holds more.
+#: The fan-in of the HAPOD tree. More writes less, and holds more.
 _NODES_PER_STACK = 4
-_GRAMS_PER_SUM = 4
 #: The share of the tolerance for a leaf that has only some strips. It adds linearly.
 BLOCK_SHARE = 0.05
 #: The share for each inner node of the tree.
@@ -150,7 +149,7 @@ class Stacker:
             return group[0]
         add, shared, strips = self._add, self._shared, range(len(self._plan.tiling.strips))
         grams = [add(_gram, group, strip, shared) for strip in strips]
-        [gram] = reduce_tree(grams, lambda s: add(row_space.merge_gram_or_r, s), _GRAMS_PER_SUM)
+        [gram] = reduce_tree(grams, lambda s: add(row_space.merge_gram_or_r, s), GRAMS_PER_SUM)
         planned = add(_truncate, group, gram, share, shared, folder or self._plan.new_folder())
         written = [add(_combine, group, planned, strip, shared) for strip in strips]
         return add(_discard, group, add(_stacked, planned, written))

@@ -22,6 +22,8 @@ from dask_rom.tensor.reused import Reused
 from dask_rom.tensor.scaling import shift
 from dask_rom.tensor.svd import gram_noise
 
+#: The Gram matrices that one task adds. A power of two, as `merge_gram_or_r` asks.
+GRAMS_PER_SUM = 4
 #: Tiles are read ahead until a request has this size: from a disk, and from a bucket.
 _LOCAL_REQUEST_BYTES = 2**19
 _REMOTE_REQUEST_BYTES = 2**22

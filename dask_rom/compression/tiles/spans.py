@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from dask_rom.cluster.graph import Adder
-from dask_rom.compression.tiles.row_space import StripStack, merge_gram_or_r
+from dask_rom.compression.tiles.row_space import GRAMS_PER_SUM, StripStack, merge_gram_or_r
 from dask_rom.compression.tiles.tiling import TILE_CELLS, TILES_PER_STRIP
 
 #: What a core does in a second, roughly: operations in a product, and bytes read from a disk.
@@ -23,8 +23,6 @@ _MOST_PER_THREAD = 64
 _DISK_REQUEST_BYTES = 2**17
 #: A bucket takes as long to answer a smaller request, and charges as much.
 _SMALLEST_REQUEST_BYTES = 2**16
-#: The Gram matrices that one task adds. A power of two, as `merge_gram_or_r` asks.
-_GRAMS_PER_SUM = 4
 
 
 def tiles_per_task(stack: StripStack, threads: int) -> int:
@@ -44,7 +42,7 @@ def tiles_per_task(stack: StripStack, threads: int) -> int:
 
 def add_sum(add: Adder, grams: list[Any], last: Callable[..., Any], *args: Any) -> Any:
     """Add the tasks that merge Gram matrices, of which the last is ``last(the rest, *args)``."""
-    while len(grams) > _GRAMS_PER_SUM:
-        groups = (grams[i : i + _GRAMS_PER_SUM] for i in range(0, len(grams), _GRAMS_PER_SUM))
+    while len(grams) > GRAMS_PER_SUM:
+        groups = (grams[i : i + GRAMS_PER_SUM] for i in range(0, len(grams), GRAMS_PER_SUM))
         grams = [add(merge_gram_or_r, group) if len(group) > 1 else group[0] for group in groups]
     return add(last, grams, *args)

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from dask_rom.formats.readers.contents import FileArray
-from dask_rom.store.location import Location
 from dask_rom.store.runs.snapshots import SnapshotStore
 
 
@@ -21,9 +20,9 @@ class Begun:
     names: frozenset[str]
 
     @classmethod
-    def at(cls, location: Location) -> "Begun | None":
-        """Describe the store at this place, if there is one with some work in it."""
-        if (store := SnapshotStore.open_if_begun(location)) is None:
+    def of(cls, store: SnapshotStore | None) -> "Begun | None":
+        """Describe a store, if there is one."""
+        if store is None:
             return None
         space = {name: _space(array.spec.dims) for name, array in store.fields.items()}
         return cls(space, frozenset(map(str, store.coordinates.variables)))

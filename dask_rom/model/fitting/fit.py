@@ -102,8 +102,8 @@ def fit(
         "aligned" interpolates the runs at equal phases of what moves in them, and not at equal
         times. "auto" takes that for a field where it clearly wins by leave-one-out, unless
         `interpolation` fixes something. "dynamics" learns equations of motion for the fields with
-        time, and integrates them to predict, also past the last snapshot. If they do not predict
-        left-out runs as well as "auto" does, the model is that of "auto", and a warning says why.
+        time, and integrates them to predict, also past the last snapshot. If they predict clearly
+        worse than "auto" does, the model is that of "auto", and a warning says why.
         "multifidelity" uses the cheap runs even where they do not seem to help.
     transform : {"log", "sqrt", "asinh"}, or a dict of them by field, optional
         For fields that span decades. `tol` then holds for the transformed field, while errors are

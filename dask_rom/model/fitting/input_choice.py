@@ -48,7 +48,7 @@ _JUDGED_FIELDS = 2
 _MOST_TUNED_RUNS = 300
 #: So many runs rank the choices well enough.
 _MOST_RUNS = 500
-#: So many of the fields' coefficients do.
+#: This many of the fields' coefficients rank the choices well enough.
 _MOST_COLUMNS = 64
 #: A number describes the shape if the shape predicts it to within this share of its spread. Of an
 #: unrelated one, the share is about 1.

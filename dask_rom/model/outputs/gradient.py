@@ -9,14 +9,13 @@ import xarray as xr
 from dask_rom.errors import InputError, warn
 from dask_rom.model.outputs.prediction import Batch, Request
 from dask_rom.predictors.field_model import FieldModel
-from dask_rom.predictors.protocol import Cost, Differentiable
+from dask_rom.predictors.protocol import Differentiable
 from dask_rom.snapshots.coefficients import Coefficients, Solutions
 from dask_rom.tensor.indexing import Key
 
-#: The step of a central difference, as a share of the range. Pieces have kinks, so it is small.
-_STEP_OF_COEFFICIENTS = 1e-7
-#: The step for paths and solutions, which are not exact to rounding.
-_STEP_OF_FIELDS = 1e-5
+#: The step of a central difference, as a share of the range. A larger one would blur the kinks of
+#: pieces, and a smaller one magnify the rounding of kernels, paths and solutions.
+_STEP = 1e-5
 
 
 def gradient(request: Request) -> xr.Dataset:
@@ -77,7 +76,7 @@ def _encoded_derivative(
     )
     if derivatives is not None:
         return expand(derivatives * rates[:, None], times, space)
-    step = (_STEP_OF_COEFFICIENTS if model.predictor.cost is Cost.ROW else _STEP_OF_FIELDS) / rates
+    step = _STEP / rates
     above, below = points.copy(), points.copy()
     above[:, parameter] += step
     below[:, parameter] -= step

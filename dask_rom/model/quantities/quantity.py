@@ -63,9 +63,9 @@ _CREST = 3
 _EXTREME_RUNS = 5
 #: Even an exact compression leaves this relative error.
 _ROUNDING = 1e-13
-#: G is a difference over this share of the fields' scale.
+#: The G of the module's formula is a difference over this share of the fields' scale.
 _SCALING = 1e-3
-#: It is averaged over so many runs.
+#: G is averaged over this many runs.
 _SCALED_RUNS = 4
 
 

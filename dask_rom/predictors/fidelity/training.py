@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 _CLEAR_GAIN = 0.9
 #: They do harm if they raise an error by this factor. Less may be chance, with few good runs.
 _CLEAR_LOSS = 2
-#: So many of them tell how rough they are.
+#: This many cheap runs show how rough the cheap runs are.
 _SURVEYED_RUNS = 1000
 
 
