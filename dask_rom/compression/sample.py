@@ -51,7 +51,10 @@ def sample_field(
     count = min(_BLOCKS, math.prod(blocks.grid[1:]))
     middles = (np.arange(count)[:, None] + 0.5) / count * blocks.grid[1:]
     places = list(dict.fromkeys(map(tuple, middles.astype(int).tolist())))
-    snapshots = min(_SNAPSHOTS, *(blocks.chunks[1][place[0]] for place in places))
+    # Each block must give the same number of times, and too few would hide a floor of noise.
+    lengths = [min(_SNAPSHOTS, blocks.chunks[1][place[0]]) for place in places]
+    places = [place for place, n in zip(places, lengths, strict=True) if n == max(lengths)]
+    snapshots = max(lengths)
     graph = TaskGraph("Looking at the data", local=source.is_local)
     spec = _SampleSpec(field, design, snapshots, math.ceil(values / snapshots / len(places)))
     sample_block = blocks.tasks(graph, _sample_block, graph.constant(spec))

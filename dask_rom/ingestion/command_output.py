@@ -25,6 +25,7 @@ from dask_rom.ingestion.pipeline.outline import (
     with_times,
 )
 from dask_rom.ingestion.pipeline.reading import Extraction, whole_snapshots
+from dask_rom.ingestion.pipeline.resampling import resampling_notes
 from dask_rom.ingestion.pipeline.times import same_times
 from dask_rom.snapshots.layout import FieldLayout
 from dask_rom.solvers.external import Outline, Snapshot, Target
@@ -173,6 +174,8 @@ class CommandOutput:
                         f"The store's times go from {theirs[0]} to {theirs[-1]}. What some runs "
                         "have outside that span is left out."
                     )
+                extraction = Extraction(self._choices, self._origins, theirs)
+                self.notes += resampling_notes(self._run, extraction)
                 return
         remedy = (
             "" if self._table.resample else " For other time steps, set solver.resample = true."

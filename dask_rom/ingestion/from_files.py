@@ -1,7 +1,7 @@
 """Ingesting files: inspect them all, lay out the store, then copy."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -53,7 +53,8 @@ from dask_rom.ingestion.pipeline.outline import (
     split_coordinates,
 )
 from dask_rom.ingestion.pipeline.reading import Extraction, whole_snapshots
-from dask_rom.ingestion.pipeline.times import common_times, mark_short_runs
+from dask_rom.ingestion.pipeline.resampling import resampling_notes
+from dask_rom.ingestion.pipeline.times import coarsest, common_times, mark_short_runs
 from dask_rom.ingestion.reference_mesh import reference_for
 from dask_rom.morphing.comparing import doubt_of_cloud
 from dask_rom.snapshots.times import FEWEST_SNAPSHOTS, ONCE_COUNTED
@@ -139,6 +140,8 @@ def ingest_files(
     opening = destination.open(labels, points, fields, dtype, recipe, steps=held, sources=names)
     with opening as (store, places):
         copy_runs(store, dict(zip(places, runs, strict=True)), plan, skip_failed=skip_failed)
+    for note in (note for run in coarsest(runs, times) for note in resampling_notes(run, plan)):
+        warn(note)
     snapshots = store.dataset(places, skip_failed=skip_failed)
     if choices.moving_mesh:
         first = snapshots[POSITION].isel(time=0, missing_dims="ignore")
@@ -174,6 +177,10 @@ def _morphed(
         sources=_names_if_needed(runs, destination, fewest=1),
     ) as (store, places):
         morph_runs(store, dict(zip(places, runs, strict=True)), reader)
+    for run in coarsest(runs, reader.times):
+        with suppress(InputError):  # it has failed, and that is said
+            for note in resampling_notes(run, reader.described(run)[1]):
+                warn(note)
     return store, places
 
 

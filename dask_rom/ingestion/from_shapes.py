@@ -47,6 +47,11 @@ class ShapeReader:
 
     def read(self, run: Run) -> tuple[MeshedRun, Iterator[Snapshot]]:
         """Return a run, and its snapshots, which are read as they are asked for."""
+        own, extraction = self.described(run)
+        return own, whole_snapshots(run, extraction)
+
+    def described(self, run: Run) -> tuple[MeshedRun, Extraction]:
+        """Return a run, and what to take from its files."""
         first, choices = run.segments[0], self.wanted.choices
         found = inspect_file(first.location, self.wanted)
         mesh = FirstMesh.of(first.location, self.wanted, found) if is_mesh(first.location) else None
@@ -58,8 +63,8 @@ class ShapeReader:
         fields = [origin.layout for origin in origins.values()]
         add_given(labels, self.given, fields)
         outline = Outline(labels.drop_vars("run", errors="ignore"), fields)
-        snapshots = whole_snapshots(run, Extraction(choices, origins, self.times, mesh))
-        return MeshedRun.of(outline, first.location, choices.block), snapshots
+        extraction = Extraction(choices, origins, self.times, mesh)
+        return MeshedRun.of(outline, first.location, choices.block), extraction
 
     def read_any(self, runs: Sequence[Run]) -> MeshedRun:
         """Return the first of these runs that can be read, or raise the last one's error."""

@@ -48,16 +48,16 @@ def _some(count: int, most: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).permutation(count)[:most])
 
 
-def doubt_of_cloud(
-    coordinates: xr.Dataset, runs: int, positions: Callable[[int], np.ndarray]
-) -> str | None:
-    """Say so if the runs of a moving mesh are clouds whose neighbours do not stay neighbours."""
+def is_drawn_anew(
+    coordinates: xr.Dataset, count: int, positions: Callable[[int], np.ndarray]
+) -> bool:
+    """Return whether these states of a moving mesh are clouds whose neighbours do not stay so."""
     cells = cells_of(coordinates)
-    if runs < 2 or (cells and not np.isin(cells.types, (1, 2)).all()):  # VTK's vertices
-        return None
-    first, *others = map(positions, spread(runs, _SURVEYED_RUNS))
+    if count < 2 or (cells and not np.isin(cells.types, (1, 2)).all()):  # VTK's vertices
+        return False
+    first, *others = map(positions, spread(count, _SURVEYED_RUNS))
     if len(first) < 2 or not np.isfinite([first, *others]).all():
-        return None
+        return False
     some = spread(len(first), _SURVEYED_POINTS)
     neighbours = KDTree(first).query(first[some], [2])[1][:, 0]
     stay = [
@@ -65,7 +65,14 @@ def doubt_of_cloud(
         <= _STRETCH * KDTree(one).query(one[some], [2])[0][:, 0]
         for one in others
     ]
-    if np.mean(stay, axis=1).min() >= 0.5:
+    return bool(np.mean(stay, axis=1).min() < 0.5)
+
+
+def doubt_of_cloud(
+    coordinates: xr.Dataset, runs: int, positions: Callable[[int], np.ndarray]
+) -> str | None:
+    """Say so if each run of a moving mesh is another cloud."""
+    if not is_drawn_anew(coordinates, runs, positions):
         return None
     return (
         "The runs' points do not correspond: neighbours in one run lie far apart in another. So "

@@ -11,7 +11,8 @@ from dask_rom.snapshots.layout import FieldLayout
 Mask = np.ndarray | None
 
 _RULE = (
-    "NaN is allowed only as a fixed mask, the same at every time of every run. "
+    "NaN is allowed only as a fixed mask, the same at every time of every run. If a body moves, "
+    "fill its cells with a value. "
     "(A chunk that is missing from a Zarr store also reads as NaN.)"
 )
 

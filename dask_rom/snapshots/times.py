@@ -21,7 +21,7 @@ _SLACK = 1e-6
 #: Numbers with six digits, or in float32, stray by up to this share of a step.
 _UNEVEN = 0.01
 #: The attribute of times that we find in a file, for which release 0.1 counted the steps.
-ONCE_COUNTED = {"dask_rom_in_release_0.1": "numbers of steps"}
+ONCE_COUNTED = {"in_release_0.1": "numbers of steps"}
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,7 @@
 """Packing, calendars, time stamps, units and attributes."""
 
+import re
+
 import h5py
 import numpy as np
 import pytest
@@ -76,3 +78,20 @@ def test_only_attributes_that_all_files_share_are_kept():
     snapshots = ingest("run*.nc", "s.zarr", attributes=["a"])
     assert (snapshots.attrs, snapshots.u.attrs) == ({"title": "waves"}, {"units": "K"})
     assert set(snapshots.coords) == {"a", "depth", "time", "x", "y"}
+
+
+@pytest.mark.parametrize("morph", [False, True])
+def test_what_resampling_costs_is_said(morph):
+    def run(a, steps):
+        axes = {"time": np.linspace(0, 2, steps), "x": np.arange(6) / 5, "y": np.arange(5) / 4}
+        grid = xr.Dataset(coords=axes)
+        return grid.assign(u=np.sin(4 * grid.time + a * grid.x + grid.y))
+
+    for a, steps in {1: 41, 2: 31, 3: 11}.items():
+        run(a, steps).to_netcdf(f"a{a}.nc")
+    with pytest.warns(dask_rom.DaskRomWarning, match="Resampling in time changes 'u'") as said:
+        ingest("a{a}.nc", "s.zarr", resample=True, morph=morph)
+    truth = run(3, 41).u
+    error = np.linalg.norm(run(3, 11).u.interp(time=truth.time) - truth) / np.linalg.norm(truth)
+    [figure] = re.findall(r"about (\S+)\. No", " ".join(str(one.message) for one in said))
+    assert float(figure) == pytest.approx(error, rel=0.3)

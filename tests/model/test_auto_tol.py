@@ -64,3 +64,13 @@ def test_a_sharp_front_is_not_taken_for_noise():
     training, test = runs(np.r_[np.linspace(0, 0.5, 20), 1]), runs(np.linspace(0.01, 0.49, 9))
     chosen, exact = (fit(training, tol=tol).validate(test).error.mean() for tol in ("auto", 1e-10))
     assert chosen <= 1.05 * exact
+
+
+def test_a_short_last_block_does_not_hide_the_noise():
+    axes = {"time": np.linspace(0, 1, 40), "x": np.linspace(0, 1, 50), "y": np.linspace(0, 1, 50)}
+    runs = xr.Dataset(coords={"a": ("run", np.linspace(1, 2, 8)), **axes})
+    u = np.sin(3 * runs.a * runs.x + runs.time) * np.exp(-runs.y * runs.a * runs.time)
+    u = u.transpose("run", "time", ...)
+    runs["u"] = u + 0.003 * np.random.default_rng(0).normal(size=u.shape)
+    tols = [fit(one, tol="auto").tol for one in (runs, runs.chunk(time=35))]
+    assert tols[1] == pytest.approx(tols[0], rel=0.2)

@@ -254,3 +254,13 @@ def test_public_clouds_in_one_file_give_a_model_of_the_shape_alone(data, client)
     errors = model.validate(runs.isel(run=is_unseen)).sel(field="p")
     assert errors.error.mean() < errors.mean_run_error.mean() / 2
     assert (errors.error < 3 * errors.estimated_error).mean() >= 0.9
+
+
+def test_a_cloud_that_is_drawn_anew_at_each_step_is_noticed():
+    rng = np.random.default_rng(0)
+    for name in ("a1_t0", "a1_t1", "a2_t0", "a2_t1"):
+        x, y = rng.random((2, 200))
+        np.savetxt(f"{name}.csv", np.c_[x, y, 3 + x], delimiter=",", header="x,y,u", comments="")
+    with pytest.warns(DaskRomWarning) as said:
+        dask_rom.ingest("a{a}_t{time}.csv", "s.zarr", morph=True, moving_mesh=True)
+    assert any("lie far apart in the next" in str(one.message) for one in said)

@@ -227,3 +227,9 @@ def test_several_solutions_are_listed_with_their_category():
     with pytest.warns(DaskRomWarning) as said:
         dask_rom.calibrate(model, {"x": [0.0], "u": [5.0]}, noise=0.01, priors={"metal": "tin"})
     assert any("equally: metal=tin, a=" in str(one.message) for one in said)
+
+
+def test_naming_only_a_category_says_that_the_numbers_are_left_out():
+    with pytest.warns(DaskRomWarning) as said:
+        dask_rom.fit(RUNS.isel(run=[0, 1, 2]), parameters=["metal"])
+    assert "The number 'a' is left out" in str(said[0].message)

@@ -166,3 +166,9 @@ def test_the_gradient_holds_where_each_fidelity_has_a_range_of_its_own(middle):
     down, up = model.predict({"a": [0.399, 0.401]}).u.values
     assert model.predictors == {"u": "multifidelity"}
     assert relative_error(model.gradient({"a": 0.4}).u[0], (up - down) / 0.002) < 1e-3
+
+
+def test_a_cheap_grid_in_other_units_is_noticed():
+    with pytest.warns(DaskRomWarning) as said:
+        dask_rom.fit(GOOD, low_fidelity=CHEAP.assign_coords(x=1000 * CHEAP.x))
+    assert "Check their units" in str(said[0].message)

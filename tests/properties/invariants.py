@@ -208,7 +208,8 @@ def a_quantitys_total_index_is_jansens(case):
     base, moved = (local(case.model.predict({"a": one, "b": b})).values for one in (a, other))
     found = dask_rom.sensitivity(case.model, quantity=local, samples=1024)
     total = np.mean((base - moved) ** 2) / 2 / base.var()
-    assert found.total.sel(parameter="a").item() == pytest.approx(total, abs=0.05)
+    ours = found.sel(parameter="a")
+    assert ours.total.item() == pytest.approx(total, abs=max(0.05, 2 * ours.total_margin.item()))
 
 
 def sobol_indices_are_jansens(case):

@@ -37,6 +37,8 @@ def morphed_runs_keep_the_promises(case):
     runs = dask_rom.ingest(files, case.folder / "morphed.zarr", morph=True)
     case.runs = runs  # whose extremes are the bounds
     is_input = case.has.morph == "as input" and case.has.predictor != "paper"
+    # Two shapes cannot show how dynamics depend on each of their modes, and the fit says so.
+    is_input &= not (case.has.predictor == "dynamics" and case.has.design == "two values")
     model = case.fit(runs, inputs=["node_position"] if is_input else None)
     if case.has.life == "loaded":
         model.save(case.folder / "morphed_model.zarr")

@@ -159,7 +159,7 @@ class Problem:
             points = posterior.points(np.vstack([optima[0].units, walkers]))
             own = self.covariance(points)
             seen = np.vstack([walkers, *(optimum.units for optimum in optima)])
-            smaller = narrowed(posterior, seen, misses, np.hypot(1, own.model_errors))
+            smaller = narrowed(posterior, seen, own.whitened(misses))
             if smaller is None or boxes == _MOST_BOXES:
                 break
             posterior = smaller

@@ -68,13 +68,15 @@ def with_surrogate(
     ), misses
 
 
-def narrowed(
-    posterior: Posterior, walkers: np.ndarray, misses: np.ndarray, noise: np.ndarray
-) -> Posterior | None:
-    """Return the posterior on a box around the walkers, if a better surrogate is needed there."""
+def narrowed(posterior: Posterior, walkers: np.ndarray, misses: np.ndarray) -> Posterior | None:
+    """Return the posterior on a box around the walkers, if a better surrogate is needed there.
+
+    The `misses` are whitened by all the other errors. Those are correlated, so a miss may matter
+    although it is small beside each of them.
+    """
     extent = np.ptp(walkers, axis=0)
     low = (walkers.min(axis=0) - _MARGIN * extent).clip(0)
     high = (walkers.max(axis=0) + _MARGIN * extent).clip(max=1)
-    if np.linalg.norm(misses / noise) < _HARMLESS or (high - low).min() > _NARROWER:
+    if np.linalg.norm(misses) < _HARMLESS or (high - low).min() > _NARROWER:
         return None
     return replace(posterior, low=posterior.free(low), high=posterior.free(high))

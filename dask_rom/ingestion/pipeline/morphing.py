@@ -1,5 +1,6 @@
 """From a run on its own mesh to snapshots on the reference, whoever wrote its files."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ from dask_rom.formats.mesh import cells_of
 from dask_rom.formats.readers.bare_mesh import read_boundaries
 from dask_rom.ingestion.contents.inspection import digest
 from dask_rom.morphing.bending import bend
+from dask_rom.morphing.comparing import is_drawn_anew
 from dask_rom.morphing.datasets import (
     Crossing,
     as_mesh,
@@ -156,7 +158,15 @@ def morphed(
     )
     yield Attachment("mesh", {"nodes": ours[0], "centres": ours[1], "bent": theirs[0]})
     trip = _RoundTrip(run, Crossing(own, *theirs), Crossing(bent.domain, *ours))
-    for block in in_blocks(map(trip.there, run.arranged(snapshots)), fields, lengths):
+    arranged = run.arranged(snapshots)
+    firsts = list(itertools.islice(arranged, 2))
+    moved = [one[POSITION] for one in firsts if POSITION in one]
+    if is_drawn_anew(run.mesh, len(moved), moved.__getitem__):
+        yield Note(
+            "In some runs, neighbouring points of one step lie far apart in the next. If each step "
+            "has other points, no model of it is good: resample each run onto one set of points."
+        )
+    for block in in_blocks(map(trip.there, itertools.chain(firsts, arranged)), fields, lengths):
         yield block
         yield from trip.bundles(_BUNDLE_BYTES)
     yield from trip.bundles(1)

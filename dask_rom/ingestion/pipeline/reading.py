@@ -58,8 +58,8 @@ class SnapshotReader:
 
     def block(self, run: Run, name: str, steps: slice, cells: SpaceBox) -> np.ndarray:
         """Return part of one field as ``(time, *space)``, at the store's times."""
-        if self._extraction.fields[name].layout.is_steady or not self._resamples(run):
-            return self._read_steps(run, name, steps, cells)
+        if self._extraction.fields[name].layout.is_steady or not self.resamples(run):
+            return self.saved_steps(run, name, steps, cells)
         return np.stack([one[name] for one in self.snapshots(run, {name: cells}, steps)])
 
     def snapshots(
@@ -70,9 +70,9 @@ class SnapshotReader:
         @lru_cache(maxsize=2)
         def saved(step: int) -> dict[str, np.ndarray]:
             one = slice(step, step + 1)
-            return {name: self._read_steps(run, name, one, cells[name])[0] for name in cells}
+            return {name: self.saved_steps(run, name, one, cells[name])[0] for name in cells}
 
-        if not self._resamples(run):
+        if not self.resamples(run):
             yield from map(saved, range(run.steps)[steps])
             return
         own = np.asarray(run.times)
@@ -85,11 +85,13 @@ class SnapshotReader:
             before, after = saved(left), saved(left + 1)
             yield {name: (1 - share) * before[name] + share * after[name] for name in cells}
 
-    def _resamples(self, run: Run) -> bool:
+    def resamples(self, run: Run) -> bool:
+        """Return whether a run's times are not the store's."""
         times = self._extraction.times
         return not (times is None or run.times is None or same_times(run, times, len(times)))
 
-    def _read_steps(self, run: Run, name: str, steps: slice, cells: SpaceBox) -> np.ndarray:
+    def saved_steps(self, run: Run, name: str, steps: slice, cells: SpaceBox) -> np.ndarray:
+        """Return part of one field as ``(time, *space)``, at the run's own times."""
         parts, first = [], 0
         for segment in run.segments:
             start, stop = max(steps.start - first, 0), min(steps.stop - first, segment.steps)

@@ -49,6 +49,13 @@ def common_times(runs: Sequence[Run], *, resample: bool) -> np.ndarray | None:
     return shared
 
 
+def coarsest(runs: Sequence[Run], times: np.ndarray | None) -> list[Run]:
+    """Return the run, if any, that has other times than these and the longest steps."""
+    others = [] if times is None else [r for r in runs if not same_times(r, times, len(times))]
+    timed = [run for run in others if run.times is not None]
+    return sorted(timed, key=lambda run: np.ptp(np.asarray(run.times)) / run.steps)[-1:]
+
+
 def mark_short_runs(runs: Sequence[Run], *, resample: bool) -> None:
     """Give a problem to each run that ends before most runs do."""
     if resample and all(run.times is not None for run in runs):

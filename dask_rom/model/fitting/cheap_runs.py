@@ -119,6 +119,11 @@ class _Regridding:
         order = np.argsort(known)
         cell = np.diff(known[order]).max(initial=0)
         is_beyond = (wanted < known.min() - cell) | (wanted > known.max() + cell)
+        if 0 < np.ptp(wanted) < cell and len(known) > 2:
+            warn(
+                f"All the good runs' {dim}, from {ours.min()} to {ours.max()}, is less than one "
+                "step of the cheap runs'. Check their units."
+            )
         if is_beyond.any():
             warn(
                 f"The cheap runs' {dim} goes from {theirs.min()} to {theirs.max()}, and the good "

@@ -162,6 +162,10 @@ def _warn_of_unnamed(
                 f"The coordinate {name!r} is left out, as it is no number. To take it as a "
                 f"category, give parameters={listed} (--parameters {','.join(listed)})."
             )
+    numbers = [n for n in default_parameters(good) if Category.of(n, good.coords[n]) is None]
+    if names and not is_open and all(Category.of(n, good[n]) for n in names if n in good.coords):
+        for name in (n for n in numbers if n not in names and len(np.unique(good[n])) > 1):
+            warn(f"The number {name!r} is left out. If it matters, list it in parameters= too.")
     for runs in cheap if is_open else ():
         for name in (n for n in default_parameters(runs) if n not in names):
             if len(np.unique(runs[name])) > 1:

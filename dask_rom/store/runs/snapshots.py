@@ -246,8 +246,8 @@ class SnapshotStore:
             )
         if failed and not (skip_failed and done):
             raise StoreError(describe_failures(failed, len(runs)))
-        for reason in failed:
-            warn(f"{reason} It is left out.")
+        for run in (run for run in runs if run in status.failed):
+            warn(f"{status.failed[run]} It is left out (run {run}).")
         return done
 
 
