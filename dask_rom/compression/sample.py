@@ -52,9 +52,9 @@ def sample_field(
     middles = (np.arange(count)[:, None] + 0.5) / count * blocks.grid[1:]
     places = list(dict.fromkeys(map(tuple, middles.astype(int).tolist())))
     # Each block must give the same number of times, and too few would hide a floor of noise.
-    lengths = [min(_SNAPSHOTS, blocks.chunks[1][place[0]]) for place in places]
-    places = [place for place, n in zip(places, lengths, strict=True) if n == max(lengths)]
-    snapshots = max(lengths)
+    lengths = {place: min(_SNAPSHOTS, blocks.chunks[1][place[0]]) for place in places}
+    places = [place for place in places if 2 * lengths[place] > max(lengths.values())]
+    snapshots = min(lengths[place] for place in places)
     graph = TaskGraph("Looking at the data", local=source.is_local)
     spec = _SampleSpec(field, design, snapshots, math.ceil(values / snapshots / len(places)))
     sample_block = blocks.tasks(graph, _sample_block, graph.constant(spec))

@@ -80,15 +80,18 @@ def test_only_attributes_that_all_files_share_are_kept():
     assert set(snapshots.coords) == {"a", "depth", "time", "x", "y"}
 
 
-@pytest.mark.parametrize("morph", [False, True])
-def test_what_resampling_costs_is_said(morph):
+@pytest.mark.parametrize(("morph", "calendar"), [(False, None), (True, None), (False, "360_day")])
+def test_what_resampling_costs_is_said(morph, calendar):
     def run(a, steps):
         axes = {"time": np.linspace(0, 2, steps), "x": np.arange(6) / 5, "y": np.arange(5) / 4}
         grid = xr.Dataset(coords=axes)
         return grid.assign(u=np.sin(4 * grid.time + a * grid.x + grid.y))
 
     for a, steps in {1: 41, 2: 31, 3: 11}.items():
-        run(a, steps).to_netcdf(f"a{a}.nc")
+        saved = run(a, steps)
+        if calendar:
+            saved.time.attrs.update(units="days since 2001-01-01", calendar=calendar)
+        saved.to_netcdf(f"a{a}.nc")
     with pytest.warns(dask_rom.DaskRomWarning, match="Resampling in time changes 'u'") as said:
         ingest("a{a}.nc", "s.zarr", resample=True, morph=morph)
     truth = run(3, 41).u

@@ -44,7 +44,8 @@ def resampling_notes(run: Run, extraction: Extraction) -> Iterator[str]:
 def _norms(reader: SnapshotReader, run: Run, field: FieldLayout, times: np.ndarray) -> np.ndarray:
     """Return the norms of a sample's miss, of its values, and of their change in time."""
     stamps = np.asarray(run.times)
-    own, wanted = ((one - stamps[0]) / (stamps[-1] - stamps[0]) for one in (stamps, times))
+    span = stamps[-1] - stamps[0]  # perhaps of dates in any calendar
+    own, wanted = (((one - stamps[0]) / span).astype(float) for one in (stamps, times))
     lefts = np.clip(np.searchsorted(own, wanted, "right") - 1, 0, len(own) - 2)
     products = (wanted - own[lefts]) * (wanted - own[lefts + 1])
     misses, values = [], []

@@ -164,7 +164,7 @@ class XdmfFile:
                 shape = _shape(item[0])
                 if shape[1:] in ([4], [2, 2]):  # VTK takes every tensor for one in three dims
                     item.set("AttributeType", "Matrix")
-                    item[0].set("Dimensions", f"{shape[0]} 2 2")
+                    item[0].set("Dimensions", f"{shape[0]} 1 4")  # VTK 9.5 misreads 2 2
                 else:
                     shaped.add(name)
         if any(_entry(item, "GeometryType", "Type") == "origin_dxdy" for item in element):
