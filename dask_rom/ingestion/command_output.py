@@ -1,6 +1,7 @@
 """Reading the files that one run of a command has left, on the worker that ran it."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -106,8 +107,8 @@ class CommandOutput:
         if not all(field.is_steady for field in target.fields):
             self._check_times(target)
 
-    def snapshots(self, target: Target | None = None) -> Iterator[Snapshot]:
-        """Yield the run's snapshots one by one: at the target's times, or else all of them."""
+    def snapshots(self, target: Target | None = None) -> AbstractContextManager[Iterator[Snapshot]]:
+        """Give the run's snapshots one by one: at the target's times, or else all of them."""
         times = target.times if target else None
         return whole_snapshots(self._run, Extraction(self._choices, self._origins, times))
 

@@ -1,7 +1,7 @@
 """Ingesting what a study's command writes, run by run, as each ends on its worker."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -169,8 +169,9 @@ class _CommandRun:
         # A run that blew up tends to end first, and must not set the times for the others.
         with _as_failure(self.folder):
             lengths = {field.name: 1 for field in outline.fields}
-            for _ in in_blocks(self.output.snapshots(), outline.fields, lengths):
-                self.launcher.token.check()
+            with self.output.snapshots() as snapshots:
+                for _ in in_blocks(snapshots, outline.fields, lengths):
+                    self.launcher.token.check()
             if table.morph:
                 reference = self.launcher.reference
                 outline = self._meshed.outline_on(reference_at(reference) if reference else None)
@@ -193,10 +194,10 @@ class _CommandRun:
         # If the first two runs differ, the longer wins, as in `ingest`. Two that agree stand.
         if is_longer and len(SnapshotStore.open(self.launcher.store).status().done) <= 1:
             raise unlogged(_FirstRunWasShortError(self.output.steps))
-        with _as_failure(self.folder):
+        with _as_failure(self.folder), ExitStack() as stack:
             self.output.check_fits(target)
             yield from (Note(self.folder.relative(note)) for note in self.output.notes)
-            snapshots, fields = self.output.snapshots(target), target.fields
+            snapshots, fields = stack.enter_context(self.output.snapshots(target)), target.fields
             if self.launcher.table.morph:
                 reference = SnapshotStore.open(self.launcher.store).coordinates
                 blocks: Iterator[Output] = morphed(

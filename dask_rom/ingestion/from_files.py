@@ -179,7 +179,7 @@ def _morphed(
         morph_runs(store, dict(zip(places, runs, strict=True)), reader)
     for run in coarsest(runs, reader.times):
         with suppress(InputError):  # it has failed, and that is said
-            for note in resampling_notes(run, reader.described(run)[1]):
+            for note in resampling_notes(run, reader.read(run)[1]):
                 warn(note)
     return store, places
 
@@ -213,9 +213,14 @@ def _are_trajectories(runs: Sequence[Run], plan: Extraction, table: Table | None
     is_said = pair[0].parameters and not table and pair[0].source == pair[1].source
     if pair[0].steps < (2 if is_said else FEWEST_SNAPSHOTS):
         return False
-    one, other = (next(whole_snapshots(run, plan)) for run in pair)
+    one, other = (_first_snapshot(run, plan) for run in pair)
     unsteady = [name for name, origin in plan.fields.items() if not origin.layout.is_steady]
     return not all(np.array_equal(one[n], other[n], equal_nan=True) for n in unsteady)
+
+
+def _first_snapshot(run: Run, plan: Extraction) -> dict[str, np.ndarray]:
+    with whole_snapshots(run, plan) as snapshots:
+        return next(snapshots)
 
 
 def _was_counted(first: Entry) -> bool:

@@ -21,7 +21,7 @@ from dask_rom.ingestion.pipeline.outline import add_given, describe_runs, read_f
 from dask_rom.ingestion.pipeline.reading import Extraction, whole_snapshots
 from dask_rom.morphing.datasets import domain_of
 from dask_rom.morphing.reference import Sketch, most_central
-from dask_rom.solvers.external import Outline, Snapshot, fields_of
+from dask_rom.solvers.external import Outline, fields_of
 from dask_rom.solvers.protocol import Note
 from dask_rom.solvers.sinks import StoreSink
 from dask_rom.store.runs.records import Provenance, RunWriters
@@ -45,12 +45,7 @@ class ShapeReader:
     #: The placeholders in the first file's name.
     named: dict[str, float]
 
-    def read(self, run: Run) -> tuple[MeshedRun, Iterator[Snapshot]]:
-        """Return a run, and its snapshots, which are read as they are asked for."""
-        own, extraction = self.described(run)
-        return own, whole_snapshots(run, extraction)
-
-    def described(self, run: Run) -> tuple[MeshedRun, Extraction]:
+    def read(self, run: Run) -> tuple[MeshedRun, Extraction]:
         """Return a run, and what to take from its files."""
         first, choices = run.segments[0], self.wanted.choices
         found = inspect_file(first.location, self.wanted)
@@ -119,8 +114,9 @@ def morph_runs(store: SnapshotStore, runs: Mapping[int, Run], reader: ShapeReade
 
 def _checksum(run: Run, reader: ShapeReader) -> int:
     with naming(run):
-        own, snapshots = reader.read(run)
-        return own.checksum(snapshots)
+        own, extraction = reader.read(run)
+        with whole_snapshots(run, extraction) as snapshots:
+            return own.checksum(snapshots)
 
 
 def _morph(
@@ -132,11 +128,13 @@ def _morph(
     reference = SnapshotStore.open(writers.store).coordinates
     try:
         with naming(run):
-            for item in morphed(*reader.read(run), reference, fields_of(writers), sink.lengths):
-                if isinstance(item, Note):
-                    notes.append(item.text)
-                else:
-                    sink.take(item)
+            own, extraction = reader.read(run)
+            with whole_snapshots(run, extraction) as snapshots:
+                for item in morphed(own, snapshots, reference, fields_of(writers), sink.lengths):
+                    if isinstance(item, Note):
+                        notes.append(item.text)
+                    else:
+                        sink.take(item)
     except InputError as error:
         sink.fail(str(error))
         return []

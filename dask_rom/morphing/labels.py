@@ -70,7 +70,7 @@ def _paired_patches(
     rows, partners = linear_sum_assignment(cdist(here, there) ** 2 + FORBIDDEN * differs)
     patches = partners[ours.patches], theirs.patches
     neighbours = [
-        {(a, b) for a, b in np.sort(np.append(own, RIM)[part.ridges[1]]).tolist() if a != b}
+        {(a, b) for a, b in np.sort(np.hstack([own, RIM])[part.ridges[1]]).tolist() if a != b}
         for part, own in zip((ours, theirs), patches, strict=True)
     ]
     return patches if neighbours[0] == neighbours[1] and not differs[rows, partners].any() else None

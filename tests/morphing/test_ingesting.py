@@ -11,6 +11,7 @@ import xarray as xr
 
 import dask_rom
 from dask_rom import DaskRomError, DaskRomWarning
+from dask_rom.formats.readers.arrays.labelled import _NETCDF_LOCK
 from dask_rom.formats.readers.bare_mesh import read_boundaries
 from dask_rom.solvers.sinks import StoreSink
 from dask_rom.store.location import Location
@@ -264,3 +265,12 @@ def test_a_cloud_that_is_drawn_anew_at_each_step_is_noticed():
     with pytest.warns(DaskRomWarning) as said:
         dask_rom.ingest("a{a}_t{time}.csv", "s.zarr", morph=True, moving_mesh=True)
     assert any("lie far apart in the next" in str(one.message) for one in said)
+
+
+def test_a_run_that_fails_half_way_leaves_netcdf_free_for_other_threads():
+    run = xr.Dataset(coords={"time": [0.0, 1, 2], "x": np.arange(6.0), "y": np.arange(5.0)})
+    run.assign(u=(run.time + run.x + run.y).where(run.x > 0)).to_netcdf("a.nc")
+    with pytest.raises(DaskRomError, match="has NaN or infinity"):
+        dask_rom.ingest("a.nc", "s.zarr", morph=True)
+    assert _NETCDF_LOCK.acquire(timeout=5)
+    _NETCDF_LOCK.release()

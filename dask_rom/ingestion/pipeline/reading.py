@@ -1,7 +1,7 @@
 """From a run's files to its snapshots as a store takes them. All files are read through this."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -19,6 +19,7 @@ from dask_rom.store.location import Location
 
 #: A slice for each space dim of a field.
 SpaceBox = Sequence[slice]
+Snapshots = Iterator[dict[str, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +35,16 @@ class Extraction:
     steps_at_once: int = 1
 
 
-def whole_snapshots(run: Run, extraction: Extraction) -> Iterator[dict[str, np.ndarray]]:
-    """Yield a run's snapshots one by one, each with the steady fields too."""
+def whole_snapshots(run: Run, extraction: Extraction) -> AbstractContextManager[Snapshots]:
+    """Give a run's snapshots one by one, each with the steady fields too.
+
+    A bare generator would keep its file, and NetCDF's lock, until it was collected: perhaps in
+    another thread, which cannot release that lock.
+    """
+    return closing(_whole_snapshots(run, extraction))
+
+
+def _whole_snapshots(run: Run, extraction: Extraction) -> Generator[dict[str, np.ndarray]]:
     fields = [origin.layout for origin in extraction.fields.values()]
     cells = {field.name: [slice(0, n) for n in field.tensor_shape[1:]] for field in fields}
     with ExitStack() as stack:

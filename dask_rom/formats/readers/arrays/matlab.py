@@ -52,7 +52,7 @@ def read_matlab(location: Location, stack: ExitStack) -> FileContents:
 
 
 def _load(file: IO[bytes], name: str) -> Any:
-    return scipy.io.loadmat(file, variable_names=[name])[name]
+    return scipy.io.loadmat(file, variable_names=[name], spmatrix=False)[name]
 
 
 def _array(file: IO[bytes], name: str, shape: tuple[int, ...]) -> FileArray:

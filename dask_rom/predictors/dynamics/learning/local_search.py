@@ -62,6 +62,8 @@ _ROUGHER = math.log(30)
 _MOST_BOUNDARIES = 2
 #: Fractions are also tried under the second-best stencil, if its score is this near to the best.
 _CLOSE = 3 * PRICE
+#: Residuals within this factor differ by rounding alone.
+_TIE = 1 + 1e-6
 #: The terms are learned from at most this many runs, or three for each feature. All are tested.
 _MOST_RUNS = 20
 #: Choices are screened on this many runs: at both ends of the range, and between.
@@ -200,13 +202,19 @@ def _best_structure(
         return found[0]
     terms = [term for term in dict.fromkeys(t for t, _ in library.parts[-1]) if term.order]
     others = [Evidence.of(windows, grid, {}) for grid in _other_differences(axes, windows.margin)]
-    others = sorted(others, key=found[0][1].residual_under)[:1]
+    residuals = [found[0][1].residual_under(one) for one in others]
+    # The nine-point stencils differ by plain terms, so they tie. The commoner is tried first.
+    tied = [one for one, r in zip(others, residuals, strict=True) if r <= _TIE * min(residuals)]
+    others = tied[:1]
     for grid in smooth:
         others.append(Evidence.of(windows, grid, reader.exact_terms(grid, terms)))
         found += searched("Trying other stencils", Structure.of, [(e, libraries) for e in others])
         others = []
         if all(min(found, key=score)[1].is_precise):
             break
+    evidence, best = min(found, key=score)
+    if tied[1:] and evidence is tied[0] and all(best.is_precise):  # the other may need fewer terms
+        found += searched("Trying other stencils", Structure.of, [(tied[1], libraries)])
     found.sort(key=score)
     if not found[0][1].is_exact:
         close = [one for one in found[:2] if score(one) < score(found[0]) + _CLOSE]
