@@ -10,6 +10,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tempfile
 import tomllib
 from collections import defaultdict
 from pathlib import Path
@@ -66,9 +67,10 @@ def check_out(release, folder):
 
 def old_tests(bench):
     for release, accounted in ACCOUNTS["releases"].items():
-        with bench.folder(5) as folder:
+        # The tests' own folder needs a short path, since SLURM keeps sockets in it.
+        with bench.folder(5) as folder, tempfile.TemporaryDirectory() as short:
             check_out(release, folder)
-            options = ["-n", "2", "-m", "", "--junitxml=results.xml", "--basetemp", folder / "tmp"]
+            options = ["-n", "2", "-m", "", "--junitxml=results.xml", "--basetemp", short]
             subprocess.run(
                 [sys.executable, "-m", "pytest", *options], cwd=folder, stdout=sys.stderr
             )
