@@ -119,11 +119,9 @@ def test_the_command_resumes_after_ctrl_c_and_after_kill(workdir, undisturbed):
 
     stop_when(lambda: any(markers.glob("*.done")), lambda pid: os.kill(pid, signal.SIGKILL))
     kept |= stamps(workdir, f"out/snapshots.zarr/u/c/{next(markers.glob('*.done')).stem}/*/0/0")
-    stop_when(
-        lambda: any(workdir.glob("out/model.checkpoint/_dask_rom/compressed/*")),
-        lambda pid: os.killpg(pid, signal.SIGKILL),
-    )
-    kept |= stamps(workdir, "out/model.checkpoint/_dask_rom/compressed/*")
+    whole = "out/model.checkpoint/_dask_rom/compressed/*[0-9a-f]"  # a digest, and no .partial file
+    stop_when(lambda: any(workdir.glob(whole)), lambda pid: os.killpg(pid, signal.SIGKILL))
+    kept |= stamps(workdir, whole)
 
     subprocess.run(command, check=True)
     assert kept == {path: path.stat().st_mtime_ns for path in kept}

@@ -80,8 +80,8 @@ def fit(
     method : {"one-pass", "paper"}
         "one-pass" compresses each block as it is read. Most snapshots are read once; those of a
         long basis, a faint signal, ``tol="auto"`` or learned dynamics may be read again.
-        "paper" is the algorithm of Karasözen,
-        Uzunca and Mülayim with their thresholds and their Gaussian; it takes no `tol`.
+        "paper" is the algorithm of Karasözen, Uzunca and Mülayim with their thresholds and their
+        Gaussian; it takes no `tol`.
     parameters : sequence of str, optional
         By default, the numeric coordinates along ``run``. They may also be dims of their own. One
         of text or of truth values is a category, if it is named here or was when it was ingested.
