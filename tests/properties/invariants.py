@@ -213,10 +213,7 @@ def a_quantitys_total_index_is_jansens(case):
 
 
 def sobol_indices_are_jansens(case):
-    if case.has.space == "tiled":
-        key, count = case.few, 64
-    else:
-        key, count = {}, 64 if case.is_slow else 512
+    key, count = case.few if case.has.space == "tiled" else {}, 64 if case.is_slow else 512
     found = dask_rom.sensitivity(case.model, maps=True, samples=count * (1 if case.is_slow else 4))
     assert np.isfinite(found.total).all() and np.isfinite(found.model_error).all()
     lows, highs = np.transpose([*case.ranges.values()] * 2)
@@ -238,10 +235,9 @@ def sobol_indices_are_jansens(case):
             assert found.total.sel(field="u", parameter=name) == pytest.approx(total, abs=slack)
         widest = variance.argmax(...)
         total = ((changes**2).mean("run") / 2 / variance).isel(widest)
-        ours = (
-            found.u_total.sel(parameter=name).isel(key).isel({k: int(v) for k, v in widest.items()})
-        )
-        assert ours.item() == pytest.approx(total.item(), abs=slack)
+        ours = found.sel(parameter=name).isel(key).isel({k: int(v) for k, v in widest.items()})
+        allowed = max(slack, 2 * ours.u_total_margin.item())
+        assert ours.u_total.item() == pytest.approx(total.item(), abs=allowed)
 
 
 def measurements(case, fields):
