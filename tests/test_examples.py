@@ -21,7 +21,7 @@ EXAMPLES = {
     "turing.py": ([], 1e-4),
     "input_field.py": ([], 2e-2),
     "calibration.py": ([], 0.2),
-    "bucket_and_cluster.py": (["--save-every", "10"], 2e-3),
+    "bucket_and_cluster.py": (["--save-every", "10"], 1e-3),
 }
 
 

@@ -140,8 +140,9 @@ def ingest_files(
     opening = destination.open(labels, points, fields, dtype, recipe, steps=held, sources=names)
     with opening as (store, places):
         copy_runs(store, dict(zip(places, runs, strict=True)), plan, skip_failed=skip_failed)
-    for note in (note for run in coarsest(runs, times) for note in resampling_notes(run, plan)):
-        warn(note)
+    for run in coarsest(runs, times) if resample else ():
+        for note in resampling_notes(run, plan):
+            warn(note)
     snapshots = store.dataset(places, skip_failed=skip_failed)
     if choices.moving_mesh:
         first = snapshots[POSITION].isel(time=0, missing_dims="ignore")

@@ -102,10 +102,10 @@ def morph_runs(store: SnapshotStore, runs: Mapping[int, Run], reader: ShapeReade
         return [now == cost["digest"] for now, cost in zip(found, stored, strict=True)]
 
     check_unchanged(store, {place: runs[place] for place in done}, agree)
-    sources = {place: source_of(run, store) for place, run in runs.items()}
     graph = TaskGraph("Morphing")
     shared = graph.constant((reader, store.writers))
     pending = sorted(runs.keys() - set(done))
+    sources = {place: source_of(runs[place], store) for place in pending}
     notes = graph.compute([graph.add(_morph, p, runs[p], sources[p], shared) for p in pending])
     for note in dict.fromkeys(note for own in notes for note in own):
         warn(note)

@@ -15,6 +15,7 @@ from dask_rom.errors import InputError
 from dask_rom.ingestion.pipeline.assembly import Run
 from dask_rom.ingestion.pipeline.reading import Extraction, SnapshotReader
 from dask_rom.snapshots.layout import FieldLayout
+from dask_rom.snapshots.times import as_numbers
 from dask_rom.tensor.indexing import spread
 
 #: The miss is taken at this many of the store's times, each of which reads three snapshots.
@@ -44,8 +45,7 @@ def resampling_notes(run: Run, extraction: Extraction) -> Iterator[str]:
 def _norms(reader: SnapshotReader, run: Run, field: FieldLayout, times: np.ndarray) -> np.ndarray:
     """Return the norms of a sample's miss, of its values, and of their change in time."""
     stamps = np.asarray(run.times)
-    span = stamps[-1] - stamps[0]  # perhaps of dates in any calendar
-    own, wanted = (((one - stamps[0]) / span).astype(float) for one in (stamps, times))
+    own, wanted = (np.asarray(as_numbers(one, stamps[0])) for one in (stamps, times))
     lefts = np.clip(np.searchsorted(own, wanted, "right") - 1, 0, len(own) - 2)
     products = (wanted - own[lefts]) * (wanted - own[lefts + 1])
     misses, values = [], []

@@ -153,7 +153,7 @@ def _cheap_sets(given: Any, good: xr.Dataset, parameters: Sequence[str] | None) 
 def _warn_of_unnamed(
     good: xr.Dataset, cheap: Sequence[xr.Dataset], names: Sequence[str], *, is_open: bool
 ) -> None:
-    """Say what else seems to tell the runs apart, unless the user has chosen the parameters."""
+    """Say what else seems to tell the runs apart, unless the user has chosen their numbers."""
     for name, one in good.coords.items() if is_open else ():
         found = Category.of(str(name), one) if one.dims == ("run",) and name not in names else None
         if found and 1 < len(found.levels) < one.size:  # a label of its own for each is no kind
@@ -162,8 +162,8 @@ def _warn_of_unnamed(
                 f"The coordinate {name!r} is left out, as it is no number. To take it as a "
                 f"category, give parameters={listed} (--parameters {','.join(listed)})."
             )
-    numbers = [n for n in default_parameters(good) if Category.of(n, good.coords[n]) is None]
     if names and not is_open and all(Category.of(n, good[n]) for n in names if n in good.coords):
+        numbers = [n for n in default_parameters(good) if Category.of(n, good.coords[n]) is None]
         for name in (n for n in numbers if n not in names and len(np.unique(good[n])) > 1):
             warn(f"The number {name!r} is left out. If it matters, list it in parameters= too.")
     for runs in cheap if is_open else ():
